@@ -15,6 +15,7 @@ ENCODERS = {
     "conformer": lambda: Conformer(
         16, width=16, blocks=2, kernel=5, subsampling=6, macaron=True, attend_every=2
     ),
+    "patches": lambda: Conformer(16, width=16, blocks=1, kernel=5, subsampling=2, patch_filters=4),
     "listener": lambda: Listener(16, hidden=8, layers=2, subsampling=4),
 }
 DECODERS = {

@@ -9,6 +9,7 @@ from torch.nn import functional
 from e2e.frontend.padding import valid_mask
 from e2e.models.depthwise import depthwise
 from e2e.models.parts import Encoder
+from e2e.models.stems import Patches, Splice
 from lm.errors import InputError
 from lm.neural.layers import Attend, Dropout, FeedForward, SelfAttention, attend, head_size, rotations
 
@@ -29,6 +30,7 @@ class Conformer(Encoder):
         expansion: int = 4,
         macaron: bool = False,
         attend_every: int = 1,
+        patch_filters: int = 0,
     ) -> None:
         """A Conformer with rotary positions, and layer norms only, so that a batch's clips never mix.
 
@@ -42,17 +44,20 @@ class Conformer(Encoder):
             expansion: The feed-forward layer's size, in widths.
             macaron: Start each block with a second feed-forward layer.
             attend_every: One block in so many has self-attention, counting back from the last.
+            patch_filters: Read the spectrogram in small patches, with so many filters; 0 reads whole frames.
         """
         super().__init__()
         if subsampling not in _STRIDES or kernel % 2 == 0:
             raise InputError("A Conformer's subsampling is 1, 2, 3, 4, 6 or 8, and its kernel is odd.")
-        if attend_every < 1:
-            raise InputError("A Conformer's attend_every is at least 1.")
+        if attend_every < 1 or patch_filters < 0:
+            raise InputError("A Conformer's attend_every is at least 1, and its patch_filters at least 0.")
         self.output_size, self.subsampling, self.head_size = width, subsampling, head_size(width, heads)
-        strides = _STRIDES[subsampling]
-        self.stem = nn.ModuleList(
-            _Subsample(width if layer else input_size, width, stride) for layer, stride in enumerate(strides)
-        )
+        self.stem = nn.ModuleList()
+        if patch_filters:
+            self.stem.append(Patches(input_size, width, subsampling, patch_filters))
+        else:
+            for layer, stride in enumerate(_STRIDES[subsampling]):
+                self.stem.append(Splice(width if layer else input_size, width, stride))
         self.stem_norm = nn.LayerNorm(width)
         self.blocks = nn.ModuleList(
             _Block(width, 0 if left % attend_every else heads, kernel, dropout, expansion, macaron)
@@ -76,21 +81,6 @@ class Conformer(Encoder):
         for block in self.blocks:
             states = block(states, keep, rotation, attend_valid)
         return self.norm(states), lengths
-
-
-class _Subsample(nn.Module):
-    """A strided convolution over three frames, as one matrix product."""
-
-    def __init__(self, input_size: int, width: int, stride: int) -> None:
-        super().__init__()
-        self.stride = stride
-        self.linear = nn.Linear(3 * input_size, width)
-
-    def forward(self, states: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        frames = states.shape[1]
-        padded = functional.pad(states * valid_mask(lengths, frames)[..., None], (0, 0, 1, 1))
-        spliced = torch.cat([padded[:, shift : shift + frames : self.stride] for shift in range(3)], dim=-1)
-        return functional.silu(self.linear(spliced)), (lengths - 1) // self.stride + 1
 
 
 class _Convolution(nn.Module):

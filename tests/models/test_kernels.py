@@ -10,6 +10,8 @@ from torch.nn import functional
 from e2e.models.ctc_loss import ctc_loss
 from e2e.models.depthwise import depthwise
 from e2e.models.objective import fits_ctc
+from e2e.models.stems import Patches
+from lm.errors import InputError
 from lm.neural.layers import attend, attend_causally
 
 
@@ -60,6 +62,27 @@ with torch.autocast("cpu"):
     assert "15., dtype=torch.bfloat16" in subprocess.check_output(
         [sys.executable, "-c", program], text=True, timeout=120
     )
+
+
+@settings(deadline=None, derandomize=True)
+@given(st.integers(1, 30), st.sampled_from([8, 12, 40]), st.sampled_from([1, 2, 3, 4, 6, 8]))
+def test_patches_are_a_two_dimensional_convolution(frames, mels, stride):
+    torch.manual_seed(0)
+    stem, features = Patches(mels, 6, stride, filters=5), torch.randn(2, frames, mels)
+    ours, lengths = stem(features, torch.tensor([frames, frames]))
+    kernels = stem.filters.weight.view(5, 1, 8, stem.span)
+    images = functional.conv2d(
+        features.mT[:, None], kernels, stem.filters.bias, (4, stride), (0, stem.span // 2)
+    )
+    theirs = stem.merge(images.relu().permute(0, 3, 2, 1).flatten(2))
+    assert ours.shape[1] == lengths[0] == len(range(0, frames, stride))
+    torch.testing.assert_close(ours, theirs[:, : lengths[0]])
+
+
+@pytest.mark.parametrize("mels", [4, 23])
+def test_patches_refuse_bands_that_they_would_leave_out(mels):
+    with pytest.raises(InputError, match=f"the frontend has {mels}"):
+        Patches(mels, 6, 2, filters=5)
 
 
 def test_attention_in_bfloat16_is_near_the_fused_kernel():

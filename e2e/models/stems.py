@@ -1,0 +1,47 @@
+"""The layers that turn log-Mel frames into an encoder's fewer, wider frames. All are matrix products."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from e2e.frontend.padding import valid_mask
+from lm.errors import InputError
+
+_PATCH_BANDS, _BAND_STRIDE = 8, 4
+
+
+class Splice(nn.Module):
+    """A strided convolution over three frames."""
+
+    def __init__(self, input_size: int, width: int, stride: int) -> None:
+        super().__init__()
+        self.stride = stride
+        self.linear = nn.Linear(3 * input_size, width)
+
+    def forward(self, states: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        frames = states.shape[1]
+        padded = functional.pad(states * valid_mask(lengths, frames)[..., None], (0, 0, 1, 1))
+        spliced = torch.cat([padded[:, shift : shift + frames : self.stride] for shift in range(3)], dim=-1)
+        return functional.silu(self.linear(spliced)), (lengths - 1) // self.stride + 1
+
+
+class Patches(nn.Module):
+    """One bank of filters for every patch of the spectrogram, so a formant looks alike at any frequency.
+
+    This is a two-dimensional convolution, with strides so long that it costs less than one block.
+    """
+
+    def __init__(self, mels: int, width: int, stride: int, filters: int) -> None:
+        super().__init__()
+        if mels < _PATCH_BANDS or mels % _BAND_STRIDE:
+            raise InputError(f"patch_filters needs 8, 12, 16, ... Mel bands, and the frontend has {mels}.")
+        self.stride, self.span = stride, stride + 2 * max(1, stride // 3)
+        self.filters = nn.Linear(_PATCH_BANDS * self.span, filters)
+        self.merge = nn.Linear(filters * ((mels - _PATCH_BANDS) // _BAND_STRIDE + 1), width)
+
+    def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        features = features * valid_mask(lengths, features.shape[1])[..., None]
+        padded = functional.pad(features, (0, 0, self.span // 2, (self.span - 1) // 2))
+        patches = padded.unfold(2, _PATCH_BANDS, _BAND_STRIDE).unfold(1, self.span, self.stride)
+        responses = self.filters(patches.flatten(3)).relu()  # [batch, frames, patches, filters]
+        return self.merge(responses.flatten(2)), (lengths - 1) // self.stride + 1
