@@ -90,7 +90,7 @@ class SpeechData(PlannedData):
     def prepare_data(self) -> None:
         """Lightning calls this on one rank of each machine. The others then find the HMM in the cache."""
         if self.hmm == "auto" and self.trainer and self.trainer.state.fn == "fit":
-            own_hmm(self._manifest("train"), self.lexicon, self._cache_folder)
+            self._hmm_file()
 
     def utterances(self, split: str) -> list[Utterance]:
         if split not in self._splits:
@@ -109,11 +109,12 @@ class SpeechData(PlannedData):
 
     @cached_property
     def teacher(self) -> Teacher | None:
+        return Teacher(self._hmm_file(), self._cache_folder) if self.hmm else None
+
+    def _hmm_file(self) -> Path:
         if self.hmm == "auto":
-            return Teacher(
-                own_hmm(self._manifest("train"), self.lexicon, self._cache_folder), self._cache_folder
-            )
-        return Teacher(Path(self.hmm), self._cache_folder) if self.hmm else None
+            return own_hmm(self._manifest("train"), self.lexicon, self._cache_folder)
+        return Path(str(self.hmm))
 
     @property
     def _cache_folder(self) -> Path:
