@@ -19,3 +19,9 @@ def pad(sequences: Sequence[Tensor | np.ndarray], value: float = 0) -> tuple[Ten
 def valid_mask(lengths: Tensor, size: int) -> Tensor:
     """[batch, size], true where a position is not padding."""
     return torch.arange(size, device=lengths.device) < lengths[:, None]
+
+
+def shape_padding(batch: Tensor, multiple: int) -> int:
+    """How far to pad [batch, length, ...] in training. A CPU generates bfloat16 kernels for each new shape,
+    so there lengths are rounded up to keep the shapes few."""
+    return -batch.shape[1] % multiple if batch.is_cpu and torch.is_autocast_enabled("cpu") else 0

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from e2e.frontend.padding import valid_mask
+from e2e.frontend.padding import shape_padding, valid_mask
 from e2e.models.depthwise import depthwise
 from e2e.models.parts import Encoder
 from e2e.models.stems import Patches, Splice
@@ -67,9 +67,8 @@ class Conformer(Encoder):
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         states = features
-        if self.training and features.is_cpu and torch.is_autocast_enabled("cpu"):
-            # The CPU generates bfloat16 kernels for each new shape, so keep the shapes few.
-            states = functional.pad(states, (0, 0, 0, -states.shape[1] % (_ROUND_FRAMES * self.subsampling)))
+        if self.training:
+            states = functional.pad(states, (0, 0, 0, shape_padding(states, _ROUND_FRAMES * self.subsampling)))
         for layer in self.stem:
             states, lengths = layer(states, lengths)
         states = self.stem_norm(states)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
+from e2e.frontend.padding import shape_padding
 from e2e.models.parts import Decoder, Selection
 from lm.neural.layers import (
     Attend,
@@ -17,6 +18,8 @@ from lm.neural.layers import (
     head_size,
     rotations,
 )
+
+_ROUND_TOKENS = 16
 
 
 class TransformerDecoder(Decoder):
@@ -49,11 +52,14 @@ class TransformerDecoder(Decoder):
         self.output = nn.Linear(width, vocabulary)
 
     def forward(self, memory: Tensor, valid: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
+        length = previous.shape[1]
+        if self.training and length > _ROUND_TOKENS:
+            previous = nn.functional.pad(previous, (0, shape_padding(previous, _ROUND_TOKENS)))
         states = self.embedding(previous)
         rotation = rotations(torch.arange(previous.shape[1], device=previous.device), self.head_size)
         for block, source in zip(self.blocks, self.sources(memory, valid), strict=True):
             states, weights = block(states, rotation, attend_causally, source)
-        return self.output(self.norm(states)), weights.mean(1)
+        return self.output(self.norm(states))[:, :length], weights.mean(1)[:, :length]
 
     def stepper(self, memory: Tensor, valid: Tensor) -> "_Stepper":
         return _Stepper(self, memory, valid)
