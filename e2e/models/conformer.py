@@ -68,7 +68,8 @@ class Conformer(Encoder):
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         states = features
         if self.training:
-            states = functional.pad(states, (0, 0, 0, shape_padding(states, _ROUND_FRAMES * self.subsampling)))
+            padding = shape_padding(states, _ROUND_FRAMES * self.subsampling)
+            states = functional.pad(states, (0, 0, 0, padding))
         for layer in self.stem:
             states, lengths = layer(states, lengths)
         states = self.stem_norm(states)

@@ -53,7 +53,7 @@ class TransformerDecoder(Decoder):
 
     def forward(self, memory: Tensor, valid: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
         length = previous.shape[1]
-        if self.training and length > _ROUND_TOKENS:
+        if self.training and length > _ROUND_TOKENS:  # short sentences have few shapes as they are
             previous = nn.functional.pad(previous, (0, shape_padding(previous, _ROUND_TOKENS)))
         states = self.embedding(previous)
         rotation = rotations(torch.arange(previous.shape[1], device=previous.device), self.head_size)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from e2e.frontend.padding import pad, valid_mask
-from e2e.models import Encoder
+from e2e.models import Encoder, TransformerDecoder
 from e2e.models.network import Network
 from e2e.models.objective import Objective, fits_ctc
 from e2e.models.parts import Selection
@@ -48,6 +48,14 @@ def test_stepping_through_reordered_beams_equals_teacher_forcing(kind):
         stepper.reorder(selection)
         history = torch.cat([selection.of_beams(history), selection.tokens[..., None]], dim=-1)
         memory, valid = selection.of_utterances(memory), selection.of_utterances(valid)
+
+
+def test_padding_to_few_shapes_leaves_the_decoders_output_alone():
+    decoder = TransformerDecoder(16, 9, width=16, dropout=0.0)
+    inputs = torch.randn(2, 7, 16), valid_mask(torch.tensor([7, 4]), 7), torch.randint(9, (2, 21))
+    with torch.autocast("cpu"):
+        padded, plain = decoder.train()(*inputs), decoder.eval()(*inputs)
+    torch.testing.assert_close(padded, plain, atol=0.03, rtol=0)
 
 
 def test_a_blueprint_is_plain_data_with_the_defaults_written_out():
