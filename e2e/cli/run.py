@@ -57,9 +57,10 @@ def execute(source: Path, args: argparse.Namespace) -> None:
         overwrite=args.overwrite,
         fit_arguments=args.fit_arguments,
     )
-    print(run.execute())
+    standings, config = run.execute()
+    print(standings)
     print(f"\nReport:  {args.out / 'report.html'}")
-    print(f"Use it:  e2e transcribe {args.out / 'model.e2e'} AUDIO --config {args.out / 'tuned.yaml'}")
+    print(f"Use it:  e2e transcribe {args.out / 'model.e2e'} AUDIO --config {config}")
 
 
 def _seconds(text: str) -> int:

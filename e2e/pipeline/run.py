@@ -1,12 +1,12 @@
 """From a corpus to a table of error rates, one resumable stage after another."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -21,18 +21,24 @@ from e2e.evaluation.comparison import compare
 from e2e.evaluation.harness import evaluate
 from e2e.evaluation.standings import Standings
 from e2e.evaluation.tuning import tune
-from e2e.loading import load_recognizer, load_tokenizer
+from e2e.loading import load_recognizer
 from e2e.pipeline.ledger import Ledger
 from e2e.pipeline.sizing import Profile, choose_recipe
+from e2e.pipeline.texts import Texts
 from e2e.recipes import find_recipe, flattened
 from lm.atomic import write_text
 from lm.errors import InputError
-from lm.model import WORDS
-from lm.ngram.model import NgramModel
 
 log = logging.getLogger(__name__)
 
 _TUNING_SECONDS = 120
+_PIECE_BEAM = 128  # a piece LM settles a word late, so its CTC search gains from a wide beam
+
+
+class _Tuned(NamedTuple):
+    config: Path
+    lm: Path
+    dev_rate: float
 
 
 @dataclass(frozen=True)
@@ -50,23 +56,25 @@ class Run:
     overwrite: bool = False
     fit_arguments: Sequence[str] = ()
 
-    def execute(self) -> Standings:
+    def execute(self) -> tuple[Standings, Path]:
+        """The test results, and the file of the search settings that did best on dev."""
         fingerprint = self._check_inputs()
         with exclusive(self.out / ".run.lock"):
             lexicon = self._prepare(fingerprint)
             model = self._train(lexicon)
-            tuned = self._tune("tune", model, self._language_model(model), self.out / "tuned.yaml")
+            fusions = self._fusions(model)
             results = [
                 self._evaluate("greedy", model, search="greedy"),
                 self._evaluate("beam", model),
-                self._evaluate("beam + LM", model, tuned),
+                *(self._evaluate(name, model, tuned) for name, tuned in fusions.items()),
             ]
             for kind in self._profile.baselines if self.baselines else ():
                 try:
                     results.append(self._baseline(kind, lexicon))
                 except InputError as error:
                     log.warning(f"Going on without the {kind.upper()} baseline: {error}")
-            return compare(results, self.out / "report.html")
+            best = min(fusions.values(), key=lambda tuned: tuned.dev_rate)
+            return compare(results, self.out / "report.html"), best.config
 
     def _check_inputs(self) -> str:
         """Before any work is done, or anything is written."""
@@ -134,9 +142,8 @@ class Run:
             fixed = ["--trainer.devices=1", *["--overwrite"] * self.overwrite]
             run_cli(SpeechModel, SpeechData, ["fit", "--config", str(recipe), *arguments, *places, *fixed])
 
-        self._ledger.stage(
-            "train", [recipe, arguments, self._manifest("train"), self._manifest("dev")], [model], work
-        )
+        inputs = [recipe, arguments, self._manifest("train"), self._manifest("dev"), *filter(None, [lexicon])]
+        self._ledger.stage("train", inputs, [model], work)
         return model
 
     def _own_recipe(self) -> Path:
@@ -150,39 +157,43 @@ class Run:
         self._ledger.stage("recipe", [self._manifest("train")], [path], work)
         return path
 
-    @property
-    def _lm_texts(self) -> list[Path]:
-        return [self._manifest("train"), *filter(None, [self.lm_text])]
+    def _fusions(self, model: Path) -> dict[str, _Tuned]:
+        """The searches with an LM, by their names in the table."""
+        texts = Texts([self._manifest("train"), *filter(None, [self.lm_text])], model)
+        dev = self._manifest("dev")
+        inputs, spaceless = [model, *texts.paths], self._profile.spaceless
+        words, pieces = self.out / "lm.bin", self.out / "pieces.bin"
+        self._ledger.stage("language model", inputs, [words], lambda: texts.word_ngram(spaceless).save(words))
+        fusions = {"beam + LM": self._tune("tune", model, words, self.out / "tuned.yaml")}
+        needed = self._ledger.stage("new words", [*inputs, dev], [], lambda: texts.need_pieces(dev))
+        if needed and not spaceless:
+            self._ledger.stage("piece LM", inputs, [pieces], lambda: texts.piece_ngram().save(pieces))
+            recognizer = load_recognizer(model)
+            beam = _PIECE_BEAM if recognizer.resolve(recognizer.settings).search == "ctc" else None
+            config = pieces.with_suffix(".yaml")
+            fusions["beam + piece LM"] = self._tune("tune piece LM", model, pieces, config, beam=beam)
+        return fusions
 
-    def _language_model(self, model: Path) -> Path:
-        path = self.out / "lm.bin"
+    def _tune(self, name: str, model: Path, lm: Path, out: Path, trials: int = 24, **settings: Any) -> _Tuned:
+        def work() -> float:
+            recognizer = load_recognizer(model, lm=lm, **settings)
+            tuning = tune(recognizer, self._manifest("dev"), out, trials, seconds=_TUNING_SECONDS)
+            log.info(tuning)
+            return tuning.rate
+
+        rate = self._ledger.stage(name, [model, lm, self._manifest("dev")], [out], work)
+        return _Tuned(out, lm, math.inf if rate is None else rate)  # not every ledger has the rate
+
+    def _evaluate(self, name: str, model: Path, tuned: _Tuned | None = None, **settings: Any) -> Path:
+        out = self.out / "results" / "-".join(name.lower().replace("+", "").split())
+        config, lm, _ = tuned or (None, None, None)
+        test = self._manifest("test")
 
         def work() -> None:
-            tokenizer, normalizer = load_tokenizer(model)
-            units = tokenizer.units if self._profile.spaceless else WORDS
-            order = 4 if sum(text.stat().st_size for text in self._lm_texts) > 1_000_000 else 3
-            sentences = chain.from_iterable(read_sentences(text, normalizer) for text in self._lm_texts)
-            NgramModel.estimate(map(units.split, sentences), order, units).save(path)
+            evaluate(load_recognizer(model, config, **settings), test, out, name, model, config)
 
-        self._ledger.stage("language model", [model, *self._lm_texts], [path], work)
-        return path
-
-    def _tune(self, name: str, model: Path, lm: Path | None, out: Path, trials: int = 24) -> Path:
-        def work() -> None:
-            recognizer = load_recognizer(model, lm=lm)
-            log.info(tune(recognizer, self._manifest("dev"), out, trials, seconds=_TUNING_SECONDS))
-
-        self._ledger.stage(name, [model, lm, self._manifest("dev")], [out], work)
-        return out
-
-    def _evaluate(self, name: str, model: Path, tuned: Path | None = None, **settings: Any) -> Path:
-        out, test = self.out / "results" / name.lower().replace(" + ", "-"), self._manifest("test")
-
-        def work() -> None:
-            evaluate(load_recognizer(model, tuned, **settings), test, out, name, model, tuned)
-
-        inputs = [model, test, tuned, tuned and self.out / "lm.bin"]
-        self._ledger.stage(f"evaluate {name}", inputs, [out / "result.json", out / "hyp.jsonl"], work)
+        outputs = [out / "result.json", out / "hyp.jsonl"]
+        self._ledger.stage(f"evaluate {name}", [model, test, config, lm], outputs, work)
         return out
 
     def _baseline(self, kind: str, lexicon: Path | None) -> Path:

@@ -50,7 +50,7 @@ class _Size(NamedTuple):
     weight_decay: float
 
 
-# The first two are an4/hybrid and librispeech-10h/ctc. The others carry on their trend.
+# The first two are the encoders of the AN4 and ten-hour recipes. The others carry on their trend.
 _SIZES = (
     _Size(2, 40, 49, 96, 4, 2, 5, 2, 0.1, 40, 0.009, 0.15),
     _Size(20, 48, 49, 160, 6, 2, 9, 3, 0.0, 120, 0.005, 0.1),
@@ -115,6 +115,7 @@ def choose_recipe(profile: Profile) -> dict[str, Any]:
         "subsampling": _subsampling(profile, tokenizer, augmentation["tempo"]),
         "attend_every": size.attend_every,
         "dropout": size.dropout,
+        "patch_filters": 0 if profile.closed_vocabulary else 64,
     }
     return {
         "auto_precision": not small,  # the smallest model gains nothing from bfloat16

@@ -9,9 +9,11 @@ import pytest
 import soundfile
 import yaml
 
+import lm
 from e2e.data.manifest import Utterance, read_manifest
 from e2e.pipeline.sizing import Profile, choose_recipe
 from tests import tiny
+from tests.tones import WORDS
 
 
 def test_one_command_from_a_folder_of_clips_to_a_table(cli, toy_data, tmp_path):
@@ -52,6 +54,40 @@ def test_one_command_from_a_folder_of_clips_to_a_table(cli, toy_data, tmp_path):
     assert refused.status == 2
     assert "--overwrite" in refused.err
     assert before == {path: path.read_bytes() for path in before}
+
+
+def test_words_that_only_dev_has_get_an_lm_of_pieces(cli, toy_data, tmp_path):
+    source, out = shutil.copytree(toy_data, tmp_path / "corpus"), tmp_path / "run"
+    rows = (source / "train.jsonl").read_text().splitlines(keepends=True)
+    (source / "train.jsonl").write_text("".join(row for row in rows if "dab" not in row))
+    command = ["run", source, "--out", out, "--config", tiny.recipe(tmp_path / "recipe.yaml")]
+    done = cli(*command, "--no-baselines")
+    assert done.status == 0, done.err
+    assert "beam + piece LM" in done.out
+    assert lm.load(out / "lm.bin").units.are_words
+    assert not lm.load(out / "pieces.bin").units.are_words
+
+    def dev_rate(config):
+        result = tmp_path / config.stem
+        cli("evaluate", out / "model.e2e", out / "data/dev.jsonl", "--config", config, "--out", result)
+        return json.loads((result / "result.json").read_text())["wer"]
+
+    advised = Path(done.out.split("--config ")[-1].strip())
+    assert dev_rate(advised) == min(dev_rate(out / "tuned.yaml"), dev_rate(out / "pieces.yaml"))
+
+    (tmp_path / "more.txt").write_text("dab bed\n")
+    assert "piece LM" not in cli(*command, "--no-baselines", "--lm-text", tmp_path / "more.txt").out
+
+
+def test_another_lexicon_is_another_teacher(cli, toy_data, tmp_path):
+    lexicon, recipe = tmp_path / "lexicon.txt", tiny.recipe(tmp_path / "recipe.yaml", epochs=1)
+    lexicon.write_text("".join(f"{word} {' '.join(word)}\n" for word in WORDS))
+    command = ["run", toy_data, "--out", tmp_path / "run", "--config", recipe, "--data.hmm", "auto"]
+    assert cli(*command, "--lexicon", lexicon, "--no-baselines").status == 0
+    lexicon.write_text(lexicon.read_text().replace("a c e", "a s e"))
+    refused = cli(*command, "--lexicon", lexicon, "--no-baselines")
+    assert refused.status == 2
+    assert "--overwrite" in refused.err
 
 
 def test_the_demo_says_when_its_speech_is_synthetic(cli, monkeypatch, tmp_path):
@@ -99,6 +135,7 @@ def test_the_recipe_follows_the_data(tmp_path):
     gabble, _ = recipe(48000, 300, 1.0, lambda number: f"{pow(7, number + 50, 10**30)} is said fast")
     assert gabble["model"]["frontend"]["sample_rate"] == 16000
     assert gabble["model"]["encoder"]["init_args"]["subsampling"] == 1
+    assert gabble["model"]["encoder"]["init_args"]["patch_filters"]
     chinese, baselines = recipe(16000, 20000, 10.0, lambda number: "你好" + chr(0x4E00 + number % 3000))
     assert (chinese["model"]["tokenizer"]["kind"], baselines) == ("char", [])
     assert (
