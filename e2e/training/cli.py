@@ -21,7 +21,7 @@ from e2e.training.arguments import RecipeParser, with_recipes
 from e2e.training.callbacks import History, LastCheckpoint
 from e2e.training.data import PlannedData
 from e2e.training.folder import RunFolder, last_checkpoint
-from e2e.training.hardware import has_bfloat16, tune_process
+from e2e.training.hardware import allocator_advice, has_bfloat16, tune_process
 from e2e.training.trainable import Trainable
 from lm.errors import InputError
 
@@ -137,6 +137,8 @@ class _Cli(LightningCLI):
             if start := folder.starting_point(named, self.options.overwrite):
                 _check_checkpoint(Path(start))
                 log.info(f"Going on from {start}.")
+            if advice := allocator_advice(trainer.strategy.root_device.type, trainer.precision):
+                log.info(advice)
             callbacks = trainer.callbacks  # type: ignore[attr-defined]
             callbacks[:0] = [folder, History(path / "history.json")]
             if self.options.trainer.enable_checkpointing is not False:

@@ -119,6 +119,17 @@ def test_auto_precision_follows_the_hardware_unless_told(fit, monkeypatch, tmp_p
     assert yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())["trainer"]["precision"] == expected
 
 
+@pytest.mark.parametrize(
+    ("precision", "preload", "advised"),
+    [("bf16-mixed", "", True), ("bf16-mixed", "libjemalloc.so.2", False), ("32-true", "", False)],
+)
+def test_bfloat16_on_glibc_gets_advice_on_the_allocator(fit, monkeypatch, precision, preload, advised):
+    monkeypatch.setattr("platform.libc_ver", lambda: ("glibc", "2.36"))
+    monkeypatch.setenv("LD_PRELOAD", preload)
+    done = fit("--trainer.precision", precision, "--trainer.accelerator", "cpu", "--trainer.max_steps", 1)
+    assert (done.status, "tcmalloc" in done.err) == (0, advised)
+
+
 def test_a_finished_model_is_never_replaced_unasked(fit, toy_data, tmp_path):
     model = tmp_path / "run" / "model.e2e"
     fit()
