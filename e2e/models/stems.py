@@ -5,7 +5,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from e2e.frontend.padding import valid_mask
-from lm.errors import InputError
 
 _PATCH_BANDS, _BAND_STRIDE = 8, 4
 
@@ -33,15 +32,15 @@ class Patches(nn.Module):
 
     def __init__(self, mels: int, width: int, stride: int, filters: int) -> None:
         super().__init__()
-        if mels < _PATCH_BANDS or mels % _BAND_STRIDE:
-            raise InputError(f"patch_filters needs 8, 12, 16, ... Mel bands, and the frontend has {mels}.")
+        self.blank_bands = max(_PATCH_BANDS - mels, -mels % _BAND_STRIDE)  # to fill the highest patch
+        patches = (mels + self.blank_bands - _PATCH_BANDS) // _BAND_STRIDE + 1
         self.stride, self.span = stride, stride + 2 * max(1, stride // 3)
         self.filters = nn.Linear(_PATCH_BANDS * self.span, filters)
-        self.merge = nn.Linear(filters * ((mels - _PATCH_BANDS) // _BAND_STRIDE + 1), width)
+        self.merge = nn.Linear(filters * patches, width)
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         features = features * valid_mask(lengths, features.shape[1])[..., None]
-        padded = functional.pad(features, (0, 0, self.span // 2, (self.span - 1) // 2))
+        padded = functional.pad(features, (0, self.blank_bands, self.span // 2, (self.span - 1) // 2))
         patches = padded.unfold(2, _PATCH_BANDS, _BAND_STRIDE).unfold(1, self.span, self.stride)
         responses = self.filters(patches.flatten(3)).relu()  # [batch, frames, patches, filters]
         return self.merge(responses.flatten(2)), (lengths - 1) // self.stride + 1

@@ -11,7 +11,6 @@ from e2e.models.ctc_loss import ctc_loss
 from e2e.models.depthwise import depthwise
 from e2e.models.objective import fits_ctc
 from e2e.models.stems import Patches
-from lm.errors import InputError
 from lm.neural.layers import attend, attend_causally
 
 
@@ -77,12 +76,6 @@ def test_patches_are_a_two_dimensional_convolution(frames, mels, stride):
     theirs = stem.merge(images.relu().permute(0, 3, 2, 1).flatten(2))
     assert ours.shape[1] == lengths[0] == len(range(0, frames, stride))
     torch.testing.assert_close(ours, theirs[:, : lengths[0]])
-
-
-@pytest.mark.parametrize("mels", [4, 23])
-def test_patches_refuse_bands_that_they_would_leave_out(mels):
-    with pytest.raises(InputError, match=f"the frontend has {mels}"):
-        Patches(mels, 6, 2, filters=5)
 
 
 def test_attention_in_bfloat16_is_near_the_fused_kernel():

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from e2e.frontend.padding import pad, valid_mask
-from e2e.models import Encoder, TransformerDecoder
+from e2e.models import Conformer, Encoder, TransformerDecoder
 from e2e.models.network import Network
 from e2e.models.objective import Objective, fits_ctc
 from e2e.models.parts import Selection
@@ -48,6 +48,14 @@ def test_stepping_through_reordered_beams_equals_teacher_forcing(kind):
         stepper.reorder(selection)
         history = torch.cat([selection.of_beams(history), selection.tokens[..., None]], dim=-1)
         memory, valid = selection.of_utterances(memory), selection.of_utterances(valid)
+
+
+@pytest.mark.parametrize("mels", [3, 8, 23, 50])
+def test_patches_hear_every_band_however_many_there_are(mels):
+    features = torch.randn(1, 20, mels, requires_grad=True)
+    states, _ = Conformer(mels, width=16, blocks=1, patch_filters=8).eval()(features, torch.tensor([20]))
+    states[..., 0].sum().backward()
+    assert features.grad.abs().sum((0, 1)).all()
 
 
 def test_padding_to_few_shapes_leaves_the_decoders_output_alone():
