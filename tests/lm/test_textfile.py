@@ -95,7 +95,7 @@ def test_an_unknown_encoding_is_refused(name):
         (bytes(100), "not a text file"),
         (b"one two three\0four five\n", "not a text file"),
         (b"PK\x03\x04 and so on", "zip archive"),
-        (gzip.compress(b"words " * 1000)[:-12], "cut off"),
+        (gzip.compress(b"words " * 1000, mtime=0)[:-12], "cut off"),
         ("cut".encode("utf-16")[:-1], "not valid utf-16"),
     ],
 )
