@@ -165,8 +165,9 @@ class Run:
         words, pieces = self.out / "lm.bin", self.out / "pieces.bin"
         self._ledger.stage("language model", inputs, [words], lambda: texts.word_ngram(spaceless).save(words))
         fusions = {"beam + LM": self._tune("tune", model, words, self.out / "tuned.yaml")}
-        needed = self._ledger.stage("new words", [*inputs, dev], [], lambda: texts.need_pieces(dev))
-        if needed and not spaceless:
+        if spaceless:  # that LM counts pieces already
+            return fusions
+        if self._ledger.stage("new words", [*inputs, dev], [], lambda: texts.need_pieces(dev)):
             self._ledger.stage("piece LM", inputs, [pieces], lambda: texts.piece_ngram().save(pieces))
             recognizer = load_recognizer(model)
             beam = _PIECE_BEAM if recognizer.resolve(recognizer.settings).search == "ctc" else None
