@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 import lm
-from e2e.evaluation.scoring import WER
+from e2e.evaluation.scoring.rates import WER
 from e2e.search import CtcBeamSearch
 from lm.ngram.model import NgramModel
 

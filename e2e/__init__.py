@@ -7,13 +7,13 @@ from e2e.hypothesis import Hypothesis, Word
 from lm.errors import InputError
 
 if TYPE_CHECKING:
-    from e2e.recognizer import Recognizer
+    from e2e.recognizers.base import Recognizer
 
 __all__ = ["Hypothesis", "InputError", "Word", "load"]
 
 
 def load(model: str | Path, config: str | Path | None = None, **settings: Any) -> "Recognizer":
     """Open a model of any kind. Search settings given by name (``beam=8``) beat those in `config`."""
-    from e2e.loading import load_recognizer
+    from e2e.recognizers.loading import load_recognizer
 
     return load_recognizer(model, config, **settings)

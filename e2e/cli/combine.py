@@ -5,9 +5,9 @@ from pathlib import Path
 
 from e2e.cli.parser import Parser
 from e2e.cli.score import FORMATS, add_text_flags, normalizer
-from e2e.evaluation.combination import combine, ctm_lines, jsonl_lines
-from e2e.evaluation.rover import Voting
-from e2e.evaluation.transcripts import Source
+from e2e.evaluation.scoring.combination import combine, ctm_lines, jsonl_lines
+from e2e.evaluation.scoring.rover import Voting
+from e2e.evaluation.scoring.transcripts import Source
 from lm.atomic import write_lines
 
 

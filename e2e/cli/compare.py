@@ -14,7 +14,7 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("--out", metavar="REPORT.html", help="one file that works offline")
     args = parser.parse(argv)
 
-    from e2e.evaluation.comparison import compare
+    from e2e.evaluation.report.comparison import compare
 
     print(compare(args.folders, args.out))
     if args.out:

@@ -16,7 +16,7 @@ def main(argv: Sequence[str]) -> None:
     args = parser.parse(argv)
 
     from e2e.evaluation.harness import evaluate
-    from e2e.evaluation.tables import summary_text
+    from e2e.evaluation.report.tables import summary_text
 
     result = evaluate(
         open_recognizer(args), args.manifest, args.out, args.name, args.model, args.config

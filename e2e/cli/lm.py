@@ -113,7 +113,7 @@ def _add_spelling_flags(parser: Parser, tokenizer_help: str) -> None:
 def _spelling(args: argparse.Namespace) -> tuple[Units, Normalizer | None]:
     units, normalizer = WORDS, Normalizer()
     if args.tokenizer:
-        from e2e.loading import load_tokenizer
+        from e2e.recognizers.loading import load_tokenizer
 
         tokenizer, normalizer = load_tokenizer(args.tokenizer)
         units = tokenizer.units

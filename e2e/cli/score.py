@@ -11,7 +11,7 @@ from e2e.cli.parser import Parser
 from e2e.data.text import Normalizer
 
 if TYPE_CHECKING:
-    from e2e.evaluation.scoring import Scores
+    from e2e.evaluation.scoring.rates import Scores
 
 FORMATS = ("jsonl", "kaldi", "trn", "ctm", "plain")
 
@@ -29,9 +29,9 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("--hyp-format", choices=FORMATS, help="default: detected")
     args = parser.parse(argv)
 
-    from e2e.evaluation.scoring import Scores
-    from e2e.evaluation.tables import write_utterances
-    from e2e.evaluation.transcripts import Source, read_pairs
+    from e2e.evaluation.report.tables import write_utterances
+    from e2e.evaluation.scoring.rates import Scores
+    from e2e.evaluation.scoring.transcripts import Source, read_pairs
 
     sources = Source(args.reference, args.ref_format, "text"), Source(args.hypothesis, args.hyp_format)
     gc.disable()  # Millions of small objects and no cycles: collecting would take a third of the time.
@@ -63,7 +63,7 @@ def _json(scores: "Scores", args: argparse.Namespace) -> str:
 
 
 def _sections(scores: "Scores", args: argparse.Namespace) -> Iterator[str]:
-    from e2e.evaluation import tables
+    from e2e.evaluation.report import tables
 
     if args.alignments:
         yield from (tables.alignment_text(pair, scores.metric.align(pair)) for pair in scores.pairs)

@@ -8,7 +8,7 @@ import e2e
 from e2e.search.settings import SearchSettings
 
 if TYPE_CHECKING:
-    from e2e.recognizer import Recognizer
+    from e2e.recognizers.base import Recognizer
 
 
 def add_search_flags(parser: argparse.ArgumentParser) -> None:

@@ -20,7 +20,7 @@ def main(argv: Sequence[str]) -> None:
     add_search_flags(parser)
     args = parser.parse(argv)
 
-    from e2e.evaluation.tuning import tune
+    from e2e.evaluation.tuning.tuner import tune
 
     typed = [name for name, value in vars(args).items() if value is not None]
     options = {"grid": args.grid, "seconds": args.seconds, "seed": args.seed, "fixed": typed}

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from e2e.data.audio import Clip, audio_info, read_clip, stream_audio
 from e2e.data.manifest import read_manifest
-from e2e.recognizer import Recognizer
+from e2e.recognizers.base import Recognizer
 from e2e.transcription.recording import Recording
 from lm.errors import InputError
 

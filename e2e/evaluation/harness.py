@@ -9,14 +9,14 @@ from typing import Any
 
 from e2e.data.manifest import Utterance
 from e2e.evaluation.dataset import Dataset
-from e2e.evaluation.examples import example
 from e2e.evaluation.progress import Progress
+from e2e.evaluation.report.examples import example
 from e2e.evaluation.results import Evaluation
-from e2e.evaluation.scoring import Pair, Scores
+from e2e.evaluation.scoring.rates import Pair, Scores
 from e2e.evaluation.stored import read_versioned
-from e2e.evaluation.trials import read_record, trials_path
+from e2e.evaluation.tuning.trials import read_record, trials_path
 from e2e.hypothesis import Hypothesis
-from e2e.recognizer import Recognizer
+from e2e.recognizers.base import Recognizer
 from e2e.transcription.transcriber import transcribe_one
 from lm.errors import InputError
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from e2e.evaluation.scoring import Pair, Scores
+from e2e.evaluation.scoring.rates import Pair, Scores
 from e2e.evaluation.stored import read_versioned
 from lm.atomic import replacing
 from lm.errors import InputError

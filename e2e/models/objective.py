@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from e2e.data.tokenizer import EOS
 from e2e.frontend.padding import valid_mask
-from e2e.models.ctc_loss import ctc_loss
+from e2e.models.heads.ctc_loss import ctc_loss
 from e2e.models.network import Network
 from e2e.models.parts import Decoder
 from lm.errors import InputError

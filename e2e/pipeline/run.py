@@ -17,15 +17,15 @@ from e2e.data.sentences import read_sentences
 from e2e.data.text import Normalizer
 from e2e.data.workspace import exclusive
 from e2e.data.yamlfile import read_yaml
-from e2e.evaluation.comparison import compare
 from e2e.evaluation.harness import evaluate
-from e2e.evaluation.standings import Standings
-from e2e.evaluation.tuning import tune
-from e2e.loading import load_recognizer
+from e2e.evaluation.report.comparison import compare
+from e2e.evaluation.report.standings import Standings
+from e2e.evaluation.tuning.tuner import tune
 from e2e.pipeline.ledger import Ledger
 from e2e.pipeline.sizing import Profile, choose_recipe
 from e2e.pipeline.texts import Texts
 from e2e.recipes import find_recipe, flattened
+from e2e.recognizers.loading import load_recognizer
 from lm.atomic import write_text
 from lm.errors import InputError
 

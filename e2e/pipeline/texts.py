@@ -6,7 +6,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from e2e.data.sentences import read_sentences
-from e2e.loading import load_tokenizer
+from e2e.recognizers.loading import load_tokenizer
 from lm.model import WORDS, Units
 from lm.ngram.model import NgramModel
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from e2e.data.tokenizer import Tokenizer
-from e2e.loading import load_recognizer
 from e2e.models.network import Network
-from e2e.neural.recognizer import NeuralRecognizer
+from e2e.recognizers.loading import load_recognizer
+from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from lm.errors import InputError, nearest
 
 

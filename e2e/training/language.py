@@ -13,7 +13,7 @@ from torch.utils.data import Dataset
 
 from e2e.data.batching import Plan
 from e2e.data.sentences import read_sentences
-from e2e.loading import load_tokenizer
+from e2e.recognizers.loading import load_tokenizer
 from e2e.training.data import PlannedData
 from e2e.training.optimization import Optimization
 from e2e.training.trainable import Trainable

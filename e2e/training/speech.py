@@ -20,7 +20,7 @@ from e2e.frontend.padding import pad
 from e2e.models import Conformer, Decoder, Encoder
 from e2e.models.network import Network
 from e2e.models.objective import Objective, fits_ctc
-from e2e.neural.recognizer import NeuralRecognizer
+from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.search.settings import SearchSettings
 from e2e.training.finetuning import freeze, open_pretrained, with_new_tokenizer
 from e2e.training.optimization import Optimization

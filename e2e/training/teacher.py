@@ -11,8 +11,8 @@ from e2e.data.audio import Clip
 from e2e.data.cache import AudioCache, cached_array
 from e2e.data.manifest import Utterance, read_manifest
 from e2e.data.workspace import content_digest
-from e2e.loading import load_recognizer
 from e2e.models.objective import NO_STATE
+from e2e.recognizers.loading import load_recognizer
 from lm.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -34,7 +34,7 @@ _PHRASE_END = re.compile("[，。、；：！？]+")  # where Chinese and Japane
 
 
 class ClipAligner(ClipRecognizer, Protocol):
-    """What aligning needs of `e2e.recognizer.Recognizer`."""
+    """What aligning needs of `e2e.recognizers.base.Recognizer`."""
 
     normalizer: Normalizer
 

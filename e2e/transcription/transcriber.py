@@ -24,7 +24,7 @@ _PROGRESS_SECONDS = 600
 
 
 class ClipRecognizer(Protocol):
-    """What transcribing needs of `e2e.recognizer.Recognizer`."""
+    """What transcribing needs of `e2e.recognizers.base.Recognizer`."""
 
     sample_rate: int
     clip_seconds: float

@@ -10,7 +10,7 @@ import pytest
 import lm
 from e2e.data.text import Normalizer
 from e2e.data.tokenizer import Tokenizer
-from e2e.recognizer import FORMAT, VERSION
+from e2e.recognizers.base import FORMAT, VERSION
 from lm.container import Container
 from tests.plain_ngrams import TRIGRAMS
 

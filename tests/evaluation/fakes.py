@@ -7,7 +7,7 @@ import soundfile
 
 from e2e.data.text import Normalizer
 from e2e.hypothesis import Hypothesis, Word
-from e2e.recognizer import AlignmentMap, Recognizer
+from e2e.recognizers.base import AlignmentMap, Recognizer
 
 RATE = 8000
 

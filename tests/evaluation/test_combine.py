@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from e2e.evaluation.rover import Voting, merge
+from e2e.evaluation.scoring.rover import Voting, merge
 from e2e.hypothesis import Word
 
 

@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from e2e.evaluation.comparison import compare
 from e2e.evaluation.harness import evaluate
-from e2e.evaluation.report import write_report
+from e2e.evaluation.report.comparison import compare
+from e2e.evaluation.report.page import write_report
+from e2e.evaluation.report.standings import Standings
 from e2e.evaluation.results import read_evaluation
-from e2e.evaluation.scoring import Pair, Scores
-from e2e.evaluation.standings import Standings
+from e2e.evaluation.scoring.rates import Pair, Scores
 from tests.evaluation.fakes import Scripted, write_set
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

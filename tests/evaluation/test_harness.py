@@ -8,7 +8,7 @@ import soundfile
 from e2e import InputError
 from e2e.evaluation import dataset, harness
 from e2e.evaluation.harness import evaluate
-from e2e.evaluation.tuning import tune
+from e2e.evaluation.tuning.tuner import tune
 from tests import tones
 from tests.evaluation.fakes import Scripted, read_rows, write_set
 

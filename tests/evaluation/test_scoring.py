@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from e2e.evaluation.bootstrap import binomial_interval, interval, paired_difference
-from e2e.evaluation.scoring import WER, Edit, Pair, Scores
+from e2e.evaluation.scoring.bootstrap import binomial_interval, interval, paired_difference
+from e2e.evaluation.scoring.rates import WER, Edit, Pair, Scores
 
 sentences = st.lists(st.sampled_from(["a", "b", "cd", "é"]), max_size=8).map(" ".join)
 

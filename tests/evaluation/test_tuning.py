@@ -8,9 +8,9 @@ import pytest
 import yaml
 
 from e2e import InputError
-from e2e.evaluation.plateau import plateau_centre
-from e2e.evaluation.trials import Trial, read_record
-from e2e.evaluation.tuning import tune
+from e2e.evaluation.tuning.plateau import plateau_centre
+from e2e.evaluation.tuning.trials import Trial, read_record
+from e2e.evaluation.tuning.tuner import tune
 from e2e.search.settings import SearchSettings
 from lm.ngram.model import NgramModel
 from tests.evaluation.fakes import Scripted, write_set
@@ -33,7 +33,7 @@ def arpa(tmp_path):
 @pytest.fixture(autouse=True)
 def skip_drawing(monkeypatch):
     """Drawing the chart takes longer than a whole test."""
-    monkeypatch.setattr("e2e.evaluation.objective.tuning_chart", lambda _: None)
+    monkeypatch.setattr("e2e.evaluation.tuning.objective.tuning_chart", lambda _: None)
 
 
 def with_errors(count, **settings):

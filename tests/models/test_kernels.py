@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn import functional
 
-from e2e.models.ctc_loss import ctc_loss
-from e2e.models.depthwise import depthwise
+from e2e.models.encoders.depthwise import depthwise
+from e2e.models.encoders.stems import Patches
+from e2e.models.heads.ctc_loss import ctc_loss
 from e2e.models.objective import fits_ctc
-from e2e.models.stems import Patches
 from lm.neural.layers import attend, attend_causally
 
 
@@ -53,7 +53,7 @@ def test_depthwise_convolution_is_torchs(frames, kernel):
 def test_depthwise_convolution_returns_on_a_shape_that_hangs_onednn_in_bfloat16():
     program = """
 import torch
-from e2e.models.depthwise import depthwise
+from e2e.models.encoders.depthwise import depthwise
 torch.set_num_threads(2)
 with torch.autocast("cpu"):
     print(depthwise(torch.ones(1, 264, 144).bfloat16(), torch.ones(144, 1, 15)).max())

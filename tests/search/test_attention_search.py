@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from e2e.data.tokenizer import EOS, Tokenizer
 from e2e.frontend.padding import pad
 from e2e.models.parts import Selection
-from e2e.neural import plan
-from e2e.neural.decoding import Decoding
-from e2e.neural.encoding import Encoding, force
+from e2e.recognizers.neural import plan
+from e2e.recognizers.neural.decoding import Decoding
+from e2e.recognizers.neural.encoding import Encoding, force
 from e2e.search.attention.ctc_prefix import CtcPrefixScorer
 from e2e.search.settings import SearchSettings
 from lm.neural.model import NeuralModel

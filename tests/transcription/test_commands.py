@@ -15,7 +15,7 @@ from e2e.data.audio import read_clip
 from e2e.data.manifest import read_manifest
 from e2e.data.prepare import prepare
 from e2e.evaluation.harness import evaluate
-from e2e.loading import load_recognizer
+from e2e.recognizers.loading import load_recognizer
 from tests.tones import RATE, say
 from tests.transcription.fakes import ChordRecognizer, joined, whole_text
 

@@ -17,7 +17,7 @@ from e2e.frontend.classic import extract
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.frontend.classic.spectrum import frame_step
 from e2e.hypothesis import Hypothesis, Word
-from e2e.recognizer import AlignmentMap, Recognizer
+from e2e.recognizers.base import AlignmentMap, Recognizer
 from e2e.search.settings import SearchSettings
 from e2e.transcription.activity import has_speech
 from lm.errors import InputError, some

@@ -22,7 +22,7 @@ from e2e.frontend.classic import FeatureConfig, extract
 from e2e.frontend.classic.endpoints import levels, speech_span
 from e2e.frontend.classic.spectrum import frame_step
 from e2e.hypothesis import Word
-from e2e.recognizer import Recognizer
+from e2e.recognizers.base import Recognizer
 from e2e.transcription.activity import has_speech
 from lm.errors import InputError, some
 

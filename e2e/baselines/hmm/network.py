@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from e2e.baselines.hmm.config import NetworkConfig
 from e2e.baselines.hmm.gmm import Scorer, padded
-from e2e.models.conformer import Conformer
+from e2e.models.encoders.conformer import Conformer
 
 log = logging.getLogger(__name__)
 

@@ -25,7 +25,7 @@ from e2e.data.audio import Clip
 from e2e.data.text import Normalizer
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.hypothesis import Hypothesis, Word
-from e2e.recognizer import AlignmentMap, Recognizer
+from e2e.recognizers.base import AlignmentMap, Recognizer
 from e2e.search.jsgf import read_grammar
 from e2e.search.settings import SearchSettings
 from e2e.transcription.activity import has_speech

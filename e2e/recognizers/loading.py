@@ -6,14 +6,14 @@ from typing import Any
 
 from e2e.data.text import Normalizer
 from e2e.data.tokenizer import Tokenizer
-from e2e.recognizer import FORMAT, VERSION, Recognizer
+from e2e.recognizers.base import FORMAT, VERSION, Recognizer
 from e2e.search.settings import SearchSettings
 from lm import container
 from lm.errors import InputError
 
 # Imported on demand, so that the classic recognisers start without torch.
 _KINDS = {
-    "neural": ("e2e.neural.recognizer", "NeuralRecognizer"),
+    "neural": ("e2e.recognizers.neural.recognizer", "NeuralRecognizer"),
     "dtw": ("e2e.baselines.dtw.recognizer", "DtwRecognizer"),
     "hmm": ("e2e.baselines.hmm.recognizer", "HmmRecognizer"),
 }

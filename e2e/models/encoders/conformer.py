@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from e2e.frontend.padding import shape_padding, valid_mask
-from e2e.models.depthwise import depthwise
+from e2e.models.encoders.depthwise import depthwise
+from e2e.models.encoders.stems import Patches, Splice
 from e2e.models.parts import Encoder
-from e2e.models.stems import Patches, Splice
 from lm.errors import InputError
 from lm.neural.layers import Attend, Dropout, FeedForward, SelfAttention, attend, head_size, rotations
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from e2e.evaluation.scoring import Edit, Pair, Scores
+from e2e.evaluation.scoring.rates import Edit, Pair, Scores
 from lm.atomic import replacing
 
 

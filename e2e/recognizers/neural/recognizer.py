@@ -18,11 +18,11 @@ from e2e.data.tokenizer import BLANK, EOS, Tokenizer
 from e2e.frontend.padding import pad
 from e2e.hypothesis import Hypothesis, Word
 from e2e.models.network import Network
-from e2e.neural import plan
-from e2e.neural.decoding import Decoding
-from e2e.neural.encoding import Encoding, force
-from e2e.neural.timing import attended_words
-from e2e.recognizer import AlignmentMap, Recognizer
+from e2e.recognizers.base import AlignmentMap, Recognizer
+from e2e.recognizers.neural import plan
+from e2e.recognizers.neural.decoding import Decoding
+from e2e.recognizers.neural.encoding import Encoding, force
+from e2e.recognizers.neural.timing import attended_words
 from e2e.search.alignment import align_words, occupancy
 from e2e.search.compatibility import check_language_model
 from e2e.search.settings import SearchSettings

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from e2e.evaluation.charts import save_png, tuning_chart
 from e2e.evaluation.dataset import LONG_SECONDS, Dataset, digest, file_digest
 from e2e.evaluation.progress import Progress
-from e2e.evaluation.scoring import Metric
-from e2e.evaluation.trials import Ranges, Record, Trial, Weights, read_record
-from e2e.recognizer import Recognizer
+from e2e.evaluation.report.charts import save_png, tuning_chart
+from e2e.evaluation.scoring.rates import Metric
+from e2e.evaluation.tuning.trials import Ranges, Record, Trial, Weights, read_record
+from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SearchSettings
 from lm.errors import InputError, some
 

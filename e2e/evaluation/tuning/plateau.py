@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from e2e.evaluation.trials import Ranges, Trial
+from e2e.evaluation.tuning.trials import Ranges, Trial
 
 
 def standard_error(trial: Trial, other: Trial) -> float:

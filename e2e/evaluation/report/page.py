@@ -10,11 +10,11 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from e2e.evaluation.charts import COLOURS, svg_base64, training_chart, tuning_chart
+from e2e.evaluation.report.charts import COLOURS, svg_base64, training_chart, tuning_chart
+from e2e.evaluation.report.standings import Standings, p_text
+from e2e.evaluation.report.tables import span
 from e2e.evaluation.results import Evaluation
-from e2e.evaluation.scoring import Group
-from e2e.evaluation.standings import Standings, p_text
-from e2e.evaluation.tables import span
+from e2e.evaluation.scoring.rates import Group
 from lm.atomic import write_text
 
 MEDIA_BYTES = 3_000_000
@@ -40,7 +40,7 @@ class Breakdown:
 
 def write_report(standings: Standings, path: Path) -> None:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("e2e.evaluation"),
+        loader=jinja2.PackageLoader("e2e.evaluation.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from e2e.evaluation import formats
-from e2e.evaluation.formats import Transcript
 from e2e.evaluation.results import HYPOTHESES
-from e2e.evaluation.scoring import Pair
+from e2e.evaluation.scoring import formats
+from e2e.evaluation.scoring.formats import Transcript
+from e2e.evaluation.scoring.rates import Pair
 from e2e.hypothesis import Word
 from lm.errors import InputError, some
 from lm.textfile import numbered_lines

@@ -6,9 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
-from e2e.evaluation.bootstrap import Difference, paired_difference
+from e2e.evaluation.report.tables import span, table
 from e2e.evaluation.results import Evaluation
-from e2e.evaluation.tables import span, table
+from e2e.evaluation.scoring.bootstrap import Difference, paired_difference
 from lm.errors import InputError, some
 
 

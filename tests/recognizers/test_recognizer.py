@@ -11,8 +11,8 @@ from e2e.data.audio import Clip, read_clip
 from e2e.data.manifest import read_manifest
 from e2e.data.text import Normalizer
 from e2e.data.tokenizer import Tokenizer
-from e2e.loading import load_tokenizer
-from e2e.neural.recognizer import NeuralRecognizer
+from e2e.recognizers.loading import load_tokenizer
+from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from lm.neural.model import NeuralModel
 from lm.neural.networks import NetworkConfig
 from lm.ngram.model import NgramModel

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from e2e.evaluation.trials import Ranges, Trial, Weights
+from e2e.evaluation.tuning.trials import Ranges, Trial, Weights
 
 Run = Callable[[Weights], Trial]
 _DECIMALS = 3

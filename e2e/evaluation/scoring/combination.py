@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from e2e.evaluation.formats import Transcript
-from e2e.evaluation.rover import MAX_WORDS, Voting
-from e2e.evaluation.scoring import CER, Metric
-from e2e.evaluation.transcripts import Source, read_matched
+from e2e.evaluation.scoring.formats import Transcript
+from e2e.evaluation.scoring.rates import CER, Metric
+from e2e.evaluation.scoring.rover import MAX_WORDS, Voting
+from e2e.evaluation.scoring.transcripts import Source, read_matched
 from e2e.hypothesis import Word
 from lm.errors import InputError
 

@@ -10,7 +10,7 @@ from e2e.data.tokenizer import BLANK, Tokenizer
 from e2e.frontend.padding import pad
 from e2e.hypothesis import Hypothesis
 from e2e.models.network import Network
-from e2e.neural.encoding import Encoding, force, memories
+from e2e.recognizers.neural.encoding import Encoding, force, memories
 from e2e.search import CtcBeamSearch
 from e2e.search.attention.beam import BeamSearch
 from e2e.search.attention.ctc_prefix import CtcPrefixScorer

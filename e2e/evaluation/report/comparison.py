@@ -3,15 +3,15 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from e2e.evaluation.report.standings import Standings
 from e2e.evaluation.results import read_evaluation
-from e2e.evaluation.standings import Standings
 
 
 def compare(folders: Iterable[str | Path], report: str | Path | None = None) -> Standings:
     """Print the result to get the table. `report` names an HTML file to write."""
     standings = Standings([read_evaluation(folder) for folder in folders])
     if report:
-        from e2e.evaluation.report import write_report
+        from e2e.evaluation.report.page import write_report
 
         write_report(standings, Path(report))
     return standings

@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import lm
-from e2e.evaluation.bootstrap import Difference, paired_difference
 from e2e.evaluation.dataset import Dataset
-from e2e.evaluation.objective import Objective
-from e2e.evaluation.plateau import plateau_centre, standard_error
 from e2e.evaluation.progress import Progress
-from e2e.evaluation.proposals import adaptive_trials, grid_trials
-from e2e.evaluation.trials import Ranges, Trial, Weights, trials_path
-from e2e.recognizer import Recognizer
+from e2e.evaluation.scoring.bootstrap import Difference, paired_difference
+from e2e.evaluation.tuning.objective import Objective
+from e2e.evaluation.tuning.plateau import plateau_centre, standard_error
+from e2e.evaluation.tuning.proposals import adaptive_trials, grid_trials
+from e2e.evaluation.tuning.trials import Ranges, Trial, Weights, trials_path
+from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SearchSettings
 from lm.errors import InputError
 

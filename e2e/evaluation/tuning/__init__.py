@@ -1,0 +1,1 @@
+"""Choosing the search weights on a dev set."""

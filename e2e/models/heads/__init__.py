@@ -1,0 +1,1 @@
+"""From an encoder's states to tokens."""

@@ -1,0 +1,1 @@
+"""The `Recognizer`, its kinds, and loading them."""
