@@ -1,0 +1,58 @@
+"""Taking out of a transcript what nobody said: tags, entities, and the names of noises."""
+
+import html
+import re
+from collections import Counter
+
+_SOUNDS = (
+    "applau[a-z]+|laugh(?:s|ter|ing)?|chuckl[a-z]+|giggl[a-z]+|music|nois[ey]s?|silence|sil|pause|inaudible|"
+    "unintelligible|indistinct(?:ly)?|indiscernible|unclear|cross-?talk|overlap(?:ping)?|cough(?:s|ing)?|"
+    "sigh(?:s|ing)?|breath(?:es|ing)?|(?:in|ex)hal(?:es?|ing)|(?:lip)?smack|sneez[a-z]+|sniff[a-z]*|throat|"
+    "cheer(?:s|ing)|clap(?:s|ping)|gasp(?:s|ing)?|groan(?:s|ing)?|grunt(?:s|ing)?|sob(?:s|bing)|crying|"
+    "whisper(?:s|ing)|scream(?:s|ing)|singing|humming|mumbl[a-z]+|beep(?:s|ing)?|static|rings|ringing|"
+    "foreign language|%hesitation|aplausos|risas|risos|música|musique|rires|musik|lachen|gelächter|"
+    "applaudissements|risate|аплодисменты|смех|музыка|笑声?|掌声|拍手|音[乐楽]"
+)
+# Round and curly brackets and stars also stand round spoken words, so only a sound's name in them goes.
+_SOUND = rf"(?i: ?(?:[\w']{{1,20}} )?(?:{_SOUNDS})(?:,? [\w']{{1,20}}){{0,2}}[.!]? ?)"
+_STYLES = "b|i|u|s|c|v|em|strong|span|font|lang|ruby|sub|sup|a"
+_MARKUP = re.compile(
+    rf"""
+      (?P<entity> &(?:[A-Za-z]{{2,8}}\d{{0,2}} | \#\d{{1,7}} | \#[xX][0-9A-Fa-f]{{1,6}}); )
+    | \[laughter-(?P<laughed> [^\[\]\s]{{1,40}} )\]
+    | (?P<inline>
+          <rt>[^<]{{0,200}}
+        | </?(?i:{_STYLES})(?:\.[\w.-]{{1,60}})?>(?<!<s>)(?<!</s>)
+        | <(?:v|lang)(?:\.[\w.-]{{1,60}})?[ \t][^<>]{{1,100}}>
+        | <\d[\d:.]{{2,15}}>
+        | \{{\\[^{{}}]{{0,300}}\}}
+        | \(\d\)(?<=[^\W\d]\(\d\))(?!\w)
+      )
+    | </?[^\W\d][\w:.-]{{0,40}}(?:\s[^<>=]{{1,40}}=[^<>]{{1,300}}|\s?/)?>
+    | <(?<!\S<)[\w|!#%*/][^<>]{{0,60}}(?<!\s)>(?!\w)
+    | \[[^\[\]]{{0,200}}\] | 【[^【】]{{0,20}}】
+    | \+\+\w{{1,30}}\+\+ | \{{[A-Z_]{{2,20}}\d?\}} | [♪♫]+
+    """
+    rf"|(?-x:[(（]{_SOUND}[)）]|\{{{_SOUND}\}}|\*{_SOUND}\*)",
+    re.VERBOSE,
+)
+_MAY_HOLD_MARKUP = re.compile(r"[&<\[({*+♪♫（【]")
+
+
+def strip_markup(text: str, dropped: Counter[str] | None = None) -> str:
+    """The spoken words of `text`. Each mark that goes is counted in `dropped`.
+
+    >>> strip_markup("[NOISE] <b>good</b> morning (applause) <PERIOD>")
+    'good morning'
+    """
+    if not _MAY_HOLD_MARKUP.search(text):
+        return text
+
+    def replacement(mark: re.Match[str]) -> str:
+        if dropped is not None:
+            dropped[mark[0]] += 1
+        if mark["entity"]:
+            return html.unescape(mark[0])
+        return mark["laughed"] or ("" if mark["inline"] else " ")
+
+    return " ".join(_MARKUP.sub(replacement, text).split())
