@@ -2,12 +2,15 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from itertools import compress
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from e2e.search.labels import spell
+from e2e.data.text import is_spaceless
+from e2e.search.labels import Labels
+from e2e.search.notations import is_special, spell
 from lm.errors import InputError, some
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
@@ -16,23 +19,103 @@ log = logging.getLogger(__name__)
 
 # Shares of the LM's running text that the labels can spell.
 _REFUSE_BELOW, _WARN_BELOW = 0.1, 0.9
-_accepted: WeakKeyDictionary[LanguageModel, set[tuple[str, ...]]] = WeakKeyDictionary()
+_NEARLY_ALL = 0.95
+_FEWEST_LETTERS = 5  # of an LM over characters that has no word boundary to show what it is
+_BOUNDARY_SIGNS = ("|", "▁", "<space>", "<SPACE>", "<sp>", "<spc>", "<w>", "</w>", "_", "#", "@")
+_accepted: WeakKeyDictionary[LanguageModel, dict[tuple[str, ...], "Counted"]] = WeakKeyDictionary()
 
 
-def check_language_model(model: LanguageModel, labels: Sequence[str]) -> None:
+class Counted(Enum):
+    """What an LM's units are to a recogniser. An ARPA file from elsewhere does not say."""
+
+    WORDS = auto()
+    LABELS = auto()
+    """Its pieces, or its characters and the word boundary."""
+    LETTERS = auto()
+    """The characters of a text without its spaces."""
+
+
+def check_language_model(model: LanguageModel, labels: Sequence[str] | Labels) -> None:
     """Refuse an LM over another tokenizer's pieces, or over words of another alphabet.
 
     `labels` are whatever the recogniser writes with: characters, pieces, or the words of a lexicon.
     """
     if not isinstance(model, LanguageModel):
         raise InputError(f"lm must be a language model, not {model!r}. Open a file with lm.load(path).")
-    names = tuple(labels)
-    if names not in _accepted.setdefault(model, set()):
+    counted_units(model, labels if isinstance(labels, Labels) else Labels(("", *labels), 0))
+
+
+def counted_units(model: LanguageModel, labels: Labels) -> Counted:
+    """Raises InputError if they do not fit the labels."""
+    known = _accepted.setdefault(model, {})
+    if labels.written not in known:
         if isinstance(model, NgramModel) and model.units.are_words:
-            _check_alphabet(model, "".join(set("".join(spell(names)))))
+            known[labels.written] = _infer_units(model, labels)
         else:
-            match_pieces(model.units.pieces, spell(names))
-        _accepted[model].add(names)
+            match_pieces(model.units.pieces, labels.written)
+            known[labels.written] = Counted.LABELS
+    return known[labels.written]
+
+
+def unit_ids(model: NgramModel, labels: Labels) -> list[int]:
+    """The id of each label in an n-gram that counts `Counted.LABELS`."""
+    if pieces := model.units.pieces:
+        matched = match_pieces(pieces, labels.written)
+        return [model.unknown if piece is None else model.index(pieces[piece]) for piece in matched]
+    units = known_words(model)
+    fold = case_folding(labels.alphabet, "".join(unit for unit in units if not is_special(unit)))
+    ids = {fold(unit): number for unit, number in reversed(units.items())}
+    boundary = _boundary_unit(model, labels)
+    return [
+        model.index(boundary) if boundary and text == " " else ids.get(fold(name), model.unknown)
+        for name, text in zip(labels.names, labels.written, strict=True)
+    ]
+
+
+def _infer_units(model: NgramModel, labels: Labels) -> Counted:
+    boundary = _boundary_unit(model, labels)
+    words = {word: unit for word, unit in known_words(model).items() if word != boundary}
+    units = [word for word in words if not is_special(word)]
+    if _are_pieces(units, labels):
+        return Counted.LABELS
+    if not labels.has_bytes:
+        _check_alphabet(model, words, labels.alphabet)
+    if not units or sum(len(unit) == 1 for unit in units) < _NEARLY_ALL * len(units):
+        return Counted.WORDS
+    if boundary and " " in labels.written and max(map(len, labels.written)) == 1:
+        return Counted.LABELS
+    if is_spaceless("".join(units)) or " " not in "".join(labels.written):
+        return Counted.LETTERS
+    if boundary:
+        raise InputError(
+            "The LM is over characters, but the model writes longer pieces. "
+            "Build the LM with this model's tokenizer, or use a word LM."
+        )
+    if sum(map(str.isalpha, units)) < _FEWEST_LETTERS:
+        return Counted.WORDS
+    log.warning(
+        "The LM's units are single letters with no word boundary among them, so it is used as a character LM "
+        "that ignores spaces. If each letter is a word, close the vocabulary."
+    )
+    return Counted.LETTERS
+
+
+def _boundary_unit(model: NgramModel, labels: Labels) -> str | None:
+    return next((sign for sign in _BOUNDARY_SIGNS if sign in model and sign not in labels.alphabet), None)
+
+
+def _are_pieces(units: Sequence[str], labels: Labels) -> bool:
+    """Whether the units are the labels' own names, marks and all. Another tokenizer's are refused."""
+    names = {name.casefold(): text for name, text in zip(labels.names, labels.written, strict=True)}
+    foreign = [unit for unit in units if unit.casefold() not in names]
+    if len(foreign) <= (1 - _NEARLY_ALL) * len(units):
+        return any(names.get(name, name).strip().casefold() != name for name in map(str.casefold, units))
+    if 10 * sum(unit.startswith("▁") for unit in units) > len(units):
+        raise InputError(
+            f"The LM is over another tokenizer's pieces: the model lacks {some(foreign)}. "
+            "Build the LM with this model's tokenizer, or use a word LM."
+        )
+    return False
 
 
 def match_pieces(pieces: Sequence[str], written: Sequence[str]) -> list[int | None]:
@@ -62,8 +145,7 @@ def known_words(model: NgramModel) -> dict[str, int]:
     return {word: model.index(word) for word in words if word in model and word.split() == [word]}
 
 
-def _check_alphabet(model: NgramModel, alphabet: str) -> None:
-    words = known_words(model)
+def _check_alphabet(model: NgramModel, words: dict[str, int], alphabet: str) -> None:
     fold = case_folding(alphabet, "".join(words))
     letters = set(fold(alphabet))
     frequency = np.exp(model.unigrams[list(words.values())].astype(np.float64))

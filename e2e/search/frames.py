@@ -16,11 +16,14 @@ FLOOR = -1e4
 def read_frames(output: Any, labels: Labels) -> np.ndarray:
     """Float32 log-probabilities [frames, labels] from log-probabilities, logits or probabilities.
 
-    Special labels write nothing, just as the blank, so their probability goes to the blank.
+    Special labels write nothing, just as the blank, so their probability goes to the blank. Those at the
+    end may have no output: tokenizers add ``<s>`` and ``</s>`` after the model has been sized.
     """
-    scores = _as_matrix(output, len(labels))
+    scores = _as_matrix(output, labels)
     if len(scores) and scores[0].min() >= 0:
         scores = _from_non_negative(scores)
+    if unscored := len(labels) - scores.shape[1]:
+        scores = np.pad(scores, ((0, 0), (0, unscored)), constant_values=-np.inf)
     log_probs = np.empty_like(scores)
     bad_frame = _normalize(scores, labels.blank, labels.special, log_probs)
     if bad_frame >= 0:
@@ -31,7 +34,7 @@ def read_frames(output: Any, labels: Labels) -> np.ndarray:
     return log_probs
 
 
-def _as_matrix(output: Any, labels: int) -> np.ndarray:
+def _as_matrix(output: Any, labels: Labels) -> np.ndarray:
     if hasattr(output, "detach"):
         output = output.detach().float().cpu().numpy()
     try:
@@ -39,17 +42,18 @@ def _as_matrix(output: Any, labels: int) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise InputError(f"The model's output must be numbers, [frames, labels]: {error}") from error
     if scores.shape == (0,) or (scores.ndim == 3 and len(scores) == 1):
-        scores = scores[0] if len(scores) else scores.reshape(0, labels)
+        scores = scores[0] if len(scores) else scores.reshape(0, len(labels))
     if scores.ndim != 2:
         raise InputError(
             f"The model's output has shape {list(scores.shape)}, not [frames, labels]. "
             "decode takes one utterance, and decode_batch a list of them."
         )
-    if scores.shape[1] != labels:
-        advice = "Transpose it." if len(scores) == labels else "List every label, the blank too."
-        raise InputError(
-            f"The model's output has {scores.shape[1]} scores a frame for {labels} labels. {advice}"
-        )
+    outputs, listed = scores.shape[1], len(labels)
+    if not labels.blank < outputs <= listed or any(labels.written[outputs:]):
+        advice = "Transpose it." if len(scores) == listed else "List every label, the blank too."
+        if outputs == listed + 1:
+            advice += f" If the blank is the last output and is not listed, give blank={listed}."
+        raise InputError(f"The model's output has {outputs} scores a frame for {listed} labels. {advice}")
     return scores
 
 

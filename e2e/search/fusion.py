@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from e2e.search.compatibility import check_language_model
+from e2e.search.compatibility import Counted, check_language_model, counted_units
 from e2e.search.labels import read_labels
 from e2e.search.settings import SearchSettings
 from e2e.search.text_score import Weights, extend_all, finish_all, read_sentence
@@ -27,7 +27,7 @@ class Fusion:
     def __init__(
         self,
         labels: Sequence[str],
-        blank: int = 0,
+        blank: int | None = 0,
         lm: NgramModel | None = None,
         lm_weight: float = 0.5,
         length_bonus: float = 0.0,
@@ -38,8 +38,8 @@ class Fusion:
     ) -> None:
         self.labels = read_labels(labels, blank)
         if lm is not None:
-            check_language_model(lm, self.labels.written)
-        if closed_vocabulary and not (lm is not None and lm.units.are_words):
+            check_language_model(lm, self.labels)
+        if closed_vocabulary and (lm is None or counted_units(lm, self.labels) is Counted.LABELS):
             raise InputError(
                 "A closed vocabulary needs a word LM to take the words from. Give one with --lm."
             )
@@ -50,7 +50,7 @@ class Fusion:
         self.weights = Weights(
             weight, float(length_bonus), -weight * penalty, float(hotword_weight), bool(closed_vocabulary)
         )
-        self.text = text_tables(self.labels, lm, tuple(hotwords))
+        self.text = text_tables(self.labels, lm, tuple(hotwords), self.weights.closed)
         self.start_state = (0 if lm is None else lm.start_state, ROOT, self.text.hotwords.start)
 
     def start(self, count: int) -> np.ndarray:

@@ -38,9 +38,9 @@ class CtcBeamSearch:
         search.decode(log_probs).text
 
     Args:
-        labels: the model's labels in order. " ", "|" and a leading "▁" mark word boundaries.
-        blank: the index of the blank.
-        lm: an n-gram over words or over the model's pieces, or a neural LM.
+        labels: the model's labels in order, as its tokenizer names them.
+        blank: the index of the blank, if its name does not tell; ``len(labels)`` if it follows them unlisted.
+        lm: an n-gram over words, characters or the model's pieces, or a neural LM.
         lm_weight: the weight of its log-probability.
         length_bonus: added for each of the LM's units, or for each token if there is no LM.
         beam: the most prefixes kept at each frame.
@@ -58,7 +58,7 @@ class CtcBeamSearch:
     def __init__(
         self,
         labels: Sequence[str],
-        blank: int = 0,
+        blank: int | None = None,
         lm: LanguageModel | None = None,
         lm_weight: float = 0.5,
         length_bonus: float = 0.0,
