@@ -22,6 +22,7 @@ from e2e.training.callbacks import History, LastCheckpoint
 from e2e.training.data import PlannedData
 from e2e.training.folder import RunFolder, last_checkpoint
 from e2e.training.hardware import allocator_advice, has_bfloat16, tune_process
+from e2e.training.ranks import leave_process_group
 from e2e.training.trainable import Trainable
 from lm.errors import InputError
 
@@ -84,6 +85,8 @@ def run_cli(model: type[Trainable], data: type[PlannedData], argv: Sequence[str]
         except SIGTERMException:
             log.warning("Stopped by SIGTERM. The same command goes on from the last checkpoint.")
             raise SystemExit(143) from None
+        finally:
+            leave_process_group()
 
 
 class _Cli(LightningCLI):
