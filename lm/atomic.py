@@ -6,6 +6,7 @@ import platform
 import re
 import secrets
 import shutil
+import tempfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -48,6 +49,23 @@ def replacing(path: str | Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def check_writable(path: str | Path) -> None:
+    """Raise InputError unless a file or folder can be made at `path`. Nothing is left behind."""
+    target = Path(os.path.realpath(path))
+    try:
+        folder = next(place for place in (target, *target.parents) if place.exists())
+        if folder == target and not folder.is_dir():
+            folder = target.parent
+        if not folder.is_dir():
+            raise InputError(f"{path}: cannot be written, as {folder} is a file. Name another place.")
+        # Only a trial tells: permissions say nothing of read-only disks, or of what root may do.
+        if not Path(path).exists() or Path(path).is_file() or Path(path).is_dir():
+            tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        cause = "no file can be made there" if error.errno == errno.ENOENT else error.strerror
+        raise InputError(f"{path}: cannot be written ({cause}). Name another place.") from error
 
 
 @cache  # once for each folder, since listing a large one at every write would be slow

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 from typing import NoReturn
 
+from lm.atomic import check_writable
 from lm.errors import InputError, nearest
 
 
@@ -12,6 +13,7 @@ class Parser(argparse.ArgumentParser):
         super().__init__(prog=f"e2e {command}", description=description, allow_abbrev=False)
 
     def parse(self, argv: Sequence[str]) -> argparse.Namespace:
+        """Also refuses an ``--out`` that cannot be written, so that no work is done in vain."""
         flags = self._option_string_actions
         for argument in argv:
             if argument == "--":
@@ -19,7 +21,10 @@ class Parser(argparse.ArgumentParser):
             flag = argument.partition("=")[0]
             if flag.startswith("--") and flag not in flags:
                 self.error(f"{flag} is not a flag of this command.{nearest(flag, flags)}")
-        return self.parse_args(argv) if "--" in argv else self.parse_intermixed_args(argv)
+        arguments = self.parse_args(argv) if "--" in argv else self.parse_intermixed_args(argv)
+        if out := getattr(arguments, "out", None):
+            check_writable(out)
+        return arguments
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}\nSee {self.prog} --help.")
