@@ -113,14 +113,26 @@ def _encoding(file: BinaryIO, path: str | Path) -> str:
 def _unmarked_utf16(start: bytes, path: str | Path) -> str:
     if (fallback := _fallback.get()) and codecs.lookup(fallback).name.startswith(("utf-16", "utf-32")):
         return fallback
+    if _has_stray_zeros(start):
+        line = start[: start.index(0)].count(b"\n") + 1
+        raise InputError(
+            f"{path}:{line}: holds a zero byte (NUL), so it is not a text file. Delete the byte."
+        )
     even, odd = start[0::2].count(0), start[1::2].count(0)
     encoding = "utf-16-be" if even > odd else "utf-16-le"
     text = start.decode(encoding, "ignore")
-    # A stray zero in UTF-8 would read as Chinese without a single space or line end.
+    # Other files with zeros would read as Chinese without a single space or line end.
     is_spaced = not set(" \r\n").isdisjoint(text) or text.isascii()
     if not is_spaced or re.search(r"[\x00-\x08\x0e-\x19]", text) or min(even, odd) * 3 > max(even, odd):
         raise InputError(f"{path}: is not a text file: it holds zero bytes.")
     return encoding
+
+
+def _has_stray_zeros(start: bytes) -> bool:
+    """Whether zeros are rare, and the rest is text in UTF-8 or a Latin code page, as UTF-16 never is."""
+    if start.count(0) * 12 > len(start) or re.search(rb"[\x01-\x08\x0b\x0c\x0e-\x19]", start):
+        return False
+    return start.decode(errors="replace").count("\ufffd") * 12 < len(start)
 
 
 def _is_utf8(file: BinaryIO) -> bool:

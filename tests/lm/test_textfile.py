@@ -118,3 +118,12 @@ def test_a_pipe_loses_nothing():
     os.close(writer)
     assert read_text(f"/dev/fd/{reader}") == TEXT
     os.close(reader)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_stray_zero_never_makes_a_table_utf16(tmp_path, encoding):
+    table = "path,text\na.wav,good morning all\nb.wav,the café is open\n".encode(encoding)
+    for position in range(len(table) + 1):
+        (tmp_path / "t.csv").write_bytes(table[:position] + b"\0" + table[position:])
+        with pytest.raises(InputError, match=r"t.csv:\d: holds a zero byte"):
+            read_text(tmp_path / "t.csv")

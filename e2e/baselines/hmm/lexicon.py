@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from lm.errors import InputError
-from lm.textfile import numbered_lines
+from lm.textfile import fallback_encoding, numbered_lines, open_bytes
 
 SILENCE = 0
 """The number of the silence unit. It is also the context at both ends of an utterance."""
@@ -22,6 +22,9 @@ _COMMENT = re.compile(r"^\s*(;;;|#+(\s|$)).*|\s#(\s.*|$)")
 _PROBABILITY = re.compile(r"\d*\.\d+(e-?\d+)?|[01]")
 _STRESSED = re.compile(r"(A[AEHOWXY]|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]")
 _FILLER = re.compile(r"<.*>|\[.*\]|\+\+.*\+\+|!sil", re.IGNORECASE)
+_ENGLISH_LINE = re.compile(
+    rb"(;;;.*|(?=\S*[A-Za-z])\S+(?=.*[012])([ \t]+([AEIOU][A-Z][012]|[A-Z][GH]?))+)\s*"
+)
 
 
 def read_lexicon(path: str | Path, normalize: Callable[[str], str]) -> dict[str, list[str]]:
@@ -29,6 +32,25 @@ def read_lexicon(path: str | Path, normalize: Callable[[str], str]) -> dict[str,
 
     An entry that loses punctuation to `normalize` (``a.``, ``'em``) counts only if the plain word has none.
     """
+    try:
+        return _read_entries(path, normalize)
+    except InputError:
+        if not _has_english_loanwords(path):
+            raise
+    with fallback_encoding("cp1252"):
+        return _read_entries(path, normalize)
+
+
+def _has_english_loanwords(path: str | Path) -> bool:
+    """Whether all words with accents have CMUdict's phones. Its one ``DÉJÀ`` could be in many code pages."""
+    if not Path(path).is_file():
+        return False
+    with open_bytes(path) as file:
+        lines = [line for line in iter(lambda: file.readline(1000), b"") if not line.isascii()]
+    return bool(lines) and all(map(_ENGLISH_LINE.fullmatch, lines))
+
+
+def _read_entries(path: str | Path, normalize: Callable[[str], str]) -> dict[str, list[str]]:
     plain: dict[str, list[str]] = {}
     punctuated: dict[str, list[str]] = {}
     for number, line in numbered_lines(path):

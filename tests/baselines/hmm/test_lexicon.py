@@ -44,3 +44,11 @@ def test_only_units_that_were_trained_spell_a_word():
     assert lexicon.spell("not") == [(2, 3, 4)]
     assert lexicon.spell("note") == []
     assert Lexicon.covering(["café"], "phones", CLEAN).spell("a") == [(2,)]
+
+
+def test_cmudict_with_its_one_latin_1_line(tmp_path):
+    (tmp_path / "cmudict").write_bytes(b";;; # CMUdict\nDEITY  D IY1 AH0 T IY0\nD\xc9J\xc0  D EY2 JH AA1\n")
+    assert read_lexicon(tmp_path / "cmudict", str.lower)["déjà"] == ["D EY JH AA"]
+    (tmp_path / "other").write_bytes(b"D\xc9J\xc0  d e zh a\n")
+    with pytest.raises(InputError, match="--encoding"):
+        read_lexicon(tmp_path / "other", str.lower)
