@@ -90,12 +90,11 @@ def _zip_name(member: zipfile.ZipInfo) -> str:
 class _BoundedHeader(tarfile.TarInfo):
     """`tarfile` reads a long name or an extended header into memory, whatever size it claims."""
 
-    @classmethod
-    def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> "_BoundedHeader":
-        header = super().frombuf(buf, encoding, errors)
-        if header.size < 0 or (not header.isreg() and header.size > _MAX_TAR_HEADER):
+    def _proc_member(self, archive: tarfile.TarFile) -> tarfile.TarInfo:
+        """The hook that `tarfile` offers subclasses, between reading a header and acting on it."""
+        if self.size < 0 or (not self.isreg() and self.size > _MAX_TAR_HEADER):
             raise tarfile.ReadError("oversized header")
-        return header
+        return super()._proc_member(archive)  # type: ignore[misc]
 
 
 def _tar_members(archive: Path) -> Iterator[_Member]:
