@@ -17,12 +17,18 @@ def main(argv: Sequence[str]) -> int:
     parser = Parser("transcribe", __doc__)
     parser.add_argument("model", metavar="MODEL", help="a model.e2e of any kind")
     parser.add_argument("audio", metavar="AUDIO", nargs="+", help="files, folders, or - for standard input")
+    parser.add_argument(
+        "--each-channel",
+        action="store_true",
+        help="transcribe each channel by itself, as NAME-A, NAME-B and so on, in place of their mix",
+    )
     add_output_flags(parser, default="txt")
     add_search_flags(parser)
     args = parser.parse(argv)
     errors: list[InputError] = []
-    with find_recordings(args.audio) as recordings:
-        output = Output(args, recordings, several=len(args.audio) > 1 or Path(args.audio[0]).is_dir())
+    with find_recordings(args.audio, args.each_channel) as recordings:
+        several = args.each_channel or len(args.audio) > 1 or Path(args.audio[0]).is_dir()
+        output = Output(args, recordings, several)
         output.write(_report_errors(transcribe_all(open_recognizer(args), recordings), errors))
     if errors and len(recordings) > 1:
         raise InputError(f"{len(errors)} of {len(recordings)} recordings could not be read.")

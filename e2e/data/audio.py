@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from e2e.data.channels import mix
 from e2e.data.manifest import Utterance
 from lm.errors import InputError
 
@@ -34,6 +35,7 @@ _warned_rates: set[float] = set()
 class AudioInfo:
     sample_rate: int
     duration: float
+    channels: int = 1
 
 
 @dataclass(frozen=True)
@@ -49,18 +51,28 @@ def audio_info(path: str | Path) -> AudioInfo:
     """What the header says. Only a file that does not state its length is decoded."""
     with _open(path) as decoder:
         if decoder.frames is not None:
-            return AudioInfo(decoder.rate, decoder.frames / decoder.rate)
+            return AudioInfo(decoder.rate, decoder.frames / decoder.rate, decoder.channels)
     return check_audio(path)
 
 
 def check_audio(path: str | Path) -> AudioInfo:
     """Decode the whole file, in bounded memory. Raises InputError, with the cause, if any of it is bad."""
     with _open(path) as decoder:
-        return AudioInfo(decoder.rate, sum(map(len, _checked_blocks(path, decoder))) / decoder.rate)
+        frames = sum(map(len, _checked_blocks(path, decoder)))
+        return AudioInfo(decoder.rate, frames / decoder.rate, decoder.channels)
+
+
+def count_channels(path: str | Path) -> int:
+    with _open(path) as decoder:
+        return decoder.channels
 
 
 def stream_audio(
-    path: str | Path, sample_rate: int, offset: float = 0.0, duration: float | None = None
+    path: str | Path,
+    sample_rate: int,
+    offset: float = 0.0,
+    duration: float | None = None,
+    channel: int | None = None,
 ) -> Iterator[np.ndarray]:
     """The samples of `read_audio` in blocks of a few seconds."""
     if not 0 <= offset < math.inf or not 0 <= (duration or 0) < math.inf:
@@ -68,19 +80,29 @@ def stream_audio(
     with _open(path) as decoder:
         warn_of_missing_band(path, decoder.rate, sample_rate)
         count = None if duration is None else round(duration * decoder.rate)
-        blocks = _checked_blocks(path, decoder, round(offset * decoder.rate), count)
+        blocks = _checked_blocks(path, decoder, round(offset * decoder.rate), count, channel)
         yield from resample_blocks(blocks, decoder.rate, sample_rate)
 
 
 def read_audio(
-    path: str | Path, sample_rate: int, offset: float = 0.0, duration: float | None = None
+    path: str | Path,
+    sample_rate: int,
+    offset: float = 0.0,
+    duration: float | None = None,
+    channel: int | None = None,
 ) -> np.ndarray:
-    """`duration` seconds from `offset` on, or fewer if the file ends first. Channels are averaged."""
-    return np.concatenate([np.zeros(0, np.float32), *stream_audio(path, sample_rate, offset, duration)])
+    """`duration` seconds from `offset` on, or fewer if the file ends first.
+
+    `channel` counts from 0. Without it, the channels are mixed.
+    """
+    blocks = stream_audio(path, sample_rate, offset, duration, channel)
+    return np.concatenate([np.zeros(0, np.float32), *blocks])
 
 
 def read_clip(utterance: Utterance, sample_rate: int) -> Clip:
-    samples = read_audio(utterance.audio, sample_rate, utterance.offset, utterance.duration)
+    samples = read_audio(
+        utterance.audio, sample_rate, utterance.offset, utterance.duration, utterance.channel
+    )
     return Clip(samples, utterance.id, utterance.speaker)
 
 
@@ -131,12 +153,18 @@ def _open(path: str | Path) -> "AbstractContextManager[Decoder]":
 
 
 def _checked_blocks(
-    path: str | Path, decoder: "Decoder", start: int = 0, count: int | None = None
+    path: str | Path, decoder: "Decoder", start: int = 0, count: int | None = None, channel: int | None = None
 ) -> Iterator[np.ndarray]:
     check_rate(path, decoder.rate)
     position, stop = start, None if count is None else start + count
-    for block in filter(len, decoder.blocks(start, stop)):
-        block = block if stop is None else block[: stop - position]
+    if channel is not None and not 0 <= channel < decoder.channels:
+        raise InputError(f"{path}: has no channel {channel}: it has {decoder.channels}, counted from 0.")
+    for channels in decoder.blocks(start, stop):
+        if not channels.size:
+            continue
+        channels = channels if stop is None else channels[:, : stop - position]
+        # A mono stretch of a recording that was joined from several belongs to every channel.
+        block = mix(channels) if channel is None else channels[min(channel, len(channels) - 1)].copy()
         check_samples(path, block, decoder.rate, position)
         yield block
         position += len(block)

@@ -33,11 +33,12 @@ _RUN_UP = 0.5  # seconds that a lossy codec needs to settle after a seek
 
 class Decoder(Protocol):
     rate: int
+    channels: int
     frames: int | None
     """The length that the header promises, where it can be believed."""
 
     def blocks(self, start: int, stop: int | None) -> Iterator[np.ndarray]:
-        """Mono float32 samples, from sample `start` on. The caller will read no further than `stop`."""
+        """Float32 ``[channels, time]`` from sample `start` on. The caller reads no further than `stop`."""
 
 
 @contextmanager
@@ -88,7 +89,8 @@ def _lacks_its_end(path: str | Path, sound: soundfile.SoundFile) -> bool:
     if sound.format == "NIST":
         with Path(path).open("rb") as file:
             count = re.search(rb"sample_count -i (\d+)", file.read(1024))
-        return count is not None and int(count[1]) > sound.frames * sound.channels
+        # The count is of one channel, though a few old writers give the sum of all.
+        return count is not None and sound.frames < int(count[1]) != sound.frames * sound.channels
     if sound.format == "OGG":
         with Path(path).open("rb") as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - _LONGEST_OGG_PAGE))
@@ -103,6 +105,7 @@ class _Sndfile:
     def __init__(self, path: str | Path, sound: soundfile.SoundFile) -> None:
         self._path, self._sound = path, sound
         self.rate: int = sound.samplerate
+        self.channels: int = sound.channels
         self.frames: int | None = sound.frames
 
     def blocks(self, start: int, stop: int | None) -> Iterator[np.ndarray]:
@@ -113,7 +116,7 @@ class _Sndfile:
                 sound.seek(min(start, sound.frames))
                 start = 0
             while len(block := sound.read(size, dtype="float32", always_2d=True)):
-                yield _mono(block.T)[start:]
+                yield block.T[:, start:]
                 start = max(0, start - len(block))
         except soundfile.LibsndfileError as error:
             raise _damaged(self._path, error.error_string) from error
@@ -136,6 +139,7 @@ class _Ffmpeg:
             raise InputError(f"{path}: holds no audio that can be decoded.")
         self._path, self._container, self._stream = path, container, streams[0]
         self.rate: int = self._stream.sample_rate
+        self.channels: int = len(self._stream.layout.channels)
         seconds = self._promised_seconds()
         self.frames = round(seconds * self.rate) if seconds else None
 
@@ -160,9 +164,8 @@ class _Ffmpeg:
             for _, alike in groupby(frames, lambda f: (f.format.name, f.layout.name, f.sample_rate)):
                 converter = av.AudioResampler("flt", rate=self.rate, frame_size=1 << 15)
                 for frame in chain.from_iterable(map(converter.resample, chain(alike, [None]))):
-                    samples = _mono(frame.to_ndarray().reshape(frame.samples, -1).T)
-                    yield samples[max(0, start - position) :]
-                    position += len(samples)
+                    yield frame.to_ndarray().reshape(frame.samples, -1).T[:, max(0, start - position) :]
+                    position += frame.samples
         except (av.FFmpegError, OSError) as error:
             raise _damaged(self._path, error.strerror) from error
 
@@ -180,10 +183,6 @@ class _Ffmpeg:
             if packet.pts is not None and (time := packet.pts * packet.time_base - first.time) >= seconds:
                 return round(time * self.rate), chain(packet.decode(), self._container.decode(self._stream))
         return 0, iter(())
-
-
-def _mono(channels: np.ndarray) -> np.ndarray:
-    return channels[0] if len(channels) == 1 else channels.mean(axis=0)
 
 
 def _damaged(path: str | Path, cause: str | None) -> InputError:

@@ -21,7 +21,7 @@ def cached_array(
     it depends on. So changed audio is read anew."""
     status = Path(utterance.audio).stat()
     source = (utterance.audio, status.st_size, status.st_mtime_ns, utterance.offset, utterance.duration)
-    name = hashlib.sha256(repr((_VERSION, how, source)).encode()).hexdigest()
+    name = hashlib.sha256(repr((_VERSION, how, source, utterance.channel)).encode()).hexdigest()
     path = folder / name[:2] / f"{name[2:32]}.npy"
     try:
         return np.load(path)

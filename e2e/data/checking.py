@@ -6,11 +6,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-import soundfile
-
 from e2e.data.audio import AudioInfo, check_audio
+from e2e.data.channels import number_named, side_named
 from e2e.data.importers.corpus import Corpus, Entry
-from lm.errors import InputError
+from e2e.data.manifest import CHANNEL_KEY
+from lm.errors import InputError, some
 
 log = logging.getLogger(__name__)
 
@@ -26,11 +26,11 @@ def usable_entries(corpus: Corpus) -> list[Entry]:
     """The sound entries, with their true durations. Each of the others becomes one of `corpus.problems`."""
     entries, usable = _without_repeats(corpus), []
     checked = _check_files(list(dict.fromkeys(entry.audio for entry in corpus.entries)))
-    reported = set()
+    reported, first_channel = set(), _first_channel(corpus, checked)
     for entry in entries:
         with corpus.noting(entry.where):
             if isinstance(result := checked[entry.audio], AudioInfo):
-                usable.append(_fitted(entry, result))
+                usable.append(_fitted(entry, result, _channel(entry, result, first_channel)))
             elif entry.audio not in reported:
                 reported.add(entry.audio)
                 raise InputError(result)
@@ -39,11 +39,11 @@ def usable_entries(corpus: Corpus) -> list[Entry]:
 
 def _without_repeats(corpus: Corpus) -> list[Entry]:
     """Refuse a second use of an id in a split. What a list of everything shares with test stays in test."""
-    held_out = {(entry.audio, entry.offset) for entry in corpus.entries if entry.split in ("dev", "test")}
+    held_out = {(e.audio, e.offset, e.channel) for e in corpus.entries if e.split in ("dev", "test")}
     first: dict[tuple[str, str], Entry] = {}
     entries = []
     for entry in corpus.entries:
-        if entry.split is None and (entry.audio, entry.offset) in held_out:
+        if entry.split is None and (entry.audio, entry.offset, entry.channel) in held_out:
             continue
         earlier = entry if entry.id is None else first.setdefault((entry.split or "train", entry.id), entry)
         if earlier is entry:
@@ -77,10 +77,8 @@ def _check_file(path: str) -> AudioInfo | str:
         return str(error)
 
 
-def _fitted(entry: Entry, info: AudioInfo) -> Entry:
+def _fitted(entry: Entry, info: AudioInfo, channel: int | None) -> Entry:
     left = info.duration - entry.offset
-    if entry.picks_channel and _channels(entry.audio) > 1:
-        raise InputError(f"names one channel of {entry.audio}. Save each channel as a file, and name that.")
     if entry.offset and left <= 0:
         raise InputError(
             f"the offset {entry.offset:g} s is past the end of {entry.audio} ({info.duration:g} s)."
@@ -92,13 +90,40 @@ def _fitted(entry: Entry, info: AudioInfo) -> Entry:
             f"the utterance ends at {end:g} s, past the end of {entry.audio} ({info.duration:g} s)."
         )
     is_whole = not entry.offset and duration > left - _ROUNDING
-    return replace(entry, duration=round(left if is_whole else min(duration, left), 7))
+    return replace(entry, duration=round(left if is_whole else min(duration, left), 7), channel=channel)
 
 
-def _channels(path: str) -> int:
-    try:
-        return soundfile.info(path).channels
-    except soundfile.LibsndfileError as error:
-        raise InputError(
-            f"names one channel of {path}, whose channels cannot be counted. Convert it to WAV."
-        ) from error
+def _first_channel(corpus: Corpus, checked: dict[str, AudioInfo | str]) -> int | None:
+    """Whether the corpus counts channels from 0 or from 1, where its labels show that."""
+    numbers, unknown = set(), set()
+    for entry in corpus.entries:
+        if isinstance(entry.channel, str) and isinstance(info := checked[entry.audio], AudioInfo):
+            if (number := number_named(entry.channel)) is not None:
+                numbers.add((number, info.channels))
+            elif info.channels > 1 and side_named(entry.channel) is None:
+                unknown.add(entry.channel)
+    if unknown:
+        corpus.notes.append(
+            f"All channels are mixed where the channel is {some(sorted(unknown))}. "
+            "To take one, write left or right."
+        )
+    if any(number == 0 for number, _ in numbers):
+        return 0
+    return 1 if any(number >= max(2, channels) for number, channels in numbers) else None
+
+
+def _channel(entry: Entry, info: AudioInfo, first: int | None) -> int | None:
+    """The index of the entry's channel. A mono file is the one side of a call that was meant."""
+    if entry.channel is None or info.channels == 1:
+        return None
+    index = entry.channel if isinstance(entry.channel, int) else side_named(entry.channel)
+    if index is None and (number := number_named(str(entry.channel))) is not None:
+        if first is None:
+            raise InputError(
+                f"nothing shows whether channel {number} of {entry.audio} counts from 0 or from 1. "
+                f"Write left or right, or head the column `{CHANNEL_KEY}` and count from 0."
+            )
+        index = number - first
+    if index is not None and index >= info.channels:
+        raise InputError(f"names channel {entry.channel} of {entry.audio}, which has only {info.channels}.")
+    return index

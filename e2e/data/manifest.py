@@ -1,6 +1,8 @@
 """Manifests: JSON Lines as NeMo writes them, one utterance a line."""
 
+import gc
 import json
+import logging
 import math
 import os
 import re
@@ -14,6 +16,10 @@ from lm.atomic import write_lines
 from lm.errors import InputError, some
 from lm.textfile import numbered_lines
 
+log = logging.getLogger(__name__)
+
+CHANNEL_KEY = "channel_index"
+"""Not ``channel``, which other tools count from 0 or from 1, or use for a broadcaster's name."""
 _NEARBY = 3
 """Audio is named by a relative path when that climbs no more folders than this."""
 _DECODER = json.JSONDecoder()
@@ -25,7 +31,10 @@ _SURROGATE = re.compile("[\ud800-\udfff]")
 
 @dataclass(frozen=True, slots=True)
 class Utterance:
-    """`duration` seconds of the file `audio` from `offset` on (None: to its end), and what was said."""
+    """`duration` seconds of the file `audio` from `offset` on (None: to its end), and what was said.
+
+    `channel` counts from 0; None is the mix of all.
+    """
 
     id: str
     audio: str
@@ -33,6 +42,7 @@ class Utterance:
     duration: float | None = None
     offset: float = 0.0
     speaker: str | None = None
+    channel: int | None = None
 
 
 class UniqueIds:
@@ -85,6 +95,19 @@ def parse_string(value: object, name: str) -> str:
     return str(value)
 
 
+def parse_channel(value: object) -> int | None:
+    if value is None or value == "":
+        return None
+    if not re.fullmatch(r"[0-9]{1,4}(\.0)?", str(value).strip()):
+        raise InputError(f"`{CHANNEL_KEY}` must be a whole number from 0 up, not {str(value)[:40]}.")
+    return int(float(str(value)))
+
+
+def is_absolute(path: str) -> bool:
+    """Whether a path with forward slashes is absolute on any system: ``/a``, ``D:/a``, ``//server/a``."""
+    return path[:1] == "/" or path[1:3] == ":/"
+
+
 def parse_row(line: str) -> dict[str, Any]:
     try:
         row, end = _DECODER.raw_decode(line := line.strip())  # a third faster than json.loads
@@ -102,13 +125,19 @@ def parse_row(line: str) -> dict[str, Any]:
 def iter_manifest(path: str | Path) -> Iterator[Utterance]:
     """The rows in order, with absolute audio paths and unique ids. No audio file is touched."""
     folder = os.path.realpath(Path(path).parent) + os.sep
-    ids = UniqueIds()
+    ids, warned = UniqueIds(), False
     for number, line in numbered_lines(path):
         if line and not line.isspace():
             try:
-                yield _utterance(parse_row(line), folder, ids)
+                yield _utterance(row := parse_row(line), folder, ids)
             except InputError as error:
                 raise InputError(f"{path}:{number}: {error}") from error
+            if "channel" in row and not warned and CHANNEL_KEY not in row:
+                warned = True
+                log.warning(
+                    f"{path}:{number}: `channel` is ignored, and all channels are mixed. To take one, "
+                    f"write `{CHANNEL_KEY}`, from 0, or pass the file through e2e prepare."
+                )
 
 
 def _utterance(row: dict[str, Any], folder: str, ids: UniqueIds) -> Utterance:
@@ -124,13 +153,14 @@ def _utterance(row: dict[str, Any], folder: str, ids: UniqueIds) -> Utterance:
         raise InputError("`audio_filepath` is not a file name.")
     if audio[0] != "/":
         audio = audio.replace("\\", "/")
-        audio = audio if audio[1:3] == ":/" else folder + audio
+        audio = audio if is_absolute(audio) else folder + audio
         if "./" in audio or "//" in audio or os.sep != "/":
             audio = os.path.normpath(audio)
     unique = ids.claim(name or default_id(audio, offset))
     if name and unique != name:
         raise InputError(f"duplicate id {name}. Give each row an id of its own, or none.")
-    return Utterance(unique, audio, text, duration, offset, speaker or None)
+    channel = parse_channel(row[CHANNEL_KEY]) if CHANNEL_KEY in row else None
+    return Utterance(unique, audio, text, duration, offset, speaker or None, channel)
 
 
 def _required(row: dict[str, Any], key: str) -> str:
@@ -144,7 +174,14 @@ def _optional(row: dict[str, Any], key: str) -> str | None:
 
 
 def read_manifest(path: str | Path) -> list[Utterance]:
-    return list(iter_manifest(path))
+    # Rows hold no cycles, and the collector would walk the growing list again and again.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return list(iter_manifest(path))
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def write_manifest(
@@ -176,6 +213,7 @@ def _line(utterance: Utterance, extra: Mapping[str, Any], nearby: list[tuple[str
         "text": utterance.text,
         "duration": utterance.duration,
         **({"offset": utterance.offset} if utterance.offset else {}),
+        **({} if utterance.channel is None else {CHANNEL_KEY: utterance.channel}),
         "speaker": utterance.speaker,
         **extra,
     }

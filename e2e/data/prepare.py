@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from e2e.data.channels import channel_name
 from e2e.data.checking import usable_entries
 from e2e.data.importers import read_corpus
 from e2e.data.importers.archive import is_archive, unpack
@@ -174,11 +175,13 @@ def _given_splits(entries: list[Entry], corpus: Corpus) -> Splits:
     ids = {name: UniqueIds() for name in SPLITS}
     for entry in entries:
         split, name = entry.split or "train", entry.id
+        channel = entry.channel if isinstance(entry.channel, int) else None
         if name is None:
             folder = f"{Path(entry.audio).parent.name}-" if stems[default_id(entry.audio, 0.0)] > 1 else ""
-            name = folder + default_id(entry.audio, entry.offset)
+            side = "" if channel is None else f"-{channel_name(channel)}"
+            name = folder + default_id(entry.audio, entry.offset) + side
         name = ids[split].claim(name)
         splits[split].append(
-            Utterance(name, entry.audio, entry.text, entry.duration, entry.offset, entry.speaker)
+            Utterance(name, entry.audio, entry.text, entry.duration, entry.offset, entry.speaker, channel)
         )
     return splits

@@ -100,8 +100,8 @@ def _warnings(splits: Splits) -> Iterator[str]:
         if files := recordings & {u.audio for u in held}:
             yield f"Recordings in both train and {name}, which flatters the result: {some(sorted(files))}."
     for name, utterances in splits.items():
-        uses = Counter((utterance.audio, utterance.offset) for utterance in utterances)
-        if repeated := [audio for (audio, _), count in uses.items() if count > 1]:
+        uses = Counter((u.audio, u.offset, u.channel) for u in utterances)
+        if repeated := [audio for (audio, *_), count in uses.items() if count > 1]:
             yield f"Listed more than once in {name}: {some(dict.fromkeys(repeated))}."
     everything = [utterance for utterances in splits.values() for utterance in utterances]
     if empty := [u.id for u in everything if not u.text]:

@@ -48,7 +48,10 @@ class Dataset:
         info, content = cache(audio_info), cache(file_digest)
         try:
             self.seconds = [u.duration or info(u.audio).duration - u.offset for u in self.utterances]
-            rows = sorted((u.id, u.text, content(u.audio), float(u.offset)) for u in self.utterances)
+            rows = sorted(
+                (u.id, u.text, content(u.audio), float(u.offset), *([] if u.channel is None else [u.channel]))
+                for u in self.utterances
+            )
         except (InputError, OSError) as error:
             self.refuse_bad_audio(error)
         self.fingerprint = digest(rows)
@@ -70,7 +73,7 @@ class Dataset:
 
     def recording(self, position: int) -> Recording:
         u = self.utterances[position]
-        return Recording(u.id, lambda rate: stream_audio(u.audio, rate, u.offset, u.duration))
+        return Recording(u.id, lambda rate: stream_audio(u.audio, rate, u.offset, u.duration, u.channel))
 
     def batches(self) -> Iterator[tuple[list[int], list[Clip]]]:
         """Positions of the short utterances with their audio, longest first so that little is padding."""

@@ -7,7 +7,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from e2e.data import audio
+from e2e.data.channels import channel_name, mix
 from e2e.data.manifest import UniqueIds
 from lm.errors import InputError
 
@@ -30,6 +31,8 @@ class Recording:
     blocks: Callable[[int], Iterator[np.ndarray]]
     path: Path | None = None
     """Where the audio can be found again; None for a pipe and for samples."""
+    channel: int | None = None
+    """The one channel of the file that this is, from 0. Its id then ends in ``-A``, ``-B`` and so on."""
 
     @property
     def name(self) -> str:
@@ -63,7 +66,7 @@ def _stream_samples(samples: np.ndarray, rate: int, new_rate: int) -> Iterator[n
 
     def blocks() -> Iterator[np.ndarray]:
         for first in range(0, len(samples), _BLOCK):
-            block = _as_floats(samples[first : first + _BLOCK]).mean(axis=1)
+            block = mix(_as_floats(samples[first : first + _BLOCK]).T)
             audio.check_samples("samples", block, rate, first)
             yield block
 
@@ -79,21 +82,31 @@ def _as_floats(samples: np.ndarray) -> np.ndarray:
     return samples.astype(np.float32) / scale - (samples.dtype.kind == "u")
 
 
-def _from_file(path: Path, name: str) -> Recording:
-    return Recording(name, partial(audio.stream_audio, path), path)
+def _from_file(path: Path, name: str, channel: int | None = None) -> Recording:
+    name = name if channel is None else f"{name}-{channel_name(channel)}"
+    return Recording(name, partial(audio.stream_audio, path, channel=channel), path, channel)
+
+
+def _channels(path: Path, each_channel: bool) -> Sequence[int | None]:
+    try:
+        return range(audio.count_channels(path)) if each_channel else [None]
+    except InputError:
+        return [None]  # the error is reported in its turn, when the file is read
 
 
 @contextmanager
-def find_recordings(arguments: Sequence[str]) -> Iterator[list[Recording]]:
+def find_recordings(arguments: Sequence[str], each_channel: bool = False) -> Iterator[list[Recording]]:
     """The recordings that files, folders and ``-`` stand for, each with an id of its own."""
     if arguments.count(STANDARD_INPUT) > 1:
         raise InputError("Standard input (-) can be read only once.")
     names = [name for argument in arguments for name in _expand(argument)]
     with ExitStack() as stack:
-        yield [
-            stack.enter_context(_from_pipe(name, id_)) if _is_pipe(name) else _from_file(Path(name), id_)
-            for name, id_ in zip(names, _unique_ids(names), strict=True)
-        ]
+        recordings: list[Recording] = []
+        for name, id_ in zip(names, _unique_ids(names), strict=True):
+            path = stack.enter_context(_copy_of_pipe(name)) if (is_pipe := _is_pipe(name)) else Path(name)
+            found = [_from_file(path, id_, channel) for channel in _channels(path, each_channel)]
+            recordings += map(_nameless, found) if is_pipe else found
+        yield recordings
 
 
 def _expand(argument: str) -> list[str]:
@@ -129,20 +142,25 @@ def _is_pipe(name: str) -> bool:
 
 
 @contextmanager
-def _from_pipe(name: str, id_: str) -> Iterator[Recording]:
+def _copy_of_pipe(name: str) -> Iterator[Path]:
     """Decoders need to seek, so what comes through the pipe is kept in a temporary file."""
     if name == STANDARD_INPUT and sys.stdin.isatty():
         raise InputError("Standard input (-) is a terminal. Pipe an audio file into it.")
-
-    def blocks(rate: int) -> Iterator[np.ndarray]:
-        try:
-            yield from audio.stream_audio(copy, rate)
-        except InputError as error:
-            raise InputError(str(error).replace(str(copy), id_)) from error
-
     with tempfile.TemporaryDirectory(prefix="e2e-") as folder:
         copy = Path(folder, "stdin")
         with ExitStack() as files:
             pipe = sys.stdin.buffer if name == STANDARD_INPUT else files.enter_context(Path(name).open("rb"))
             shutil.copyfileobj(pipe, files.enter_context(copy.open("wb")))
-        yield Recording(id_, blocks)
+        yield copy
+
+
+def _nameless(recording: Recording) -> Recording:
+    """A recording in a temporary file, whose name must show nowhere."""
+
+    def blocks(rate: int) -> Iterator[np.ndarray]:
+        try:
+            yield from recording.blocks(rate)
+        except InputError as error:
+            raise InputError(str(error).replace(str(recording.path), recording.id)) from error
+
+    return replace(recording, blocks=blocks, path=None)

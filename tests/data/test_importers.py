@@ -97,16 +97,17 @@ def test_kaldi_problems_name_their_lines_and_nothing_is_run(read, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("command", "file", "one_channel"),
+    ("command", "file", "channel"),
     [
-        ("flac -c -d -s a.flac |", "a.flac", False),
-        ("/kaldi/tools/sph2pipe -f wav -p -c 1 a.sph |", "a.sph", True),
-        ("sox 'my a.mp3' -t wav -r 16000 -b 16 -c 1 - |", "my a.mp3", False),
-        ("sox -t flac a.flac -t wav - remix 2 rate -v 16k|", "a.flac", True),
+        ("flac -c -d -s a.flac |", "a.flac", None),
+        ("/kaldi/tools/sph2pipe -f wav -p -c 1 a.sph |", "a.sph", 0),
+        ("sox 'my a.mp3' -t wav -r 16000 -b 16 -c 1 - |", "my a.mp3", None),
+        ("sox -t flac a.flac -t wav - remix 2 rate -v 16k|", "a.flac", 1),
+        (r"sph2pipe.exe -c 2 D:\calls\a.sph |", "D:/calls/a.sph", 1),
     ],
 )
-def test_plain_readers_are_understood(command, file, one_channel):
-    assert piped_file(command) == (file, one_channel)
+def test_plain_readers_are_understood(command, file, channel):
+    assert piped_file(command) == (file, channel)
 
 
 @pytest.mark.parametrize(

@@ -84,14 +84,6 @@ def test_lengths_come_from_the_audio(source, out):
     assert [u.duration for u in written(out)["train"]] == [1.0, 0.5, 0.5, 0.0]
 
 
-def test_one_channel_of_two_is_not_mixed_with_the_other(source, out):
-    scp = "".join(f"{name} sph2pipe -c 1 {name}.wav |\n" for name in "ab")
-    lay_out(source, {"wav.scp": scp, "text": "a yes\nb no\n", "a.wav": 1})
-    soundfile.write(source / "b.wav", np.zeros((800, 2)), 8000)
-    [problem] = prepare(source, out, skip_bad=True).skipped
-    assert "one channel" in problem and "b.wav" in problem
-
-
 @pytest.mark.parametrize("speakers", [2, 3, 20])
 def test_held_out_speakers_are_new_whatever_the_order_of_rows(source, out, speakers):
     rows = [row(number, speaker=f"s{number % speakers}") for number in range(40)]
@@ -231,6 +223,18 @@ def test_links_are_not_followed_and_size_is_limited(tmp_path):
     assert not (tmp_path / "out.txt").exists() and not (tmp_path / "in" / "link").is_symlink()
     with pytest.raises(InputError, match="unpacks to more than"):
         unpack(tmp_path / "a.tar", tmp_path / "small", max_bytes=99)
+
+
+@pytest.mark.parametrize("form", [tarfile.PAX_FORMAT, tarfile.GNU_FORMAT])
+@pytest.mark.parametrize("before", [0, 1])
+def test_a_tar_header_of_megabytes_is_refused(tmp_path, form, before):
+    huge = tarfile.TarInfo("b.txt")
+    huge.linkname = "x" * 3_000_000
+    with tarfile.open(tmp_path / "a.tar", "w", format=form) as archive:
+        for member in [tarfile.TarInfo("a.txt")] * before + [huge]:
+            archive.addfile(member)
+    with pytest.raises(InputError, match="damaged"):
+        unpack(tmp_path / "a.tar", tmp_path / "in")
 
 
 def test_an4_is_split_as_published(corpora, out):

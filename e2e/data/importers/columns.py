@@ -7,7 +7,7 @@ from pathlib import Path
 
 from e2e.data.importers.corpus import Entry, span, split_named
 from e2e.data.importers.tree import Tree
-from e2e.data.manifest import parse_seconds, parse_string
+from e2e.data.manifest import parse_channel, parse_seconds, parse_string
 from lm.errors import InputError
 
 # Names without case, spaces and punctuation. Of two columns for one role, the first listed is taken.
@@ -22,6 +22,8 @@ _NAMES = {
     "start": "offset start starttime begin begintime",
     "end": "end endtime stop",
     "duration": "duration",
+    "channel_index": "channelindex",
+    "channel": "channel channelid channelnumber audiochannel chan",
 }
 _SPREADSHEET_ERROR = re.compile(r"#(NAME\?|(VALUE|REF|DIV/0)!|N/A)")
 _UNIT = re.compile(r"[\s_(\[]+(s|secs?|seconds|(ms|milliseconds))[)\]]?$")
@@ -70,4 +72,8 @@ def entry_of(
         duration = None  # it only describes the file, in who knows what unit
     audio = tree.find_audio(label("audio") or "", index.parent)
     split = split_named(label("split") or "")
-    return Entry(where, audio, text, label("id"), label("speaker"), split, start or 0.0, duration or None)
+    index_of_channel = label("channel_index")
+    channel = label("channel") if index_of_channel is None else parse_channel(index_of_channel)
+    return Entry(
+        where, audio, text, label("id"), label("speaker"), split, start or 0.0, duration or None, channel
+    )

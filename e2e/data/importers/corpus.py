@@ -29,7 +29,8 @@ class Entry:
     split: str | None = None
     offset: float = 0.0
     duration: float | None = None
-    picks_channel: bool = False
+    channel: int | str | None = None
+    """An index from 0, or a label as the corpus writes it: ``B``, ``left``, ``2``."""
 
 
 @dataclass

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterator
 from pathlib import Path
 
+from e2e.data.channels import side_named
 from e2e.data.importers.corpus import Corpus, Entry, span
 from e2e.data.importers.tree import Tree
 from e2e.data.manifest import parse_seconds
@@ -18,6 +19,8 @@ _READERS = {
     "sox": dict.fromkeys(("-q", "-R", "-D", "-G", "-L", "-V0", "-V1"), False)
     | dict.fromkeys(("-t", "-r", "-b", "-c", "-e", "--type", "--rate", "--bits", "--channels"), True),
 }
+_WINDOWS_PATH = re.compile(r"\b[A-Za-z]:\\\S*")
+_CHANNEL = {"sph2pipe": re.compile(r"(?:^| )-c (\S*)"), "sox": re.compile(r" remix (\d+)")}
 _SHELL_SYNTAX = re.compile(r"[|;&<>`$\n]")
 
 Table = dict[str, tuple[str, str]]
@@ -40,6 +43,8 @@ def read_kaldi(tree: Tree) -> Corpus | None:
 def _originals(tree: Tree, folders: list[Path], corpus: Corpus) -> list[Path]:
     """Without the copies that recipes make: ``train/split4/1``, and ``train_sp`` beside ``train``."""
     folders = [folder for folder in folders if set(folders).isdisjoint(folder.parents)]
+    # ESPnet copies data/ into dump/.
+    folders = [f for f in folders if "dump" not in f.relative_to(tree.root).parts] or folders
     names = {folder.name for folder in folders}
     main = next((name for name in ("train_nodev", "train") if name in names), None)
     copies = [path for path in folders if main not in (None, path.name) and tree.split_of(path) == "train"]
@@ -57,20 +62,18 @@ def _read_folder(tree: Tree, folder: Path, corpus: Corpus) -> None:
         with corpus.noting():
             if name not in (segments or recordings):
                 raise InputError(f"{where}: {name} is not in {listing}.")
-            recording, start, duration, picks_channel = name, 0.0, None, False
+            recording, start, duration, channel = name, 0.0, None, None
             if segments:
                 where = segments[name][0]
-                recording, start, duration, picks_channel = _segment(*segments[name], recordings)
+                recording, start, duration, channel = _segment(*segments[name], recordings)
             source, value = recordings[recording]
             with corpus.noting(source):
-                file, one_channel = piped_file(value) if value.endswith("|") else (value, False)
+                file, piped = piped_file(value) if value.endswith("|") else (value, None)
                 audio, speaker = tree.find_audio(file, folder), speakers.get(name, ("", name))[1]
                 # Without speakers, Kaldi's utt2spk maps each utterance to itself.
                 named = None if speaker in (name, "") else speaker
-                entry = Entry(
-                    where, audio, text, name, named, split, start, duration, picks_channel or one_channel
-                )
-                corpus.entries.append(entry)
+                channel = channel if piped is None else piped
+                corpus.entries.append(Entry(where, audio, text, name, named, split, start, duration, channel))
     if untranscribed := [name for name in segments or recordings if name not in texts]:
         corpus.notes.append(f"Left out, as {folder / 'text'} has no line for them: {some(untranscribed)}.")
 
@@ -91,7 +94,7 @@ def _table(path: Path, corpus: Corpus) -> Table:
     return table
 
 
-def _segment(where: str, line: str, recordings: Table) -> tuple[str, float, float | None, bool]:
+def _segment(where: str, line: str, recordings: Table) -> tuple[str, float, float | None, int | None]:
     """``RECORDING START END [CHANNEL]``, where an end of -1 is the end of the recording."""
     try:
         if len(fields := line.split()) not in (3, 4):
@@ -100,23 +103,26 @@ def _segment(where: str, line: str, recordings: Table) -> tuple[str, float, floa
             raise InputError(f"the recording {fields[0]} is not in wav.scp.")
         start = parse_seconds(fields[1], "start") or 0.0
         end = None if re.fullmatch(r"-1(\.0*)?", fields[2]) else parse_seconds(fields[2], "end")
-        return fields[0], start, None if end is None else span(start, end), len(fields) == 4
+        if fields[3:] and not re.fullmatch("[0-9]{1,3}", fields[3]) and side_named(fields[3]) is None:
+            raise InputError(f"the channel {fields[3][:40]} is not a number from 0 up.")
+        channel = next((int(field) if field.isdigit() else side_named(field) for field in fields[3:]), None)
+        return fields[0], start, None if end is None else span(start, end), channel
     except InputError as error:
         raise InputError(f"{where}: {error}") from error
 
 
-def piped_file(command: str) -> tuple[str, bool]:
-    """The file that a plain decoding command reads, and whether it takes one channel. Nothing is run."""
+def piped_file(command: str) -> tuple[str, int | None]:
+    """The file that a plain decoding command reads, and the channel that it takes. Nothing is run."""
     command = command.strip().removesuffix("|")
     refusal = InputError(
         f"`{command.strip()[:200]}` is a command, and commands are never run. Only plain flac, sox and "
         "sph2pipe readers are understood: convert the audio first, and name the file."
     )
     try:
-        program, *words = shlex.split(command)
+        program, *words = shlex.split(_WINDOWS_PATH.sub(lambda path: path[0].replace("\\", "/"), command))
     except ValueError:
         raise refusal from None
-    program = Path(program).name
+    program = Path(program).name.removesuffix(".exe")
     if program not in _READERS or _SHELL_SYNTAX.search(command):
         raise refusal
     if program == "flac":  # -cds is -c -d -s
@@ -131,8 +137,11 @@ def piped_file(command: str) -> tuple[str, bool]:
     rest = r"-( (rate( -\w)* [\d.]+k?|channels 1|remix (-|\d+)|dither))*" if program == "sox" else ""
     if not operands or operands[0].startswith("-") or not re.fullmatch(rest, " ".join(operands[1:])):
         raise refusal
-    remixes = re.search(r"remix \d", " ".join(operands[1:])) is not None
-    return operands[0], remixes or (program == "sph2pipe" and "-c" in words)
+    if not (picked := program in _CHANNEL and _CHANNEL[program].search(" ".join(words))):
+        return operands[0], None
+    if not re.fullmatch("[1-9][0-9]?", picked[1]):  # both programs count from 1
+        raise refusal
+    return operands[0], int(picked[1]) - 1
 
 
 def _unbundled(word: str) -> list[str]:

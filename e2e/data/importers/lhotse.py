@@ -49,7 +49,12 @@ def _entries(row: Row, recordings: dict[str, Row], where: str, path: Path, tree:
         if "tracks" in row:
             raise InputError("mixed and padded cuts exist in no audio file. Export the original cuts.")
         if "supervisions" in row:
-            return [_entry(s, row["recording"], row["start"], where, path, tree) for s in row["supervisions"]]
+            # A cut of one channel is heard on that channel, whichever its supervisions cover.
+            heard = {"channel": row["channel"]} if isinstance(row.get("channel"), int) else {}
+            return [
+                _entry(s | heard, row["recording"], row["start"], where, path, tree)
+                for s in row["supervisions"]
+            ]
         if row["recording_id"] not in recordings:
             raise InputError(f"the recording {row['recording_id']} is in no manifest of recordings.")
         return [_entry(row, recordings[row["recording_id"]], 0.0, where, path, tree)]
@@ -68,7 +73,11 @@ def _entry(supervision: Row, recording: Row, shift: float, where: str, path: Pat
     if not sources or sources[0]["type"] not in ("file", "command"):
         raise InputError("the audio is not in a file. Save it as one, and name that as the source.")
     name = parse_string(sources[0]["source"], "source")
-    file, picks_channel = piped_file(name) if sources[0]["type"] == "command" else (name, False)
+    file, index = piped_file(name) if sources[0]["type"] == "command" else (name, None)
+    if len(channels) < len(sources[0]["channels"]):
+        if len(channels) > 1:
+            raise InputError("the supervision covers some of a file's channels. Name one, or all.")
+        index = sources[0]["channels"].index(channels[0])
     speaker = supervision.get("speaker")
     return Entry(
         where,
@@ -79,5 +88,5 @@ def _entry(supervision: Row, recording: Row, shift: float, where: str, path: Pat
         tree.split_of(path),
         parse_seconds(round(shift + supervision["start"], 6), "start") or 0.0,
         parse_seconds(supervision["duration"], "duration"),
-        picks_channel or len(channels) < len(sources[0]["channels"]),
+        index,
     )
