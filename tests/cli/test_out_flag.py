@@ -15,7 +15,7 @@ COMMANDS = [
     "align model.e2e a.wav a.txt",
     "compare a b",
     "combine a b",
-    "baseline dtw train.jsonl",
+    "baseline dtw --data data",
 ]
 
 
