@@ -8,7 +8,9 @@ from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
+from e2e.training.checkpoints import Checkpoints
 from e2e.training.trainable import Trainable
 from lm.atomic import replacing, write_text
 
@@ -16,11 +18,16 @@ log = logging.getLogger(__name__)
 
 
 class LastCheckpoint(Checkpoint):
-    """Keeps one checkpoint, renewed after each epoch, every `seconds`, and when SIGTERM comes."""
+    """Renews the checkpoint after each epoch, every `seconds` and on SIGTERM, and keeps the one before."""
 
-    def __init__(self, path: Path, seconds: float) -> None:
-        self.path, self.seconds = path, seconds
+    def __init__(self, files: Checkpoints, seconds: float) -> None:
+        self.files, self.seconds = files, seconds
+        self._stopping = False
         self._saved = time.monotonic()
+
+    def stop_soon(self, *signal: Any) -> None:
+        """Whichever rank this is called on, all save and stop once the optimiser has stepped."""
+        self._stopping = True
 
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int
@@ -28,7 +35,7 @@ class LastCheckpoint(Checkpoint):
         # Gradients that are still accumulating are not saved, and an epoch's last step is saved at its end.
         stepped = (index + 1) % trainer.accumulate_grad_batches == 0
         last = index + 1 == trainer.num_training_batches or trainer.global_step == trainer.max_steps
-        due = trainer.received_sigterm or time.monotonic() - self._saved >= self.seconds
+        due = self._stopping or time.monotonic() - self._saved >= self.seconds
         if stepped and not last and trainer.strategy.reduce_boolean_decision(due, all=False):
             self._save(trainer)
 
@@ -37,11 +44,15 @@ class LastCheckpoint(Checkpoint):
 
     def _save(self, trainer: Trainer) -> None:
         if trainer.is_global_zero:
-            with replacing(self.path) as temporary:
+            with replacing(self.files.last) as temporary:
                 trainer.save_checkpoint(temporary, weights_only=False)
+                if self.files.last.exists():
+                    self.files.last.replace(self.files.previous)
         else:
-            trainer.save_checkpoint(self.path, weights_only=False)  # takes part, and writes nothing
+            trainer.save_checkpoint(self.files.last, weights_only=False)  # takes part, and writes nothing
         self._saved = time.monotonic()
+        if trainer.strategy.reduce_boolean_decision(self._stopping, all=False):
+            raise SIGTERMException
 
 
 class History(Callback):

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import pickle
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,30 +11,26 @@ from typing import Any
 
 import torch
 import yaml
+from pytorch_lightning import Trainer
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
-from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
+from pytorch_lightning.utilities.exceptions import SIGTERMException
+from pytorch_lightning.utilities.rank_zero import rank_zero_only
 
 from e2e.data.workspace import content_digest, exclusive
 from e2e.recipes import flattened
+from e2e.training import trainer_flags
 from e2e.training.arguments import RecipeParser, with_recipes
 from e2e.training.callbacks import History, LastCheckpoint
+from e2e.training.checkpoints import Checkpoints, check_checkpoint
 from e2e.training.data import PlannedData
-from e2e.training.folder import RunFolder, last_checkpoint
+from e2e.training.folder import RunFolder
 from e2e.training.hardware import allocator_advice, has_bfloat16, tune_process
-from e2e.training.ranks import leave_process_group
+from e2e.training.ranks import leave_process_group, on_sigterm, stop_at_sigterm
 from e2e.training.trainable import Trainable
 from lm.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_TRAINER_DEFAULTS = {
-    "default_root_dir": "run",
-    "max_epochs": 30,
-    "gradient_clip_val": 5.0,
-    "num_sanity_val_steps": 0,
-    "log_every_n_steps": 10,
-    "use_distributed_sampler": False,
-}
 # Beside the model's and the data's, these settings shape the weights. All others may change on resuming.
 _SHAPING = (
     "max_epochs",
@@ -43,7 +38,11 @@ _SHAPING = (
     "max_time",
     "accumulate_grad_batches",
     "gradient_clip_val",
+    "gradient_clip_algorithm",
     "limit_train_batches",
+    "overfit_batches",
+    "min_epochs",
+    "min_steps",
 )
 _NOT_SHAPING = ("data.dir", "data.text", "data.dev", "data.cache", "data.workers", "data.hmm", "data.lexicon")
 _EXPECTED_WARNINGS = (
@@ -74,15 +73,15 @@ def run_cli(model: type[Trainable], data: type[PlannedData], argv: Sequence[str]
                 args=with_recipes(argv),
                 parser_class=RecipeParser,
                 parser_kwargs={"prog": prog},
-                trainer_defaults=_TRAINER_DEFAULTS,
+                trainer_defaults=trainer_flags.DEFAULTS,
                 seed_everything_default=0,
                 save_config_callback=None,
                 auto_configure_optimizers=False,
                 load_from_checkpoint_support=False,
             )
-        except MisconfigurationException as error:
-            raise InputError(str(error)) from error
         except SIGTERMException:
+            if rank_zero_only.rank:  # type: ignore[attr-defined]
+                raise SystemExit(0) from None  # Lightning kills the first rank if another fails
             log.warning("Stopped by SIGTERM. The same command goes on from the last checkpoint.")
             raise SystemExit(143) from None
         finally:
@@ -114,8 +113,9 @@ class _Cli(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         super().parse_arguments(parser, args)
         if (named := self.options.ckpt_path) and str(named) != "last":
-            _check_checkpoint(Path(named))
+            check_checkpoint(Path(named))
         trainer = self.options.trainer
+        trainer_flags.adapt(trainer)
         if self.options.auto_precision and trainer.precision is None:
             device = "cuda" if trainer.accelerator != "cpu" and torch.cuda.is_available() else "cpu"
             trainer.precision = "bf16-mixed" if has_bfloat16(device) else "32-true"
@@ -126,9 +126,21 @@ class _Cli(LightningCLI):
         except ValueError as error:
             raise InputError(str(error)) from error
 
+    def instantiate_trainer(self, **arguments: Any) -> Trainer:
+        with trainer_flags.naming_flags(self.options.trainer, Exception):
+            trainer = super().instantiate_trainer(**arguments)
+        trainer_flags.check(trainer)
+        stop_at_sigterm(trainer)
+        return trainer
+
     def fit(self, ckpt_path: Any, **arguments: Any) -> None:
         trainer, path = self.trainer, Path(self.trainer.default_root_dir)
         identity, config = self._identity()
+        if self.options.trainer.fast_dev_run:
+            start = Checkpoints(path).required() if ckpt_path == "last" else ckpt_path
+            self._quietly(trainer.fit, ckpt_path=start, **arguments)
+            log.info("The trial ran. With --trainer.fast_dev_run no model or checkpoint is written.")
+            return
         with exclusive(path / ".fit.lock") if trainer.is_global_zero else nullcontext():
             folder = RunFolder(path, self.model.product, identity, config)
             if folder.finished and not self.options.overwrite:
@@ -136,24 +148,30 @@ class _Cli(LightningCLI):
                     f"{folder.product} is already trained with these settings. --overwrite trains it again."
                 )
                 return
-            named = ckpt_path and str(folder.checkpoint if ckpt_path == "last" else ckpt_path)
+            named = folder.checkpoints.required() if ckpt_path == "last" else ckpt_path and Path(ckpt_path)
             if start := folder.starting_point(named, self.options.overwrite):
-                _check_checkpoint(Path(start))
                 log.info(f"Going on from {start}.")
             if advice := allocator_advice(trainer.strategy.root_device.type, trainer.precision):
                 log.info(advice)
-            callbacks = trainer.callbacks  # type: ignore[attr-defined]
-            callbacks[:0] = [folder, History(path / "history.json")]
-            if self.options.trainer.enable_checkpointing is not False:
-                if not self._has_own_checkpoints():
-                    callbacks[:] = [each for each in callbacks if each not in trainer.checkpoint_callbacks]
-                callbacks.append(LastCheckpoint(folder.checkpoint, self.options.checkpoint_seconds))
+            self._add_callbacks(folder)
             self._quietly(trainer.fit, ckpt_path=start, **arguments)
             if trainer.is_global_zero:
+                if not trainer.global_step:
+                    log.warning("The Trainer's limits allowed no step, so the weights are as they began.")
                 self.model.average.swap(self.model.network)
                 self.model.export(folder.product)
                 folder.note(finished=True)
                 log.info(f"Wrote {folder.product}.")
+
+    def _add_callbacks(self, folder: RunFolder) -> None:
+        trainer, flags = self.trainer, self.options.trainer
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        callbacks[:0] = [folder, History(folder.path / "history.json")]
+        if flags.enable_checkpointing is not False and not flags.barebones:
+            if not self._has_own_checkpoints():
+                callbacks[:] = [each for each in callbacks if each not in trainer.checkpoint_callbacks]
+            callbacks.append(last := LastCheckpoint(folder.checkpoints, self.options.checkpoint_seconds))
+            on_sigterm(trainer, last.stop_soon)
 
     def validate(self, **arguments: Any) -> None:
         self._print_lines(self._evaluate(self.trainer.validate, **arguments | {"verbose": False}))
@@ -175,13 +193,12 @@ class _Cli(LightningCLI):
 
     def _evaluate(self, method: Any, ckpt_path: Any, **arguments: Any) -> Any:
         if ckpt_path in (None, "last") and not self.options.model.get("init_from"):
-            ckpt_path = last_checkpoint(Path(self.trainer.default_root_dir))
-            _check_checkpoint(ckpt_path)
+            ckpt_path = Checkpoints(Path(self.trainer.default_root_dir)).required()
         return self._quietly(method, ckpt_path=ckpt_path, **arguments)
 
     def _quietly(self, method: Any, **arguments: Any) -> Any:
         """Lightning draws its progress on standard output, which is for results. Checkpoints run no code."""
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr), trainer_flags.naming_flags(self.options.trainer, ValueError):
             try:
                 return method(**arguments | {"weights_only": True})
             except SystemExit as stop:
@@ -208,22 +225,3 @@ class _Cli(LightningCLI):
         return identity | {"the data": content_digest(self.datamodule.sources())}, yaml.safe_dump(
             config, sort_keys=False
         )
-
-
-def _check_checkpoint(path: Path) -> None:
-    if not path.is_file():
-        raise InputError(f"{path}: no such checkpoint. Name one with --ckpt_path.")
-    try:
-        torch.load(path, map_location="meta", weights_only=True)["state_dict"]
-    except (
-        pickle.UnpicklingError,
-        RuntimeError,
-        EOFError,
-        OSError,
-        LookupError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise InputError(
-            f"{path}: is not a checkpoint, or is damaged. (A model.e2e goes in --model.init_from.)"
-        ) from error

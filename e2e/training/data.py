@@ -9,7 +9,18 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from e2e.data.batching import Shard, TrainingBatches, evaluation_batches
+from e2e.data.batching import Plan, Shard, TrainingBatches, evaluation_batches
+
+
+class _FixedBatches(Dataset):
+    def __init__(self, dataset: Dataset, plans: list[Plan]) -> None:
+        self.dataset, self.plans = dataset, plans
+
+    def __len__(self) -> int:
+        return len(self.plans)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.dataset[self.plans[index]]
 
 
 class PlannedData(LightningDataModule, ABC):
@@ -34,6 +45,10 @@ class PlannedData(LightningDataModule, ABC):
         plans = TrainingBatches(
             lengths, self.budget, module.seed, self._shard, lambda: module.batches_done, self.join
         )
+        if self.trainer.overfit_batches:  # type: ignore[attr-defined]
+            # Lightning takes the first few of a data set, in order.
+            first_epoch = TrainingBatches(lengths, self.budget, module.seed, self._shard, lambda: 0)
+            return self._loader(_FixedBatches(dataset, list(first_epoch)))
         return self._loader(dataset, plans)
 
     def val_dataloader(self) -> DataLoader:
@@ -52,9 +67,9 @@ class PlannedData(LightningDataModule, ABC):
 
     def _evaluation_loader(self, split: str) -> DataLoader:
         dataset, lengths = self.items(split)
-        return self._loader(dataset, evaluation_batches(lengths, self.budget, self._shard))
+        return self._loader(_FixedBatches(dataset, evaluation_batches(lengths, self.budget, self._shard)))
 
-    def _loader(self, dataset: Dataset, plans: Any) -> DataLoader:
+    def _loader(self, dataset: Dataset, plans: Any = None) -> DataLoader:
         return DataLoader(
             dataset,
             batch_size=None,

@@ -1,13 +1,13 @@
 """A training run's folder: who may write to it, and whether to start, resume or do nothing."""
 
 import json
-import os
 from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from e2e.evaluation.stored import read_versioned
+from e2e.training.checkpoints import Checkpoints
 from lm.atomic import write_text
 from lm.errors import InputError, some
 
@@ -19,7 +19,7 @@ class RunFolder(Callback):
 
     def __init__(self, path: Path, product: str, identity: dict[str, Any], config: str) -> None:
         self.path, self.identity, self.config = path, identity, config
-        self.product, self.checkpoint = path / product, last_checkpoint(path)
+        self.product, self.checkpoints = path / product, Checkpoints(path)
         self._record = path / "fit.json"
         record = read_versioned(self._record, VERSION) if self._record.exists() else {}
         earlier = record.get("identity", {})
@@ -29,24 +29,24 @@ class RunFolder(Callback):
         self.finished = self.is_ours and record["finished"] and self.product.exists()
         self._discard = False
 
-    def starting_point(self, named: str | None, overwrite: bool) -> str | None:
+    def starting_point(self, named: Path | None, overwrite: bool) -> Path | None:
         """The checkpoint to go on from. Refuses to replace the work of another run unasked."""
         if named:
-            if (
-                self.product.exists()
-                and not overwrite
-                and self.path.resolve() not in Path(named).resolve().parents
-            ):
+            if self.product.exists() and not overwrite and self.path.resolve() not in named.resolve().parents:
                 raise InputError(f"{self.product}: exists. Name another folder, or add --overwrite.")
             return named
         if self.is_ours and not self.finished:
-            return os.fspath(self.checkpoint) if self.checkpoint.exists() else None
-        if not overwrite and (self.product.exists() or self.checkpoint.exists()):
+            if start := self.checkpoints.usable():
+                return start
+        elif not overwrite and (self.product.exists() or self.checkpoints.existing()):
             changed = f" (changed: {some(self.changes)})" if self.changes else ""
             raise InputError(
                 f"{self.path}: holds the work of another run{changed}. Name another folder, or add "
                 "--overwrite to start again here."
             )
+        # Lightning looks for these before any hook runs, and on every rank.
+        for path in self.checkpoints.requeued:
+            path.unlink(missing_ok=True)
         self._discard = True
         return None
 
@@ -54,14 +54,11 @@ class RunFolder(Callback):
         """By now the settings have proved sound, and every rank has looked at the folder."""
         if trainer.is_global_zero:
             if self._discard:
-                self.checkpoint.unlink(missing_ok=True)
+                for path in self.checkpoints.existing():
+                    path.unlink()
             write_text(self.path / "config.yaml", self.config)
             self.note(finished=False)
 
     def note(self, finished: bool) -> None:
         record = {"version": VERSION, "finished": finished, "identity": self.identity}
         write_text(self._record, json.dumps(record, indent=1) + "\n")
-
-
-def last_checkpoint(folder: Path) -> Path:
-    return folder / "checkpoints" / "last.ckpt"

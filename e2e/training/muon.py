@@ -60,7 +60,8 @@ class Muon(torch.optim.Optimizer):
     def _buffers(self, weights: list[Tensor], name: str) -> list[Tensor]:
         for weight in weights:
             if name not in self.state[weight]:
-                blank = torch.zeros((), device=weight.device) if name == "step" else torch.zeros_like(weight)
+                # AdamW reads each count of steps, and would wait for a GPU that held them.
+                blank = torch.zeros((), device="cpu") if name == "step" else torch.zeros_like(weight)
                 self.state[weight][name] = blank
         return [self.state[weight][name] for weight in weights]
 
@@ -83,5 +84,5 @@ class Muon(torch.optim.Optimizer):
         adamw(
             weights, [weight.grad for weight in weights], means, squares, [], steps,
             lr=group["lr"], weight_decay=group["weight_decay"], beta1=group["momentum"], beta2=0.98, eps=1e-8,
-            amsgrad=False, maximize=False, fused=weights[0].device.type == "cpu",
+            amsgrad=False, maximize=False, fused=weights[0].is_cpu, foreach=not weights[0].is_cpu,
         )  # fmt: skip

@@ -60,11 +60,13 @@ class Trainable(LightningModule, ABC):
                 name for name, loss in zip(names, losses.tolist(), strict=True) if not math.isfinite(loss)
             ]
             log.warning(f"The loss is not finite for {some(culprits)}.")
-        loss = losses.sum() / self.trainer.strategy.reduce(units.float(), reduce_op="mean").clamp(min=1)
-        self.log("train_loss", loss, prog_bar=True, batch_size=len(losses))
-        if loss.isfinite():
-            self.count(train_loss=loss.item(), train_batches=1)
-        return loss
+        own = torch.stack([losses.detach().sum().float(), units.float()])
+        total, units = self.trainer.strategy.reduce(own, reduce_op="mean")
+        units = units.clamp(min=1)
+        self.log("train_loss", total / units, prog_bar=True, batch_size=len(losses))
+        if total.isfinite():  # the same on every rank, so that the first rank's checkpoint holds it all
+            self.count(train_loss=(total / units).item(), train_batches=1)
+        return losses.sum() / units
 
     def count(self, **amounts: float) -> None:
         for name, amount in amounts.items():
@@ -133,6 +135,7 @@ class Trainable(LightningModule, ABC):
             "product": self.product,
             "blueprint": self.blueprint(),
             "average": self.average.weights,
+            "totals": {name: self.totals[name] for name in ("train_loss", "train_batches")},
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -144,6 +147,7 @@ class Trainable(LightningModule, ABC):
         self.rebuild(ours["blueprint"])
         if self.trainer.state.fn == "fit":
             self.average.weights = ours["average"]
+            self.totals.update(ours.get("totals", {}))
         else:
             checkpoint["state_dict"].update(
                 {f"network.{name}": mean for name, mean in ours["average"].items()}

@@ -88,3 +88,28 @@ def test_attention_in_bfloat16_is_near_the_fused_kernel():
     torch.testing.assert_close(
         attend_causally(*heads.bfloat16()).float(), attend_causally(*heads), atol=0.03, rtol=0
     )
+
+
+@pytest.mark.parametrize(
+    ("device", "deterministic", "moved"), [("mps", False, True), ("cuda", True, True), ("cuda", False, False)]
+)
+def test_the_ctc_loss_goes_to_the_cpu_where_the_device_cannot_do_it(
+    monkeypatch, device, deterministic, moved
+):
+    visits = []
+
+    class Elsewhere(torch.Tensor):
+        is_cpu = False
+
+        def cpu(self):
+            return self.as_subclass(torch.Tensor)
+
+    Elsewhere.device = torch.device(device)
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: deterministic)
+    monkeypatch.setattr(torch.Tensor, "to", lambda self, place: visits.append(place.type) or self)
+    log_probs = torch.full((1, 2, 2), 0.5).log().requires_grad_()
+    loss = ctc_loss(
+        log_probs.as_subclass(Elsewhere), torch.tensor([2]), torch.tensor([[1]]), torch.tensor([1])
+    )
+    assert loss.exp().item() == pytest.approx(4 / 3, rel=1e-4)  # three of the four paths spell the token
+    assert loss.requires_grad and visits == [device] * moved

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -25,7 +26,7 @@ NO_CHANCE = [
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1"} | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {})
 
 
-def on_two_ranks(*arguments):
+def on_two_ranks(*arguments, status=0):
     command = [
         sys.executable,
         "-m",
@@ -35,7 +36,7 @@ def on_two_ranks(*arguments):
         "--trainer.devices=2",
     ]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300, env=os.environ | LOOPBACK)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == status, done.stderr
     return done
 
 
@@ -53,6 +54,7 @@ def run(tmp_path_factory):
         "--model.tokenizer.kind",
         "bpe",
         *option("SaveGradient", path=folder / "two.pt"),
+        *option("SaveThreadsAtExit", path=folder / "threads"),
     ]
     (folder / "log").write_text(
         on_two_ranks(*tiny.fit_arguments(config, folder, folder / "two", *NO_CHANCE, *more)).stderr
@@ -80,9 +82,34 @@ def test_each_dev_utterance_counts_once(cli, run):
 
 
 def test_seven_utterances_in_batches_are_each_predicted_once(run):
-    done = on_two_ranks(
-        "predict", "--data.dir", run, "--trainer.default_root_dir", run / "two", "--data.batch_seconds", 4
-    )
+    places = ["--data.dir", run, "--trainer.default_root_dir", run / "two"]
+    threads = option("SaveThreadsAtExit", path=run / "predicting")
+    done = on_two_ranks("predict", *places, "--data.batch_seconds", 4, *threads)
+    assert "gloo" not in (run / "predicting").read_text()
     assert [json.loads(line)["id"] for line in done.stdout.splitlines()] == [
         f"test{number:03}" for number in range(7)
     ]
+
+
+def test_no_thread_of_gloo_is_left_to_abort_the_exit(run):
+    assert "gloo" not in (run / "threads").read_text()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_sigterm_to_one_spawned_rank_saves_and_stops_both(run, tmp_path):
+    arguments = tiny.fit_arguments(run / "recipe.yaml", run, tmp_path, "--trainer.strategy", "ddp_spawn")
+    shutil.copytree(run, tmp_path / "data", ignore=shutil.ignore_patterns("one", "two"))
+    shutil.copy(run / "test.jsonl", tmp_path / "data" / "train.jsonl")
+    more = [
+        "--data.dir",
+        tmp_path / "data",
+        "--data.batch_seconds",
+        0.1,
+        "--trainer.accumulate_grad_batches",
+        2,
+    ]
+    stopped = on_two_ranks(
+        *arguments, *more, *option("Crash", step=2, signal_name="SIGTERM", rank=1), status=143
+    )
+    assert "Traceback" not in stopped.stderr
+    assert torch.load(tmp_path / "checkpoints" / "last.ckpt")["global_step"] == 3

@@ -55,3 +55,13 @@ def test_the_average_runs_from_the_plain_mean_to_the_last_weights(share, expecte
         average.update(layer, step)
     average.swap(layer)
     assert layer.weight.item() == pytest.approx(expected)
+
+
+def test_adamw_never_waits_for_a_device():
+    """The meta device holds no values, so reading one fails."""
+    weights = [torch.zeros(3, device="meta", requires_grad=True) for _ in range(2)]
+    for weight in weights:
+        weight.grad = torch.zeros_like(weight)
+    with torch.profiler.profile() as profile:
+        Muon([{"params": weights}], lr=0.1, weight_decay=0.1).step()
+    assert "aten::_foreach_addcdiv_" in {event.name for event in profile.events()}

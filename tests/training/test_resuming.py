@@ -1,4 +1,5 @@
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -31,9 +32,8 @@ def assert_same_run(model, unbroken):
         *(e2e.load(each).network.state_dict() for each in (model, unbroken)), atol=0, rtol=0
     )
     rows = [json.loads(each.with_name("history.json").read_text())["rows"] for each in (model, unbroken)]
-    assert [(row["step"], row["dev_loss"]) for row in rows[0]] == [
-        (row["step"], row["dev_loss"]) for row in rows[1]
-    ]
+    resumed, whole = ([(row["step"], row["train_loss"], row["dev_loss"]) for row in each] for each in rows)
+    assert resumed == whole
 
 
 @pytest.mark.parametrize("steps", [[0], [3], [4], [5], [11], [2, 3, 8, 9]])
@@ -80,3 +80,34 @@ def test_real_signals_change_nothing(setting, unbroken, tmp_path, name, status):
     assert "Traceback" not in stopped.stderr
     assert not (tmp_path / "model.e2e").exists()
     assert_same_run(tiny.fit(*setting, tmp_path, *EVERY_STEP), unbroken)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_sigterm_while_gradients_accumulate_saves_after_the_step(cli, setting, tmp_path):
+    more = ["--trainer.accumulate_grad_batches", 3, "--trainer.max_epochs", 2]
+    stop = option("Crash", step=2, signal_name="SIGTERM")
+    assert cli(*tiny.fit_arguments(*setting, tmp_path / "a", *more, *stop)).status == 143
+    assert torch.load(tmp_path / "a" / "checkpoints" / "last.ckpt")["global_step"] == 3
+    assert_same_run(*(tiny.fit(*setting, tmp_path / name, *more) for name in "ab"))
+
+
+@pytest.mark.parametrize("cut", [["last"], ["last", "previous"]])
+def test_a_cut_off_checkpoint_gives_way_to_the_one_before(cli, setting, unbroken, tmp_path, cut):
+    cli(*tiny.fit_arguments(*setting, tmp_path, *EVERY_STEP, *option("Crash", step=6)))
+    for name in cut:
+        path = tmp_path / "checkpoints" / f"{name}.ckpt"
+        path.write_bytes(path.read_bytes()[:50_000])
+    resumed = cli(*tiny.fit_arguments(*setting, tmp_path, *EVERY_STEP))
+    assert "last.ckpt: is damaged" in resumed.err
+    assert ("Going on from" in resumed.err) == (cut == ["last"])
+    assert_same_run(tmp_path / "model.e2e", unbroken)
+
+
+def test_overwrite_does_not_resume_what_a_requeued_job_left(cli, setting, unbroken, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "1")
+    monkeypatch.setenv("SLURM_JOB_NAME", "train")
+    shutil.copy(unbroken.parent / "checkpoints" / "last.ckpt", tmp_path / "hpc_ckpt_1.ckpt")
+    arguments = tiny.fit_arguments(*setting, tmp_path, "--model.encoder.width", 16, "--trainer.max_steps", 1)
+    assert "holds the work of another run" in cli(*arguments).err
+    assert cli(*arguments, "--overwrite").status == 0
+    assert e2e.load(tmp_path / "model.e2e").network.encoder.output_size == 16

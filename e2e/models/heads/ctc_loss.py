@@ -16,9 +16,16 @@ _ROOT_3 = np.float32(3**0.5)
 
 def ctc_loss(log_probs: Tensor, frames: Tensor, tokens: Tensor, counts: Tensor) -> Tensor:
     """[batch] losses from float32 [batch, frames, vocabulary] and [batch, tokens]. Each text must fit."""
+    if not log_probs.is_cpu and not _has_loss(log_probs.device):
+        return ctc_loss(log_probs.cpu(), frames.cpu(), tokens.cpu(), counts.cpu()).to(log_probs.device)
     if log_probs.is_cpu and log_probs.requires_grad:
         return _Loss.apply(log_probs, frames, tokens, counts)
     return functional.ctc_loss(log_probs.transpose(0, 1), tokens, frames, counts, BLANK, "none")
+
+
+def _has_loss(device: torch.device) -> bool:
+    """Apple's MPS has none before torch 2.14, and CUDA's gradient is not deterministic."""
+    return device.type == "cuda" and not torch.are_deterministic_algorithms_enabled()
 
 
 class _Loss(torch.autograd.Function):

@@ -1,0 +1,121 @@
+"""The Trainer's flags that need care: each is made to work, or is refused by name before training."""
+
+import inspect
+import logging
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pytorch_lightning import Trainer, callbacks
+from pytorch_lightning.plugins import AsyncCheckpointIO
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from lm.errors import InputError
+
+log = logging.getLogger(__name__)
+
+DEFAULTS = {
+    "default_root_dir": "run",
+    "max_epochs": 30,
+    "gradient_clip_val": 5.0,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 10,
+    "use_distributed_sampler": False,
+}
+_MIXED = {"bf16-true": "bf16-mixed", "16-true": "16-mixed"}
+_PRECISIONS = "Features and losses are float32. Use 32, bf16-mixed or 16-mixed."
+_REFUSED = {
+    "precision": (r"^64|transformer-engine", _PRECISIONS),
+    "strategy": (
+        r"(?i)fsdp|deepspeed|model_?parallel|xla|tpu",
+        "The optimiser and the weight average need whole matrices on a CPU or a GPU. Use ddp.",
+    ),
+    "model_registry": (r".", "Training ends with one file. Upload that."),
+    "default_root_dir": (r"^\w\w+://", "The run's folder must be a local or mounted one."),
+}
+_LEAST = {"accumulate_grad_batches": 1, "check_val_every_n_epoch": 1, "log_every_n_steps": 0, "num_nodes": 1}
+_ALSO_CALLED = {"accelerator": ["xla", "gpu"], "max_time": ["timer"], "overfit_batches": ["_batches"]}
+_AVERAGING = "The weights are averaged already: see --model.optimization.average."
+_REFUSED_CALLBACKS: dict[type, str] = {
+    callbacks.BatchSizeFinder: "Batches are cut by length: see --help for the data's batch size.",
+    callbacks.LearningRateFinder: "The rate follows --model.optimization.lr and its schedule.",
+    callbacks.ModelPruning: "A model file holds whole weights, without masks.",
+    callbacks.StochasticWeightAveraging: _AVERAGING,
+    callbacks.WeightAveraging: _AVERAGING,
+}
+
+
+def adapt(flags: Any) -> None:
+    """Check the parsed `flags`, and put an equivalent in the place of what cannot be taken as it is."""
+    for name, (pattern, reason) in _REFUSED.items():
+        value = getattr(flags[name], "class_path", flags[name])
+        if value is not None and re.search(pattern, str(value)):
+            raise InputError(f"--trainer.{name} {value} is not supported. {reason}")
+    for name, least in _LEAST.items():
+        if flags[name] is not None and flags[name] < least:
+            raise InputError(f"--trainer.{name} must be at least {least}, not {flags[name]}.")
+    if mixed := _MIXED.get(flags.precision):
+        log.warning(
+            f"--trainer.precision {flags.precision} runs as {mixed}: the weights stay in float32, "
+            "where small updates are not rounded away."
+        )
+        flags.precision = mixed
+    # Spawned ranks would keep the network, which they build, to themselves. Ranks started as commands do not.
+    if isinstance(flags.strategy, str):
+        flags.strategy = re.sub(r"^ddp_(spawn|fork|notebook)", "ddp", flags.strategy)
+    elif flags.strategy.get("init_args.start_method"):
+        flags.strategy.init_args.start_method = "popen"
+    flags.use_distributed_sampler = False  # the data modules give each rank its share
+    if flags.barebones and flags.log_every_n_steps == DEFAULTS["log_every_n_steps"]:
+        flags.log_every_n_steps = 0
+
+
+def check(trainer: Trainer) -> None:
+    """Refuse what shows only once the Trainer is built."""
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        for kind, reason in _REFUSED_CALLBACKS.items():
+            if isinstance(callback, kind):
+                raise InputError(f"--trainer.callbacks {type(callback).__name__} is not supported. {reason}")
+    if trainer.precision not in ("32-true", *_MIXED.values()):
+        raise InputError(f"--trainer.plugins: precision {trainer.precision} is not supported. {_PRECISIONS}")
+    if isinstance(trainer.strategy.checkpoint_io, AsyncCheckpointIO):
+        raise InputError(
+            "--trainer.plugins AsyncCheckpointIO is not supported. A checkpoint must be whole before it "
+            "replaces the last. To write fewer, raise --checkpoint_seconds."
+        )
+    is_unmanaged = isinstance(getattr(trainer.strategy, "cluster_environment", None), LightningEnvironment)
+    if trainer.num_nodes > 1 and is_unmanaged and "MASTER_ADDR" not in os.environ:
+        raise InputError(
+            f"--trainer.num_nodes {trainer.num_nodes} would wait for machines that nothing starts. "
+            "Use torchrun or SLURM, or set MASTER_ADDR, MASTER_PORT and NODE_RANK on each."
+        )
+
+
+@contextmanager
+def naming_flags(flags: Any, *kinds: type[Exception]) -> Iterator[None]:
+    """Turn Lightning's complaints into InputErrors that begin with the flags they are about.
+
+    An error of `kinds` that is about no flag goes on as it is.
+    """
+    try:
+        yield
+    except InputError:
+        raise
+    except (MisconfigurationException, *kinds) as error:
+        if named := [f"--trainer.{name}" for name in _changed(flags) if _is_about(error, name)]:
+            raise InputError(f"{', '.join(named)}: {error}") from error
+        if isinstance(error, MisconfigurationException):
+            raise InputError(str(error)) from error
+        raise
+
+
+def _changed(flags: Any) -> list[str]:
+    defaults = {name: each.default for name, each in inspect.signature(Trainer).parameters.items()} | DEFAULTS
+    return [name for name, default in defaults.items() if flags.get(name, default) != default]
+
+
+def _is_about(error: Exception, name: str) -> bool:
+    return any(word in str(error).lower() for word in (name.removesuffix("s"), *_ALSO_CALLED.get(name, ())))
