@@ -43,7 +43,8 @@ class _Cache(FunctionCache):
     """A disk cache that is fresh for as long as everything compiled into the kernel is unchanged.
 
     numba's own goes by the date of the kernel's file, and so keeps running old copies of the
-    kernels and constants that came from other files.
+    kernels and constants that came from other files. It has no public way to change that, so
+    pyproject.toml admits only the versions that this class is tested with.
     """
 
     def __init__(self, dispatcher: Any) -> None:

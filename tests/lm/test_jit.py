@@ -1,8 +1,12 @@
 import os
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
+import numba
 import pytest
+from packaging.requirements import Requirement
 
 INNER = """
 from typing import NamedTuple
@@ -71,3 +75,13 @@ def test_kernels_run_with_nowhere_to_cache(package):
     (package / "__pycache__").touch()
     (package.parent / "home").touch()
     assert run(package) == ["2 10 1 0", ""]
+
+
+def test_no_numba_is_admitted_that_is_newer_than_the_tested_one():
+    """The cache extends numba's private classes, and the tests above show that it still does so rightly."""
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    (admitted,) = (
+        each.specifier for each in map(Requirement, project["dependencies"]) if each.name == "numba"
+    )
+    assert numba.__version__ in admitted
+    assert f"{numba.version_info.major}.{numba.version_info.minor + 1}" not in admitted
