@@ -95,16 +95,16 @@ def check(trainer: Trainer) -> None:
 
 
 @contextmanager
-def naming_flags(flags: Any, *kinds: type[Exception]) -> Iterator[None]:
+def naming_flags(flags: Any, kind: type[Exception]) -> Iterator[None]:
     """Turn Lightning's complaints into InputErrors that begin with the flags they are about.
 
-    An error of `kinds` that is about no flag goes on as it is.
+    An error of `kind` that is about no flag goes on as it is.
     """
     try:
         yield
     except InputError:
         raise
-    except (MisconfigurationException, *kinds) as error:
+    except (MisconfigurationException, kind) as error:
         if named := [f"--trainer.{name}" for name in _changed(flags) if _is_about(error, name)]:
             raise InputError(f"{', '.join(named)}: {error}") from error
         if isinstance(error, MisconfigurationException):
