@@ -8,7 +8,7 @@ import re
 import shutil
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
@@ -181,7 +181,7 @@ def _warn_once(message: str) -> None:
     log.warning(message)
 
 
-def numbered_lines(path: str | Path) -> Iterator[tuple[int, str]]:
+def numbered_lines(path: str | Path) -> Generator[tuple[int, str], None, None]:
     """Every line, blank ones too, with its number from 1 and without its line end."""
     with open_bytes(path) as file:
         encoding, number = _encoding(file, path), 0

@@ -6,9 +6,12 @@ from pathlib import Path
 from e2e.cli.parser import Parser
 
 _DESCRIPTION = """Check a corpus and write train.jsonl, dev.jsonl and test.jsonl. The layout is detected:
-audio files with a .txt, .lab, .srt or .vtt beside each; a CSV, TSV or xlsx table with a path and a text
-column; NeMo or Lhotse manifests; a Kaldi data folder; Common Voice; a Hugging Face audio folder;
-LJ Speech; LibriSpeech; AN4; FSDD; or a zip or tar archive of any of these."""
+audio files with a transcript or subtitles beside each; a CSV, TSV, xlsx or Parquet table with a path and a
+text column; a list of ids and transcripts; the manifests of Kaldi, ESPnet, NeMo, Lhotse, WeNet, SpeechBrain,
+fairseq, wav2letter, DeepSpeech and Hugging Face; text-to-speech file lists; LibriSpeech, LibriTTS, MLS,
+Common Voice, TED-LIUM, VoxPopuli, FLEURS, GigaSpeech, People's Speech, SPGISpeech, AISHELL, THCHS-30, VCTK,
+LJ Speech, TIMIT, VoxForge, M-AILABS, CSS10, CMU Arctic, JSUT, OpenSLR's sets, Speech Commands, AN4 and FSDD
+as they are published; or zip and tar archives or shards of any of these."""
 
 
 def main(argv: Sequence[str]) -> None:
@@ -19,11 +22,12 @@ def main(argv: Sequence[str]) -> None:
     )
     parser.add_argument("--skip-bad", action="store_true", help="leave bad items out instead of stopping")
     parser.add_argument("--keep-text", action="store_true", help="keep capitals and punctuation")
+    parser.add_argument("--keep-markup", action="store_true", help="keep tags such as [noise] and <unk>")
     arguments = parser.parse(argv)
 
     from e2e.data.prepare import prepare
     from e2e.data.text import Normalizer
 
     normalize = Normalizer(lowercase=not arguments.keep_text, strip_punctuation=not arguments.keep_text)
-    print(prepare(arguments.source, arguments.out, arguments.skip_bad, normalize))
+    print(prepare(arguments.source, arguments.out, arguments.skip_bad, normalize, arguments.keep_markup))
     print(f"Wrote train.jsonl, dev.jsonl and test.jsonl in {arguments.out}")

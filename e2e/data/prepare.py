@@ -2,36 +2,38 @@
 
 import hashlib
 import logging
-import shutil
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
 from e2e.data.channels import channel_name
 from e2e.data.checking import usable_entries
+from e2e.data.cleaning import cleaned
 from e2e.data.importers import read_corpus
-from e2e.data.importers.archive import is_archive, unpack
 from e2e.data.importers.corpus import SPLITS, Corpus, Entry
-from e2e.data.importers.tables import TABLES
+from e2e.data.importers.packed import UNPACKED, packed_files, unpacked
 from e2e.data.importers.tree import MARKER, Tree
 from e2e.data.manifest import UniqueIds, Utterance, default_id, write_manifest
 from e2e.data.splitting import Splits, complete_splits
 from e2e.data.summary import Summary
 from e2e.data.text import Normalizer
 from lm.atomic import replacing, write_text
-from lm.errors import InputError
+from lm.errors import InputError, some
 
 log = logging.getLogger(__name__)
 
-UNPACKED = "unpacked"
 _MOST_LISTED = 1000
 _NORMALIZER = Normalizer()
 
 
 def prepare(
-    source: str | Path, out: str | Path, skip_bad: bool = False, normalize: Callable[[str], str] = _NORMALIZER
+    source: str | Path,
+    out: str | Path,
+    skip_bad: bool = False,
+    normalize: Callable[[str], str] = _NORMALIZER,
+    keep_markup: bool = False,
 ) -> Summary:
     """Write ``train.jsonl``, ``dev.jsonl`` and ``test.jsonl`` into `out`, and log the warnings.
 
@@ -41,16 +43,22 @@ def prepare(
     tree = _tree(source, out)
     _refuse_overwriting(tree, out)
     with ExitStack() as stack:
-        if packed := _packed(tree):
-            tree = Tree(stack.enter_context(_unpacked(packed, tree.file or tree.root, out)))
+        if packed := packed_files(tree):
+            tree = Tree(stack.enter_context(unpacked(packed, tree, out)))
         corpus = read_corpus(tree)
-        entries = [replace(entry, text=normalize(entry.text)) for entry in usable_entries(corpus)]
-        if not entries:
-            raise InputError(f"{source}: holds no usable utterance.{_listed(corpus.problems)}")
+        if not (entries := usable_entries(corpus)):
+            raise InputError(
+                f"{source}: holds no usable utterance.{_listed(corpus.problems or corpus.notes)}"
+            )
+        _note_what_is_left(corpus, tree)
+        try:
+            entries, dropped = cleaned(entries, corpus, normalize, keep_markup)
+        except InputError as error:
+            raise InputError(f"{source}: {error}{_listed(corpus.problems)}") from error
         if packed:
             entries = _relocate(entries, corpus, tree.root, out / UNPACKED)
         splits, remarks = complete_splits(_given_splits(entries, corpus))
-        summary = Summary.of(corpus, splits, remarks)
+        summary = Summary.of(corpus, splits, [*dropped, *remarks])
         _report(summary, source, skip_bad)
     _write(splits, out)
     return summary
@@ -62,7 +70,7 @@ def source_fingerprint(source: str | Path, ignore: str | Path | None = None) -> 
     The folder `ignore` is passed over, and files that are no part of the corpus do not count.
     """
     tree, digest = _tree(Path(source), Path(ignore) if ignore else None), hashlib.sha256()
-    if packed := _packed(tree):
+    if packed := packed_files(tree):
         return hashlib.sha256(ascii([(path.name, _stamp(path)) for path in packed]).encode()).hexdigest()
     corpus = read_corpus(tree)
     for entry in corpus.entries:
@@ -97,40 +105,13 @@ def _refuse_overwriting(tree: Tree, out: Path) -> None:
             )
 
 
-def _packed(tree: Tree) -> list[Path]:
-    """The archive that was named; or the archives and tables of a folder with neither audio nor manifests."""
-    archives = [path for path in tree.files if is_archive(path)]
-    if not archives or tree.recordings or tree.ending(".jsonl", ".jsonl.gz", "wav.scp"):
-        return []
-    return archives + tree.ending(*TABLES)
-
-
-@contextmanager
-def _unpacked(packed: list[Path], source: Path, out: Path) -> Iterator[Path]:
-    """A temporary folder with the archives' files, which stays as ``out/unpacked`` if the block succeeds."""
-    created = [folder for folder in (out, *out.parents) if not folder.exists()]
-    folder = out / ".unpacking"
-    shutil.rmtree(folder, ignore_errors=True)  # left by a run that was killed
-    try:
-        for path in packed:
-            target = folder / path.relative_to(source)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            if is_archive(path):
-                log.info(f"Unpacking {path}")
-                unpack(path, target)
-            else:
-                shutil.copyfile(path, target)
-        yield folder
-        write_text(out / MARKER, "")
-        shutil.rmtree(out / UNPACKED, ignore_errors=True)
-        folder.rename(out / UNPACKED)
-    except InputError as error:
-        raise InputError(str(error).replace(str(folder), str(source))) from error
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-        for empty in created:
-            with suppress(OSError):
-                empty.rmdir()
+def _note_what_is_left(corpus: Corpus, tree: Tree) -> None:
+    if corpus.unspoken:
+        corpus.notes.append(f"Left out, as the corpus marks them as not speech: {some(corpus.unspoken)}.")
+    if not tree.file and not corpus.problems:
+        used = {entry.audio for entry in corpus.entries}
+        if unused := [path.relative_to(tree.root) for path in tree.recordings if str(path) not in used]:
+            corpus.notes.append(f"Recordings that are not used ({len(unused):,}): {some(unused, 3)}.")
 
 
 def _relocate(entries: list[Entry], corpus: Corpus, now: Path, later: Path) -> list[Entry]:

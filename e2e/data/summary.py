@@ -46,6 +46,7 @@ class Summary:
     remarks: tuple[str, ...]
     warnings: tuple[str, ...]
     skipped: tuple[str, ...]
+    examples: tuple[Utterance, ...] = ()
 
     @classmethod
     def of(cls, corpus: Corpus, splits: Splits, remarks: Iterable[str]) -> "Summary":
@@ -57,6 +58,7 @@ class Summary:
             tuple(remarks),
             (*corpus.notes, *_warnings(splits)),
             tuple(dict.fromkeys(corpus.problems)),
+            _examples(splits),
         )
 
     def __str__(self) -> str:
@@ -70,7 +72,15 @@ class Summary:
         more = " ..." if len(self.alphabet) > _LONGEST_ALPHABET_SHOWN else ""
         lines.append(f"Alphabet ({len(self.alphabet):,}): {shown}{more}")
         lines += [f"Lexicon: {self.lexicon}"] if self.lexicon else []
+        lines.append("Transcripts:")
+        lines += [f"  {u.id} ({u.duration or 0:.1f} s): {u.text[:200]}" for u in self.examples]
         return "\n".join([*lines, *self.remarks])
+
+
+def _examples(splits: Splits) -> tuple[Utterance, ...]:
+    """The first, the middle and the last utterance."""
+    everything = [utterance for utterances in splits.values() for utterance in utterances]
+    return tuple(dict.fromkeys(everything[at] for at in (0, len(everything) // 2, -1)))
 
 
 def _alphabet(utterances: Iterable[Utterance]) -> str:

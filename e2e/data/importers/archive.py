@@ -30,23 +30,33 @@ def is_archive(path: Path) -> bool:
     return path.name.lower().endswith(_SUFFIXES) and path.is_file()
 
 
-def unpack(archive: Path, folder: Path, max_bytes: int = MAX_BYTES) -> None:
+class Allowance:
+    """What files of `packed` bytes in all may unpack to, on the disk of `folder`."""
+
+    def __init__(self, packed: int, folder: Path, max_bytes: int = MAX_BYTES) -> None:
+        self._limit = min(max_bytes, max(_SMALL, MAX_RATIO * packed))
+        self._free = shutil.disk_usage(folder).free
+        self._bytes = self._files = 0
+
+    def spend(self, size: int, source: Path, files: int = 1) -> None:
+        self._bytes += size
+        self._files += files
+        if self._bytes > self._limit or self._files > MAX_FILES:
+            bound = f"{self._limit / 1e6:,.0f} MB" if self._bytes > self._limit else f"{MAX_FILES:,} files"
+            raise InputError(f"{source}: unpacks to more than {bound}. If that is right, unpack it yourself.")
+        if self._bytes > self._free:
+            raise InputError(
+                f"{source}: unpacks to more than the {self._free / 1e9:.1f} GB that the disk has free."
+            )
+
+
+def unpack(archive: Path, folder: Path, allowance: Allowance | None = None) -> None:
     """Links and devices are left out. After an error, the caller removes `folder`."""
     folder.mkdir(parents=True, exist_ok=True)
-    limit = min(max_bytes, max(_SMALL, MAX_RATIO * archive.stat().st_size))
-    free, total = shutil.disk_usage(folder).free, 0
+    allowance = allowance or Allowance(archive.stat().st_size, folder)
     try:
-        for count, (name, size, open_member) in enumerate(_members(archive), 1):
-            total += size
-            if total > limit or count > MAX_FILES:
-                bound = f"{limit / 1e6:,.0f} MB" if total > limit else f"{MAX_FILES:,} files"
-                raise InputError(
-                    f"{archive}: unpacks to more than {bound}. If that is right, unpack it yourself."
-                )
-            if total > free:
-                raise InputError(
-                    f"{archive}: unpacks to more than the {free / 1e9:.1f} GB that the disk has free."
-                )
+        for name, size, open_member in _members(archive):
+            allowance.spend(size, archive)
             target = folder.joinpath(*_safe_parts(name, archive))
             if source := open_member():
                 target.parent.mkdir(parents=True, exist_ok=True)

@@ -1,5 +1,6 @@
 """What the columns of a table or the keys of a manifest mean, and one row as an utterance."""
 
+import os
 import re
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
@@ -7,7 +8,8 @@ from pathlib import Path
 
 from e2e.data.importers.corpus import Entry, span, split_named
 from e2e.data.importers.tree import Tree
-from e2e.data.manifest import parse_channel, parse_seconds, parse_string
+from e2e.data.manifest import is_absolute, parse_channel, parse_seconds, parse_string
+from e2e.data.transcripts import SUFFIXES, read_transcript
 from lm.errors import InputError
 
 # Names without case, spaces and punctuation. Of two columns for one role, the first listed is taken.
@@ -15,9 +17,10 @@ _NAMES = {
     "audio": "audiofilepath audiopath audiofile audiofilename filepath filename path wavfilename wavpath "
     "wavfile audio wav file clip recording soundfile",
     "text": "text normalizedtext normalizedtranscription sentence transcript transcription transcripts "
-    "rawtext wrd words utterance phrase prompt caption",
+    "rawtext wrd words utterance phrase prompt caption txt normedtext textnormalized srctext tgttext "
+    "transcriptpath textpath txtpath",
     "id": "id uttid utteranceid segmentid",
-    "speaker": "speaker speakerid speakername clientid spk spkid talker",
+    "speaker": "speaker speakerid speakername clientid spk spkid talker userid",
     "split": "split subset partition set",
     "start": "offset start starttime begin begintime",
     "end": "end endtime stop",
@@ -25,6 +28,12 @@ _NAMES = {
     "channel_index": "channelindex",
     "channel": "channel channelid channelnumber audiochannel chan",
 }
+# Keys that are too common to have a role, except together: WeNet's and FunASR's.
+_DIALECTS = ({"id": "key", "audio": "wav", "text": "txt"}, {"id": "key", "audio": "source", "text": "target"})
+_LABELS = re.compile(
+    r"(?:utt2)?(?:speakers?|spks?|gender|sex|ages?|accents?|dialects?|emotions?|languages?|langs?|locale|"
+    r"durations?|durs?|segments|urls?|licen[cs]e)"
+)
 _SPREADSHEET_ERROR = re.compile(r"#(NAME\?|(VALUE|REF|DIV/0)!|N/A)")
 _UNIT = re.compile(r"[\s_(\[]+(s|secs?|seconds|(ms|milliseconds))[)\]]?$")
 
@@ -41,7 +50,34 @@ def _roles_of(names: tuple[str, ...]) -> dict[str, str]:
     for role, spellings in _NAMES.items():
         if found := next((plain[spelling] for spelling in spellings.split() if spelling in plain), None):
             roles[role] = found
-    return roles
+    return next((roles | keys for keys in _DIALECTS if set(keys.values()) <= set(names)), roles)
+
+
+def is_label(name: str) -> bool:
+    """Whether a column of this name holds something that is not a transcript."""
+    return bool(_LABELS.fullmatch(name.strip().lower())) or bool(roles_of([name]).keys() - {"text"})
+
+
+def names_labels(path: Path) -> bool:
+    """Whether a file's name says that it lists speakers, times or the like."""
+    words = re.findall("[a-z2]+", path.name.lower())
+    return any(map(_LABELS.fullmatch, words)) and not any(re.match("trans|text", word) for word in words)
+
+
+def transcript_in(cell: str, base: Path) -> str:
+    """The cell, or if it names a transcript's file, as seen from the folder `base`, the text in that."""
+    written = cell.strip().replace("\\", "/")
+    if not written.lower().endswith(SUFFIXES):
+        return cell
+    places = [written] if is_absolute(written) else [f"{f}/{written}" for f in (base, *base.parents[:3])]
+    # A path from another machine is tried by its ever shorter ends.
+    parts = written.split("/")[-8:]
+    places += ["/".join([str(base), *parts[start:]]) for start in range(1, len(parts))]
+    if file := next(filter(os.path.isfile, places), None):
+        return " ".join(segment.text for segment in read_transcript(file))
+    if " " in written:
+        return cell
+    raise InputError(f"the transcript {written[:300]} is a file's name, and there is no such file.")
 
 
 def entry_of(
@@ -62,7 +98,7 @@ def entry_of(
         seconds, unit = parse_seconds(row.get(name), name.lower()), _UNIT.search(name.lower())
         return seconds / 1000 if seconds and unit and unit[2] else seconds
 
-    text = parse_string(row[roles["text"]], roles["text"])
+    text = transcript_in(parse_string(row[roles["text"]], roles["text"]), index.parent)
     if _SPREADSHEET_ERROR.fullmatch(text):
         raise InputError(f"the transcript is the spreadsheet's error {text}. Type it again, as text.")
     start, end, duration = time("start"), time("end"), time("duration")

@@ -35,13 +35,17 @@ class Entry:
 
 @dataclass
 class Corpus:
-    """`problems` each cost an utterance or a file; `notes` cost nothing."""
+    """`problems` each cost an utterance or a file; `notes` cost nothing.
+
+    `unspoken` names the segments that were left out because the corpus marks them as noise or silence.
+    """
 
     layout: str
     entries: list[Entry] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     lexicon: Path | None = None
+    unspoken: list[str] = field(default_factory=list)
 
     @contextmanager
     def noting(self, where: str | None = None) -> Iterator[None]:

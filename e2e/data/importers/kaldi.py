@@ -78,7 +78,7 @@ def _read_folder(tree: Tree, folder: Path, corpus: Corpus) -> None:
         corpus.notes.append(f"Left out, as {folder / 'text'} has no line for them: {some(untranscribed)}.")
 
 
-def keyed_lines(path: Path) -> Iterator[tuple[str, str, str]]:
+def _keyed_lines(path: Path) -> Iterator[tuple[str, str, str]]:
     """The file and line, the first word, and the rest, of each line that is not blank."""
     for number, line in numbered_lines(path):
         if fields := line.strip().split(maxsplit=1):
@@ -87,7 +87,7 @@ def keyed_lines(path: Path) -> Iterator[tuple[str, str, str]]:
 
 def _table(path: Path, corpus: Corpus) -> Table:
     table: Table = {}
-    for where, key, value in keyed_lines(path) if path.is_file() else ():
+    for where, key, value in _keyed_lines(path) if path.is_file() else ():
         if key in table:
             corpus.problems.append(f"{where}: duplicate id {key}, first used at {table[key][0]}.")
         table.setdefault(key, (where, value))

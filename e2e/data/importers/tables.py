@@ -7,18 +7,22 @@ from functools import partial
 from itertools import chain, dropwhile, islice
 from pathlib import Path
 
-from e2e.data.importers.columns import entry_of, roles_of
+from e2e.data.importers.columns import entry_of, is_label, names_labels, roles_of
 from e2e.data.importers.corpus import Corpus, split_named
+from e2e.data.importers.parquet import holds_audio, parquet_rows
 from e2e.data.importers.sheets import DELIMITERS, Rows, delimited_rows, workbook_sheets
-from e2e.data.importers.sidecars import SIDECARS
 from e2e.data.importers.tree import Tree, audio_stem, is_audio
+from e2e.data.text import is_spaceless
+from e2e.data.transcripts import SUFFIXES, structure_in
 from lm.errors import InputError
 
 _WORKBOOKS = (".xlsx", ".xlsm")
-TABLES = (".csv", ".tsv", ".psv", ".tab", ".csv.gz", ".tsv.gz", *_WORKBOOKS)
+TABLES = (".csv", ".tsv", ".psv", ".tab", ".csv.gz", ".tsv.gz", ".parquet", *_WORKBOOKS)
 _PREVIEW = 30
 """Rows in which the header is looked for."""
 _NUMBER = re.compile(r"[-\d.,:\s]*")
+_SPEAKER = re.compile(r"\d{1,4}|(?=.*[^\W\d])[\w-]{1,40}")
+"""As text-to-speech lists name one: VITS by a number, Piper by a word."""
 
 _Preview = list[tuple[int, list[str]]]
 
@@ -44,7 +48,7 @@ def read_tables(tree: Tree) -> Corpus | None:
         for table in found[path]:
             with corpus.noting():
                 _read_table(table, path, tree, corpus)
-    names, suffixes = {path.name for path in found}, {path.suffix for path in found} - {".txt"}
+    names, suffixes = {path.name for path in found}, {path.suffix for path in found} - {".txt", ".list"}
     for path, error in tree.unreadable.items():
         if path.name in names or (path.suffix in suffixes and split_named(path.name)):
             corpus.problems.append(error)
@@ -54,7 +58,7 @@ def read_tables(tree: Tree) -> Corpus | None:
 
 
 def _find_tables(tree: Tree) -> dict[Path, list[_Table]]:
-    lists = [path for path in tree.ending(".txt") if tree.file or not tree.is_sidecar(path)]
+    lists = [path for path in tree.ending(".txt", ".list") if tree.file or not tree.is_sidecar(path)]
     found: dict[Path, list[_Table]] = {}
     for path in tree.ending(*TABLES) + lists:
         with tree.probing(path):
@@ -69,7 +73,8 @@ def _find_tables(tree: Tree) -> dict[Path, list[_Table]]:
     headed = [path for path in found if any(table.has_header for table in found[path])]
     if headed:
         return {path: found[path] for path in found if path in headed or split_named(path.name)}
-    return {} if not tree.file and any(map(tree.is_sidecar, tree.ending(*SIDECARS))) else found
+    found = {path: found[path] for path in found if tree.file or not names_labels(path)}
+    return {} if not tree.file and any(map(tree.is_sidecar, tree.ending(*SUFFIXES))) else found
 
 
 def _layout(table: _Table) -> str:
@@ -80,6 +85,8 @@ def _layout(table: _Table) -> str:
     if table.has_header:
         return "table"
     is_lj = table.delimiter == "|" and table.roles["text"] == table.names[-1]
+    if is_lj and "speaker" in table.roles:
+        return "text-to-speech list with speakers"
     return "LJ Speech" if is_lj else f"table with the transcripts in {table.roles['text']}"
 
 
@@ -93,14 +100,19 @@ def _common_voice_files(paths: list[Path]) -> list[Path]:
 
 
 def _tables_in(path: Path, tree: Tree) -> Iterator[_Table]:
+    if path.suffix.lower() == ".parquet":
+        rows = iter(()) if holds_audio(path) else parquet_rows(path)
+        if table := _by_header(list(islice(rows, 2)), rows, ""):
+            yield table
+        return
     if path.suffix.lower() in _WORKBOOKS:
         for sheet, rows in workbook_sheets(path):
             preview = list(islice(rows, _PREVIEW))
-            if table := _by_header(preview, rows, "") or _by_content(preview, rows, "", tree):
+            if table := _by_header(preview, rows, "") or _by_content(preview, rows, "", path, tree):
                 yield replace(table, sheet=sheet)
         return
     previews = {delimiter: list(islice(_filled(path, delimiter), _PREVIEW)) for delimiter in DELIMITERS}
-    for recognize in (_by_header, partial(_by_content, tree=tree)):
+    for recognize in (_by_header, partial(_by_content, path=path, tree=tree)):
         for delimiter, preview in previews.items():
             if table := recognize(preview, islice(_filled(path, delimiter), _PREVIEW, None), delimiter):
                 yield table
@@ -123,7 +135,7 @@ def _by_header(preview: _Preview, rest: Rows, delimiter: str) -> _Table | None:
     return None
 
 
-def _by_content(preview: _Preview, rest: Rows, delimiter: str, tree: Tree) -> _Table | None:
+def _by_content(preview: _Preview, rest: Rows, delimiter: str, path: Path, tree: Tree) -> _Table | None:
     """Without a known header: the column that names recordings, and the only other one with words."""
     cells = ((row, column) for _, row in preview if len(row) > 1 for column in range(len(row)))
     first, audio = next(((row, at) for row, at in cells if _names_audio(row[at], tree)), ([], 0))
@@ -131,16 +143,36 @@ def _by_content(preview: _Preview, rest: Rows, delimiter: str, tree: Tree) -> _T
     body = list(dropwhile(lambda row: row[1] is not first and not _has_digits(row[1], audio), preview))
     rows = [row for _, row in body if len(row) > max(audio, 1)]
     width = min(map(len, rows)) if first else 0
-    worded = [
-        at for at in range(width) if at != audio and not all(_NUMBER.fullmatch(row[at]) for row in rows)
-    ]
+    columns = {at: [row[at].strip() for row in rows] for at in range(width) if at != audio}
+    header = next((row for _, row in reversed(preview[: len(preview) - len(body)]) if len(row) >= width), [])
+    worded = [at for at in columns if _may_be_text(columns[at]) and not (header and is_label(header[at]))]
+    if columns and not worded and header and all(is_label(header[at]) for at in columns):
+        raise InputError(
+            f"{path}: there is no text: the columns are {', '.join(header)}. Add one headed `text`."
+        )
     if not worded or (len(worded) > 1 and delimiter != "|"):
         return None
     names = [f"column {at + 1}" for at in range(width)]
     # Between pipes it has the most words, or else is last: LJ Speech has it as printed, then as spoken.
-    text = max(worded, key=lambda at: (sum(len(row[at].split()) for row in rows), at))
-    roles = {"audio": names[audio], "text": names[text]}
+    text = max(worded, key=lambda at: (*_length(columns[at]), at))
+    known = {role: names[header.index(name)] for role, name in roles_of(header[:width]).items()}
+    roles = known | {"audio": names[audio], "text": names[text]}
+    if delimiter == "|" and not header and _length(columns[text])[0] > len(rows):
+        speakers = [at for at in columns if at != text and all(map(_SPEAKER.fullmatch, columns[at]))]
+        roles |= {"speaker": names[speakers[0]]} if speakers else {}
     return _Table(names, roles, chain(body, rest), delimiter, has_header=False)
+
+
+def _may_be_text(cells: list[str]) -> bool:
+    """Neither numbers nor URLs nor other recordings. The name of a transcript's file counts as text."""
+    data = [cell for cell in cells if structure_in(cell) and not cell.lower().endswith(SUFFIXES)]
+    return 2 * len(data) <= len(cells) and not all(map(_NUMBER.fullmatch, cells))
+
+
+def _length(cells: list[str]) -> tuple[int, bool]:
+    """In words; in a script without spaces in characters, which win a tie with their romanisation."""
+    spaceless = is_spaceless(text := " ".join(cells))
+    return len("".join(text.split()) if spaceless else text.split()), spaceless
 
 
 def _has_digits(row: list[str], column: int) -> bool:

@@ -1,6 +1,7 @@
 """The files of a corpus, and finding the recording that a transcript names."""
 
 import os
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterator
@@ -10,11 +11,14 @@ from pathlib import Path
 
 from e2e.data.audio import AUDIO_SUFFIXES
 from e2e.data.importers.corpus import Corpus, split_named
+from e2e.data.manifest import is_absolute
 from lm.errors import InputError, some
 
 MARKER = ".e2e-prepared"
 """An empty file that marks a folder as our output, so that it is never taken for part of a corpus."""
 _LOSSLESS = (".wav", ".flac", ".sph", ".aiff", ".aif")
+# Where the user is to fill in the folder: SpeechBrain's {data_root} and $data_root, Tacotron's DUMMY.
+_PLACEHOLDER = re.compile(r"^(?:\$?\{\w+\}|\$\w+|DUMMY\d?)/+")
 
 
 def is_audio(name: str) -> bool:
@@ -62,8 +66,18 @@ class Tree:
         """The files that the user named."""
         return [self.file] if self.file else self._everything
 
+    @cached_property
+    def documents(self) -> list[Path]:
+        """Those of `files` that are not audio."""
+        return [path for path in self.files if not is_audio(path.name)]
+
+    @property
+    def around(self) -> list[Path]:
+        """`files`, or for a single file, all in its folder."""
+        return sorted(self.root.iterdir()) if self.file else self._everything
+
     def ending(self, *endings: str) -> list[Path]:
-        return [path for path in self.files if path.name.lower().endswith(endings)]
+        return [path for path in self.documents if path.name.lower().endswith(endings)]
 
     @cached_property
     def recordings(self) -> list[Path]:
@@ -80,6 +94,15 @@ class Tree:
             for stem, path in self.audio_in(folder).items():
                 stems[stem].append(path)
         return dict(stems)
+
+    @cached_property
+    def _by_folder(self) -> dict[tuple[str, str], list[Path]]:
+        """`audio` by folder name and stem, for corpora in which every folder has a ``1.wav``."""
+        found = defaultdict(list)
+        for stem, paths in self.audio.items():
+            for path in paths:
+                found[fold(path.parent.name), stem].append(path)
+        return dict(found)
 
     def audio_in(self, folder: Path) -> dict[str, Path]:
         if folder not in self._listings:
@@ -123,9 +146,11 @@ class Tree:
         if "://" in name:
             raise InputError(f"{name} is a URL. Download the audio and name the file.")
         written = name.replace("\\", "/")
+        if _PLACEHOLDER.match(written) and not os.path.isfile(f"{base}/{written}"):  # noqa: PTH113
+            written = _PLACEHOLDER.sub("", written)
         # Kaldi and Lhotse write paths from the folder where the recipe ran, some way above.
         for folder in (base, *base.parents[:3]) if "/" in written else (base,):
-            path = os.path.normpath(f"{folder}/{written}" if written[0] != "/" else written)
+            path = os.path.normpath(written if is_absolute(written) else f"{folder}/{written}")
             if os.path.isfile(path):  # noqa: PTH113 (unlike pathlib, takes any string)
                 return path
             if found := self.audio_in(Path(path).parent).get(audio_stem(Path(path).name)):
@@ -135,10 +160,16 @@ class Tree:
     def _find_moved(self, written: str, base: Path) -> Path:
         """A file of that stem whose folders agree with the written ones, as far as both go."""
         *folders, name = (fold(part) for part in written.split("/"))
-        folders = [folder for folder in reversed(folders) if folder not in ("", ".", "..")]
+        folders = [folder for folder in reversed(folders) if folder.strip(".") and folder[1:] != ":"]
         split = self.split_of(base)
         matches = defaultdict(list)
-        for path in self.audio.get(audio_stem(name), ()):
+        candidates = self.audio.get(stem := audio_stem(name), [])
+        if folders and len(candidates) > 1:
+            at_top = [path for top in {base, self.root} if (path := self.audio_in(top).get(stem))]
+            candidates = sorted({*self._by_folder.get((folders[0], stem), ()), *at_top})
+        for path in candidates:
+            if not path.is_relative_to(self.root):
+                continue
             inside = path.is_relative_to(base)
             above = path.parts[len((base if inside else self.root).parts) : -1]
             pairs = list(zip(folders, map(fold, reversed(above)), strict=False))
