@@ -86,4 +86,11 @@ def _other_script(sample: bytes) -> str | None:
     (best, page, language), (second, _, _), *_ = sorted(
         [*readings, (0.0, "", ""), (0.0, "", "")], reverse=True
     )
+    if page == "cp1251" and _common_letters(words, "koi8_r") > _common_letters(words, page):
+        return None
     return page if best - second >= _LEAST_LEAD and language in _LANGUAGES[page] else None
+
+
+def _common_letters(words: bytes, page: str) -> int:
+    """KOI8 has cp1251's letters in another order, which some versions of charset-normalizer overlook."""
+    return sum(map(words.decode(page, "replace").lower().count, "оеаинт"))
