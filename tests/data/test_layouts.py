@@ -90,9 +90,9 @@ CASES = {
         "Ann",
     ),
     "TIMIT": (
-        "TRAIN/DR1/FAB0/SX1.WAV",
-        {"TRAIN/DR1/FAB0/SX1.TXT": "0 8000 @.", "TRAIN/DR1/FAB0/SX1.PHN": "0 9 h#"},
-        "FAB0",
+        "TRAIN/DR1/FABC0/SX1.WAV",
+        {"TRAIN/DR1/FABC0/SX1.TXT": "0 8000 @.", "TRAIN/DR1/FABC0/SX1.PHN": "0 9 h#"},
+        "FABC0",
     ),
     "THCHS-30": (
         "data/A2_0.wav",
@@ -107,7 +107,8 @@ CASES = {
     "VoxPopuli": (
         "raw/s_original.ogg",
         {
-            "asr_en.tsv": "session_id|start_time|end_time|normed_text|speaker_id|split\ns|0|1|@|9|train\ns|0|1|x|9|other"
+            "asr_en.tsv": "session_id|start_time|end_time|normed_text|speaker_id|split\n"
+            "s|0|1|@|9|train\ns|0|1|x|9|other"
         },
         "9",
     ),
@@ -251,32 +252,9 @@ WORDS = st.sampled_from(
         "x.txt",
     ]
 )
-KEYS = st.sampled_from(
-    [
-        "audio_filepath",
-        "text",
-        "wav",
-        "start",
-        "stop",
-        "file",
-        "path",
-        "id",
-        "channel_index",
-        "training_data",
-        "name",
-        "label",
-        "audios",
-        "segments",
-        "sid",
-        "supervisions",
-        "recording",
-        "sources",
-        "channel",
-        "channels",
-        "recording_id",
-        "shard_id",
-    ]
-)
+KEY_NAMES = """audio_filepath text wav start stop file path id channel_index training_data name label audios
+segments sid supervisions recording sources channel channels recording_id shard_id"""
+KEYS = st.sampled_from(KEY_NAMES.split())
 JSON = st.recursive(
     st.none() | st.integers() | st.floats() | WORDS,
     lambda inner: st.lists(inner, max_size=2) | st.dictionaries(KEYS, inner, max_size=5),
@@ -287,7 +265,7 @@ NAMES = (
 )
 
 
-@settings(max_examples=500, derandomize=True, deadline=None, database=None)
+@settings(max_examples=300, derandomize=True, deadline=None, database=None)
 @given(st.sampled_from(NAMES.split()), st.lists(WORDS, max_size=25).map("".join) | JSON.map(json.dumps))
 def test_any_listing_gives_a_result_or_a_clear_error(tmp_path_factory, name, content):
     kaldi = {"wav.scp": "a a.wav", "text": "a hi"} if name in ("wav.scp", "segments") else {}

@@ -27,7 +27,8 @@ def _labels_of(path: Path) -> list[Path]:
 def _is_file_list(path: Path, tree: Tree) -> bool:
     """The first line is the audio's folder alone, where a table has its header."""
     with tree.probing(path):
-        return "\t" not in next(numbered_lines(path), (1, "\t"))[1].strip()
+        first = next(numbered_lines(path), None)
+        return first is not None and "\t" not in first[1].strip()
     return False
 
 
