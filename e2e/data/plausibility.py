@@ -123,7 +123,7 @@ def _misfits(entries: Sequence[Entry]) -> Iterator[str]:
         if found:
             listed = some((f"{_place(e)} ({count:,} letters in {time:.1f} s)" for e, count, time in found), 3)
             yield f"The text does not fit the audio's length, being too {fault} ({len(found):,}): {listed}."
-    if len(rows) >= _ENOUGH_TO_CORRELATE and all(map(_varies, (letters, seconds))):
+    if len(rows) >= _ENOUGH_TO_CORRELATE and _varies(letters) and _varies(seconds):
         correlation = statistics.correlation(letters, seconds)
         if correlation < _LEAST_CORRELATION and statistics.median(letters) > 10:
             yield (

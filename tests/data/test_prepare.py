@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from e2e.data.importers.archive import Allowance, unpack
+from e2e.data.importers.archive import unpack
 from e2e.data.prepare import prepare, source_fingerprint
 from lm.errors import InputError
 from tests.data.corpora import lay_out, spoken, written
@@ -222,7 +222,7 @@ def test_links_are_not_followed_and_size_is_limited(tmp_path):
     unpack(tmp_path / "a.tar", tmp_path / "in")
     assert not (tmp_path / "out.txt").exists() and not (tmp_path / "in" / "link").is_symlink()
     with pytest.raises(InputError, match="unpacks to more than"):
-        unpack(tmp_path / "a.tar", tmp_path / "small", Allowance(1, tmp_path, max_bytes=99))
+        unpack(tmp_path / "a.tar", tmp_path / "small", max_bytes=99)
 
 
 @pytest.mark.parametrize("form", [tarfile.PAX_FORMAT, tarfile.GNU_FORMAT])

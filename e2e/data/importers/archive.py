@@ -50,10 +50,15 @@ class Allowance:
             )
 
 
-def unpack(archive: Path, folder: Path, allowance: Allowance | None = None) -> None:
-    """Links and devices are left out. After an error, the caller removes `folder`."""
+def unpack(
+    archive: Path, folder: Path, max_bytes: int = MAX_BYTES, allowance: Allowance | None = None
+) -> None:
+    """Links and devices are left out. After an error, the caller removes `folder`.
+
+    An `allowance` that several archives share takes the place of `max_bytes`.
+    """
     folder.mkdir(parents=True, exist_ok=True)
-    allowance = allowance or Allowance(archive.stat().st_size, folder)
+    allowance = allowance or Allowance(archive.stat().st_size, folder, max_bytes)
     try:
         for name, size, open_member in _members(archive):
             allowance.spend(size, archive)

@@ -77,4 +77,4 @@ def _unpack(path: Path, target: Path, allowance: Allowance) -> None:
         shutil.copyfile(path, target)
         return
     log.info(f"Unpacking {path}")
-    (unpack if is_archive(path) else unpack_parquet)(path, target, allowance)
+    (unpack if is_archive(path) else unpack_parquet)(path, target, allowance=allowance)

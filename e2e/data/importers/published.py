@@ -172,7 +172,7 @@ def read_speech_commands(tree: Tree) -> Corpus | None:
     # A listing that names the same files is somebody's choice among them.
     if not takes or tree.ending(".csv", ".tsv"):
         return None
-    corpus, splits = Corpus("Speech Commands"), {}
+    corpus, splits = Corpus("Speech Commands"), dict[Path, str | None]()
     for path in tree.ending("validation_list.txt", "testing_list.txt"):
         with corpus.noting():
             splits |= {path.parent / line.strip(): split_named(path.name) for _, line in numbered_lines(path)}
