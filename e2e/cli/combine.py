@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from e2e.cli.parser import Parser
-from e2e.cli.score import FORMATS, add_text_flags, normalizer
+from e2e.cli.score import add_format_flag, add_text_flags, normalizer
 from e2e.evaluation.scoring.combination import combine, ctm_lines, jsonl_lines
 from e2e.evaluation.scoring.rover import Voting
-from e2e.evaluation.scoring.transcripts import Source
+from e2e.evaluation.scoring.sources import Source
 from lm.atomic import write_lines
 
 
@@ -18,7 +18,7 @@ def main(argv: Sequence[str]) -> None:
     )
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
     parser.add_argument("--format", choices=("jsonl", "ctm"), help="default: ctm for FILE.ctm, else jsonl")
-    parser.add_argument("--hyp-format", choices=FORMATS, help="default: detected")
+    add_format_flag(parser, "--hyp-format")
     for name, meaning in (
         ("confidence_weight", "the share of a vote that depends on confidence"),
         ("gap_confidence", "the confidence of a vote for no word"),
@@ -31,7 +31,7 @@ def main(argv: Sequence[str]) -> None:
         parser.error("A vote needs at least two systems.")
 
     voting = Voting(args.confidence_weight, args.gap_confidence)
-    sources = [Source(path, args.hyp_format) for path in args.systems]
+    sources = [Source(path, args.hyp_format, keep_markup=args.no_normalize) for path in args.systems]
     combined = combine(sources, voting, normalizer(args), args.allow_missing)
     as_ctm = args.format == "ctm" if args.format else args.out and args.out.suffix.lower() == ".ctm"
     lines = list(ctm_lines(combined) if as_ctm else jsonl_lines(combined))

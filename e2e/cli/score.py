@@ -1,4 +1,4 @@
-"""Score any system's output against references: manifests, Kaldi text, trn, CTM or plain lines."""
+"""Score any system's output against references: manifests, plain lines, STM, CTM, subtitles and more."""
 
 import argparse
 import gc
@@ -9,40 +9,49 @@ from typing import TYPE_CHECKING
 
 from e2e.cli.parser import Parser
 from e2e.data.text import Normalizer
+from e2e.data.transcripts import FORMATS
 
 if TYPE_CHECKING:
     from e2e.evaluation.scoring.rates import Scores
-
-FORMATS = ("jsonl", "kaldi", "trn", "ctm", "plain")
 
 
 def main(argv: Sequence[str]) -> None:
     parser = Parser("score", __doc__)
     parser.add_argument("reference", metavar="REF", type=Path)
-    parser.add_argument("hypothesis", metavar="HYP", type=Path, help="a file, or a folder from e2e evaluate")
+    parser.add_argument(
+        "hypothesis", metavar="HYP", type=Path, help="a file, or a folder from e2e evaluate or transcribe"
+    )
     parser.add_argument("--json", action="store_true", help="print JSON in place of text")
     parser.add_argument("--alignments", action="store_true", help="print aligned REF and HYP lines too")
     parser.add_argument("--confusions", type=int, default=10, metavar="N", help="how many (default: 10)")
     parser.add_argument("--csv", metavar="FILE", help="write a row for each utterance")
     add_text_flags(parser)
-    parser.add_argument("--ref-format", choices=FORMATS, help="default: detected")
-    parser.add_argument("--hyp-format", choices=FORMATS, help="default: detected")
+    add_format_flag(parser, "--ref-format")
+    add_format_flag(parser, "--hyp-format")
     args = parser.parse(argv)
 
     from e2e.evaluation.report.tables import write_utterances
     from e2e.evaluation.scoring.rates import Scores
-    from e2e.evaluation.scoring.transcripts import Source, read_pairs
+    from e2e.evaluation.scoring.sources import Source
+    from e2e.evaluation.scoring.transcripts import read_pairs
 
-    sources = Source(args.reference, args.ref_format, "text"), Source(args.hypothesis, args.hyp_format)
+    reference = Source(args.reference, args.ref_format, is_reference=True, keep_markup=args.no_normalize)
+    hypothesis = Source(args.hypothesis, args.hyp_format, keep_markup=args.no_normalize)
     gc.disable()  # Millions of small objects and no cycles: collecting would take a third of the time.
     try:
-        scores = Scores(read_pairs(*sources, normalizer(args), args.allow_missing))
+        scores = Scores(read_pairs(reference, hypothesis, normalizer(args), args.allow_missing))
         printed = _json(scores, args) if args.json else "\n\n".join(_sections(scores, args))
     finally:
         gc.enable()
     if args.csv:
         write_utterances(args.csv, scores)
     print(printed)
+
+
+def add_format_flag(parser: Parser, flag: str) -> None:
+    parser.add_argument(
+        flag, choices=list(FORMATS), metavar="NAME", help=f"{', '.join(FORMATS)} (default: detected)"
+    )
 
 
 def add_text_flags(parser: Parser) -> None:

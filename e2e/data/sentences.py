@@ -1,48 +1,42 @@
-"""Text for language models: a sentence a line, or the transcripts of a manifest."""
+"""Text for language models: a sentence a line, or the transcripts in a file of any format."""
 
+import logging
 import re
-from collections.abc import Callable, Iterator
-from itertools import chain, islice
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from e2e.data.manifest import parse_row, parse_string
+from e2e.data.transcripts.document import Document
+from e2e.data.transcripts.formats import detect, read_segments
+from e2e.data.transcripts.lines import plain_lines
+from e2e.data.transcripts.markup import dropped_notice, strip_markup
+from e2e.data.transcripts.phrases import phrases
 from lm.errors import InputError
-from lm.textfile import numbered_lines
 
-# Without this the normaliser would turn other toolkits' markers into the words "s" and "unk".
+log = logging.getLogger(__name__)
+
+# Other toolkits' markers are expected here, and not worth a notice.
 _MARKER = re.compile(r"</?s>|<unk>", re.IGNORECASE)
-# A row, or a field on a line of its own: JSON in another layout is to be refused, not read as prose.
-_JSON_FIELD = re.compile(r'[\s\[]*(\{\s*"[^"]*"|"(audio_filepath|text)")\s*:')
-_SNIFFED_LINES = 10
+_STREAMED = ("jsonl", "kaldi", "trn", "stm")
 
 
 def read_sentences(path: str | Path, normalizer: Callable[[str], str]) -> Iterator[str]:
-    """The file's normalised sentences, without empty ones. A manifest is known by its content."""
-    is_empty = True
-    for text in _texts(path):
-        if sentence := normalizer(_MARKER.sub(" ", text)).strip():
+    """The file's normalised sentences, without empty ones. Its format is known by its content."""
+    is_empty, dropped = True, Counter[str]()
+    for text in _texts(Document(path, detailed=False)):
+        if sentence := normalizer(
+            strip_markup(_MARKER.sub(" ", text) if "<" in text else text, dropped)
+        ).strip():
             is_empty = False
             yield sentence
     if is_empty:
         raise InputError(f"{path}: holds no words. Give a text with a sentence a line, or a manifest.")
+    if dropped:
+        log.warning(dropped_notice(path, dropped))
 
 
-def _texts(path: str | Path) -> Iterator[str]:
-    lines = ((number, line) for number, line in numbered_lines(path) if line.strip())
-    start = list(islice(lines, _SNIFFED_LINES))
-    if any(line.strip() == "\\data\\" for _, line in start):
-        raise InputError(f"{path}: is a language model already. Give a text with a sentence a line.")
-    is_manifest = any(_JSON_FIELD.match(line) for _, line in start)
-    for number, line in chain(start, lines):
-        try:
-            yield _transcript(line) if is_manifest else line
-        except InputError as error:
-            raise InputError(f"{path}:{number}: {error}") from error
-
-
-def _transcript(line: str) -> str:
-    """Only `text` is needed, so rows without audio will do."""
-    row = parse_row(line)
-    if "text" not in row:
-        raise InputError("the row has no `text`. `e2e prepare` converts other layouts.")
-    return parse_string(row["text"], "text")
+def _texts(document: Document) -> Iterable[str]:
+    if (name := detect(document)) == "plain":
+        return (text for _, _, text in plain_lines(document))
+    segments = read_segments(document, name)
+    return (segment.text for segment in (segments if name in _STREAMED else phrases(list(segments))))

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from e2e.data.channels import channel_name
+from e2e.data.manifest import CHANNEL_KEY
 from e2e.hypothesis import Hypothesis
 from e2e.transcription.subtitles import subrip, webvtt
 from e2e.transcription.transcript import Passage, Transcript, mean_confidence
@@ -23,7 +25,7 @@ class Formatter:
     min_confidence: float = 0.0
 
     def lines(self, transcript: Transcript) -> Iterator[str]:
-        name = transcript.recording.id
+        name, channel = transcript.recording.id, transcript.recording.channel
         if self.format in SUBTITLES:
             yield from SUBTITLES[self.format](transcript)
         elif self.format == "json":
@@ -31,9 +33,11 @@ class Formatter:
         elif self.format == "manifest":
             yield from map(_json, _manifest_rows(transcript, self.min_confidence))
         elif self.format == "ctm":
+            side = "1" if channel is None else channel_name(channel)
+            name = name if channel is None else name.removesuffix(f"-{side}")
             for word in transcript.hypothesis.words:
                 start, end, text = round(word.start, 3), round(word.end, 3), "_".join(word.text.split())
-                yield f"{name} 1 {start:.3f} {end - start:.3f} {text} {word.confidence:.4f}"
+                yield f"{name} {side} {start:.3f} {end - start:.3f} {text} {word.confidence:.4f}"
         else:
             yield (f"{name}\t" if self.with_ids else "") + transcript.hypothesis.text
 
@@ -56,7 +60,7 @@ def _recording_row(transcript: Transcript) -> dict[str, Any]:
     ]
     return {
         "id": transcript.recording.id,
-        "audio_filepath": _audio_path(transcript),
+        **_audio_fields(transcript),
         "duration": round(transcript.duration, 6),
         **_scored(hypothesis),
         "confidence": round(mean_confidence(hypothesis), 4),
@@ -77,7 +81,7 @@ def _manifest_rows(transcript: Transcript, min_confidence: float) -> Iterator[di
         # A passage has no confidence at all if it has no words, or if they could not be aligned.
         if 0 < mean_confidence(passage.hypothesis) >= min_confidence:
             name = transcript.recording.id + (f"#{number:04}" if len(transcript.passages) > 1 else "")
-            yield {"id": name, "audio_filepath": _audio_path(transcript), **_passage_fields(passage)}
+            yield {"id": name, **_audio_fields(transcript), **_passage_fields(passage)}
 
 
 def _passage_fields(passage: Passage) -> dict[str, Any]:
@@ -89,6 +93,7 @@ def _passage_fields(passage: Passage) -> dict[str, Any]:
     }
 
 
-def _audio_path(transcript: Transcript) -> str | None:
-    path = transcript.recording.path
-    return None if path is None else str(path.absolute())
+def _audio_fields(transcript: Transcript) -> dict[str, Any]:
+    path, channel = transcript.recording.path, transcript.recording.channel
+    fields = {"audio_filepath": None if path is None else str(path.absolute())}
+    return fields if channel is None else {**fields, CHANNEL_KEY: channel}

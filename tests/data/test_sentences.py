@@ -19,6 +19,9 @@ def sentences(tmp_path, content):
         "\r\nTHE CAFE\u0301\r\n\r\n...\r\n007".encode("utf-16"),
         gzip.compress("<s> the <UNK> café </s>\n<s>\n007\n".encode()),
         b'\n{"audio_filepath": "a.wav", "text": "The caf\\u00e9"}\n{"text": ""}\n{"text": "007"}\n',
+        '[\n {\n  "text": "The café"\n }, {"text": "007"}\n]'.encode(),
+        "u1 [NOISE] the café\nu2 007\n".encode(),
+        "1\n00:00:01,000 --> 00:00:02,000\nThe café\n\n2\n00:00:03,000 --> 00:00:04,000\n007\n".encode(),
         "{The} café\n007\n".encode(),
     ],
 )
@@ -34,8 +37,8 @@ def test_every_form_gives_the_same_sentences(tmp_path, content):
         (b'{"text": null}', ":1: `text` must be text"),
         (b'{"sentence": "a"}', ":1: the row has no `text`"),
         (b'# exported\n{"text": "a"}', ":1: not valid JSON"),
-        (b'[\n {\n  "text": "a"\n }\n]', ":1: not valid JSON"),
-        (b'[{"text": "a"}]', ":1: expected one object a line"),
+        (b'[\n {\n  "text": "a"\n', ":4: not valid JSON"),
+        (b'[{"sentence": "a"}]', "item 1: the row has no `text`"),
     ],
 )
 def test_faults_are_named(tmp_path, content, message):

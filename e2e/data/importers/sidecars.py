@@ -1,4 +1,4 @@
-"""Recordings that each have a .txt, .lab, .srt or .vtt file of the same name."""
+"""Recordings that each have a transcript of the same name, in any format."""
 
 import re
 from collections import defaultdict
@@ -6,26 +6,26 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from e2e.data.importers.corpus import Corpus, Entry
-from e2e.data.importers.subtitles import read_cues
+from e2e.data.importers.corpus import Corpus, Entry, span
 from e2e.data.importers.tree import Tree, audio_stem, fold
+from e2e.data.transcripts import DATA_SUFFIXES, SUFFIXES, read_transcript, strip_markup
+from e2e.data.transcripts.phrases import phrases
+from e2e.data.transcripts.segment import of_recording
 from lm.errors import InputError, some
-from lm.textfile import read_text
 
-# Of several transcripts for one recording, the first kind listed is taken: it has times.
-SIDECARS = (".srt", ".vtt", ".lab", ".txt")
-_TIMED_LABEL = re.compile(r"\s*\d[\d.]*\s+\d[\d.]*\s+([^\s\d]\S*)(\s+-?\d[\d.]*)?\s*")
-_SILENCES = ("sil", "sp", "pau")
+SIDECARS = SUFFIXES
+_RANKED = (*SUFFIXES, *DATA_SUFFIXES)
+_SOUNDS_ONLY = "Segments that hold no words, or only marks such as [music], are left out."
 _PAPERWORK = re.compile("readme|licen[cs]e|copying|changelog|notes", re.IGNORECASE)
 
 
 def read_sidecars(tree: Tree) -> Corpus | None:
-    transcripts, recordings = tree.ending(*SIDECARS), tree.recordings
+    transcripts, recordings = tree.ending(*_RANKED), tree.recordings
     if tree.file and transcripts:
         beside = tree.audio_in(tree.root)
         recordings = [beside[stem] for stem in _stems(tree.file) if stem in beside][:1]
     elif tree.file:
-        transcripts = [path for path in tree.root.iterdir() if path.suffix.lower() in SIDECARS]
+        transcripts = [path for path in tree.root.iterdir() if path.suffix.lower() in _RANKED]
     by_stem = defaultdict(list)
     for path in transcripts:
         for stem in _stems(path):
@@ -38,7 +38,8 @@ def read_sidecars(tree: Tree) -> Corpus | None:
         with corpus.noting():
             corpus.entries.extend(_entries(audio, paths, tree, corpus))
     used = {path for paths in matches.values() for path in paths}
-    orphans = [path for path in transcripts if path not in used and not _PAPERWORK.match(path.name)]
+    unused = [path for path in tree.ending(*SUFFIXES) if path not in used]
+    orphans = [path for path in unused if not _PAPERWORK.match(path.name)]
     if orphans and not tree.file:
         corpus.notes.append(f"Not read, as no recording has their name: {some(orphans)}.")
     _name_speakers_by_folder(corpus, tree)
@@ -74,29 +75,45 @@ def _entries(audio: Path, transcripts: list[Path], tree: Tree, corpus: Corpus) -
     if not transcripts:
         raise InputError(f"{audio}: has no transcript. Write one in {audio.stem}.txt beside it.")
     ranks = {
-        path: (SIDECARS.index(path.suffix.lower()), fold(path.stem) != fold(audio.stem))
+        path: (_RANKED.index(path.suffix.lower()), fold(path.stem) != fold(audio.stem))
         for path in transcripts
     }
     path, *rivals = [path for path in ranks if ranks[path] == min(ranks.values())]
     if rivals:
         raise InputError(f"{audio}: has several transcripts: {some([path, *rivals])}. Keep one.")
-    split = tree.split_of(audio.parent)
-    if path.suffix.lower() in (".srt", ".vtt"):
-        for cue in read_cues(path, corpus.problems):
-            yield Entry(
-                f"{path}:{cue.line}", str(audio), cue.text, None, cue.speaker, split, cue.start, cue.duration
-            )
-    else:
-        yield Entry("", str(audio), _plain_text(path), split=split)
-
-
-def _plain_text(path: Path) -> str:
-    """The file's words. An HTK label file has ``START END WORD [SCORE]`` on each line."""
-    lines = [line for line in read_text(path).splitlines() if line.strip()]
-    labels = [label[1] for line in lines if (label := _TIMED_LABEL.fullmatch(line))]
-    if path.suffix.lower() == ".lab" and len(labels) == len(lines):
-        return " ".join(label for label in labels if label not in _SILENCES)
-    return " ".join(lines)
+    split, faults = tree.split_of(audio.parent), list[str]()
+    segments = phrases(of_recording(read_transcript(path, problems=faults), audio.stem, path))
+    timed = [segment for segment in segments if segment.start is not None]
+    corpus.problems += faults
+    if not timed and not faults and (segments or path.suffix.lower() in (".txt", ".lab")):
+        speakers = {segment.speaker for segment in segments}
+        text = " ".join(segment.text for segment in segments)
+        yield Entry("", str(audio), text, speaker=speakers.pop() if len(speakers) == 1 else None, split=split)
+    elif not segments and not faults:
+        raise InputError(f"{path}: holds no words.")
+    # NIST's formats need a channel, and call it 1 where there is none to choose.
+    has_sides = any(segment.channel in ("A", "B", "a", "b", "2") for segment in timed)
+    for segment in segments if timed else ():
+        where = f"{path}:{segment.line}" if segment.line else str(path)
+        with corpus.noting(where):
+            if segment.start is None:
+                raise InputError(f"{segment.text[:40]!r} has no times, though other lines have.")
+            if not strip_markup(segment.text):
+                corpus.notes += [] if _SOUNDS_ONLY in corpus.notes else [_SOUNDS_ONLY]
+            else:
+                duration = None if segment.end is None else span(segment.start, segment.end)
+                channel = segment.side if has_sides else None
+                yield Entry(
+                    where,
+                    str(audio),
+                    segment.text,
+                    None,
+                    segment.speaker,
+                    split,
+                    segment.start,
+                    duration,
+                    channel,
+                )
 
 
 def _name_speakers_by_folder(corpus: Corpus, tree: Tree) -> None:

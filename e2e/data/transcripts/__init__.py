@@ -2,16 +2,27 @@
 
 from pathlib import Path
 
+from e2e.data.transcripts.document import Document
+from e2e.data.transcripts.formats import FORMATS, detect, read_segments
 from e2e.data.transcripts.markup import strip_markup
 from e2e.data.transcripts.segment import Segment
 from e2e.data.transcripts.structure import structure_in
-from lm.errors import InputError
-from lm.textfile import numbered_lines
 
-__all__ = ["SUFFIXES", "Segment", "read_transcript", "strip_markup", "structure_in"]
+__all__ = [
+    "DATA_SUFFIXES",
+    "FORMATS",
+    "SUFFIXES",
+    "Segment",
+    "read_transcript",
+    "strip_markup",
+    "structure_in",
+]
 
-SUFFIXES = (".srt", ".vtt", ".lab", ".txt")
+_OWN_SUFFIXES = (suffix for format in FORMATS.values() for suffix in format.suffixes if "json" not in suffix)
+SUFFIXES = tuple(dict.fromkeys((".srt", ".vtt", ".lab", ".txt", *_OWN_SUFFIXES, ".wrd")))
 """How a transcript's name may end, in lower case. Of several for one recording, the first is preferred."""
+DATA_SUFFIXES = (".json", ".jsonl", ".tsv", ".csv", ".xml")
+"""These may hold a transcript, or anything else."""
 
 
 def read_transcript(
@@ -21,15 +32,5 @@ def read_transcript(
 
     A faulty segment is added to `problems` and passed over, or without that list raises `InputError`.
     """
-    segments = []
-    for number, line in numbered_lines(path):
-        if not line.strip():
-            continue
-        if format == "kaldi":
-            name, *text = line.split(maxsplit=1)
-            segments.append(Segment("".join(text), id=name, line=number))
-        elif found := structure_in(line):
-            raise InputError(f"{path}:{number}: holds {found}, and is in no known transcript format.")
-        else:
-            segments.append(Segment(line.strip(), line=number))
-    return segments
+    document = Document(path, problems=problems)
+    return list(read_segments(document, format or detect(document)))

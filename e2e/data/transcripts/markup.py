@@ -4,13 +4,15 @@ import html
 import re
 from collections import Counter
 
+from lm.errors import some
+
 _SOUNDS = (
     "applau[a-z]+|laugh(?:s|ter|ing)?|chuckl[a-z]+|giggl[a-z]+|music|nois[ey]s?|silence|sil|pause|inaudible|"
     "unintelligible|indistinct(?:ly)?|indiscernible|unclear|cross-?talk|overlap(?:ping)?|cough(?:s|ing)?|"
     "sigh(?:s|ing)?|breath(?:es|ing)?|(?:in|ex)hal(?:es?|ing)|(?:lip)?smack|sneez[a-z]+|sniff[a-z]*|throat|"
     "cheer(?:s|ing)|clap(?:s|ping)|gasp(?:s|ing)?|groan(?:s|ing)?|grunt(?:s|ing)?|sob(?:s|bing)|crying|"
     "whisper(?:s|ing)|scream(?:s|ing)|singing|humming|mumbl[a-z]+|beep(?:s|ing)?|static|rings|ringing|"
-    "foreign language|%hesitation|aplausos|risas|risos|música|musique|rires|musik|lachen|gelächter|"
+    "foreign language|aplausos|risas|risos|música|musique|rires|musik|lachen|gelächter|"
     "applaudissements|risate|аплодисменты|смех|музыка|笑声?|掌声|拍手|音[乐楽]"
 )
 # Round and curly brackets and stars also stand round spoken words, so only a sound's name in them goes.
@@ -56,3 +58,8 @@ def strip_markup(text: str, dropped: Counter[str] | None = None) -> str:
         return mark["laughed"] or ("" if mark["inline"] else " ")
 
     return " ".join(_MARKUP.sub(replacement, text).split())
+
+
+def dropped_notice(path: object, dropped: Counter[str]) -> str:
+    marks = some(f"{mark[:30]} ({count:,})" for mark, count in dropped.most_common())
+    return f"{path}: left out {dropped.total():,} marks that are not speech: {marks}."

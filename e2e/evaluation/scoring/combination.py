@@ -5,19 +5,21 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from e2e.evaluation.scoring.formats import Transcript
+from e2e.data.transcripts import Segment
+from e2e.evaluation.scoring.placement import timed_units
 from e2e.evaluation.scoring.rates import CER, Metric
 from e2e.evaluation.scoring.rover import MAX_WORDS, Voting
-from e2e.evaluation.scoring.transcripts import Source, read_matched
+from e2e.evaluation.scoring.sources import Source
+from e2e.evaluation.scoring.transcripts import read_matched
 from e2e.hypothesis import Word
 from lm.errors import InputError
 
 
 def combine(
     sources: Sequence[Source], voting: Voting, normalize: Callable[[str], str], allow_missing: bool = False
-) -> list[Transcript]:
+) -> list[Segment]:
     """Where a script does not mark its words, the vote is on characters."""
-    matched = read_matched(sources, allow_missing, timed=True)
+    matched = read_matched(sources, normalize, allow_missing, timed=True)
     metric = Metric.suiting([systems[0].text for systems in matched])
     combined = []
     for systems in matched:
@@ -32,22 +34,14 @@ def combine(
     return combined
 
 
-def _units(transcript: Transcript, split: Callable[[str], list[str]]) -> list[Word]:
-    """A word that normalises to several shares its time among them. Bare text is fully confident."""
-    units = []
+def _units(transcript: Segment, split: Callable[[str], list[str]]) -> list[Word]:
     for word in transcript.words:
         if not 0 <= word.confidence <= 1:
             raise InputError(f"{transcript.id}: the confidence of {word.text} is not from 0 to 1.")
-        parts = split(word.text)
-        for n, part in enumerate(parts):
-            step = (word.end - word.start) / len(parts)
-            units.append(Word(part, word.start + n * step, word.start + (n + 1) * step, word.confidence))
-    if [unit.text for unit in units] == (texts := split(transcript.text)):
-        return units
-    return [Word(text, math.nan, math.nan, 1.0) for text in texts]
+    return timed_units(transcript, split)
 
 
-def jsonl_lines(transcripts: Sequence[Transcript]) -> Iterator[str]:
+def jsonl_lines(transcripts: Sequence[Segment]) -> Iterator[str]:
     for transcript in transcripts:
         words = []
         for word in transcript.words:
@@ -59,9 +53,9 @@ def jsonl_lines(transcripts: Sequence[Transcript]) -> Iterator[str]:
         yield json.dumps(row, ensure_ascii=False)
 
 
-def ctm_lines(transcripts: Sequence[Transcript]) -> Iterator[str]:
+def ctm_lines(transcripts: Sequence[Segment]) -> Iterator[str]:
     for transcript in transcripts:
-        name = "_".join(transcript.id.split())
+        name = "_".join(str(transcript.id).split())
         for word in transcript.words:
             if math.isnan(word.start):
                 raise InputError(

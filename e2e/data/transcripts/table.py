@@ -1,0 +1,93 @@
+"""Tables whose header names a column of text: Whisper's TSV, and exports from spreadsheets."""
+
+import csv
+import re
+from collections.abc import Iterator
+from pathlib import PurePosixPath
+
+from e2e.data.transcripts.document import Document, times
+from e2e.data.transcripts.segment import Segment
+from lm.errors import InputError
+
+_HEADERS = {
+    "text": "text|transcript(ion)?|sentence|content|caption|hyp(othesis)?|ref(erence)?|prediction",
+    "start": "(start|begin|onset|from|tmin)(time)?(s|secs?|seconds|ms)?",
+    "end": "(end|stop|to|tmax)(time)?(s|secs?|seconds|ms)?",
+    "speaker": "(speaker|spk|client)(id|name)?",
+    "id": "(utt|utterance)?id|key",
+    "audio": "(audio|wav)?(file)?(path|name)|audio|wav|file",
+}
+_DELIMITERS = "\t,;|"
+_TITLE_LINES = 5
+
+
+def _header(document: Document) -> tuple[int, str, list[str], dict[str, int]] | None:
+    """The header's line, delimiter and cells, and the column of each role."""
+    for number, line in document.numbered_sample[:_TITLE_LINES]:
+        for delimiter in filter(line.__contains__, _DELIMITERS):
+            cells = [re.sub("[^a-z]", "", cell.lower()) for cell in line.split(delimiter)]
+            columns = {
+                role: column
+                for column, cell in reversed(list(enumerate(cells)))
+                for role, names in _HEADERS.items()
+                if re.fullmatch(names, cell)
+            }
+            if "text" in columns and len(columns) > 1:
+                return number, delimiter, cells, columns
+    return None
+
+
+def is_table(document: Document) -> bool:
+    return _header(document) is not None
+
+
+def read_table(document: Document) -> Iterator[Segment]:
+    if not (header := _header(document)):
+        raise InputError(f"{document.path}: has no header that names `text`, and `id` or `start` and `end`.")
+    first, delimiter, names, columns = header
+    rows = list(_rows(document, first, delimiter))
+    unit = _unit(names, columns, [cells for _, cells in rows])
+    for number, cells in rows:
+        with document.at(number):
+            if any(cells[len(names) :]):
+                raise InputError(
+                    f"has more cells than the header. Put text that holds {delimiter!r} in quotes."
+                )
+            row = {role: cells[column] for role, column in columns.items() if column < len(cells)}
+            yield _segment(row, columns.keys() >= {"start", "end"}, unit, number)
+
+
+def _rows(document: Document, header: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    lines = (line + "\n" for number, line in document.lines if number > header)
+    # Tabs need no quotes, so there a quote at the start of a cell may be text.
+    is_quoted = delimiter in ",;" or document.first.startswith('"')
+    quoting = csv.QUOTE_MINIMAL if is_quoted else csv.QUOTE_NONE
+    reader = csv.reader(lines, delimiter=delimiter, quoting=quoting, skipinitialspace=True, strict=True)  # type: ignore[arg-type]
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                yield header + reader.line_num, cells
+    except csv.Error as error:
+        place = document.place(header + reader.line_num)
+        raise InputError(f"{place}: the table cannot be read ({error}). Check its quotes.") from error
+
+
+def _unit(names: list[str], columns: dict[str, int], rows: list[list[str]]) -> float:
+    """Whisper writes whole milliseconds without saying so. No segment lasts hundreds of seconds."""
+    if "start" not in columns or "end" not in columns:
+        return 1.0
+    start, end = columns["start"], columns["end"]
+    spans = [(cells[start], cells[end]) for cells in rows if len(cells) > max(start, end)]
+    lengths = [int(b) - int(a) for a, b in spans if re.fullmatch(r"\d{1,15} \d{1,15}", f"{a} {b}")]
+    is_whispers = len(lengths) * 2 > len(spans) and sum(lengths) >= 100 * len(lengths)
+    return 0.001 if is_whispers or names[start].endswith("ms") else 1.0
+
+
+def _segment(row: dict[str, str], is_timed: bool, unit: float, number: int) -> Segment:
+    span = [round(time * unit, 6) for time in times(row.get("start"), row.get("end"))] if is_timed else []
+    start, end = span or (None, None)
+    recording = PurePosixPath(row.get("audio", "").replace("\\", "/")).stem or None
+    # Beside times and no audio, an id only numbers the segments.
+    name = (row.get("id") if recording or not is_timed else None) or (None if is_timed else recording)
+    speaker = row.get("speaker") or None
+    return Segment(row.get("text", ""), start, end, speaker, id=name, recording=recording, line=number)

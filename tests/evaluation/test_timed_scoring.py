@@ -1,0 +1,70 @@
+import itertools
+import json
+import random
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from e2e.hypothesis import Hypothesis, Word
+from e2e.transcription.formats import FORMATS, Formatter
+from e2e.transcription.recording import Recording
+from e2e.transcription.transcript import Passage, Transcript
+
+
+@pytest.fixture
+def score(cli, tmp_path):
+    def run(reference, hypothesis):
+        (tmp_path / "ref").write_text(reference)
+        (tmp_path / "hyp").write_text(hypothesis)
+        done = cli("score", tmp_path / "ref", tmp_path / "hyp", "--json")
+        assert done.status == 0, done.err
+        result = json.loads(done.out)
+        return sum(result[kind] for kind in ("substitutions", "deletions", "insertions")), result["words"]
+
+    return run
+
+
+def written(form, text, size):
+    words = [Word(word, n, n + 0.9, 0.9) for n, word in enumerate(text.split())]
+    groups = [words[n : n + size] for n in range(0, len(words), size)]
+    passages = [
+        Passage(g[0].start, g[-1].end, Hypothesis(" ".join(w.text for w in g), words=tuple(g)))
+        for g in groups
+    ]
+    transcript = Transcript(Recording("a", None, Path("a.wav")), len(words), tuple(passages))
+    return "".join(line + "\n" for line in Formatter(form).lines(transcript))
+
+
+@pytest.mark.parametrize(("said", "heard"), list(itertools.product(FORMATS, FORMATS)))
+def test_all_that_transcribe_writes_scores_as_its_text(score, said, heard):
+    reference, hypothesis = "good morning all here we go", "uh good evening all here go"
+    assert score(written(said, reference, 2), written(heard, hypothesis, 3)) == (3, 6)
+
+
+def test_trn_ids_match_in_any_case(score):
+    assert score("{ a / b } (uh) c (SPK-1)\n", "b c (spk-1)\n") == (0, 3)
+
+
+def test_stm_against_ctm_agrees_with_sclite(score, tmp_path):
+    if not shutil.which("sctk"):
+        pytest.skip("needs sclite, from Debian's sctk")
+    rng, stm, ctm = random.Random(0), "", ""
+    for channel, start in itertools.product("AB", range(0, 600, 10)):
+        forms = ["w{0}"] * 4 + ["(w{0})", "{{ w{0} / x y }}", "{{ w{0} / @ }}"]
+        text = " ".join(rng.choice(forms).format(n) for n in range(6))
+        text = "IGNORE_TIME_SEGMENT_IN_SCORING" if rng.random() < 0.1 else text
+        stm += f"a {channel} s{channel} {start}.0 {start + 7}.0 <o,f0,male> {text}\n"
+        for n in range(6):
+            if rng.random() < 0.85:
+                ctm += f"a {channel} {start + n}.1 0.5 w{n}\n"
+        if rng.random() < 0.2:
+            ctm += f"a {channel} {start + 8}.1 0.5 between\n"
+    ours = score(stm, ctm)
+    command = "sctk sclite -r ref stm -h hyp ctm -D -o pra stdout"
+    printed = subprocess.run(command.split(), cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    counts = re.findall(r"\(#C #S #D #I\) (\d+) (\d+) (\d+) (\d+)", printed)
+    correct, substituted, deleted, inserted = (sum(map(int, column)) for column in zip(*counts, strict=True))
+    assert ours == (substituted + deleted + inserted, correct + substituted + deleted)
