@@ -13,9 +13,11 @@ from lm.errors import InputError
 TIMED = {
     "srt": "1\n00:00:01,000 --> 00:00:02,000\nSpeaker 1: good day (applause)\n\n"
     "2\n00:00:02,000 --> 00:00:04,000\nall\n\nhere\n",
-    "karaoke": "WEBVTT\n\n00:01.000 --> 00:01.500\n<u>good</u> day\n\n00:01.500 --> 00:02.000\ngood <u>day</u>\n\n"
+    "karaoke": "WEBVTT\n\n00:01.000 --> 00:01.500\n<u>good</u> day\n\n"
+    "00:01.500 --> 00:02.000\ngood <u>day</u>\n\n"
     "NOTE x\n\nname\n00:02.000 --> 00:04.000\n<v Ann>all here\n",
-    "rolling": "00:00:01,000 --> 00:00:02,000\ngood day\n\n00:00:02,000 --> 00:00:04,000\ngood day\nall here\n",
+    "rolling": "00:00:01,000 --> 00:00:02,000\ngood day\n\n"
+    "00:00:02,000 --> 00:00:04,000\ngood day\nall here\n",
     "sbv": "0:00:01.000,0:00:02.000\ngood day\n\n0:00:02.000,0:00:04.000\nall here\n",
     "lrc": "[ar:x]\n[00:01.00]good day\n[00:02.00]all here\n[00:04.00]\n",
     "console": "[00:01.000 --> 00:02.000]  good day\n[00:02.000 --> 00:04.000]  all here\n",
@@ -23,8 +25,10 @@ TIMED = {
     "Dialogue: 0,0:00:02.00,0:00:04.00,D,,0,0,0,,all\\Nhere\n",
     "ttml": '<tt xmlns="x"><body><p begin="1s" dur="1s">good<br/>day</p>\n'
     '<p begin="00:00:02.0" end="4000ms">all here</p></body></tt>',
-    "trs": '<Trans>\n<Turn startTime="1" endTime="4"><Sync time="1"/>good day<Sync time="2"/>all here</Turn></Trans>',
-    "chat": "@UTF8\n*MOT:\tgood &=coughs day \x151000_2000\x15\n%mor:\tx\n*CHI:\tall here \x152000_4000\x15\n",
+    "trs": '<Trans>\n<Turn startTime="1" endTime="4"><Sync time="1"/>good day'
+    '<Sync time="2"/>all here</Turn></Trans>',
+    "chat": "@UTF8\n*MOT:\tgood &=coughs day \x151000_2000\x15\n"
+    "%mor:\tx\n*CHI:\tall here \x152000_4000\x15\n",
     "stm": "a 1 s 1.0 2.0 <o,f0,male> good { day / night }\na 1 s 2.0 4.0 all here\n"
     "a 1 s 4.0 5.0 IGNORE_TIME_SEGMENT_IN_SCORING\n",
     "audacity": "1.000000\t2.000000\tgood day\n\\\t100.0\t900.0\n2.000000\t4.000000\tall here\n",

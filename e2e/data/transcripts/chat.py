@@ -30,8 +30,8 @@ def read_chat(document: Document) -> Iterator[Segment]:
         if speaker.startswith("*"):
             with document.at(number):
                 bullets = _BULLET.findall(text)
-                span = (
+                start, end = (
                     times(int(bullets[0][0]) / 1000, int(bullets[-1][1]) / 1000) if bullets else (None, None)
                 )
                 words = _UNHEARD.sub(r"[\g<0>]", _UNSPOKEN.sub("", _BULLET.sub(" ", text)))
-                yield Segment(" ".join(words.split()), *span, speaker[1:], line=number)
+                yield Segment(" ".join(words.split()), start, end, speaker[1:], line=number)

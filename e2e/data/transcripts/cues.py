@@ -82,7 +82,7 @@ def _highlight(shown: str) -> int:
     """A number that grows as the styled part moves through the text. 0 if it is all in one style."""
     pieces = _STYLE.split(shown)
     lengths = [len(piece.strip()) for piece in pieces]
-    if sum(map(bool, lengths)) < 2:
+    if sum(map(bool, lengths)) < 2 or _WORD_TIME.search(shown):
         return 0
     return sum(length * (len(pieces) - 1 - n) for n, length in enumerate(lengths))
 

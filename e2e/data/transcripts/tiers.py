@@ -4,7 +4,7 @@ import re
 import tempfile
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,7 +33,7 @@ _COUNT = re.compile(r'"(?:IntervalTier|TextTier)"[ \t]*\n.*\n.*\n.*\n[^\d\n]*(\d
 @dataclass(frozen=True)
 class _Tier:
     name: str
-    intervals: list[tuple[object, object, str]]
+    intervals: Sequence[tuple[object, object, str]]
     participant: str | None = None
     parent: str | None = None
 
