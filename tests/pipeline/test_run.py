@@ -151,4 +151,4 @@ def test_the_wheel_carries_the_recipes_and_the_reports_template(tmp_path):
     program = "from e2e.recipes import find_recipe; print(find_recipe('an4/hybrid'))"
     found = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path / "site", text=True)
     assert Path(found.strip()).resolve() == (tmp_path / "site/e2e/configs/an4/hybrid.yaml").resolve()
-    assert list((tmp_path / "site/e2e/evaluation/templates").iterdir())
+    assert list((tmp_path / "site/e2e/evaluation/report/templates").iterdir())

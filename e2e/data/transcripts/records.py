@@ -106,7 +106,7 @@ class _Rows:
 
 
 def _parts(row: dict[str, Any], line: int) -> tuple[Segment, ...]:
-    items = next((row[key] for key in _LISTS if isinstance(row.get(key), list)), [])
+    items: list[Any] = next((row[key] for key in _LISTS if isinstance(row.get(key), list)), [])
     return tuple(_part(item, line) for item in items)
 
 
