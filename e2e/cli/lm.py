@@ -3,7 +3,7 @@
 import argparse
 import json
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
 from importlib import import_module
 from pathlib import Path
@@ -18,7 +18,7 @@ from lm.perplexity import measure
 
 log = logging.getLogger(__name__)
 
-_TEXT = "a sentence a line, or a manifest; may be gzip"
+_TEXT = "a sentence a line, a manifest, or transcripts in any format; may be gzip"
 _OUT = "the file to write: .arpa, .arpa.gz, or .bin, which opens at once"
 
 
@@ -42,7 +42,7 @@ def ngram(argv: Sequence[str]) -> None:
     from lm.ngram.model import NgramModel
 
     units, normalize = _spelling(args)
-    sentences = (units.split(line) for path in args.text for line in read_sentences(path, normalize or str))
+    sentences = (units.split(line) for path in args.text for line in _sentences(path, normalize))
     model = NgramModel.estimate(sentences, args.order, units, args.prune)
     model.save(args.out)
     _report(args.out, model.counts)
@@ -59,7 +59,7 @@ def perplexity(argv: Sequence[str]) -> None:
     units, normalize = _spelling(args)
     model = lm.load(args.lm, normalize)
     _check_same_pieces(model.units, units, args)
-    result = measure(model, read_sentences(args.text, normalize or str))
+    result = measure(model, _sentences(args.text, normalize))
     if result.seen:
         log.warning(
             f"{result.seen:,} of the {result.sentences:,} sentences seem to be in the LM's own text, "
@@ -107,7 +107,7 @@ def fit(argv: Sequence[str]) -> int | None:
 
 def _add_spelling_flags(parser: Parser, tokenizer_help: str) -> None:
     parser.add_argument("--tokenizer", type=Path, metavar="MODEL", help=tokenizer_help)
-    parser.add_argument("--no-normalize", action="store_true", help="keep capitals and punctuation")
+    parser.add_argument("--no-normalize", action="store_true", help="keep capitals, punctuation and tags")
 
 
 def _spelling(args: argparse.Namespace) -> tuple[Units, Normalizer | None]:
@@ -118,6 +118,10 @@ def _spelling(args: argparse.Namespace) -> tuple[Units, Normalizer | None]:
         tokenizer, normalizer = load_tokenizer(args.tokenizer)
         units = tokenizer.units
     return units, None if args.no_normalize else normalizer
+
+
+def _sentences(path: Path, normalize: Normalizer | None) -> Iterator[str]:
+    return read_sentences(path, normalize or str, keep_markup=normalize is None)
 
 
 def _check_same_pieces(own: Units, given: Units, args: argparse.Namespace) -> None:

@@ -10,8 +10,9 @@ audio files with a transcript or subtitles beside each; a CSV, TSV, xlsx or Parq
 text column; a list of ids and transcripts; the manifests of Kaldi, ESPnet, NeMo, Lhotse, WeNet, SpeechBrain,
 fairseq, wav2letter, DeepSpeech and Hugging Face; text-to-speech file lists; LibriSpeech, LibriTTS, MLS,
 Common Voice, TED-LIUM, VoxPopuli, FLEURS, GigaSpeech, People's Speech, SPGISpeech, AISHELL, THCHS-30, VCTK,
-LJ Speech, TIMIT, VoxForge, M-AILABS, CSS10, CMU Arctic, JSUT, OpenSLR's sets, Speech Commands, AN4 and FSDD
-as they are published; or zip and tar archives or shards of any of these."""
+LJ Speech, TIMIT, VoxForge, M-AILABS, CSS10, CMU Arctic, JSUT, Baker, OpenSLR's sets, Switchboard, Fisher,
+AMI, MuST-C, Speech Commands, AN4 and FSDD as they are published; or zip and tar archives or shards of any of
+these."""
 
 
 def main(argv: Sequence[str]) -> None:

@@ -10,6 +10,7 @@ from e2e.data.audio import AudioInfo, check_audio
 from e2e.data.channels import number_named, side_named
 from e2e.data.importers.corpus import Corpus, Entry
 from e2e.data.manifest import CHANNEL_KEY
+from e2e.data.transcripts.nist import is_ignored
 from lm.errors import InputError, some
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,9 @@ def usable_entries(corpus: Corpus) -> list[Entry]:
     checked = _check_files(list(dict.fromkeys(entry.audio for entry in corpus.entries)))
     reported, first_channel = set(), _first_channel(corpus, checked)
     for entry in entries:
+        if is_ignored(entry.text):
+            corpus.unspoken.append(entry.id or entry.where or entry.audio)
+            continue
         with corpus.noting(entry.where):
             if isinstance(result := checked[entry.audio], AudioInfo):
                 usable.append(_fitted(entry, result, _channel(entry, result, first_channel)))

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 from e2e.data.importers.corpus import Entry
-from e2e.data.transcripts import structure_in
+from e2e.data.transcripts.structure import numbers_beside, structure_in
 from lm.errors import InputError, some
 
 _MOST_LETTERS_A_SECOND = 35
@@ -24,6 +24,16 @@ _TAG = re.compile(r"<[^<>]{1,40}>|\[[^\[\]]{1,40}\]|\{[^{}]{1,40}\}|&\w{2,8};")
 _SIGN_AS_LETTER = re.compile(r"(?<=[A-Za-z])[$*>|<&}{~^@](?=[A-Za-z])|(?<!\S)[$*>|<{](?=[A-Za-z]+(?!\S))")
 _INNER_CAPITAL = re.compile(r"(?<!\S)(?!Ma?c[A-Z])\S*?[a-z]([A-Z])")
 _WELL_FORMED = re.compile(r"</?(?:[a-z_]+|[A-Z_]+)(?: [^<>=]+=[^<>]+| ?/)?>|&#?\w+;|\{\\[^{}]*\}")
+_DAMAGE = re.compile(
+    r"(?P<garbled_letters>[ÃÐÑ][\x80-\xbf]|â€|\ufffd)|(?P<pieces_of_words>▁|\w@@ |\w \| \w )"
+    r"|(?P<escapes>\\(?:u[0-9a-f]{4}|x[0-9a-f]{2}|[nt])|^b['\"].*['\"]$)"
+)
+_ADVICE = {
+    "digits": "Write numbers as they are spoken.",
+    "garbled letters": "The file was once read in the wrong encoding. Export it again, as UTF-8.",
+    "pieces of words": "Join them: the model learns pieces of its own.",
+    "escapes": "Write the characters themselves.",
+}
 
 
 def _place(entry: Entry) -> str:
@@ -66,18 +76,22 @@ def refuse_what_is_not_speech(entries: Sequence[Entry]) -> None:
     if 2 * kinds.total() > len(sample):
         kind = kinds.most_common(1)[0][0]
         example = next(entry for entry in sample if structure_in(entry.text) == kind)
-        raise InputError(
-            f"most transcripts hold {kind}, and are not speech: {_shown(example)}. "
-            "Name the file that holds the words, or head their column `text`."
-        )
+    elif (first := numbers_beside([entry.text for entry in sample])) is not None:
+        kind, example = "a column of numbers", sample[first]
+    else:
+        return
+    raise InputError(
+        f"most transcripts hold {kind}, and are not speech: {_shown(example)}. "
+        "Name the file that holds the words, or give them a column of their own, headed `text`."
+    )
 
 
 def _is_mostly_data(text: str) -> bool:
     """A sentence may mention a URL or a time, but then most of its words are words."""
-    words = text.split()
-    return bool(structure_in(text)) and 2 * sum(word.strip(".,?!'\"").isalpha() for word in words) < len(
-        words
-    )
+    if not structure_in(text):
+        return False
+    words = [word.strip(".,?!'\"") for word in text.split()]
+    return 2 * sum(map(str.isalpha, words)) < len(words)
 
 
 def doubts(entries: Sequence[Entry]) -> Iterator[str]:
@@ -87,14 +101,14 @@ def doubts(entries: Sequence[Entry]) -> Iterator[str]:
         if sign := _sign_in(entry.text):
             signs.setdefault(sign, []).append(entry)
     for sign, holders in signs.items():
-        advice = (
-            "Write numbers as they are spoken." if sign == "digits" else "Check that this is what is said."
-        )
+        advice = _ADVICE.get(sign, "Check that this is what is said.")
         yield f"Transcripts that hold {sign} ({len(holders):,}): {_shown(holders[0])}. {advice}"
     yield from _misfits([entry for entry in entries if entry.text.strip()])
 
 
 def _sign_in(text: str) -> str | None:
+    if damage := _DAMAGE.search(text):
+        return str(damage.lastgroup).replace("_", " ")
     has_digits = re.search(r"\d", text) is not None
     if (has_digits or "/" in text or re.search(r"\.\w", text)) and (structure := structure_in(text)):
         return structure

@@ -11,6 +11,7 @@ from e2e.data.transcripts.formats import detect, read_segments
 from e2e.data.transcripts.lines import plain_lines
 from e2e.data.transcripts.markup import dropped_notice, strip_markup
 from e2e.data.transcripts.phrases import phrases
+from e2e.data.transcripts.structure import data_in
 from lm.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -20,13 +21,14 @@ _MARKER = re.compile(r"</?s>|<unk>", re.IGNORECASE)
 _STREAMED = ("jsonl", "kaldi", "trn", "stm")
 
 
-def read_sentences(path: str | Path, normalizer: Callable[[str], str]) -> Iterator[str]:
+def read_sentences(
+    path: str | Path, normalizer: Callable[[str], str], keep_markup: bool = False
+) -> Iterator[str]:
     """The file's normalised sentences, without empty ones. Its format is known by its content."""
     is_empty, dropped = True, Counter[str]()
     for text in _texts(Document(path, detailed=False)):
-        if sentence := normalizer(
-            strip_markup(_MARKER.sub(" ", text) if "<" in text else text, dropped)
-        ).strip():
+        text = _MARKER.sub(" ", text) if "<" in text else text
+        if sentence := normalizer(text if keep_markup else strip_markup(text, dropped)).strip():
             is_empty = False
             yield sentence
     if is_empty:
@@ -37,6 +39,22 @@ def read_sentences(path: str | Path, normalizer: Callable[[str], str]) -> Iterat
 
 def _texts(document: Document) -> Iterable[str]:
     if (name := detect(document)) == "plain":
-        return (text for _, _, text in plain_lines(document))
+        return _prose(document)
+    if name in ("kaldi", "trn"):
+        log.info(
+            f"{document.path}: each line's {'first' if name == 'kaldi' else 'last'} word is taken for an id."
+        )
     segments = read_segments(document, name)
     return (segment.text for segment in (segments if name in _STREAMED else phrases(list(segments))))
+
+
+def _prose(document: Document) -> Iterator[str]:
+    """The format was told from the first lines, but such files are often joined from many."""
+    first, count = 0, 0
+    for number, _, text in plain_lines(document):
+        if not text[:1].isalpha() and data_in(strip_markup(text)):
+            first, count = first or number, count + 1
+        else:
+            yield text
+    if count:
+        log.warning(f"{document.place(first)}: left out this line as data, not speech ({count:,} in all).")

@@ -46,6 +46,11 @@ def parquet(**row):
 SEGMENT = {"sid": "s", "speaker": "N/A", "begin_time": 0, "end_time": 1, "subsets": ["{XL}"]}
 GIGA = [SEGMENT | {"text_tn": "GOOD MORNING <COMMA> ALL"}, SEGMENT | {"sid": "t", "text_tn": "<MUSIC>"}]
 SHARDED = [{"audio_filepath": "_d_u0-sub1.wav", "text": SAID, "shard_id": 0}]
+HEAVY_CUT = {
+    "start": 0,
+    "supervisions": [{"id": "c", "start": 0, "duration": 1, "custom": {"texts": [SAID, "GOOD MOURNING"]}}],
+    "recording": {"sources": [{"type": "file", "channels": [0], "source": "u0.wav"}]},
+}
 # name -> the recording (None where it is packed), the other files with @ for the words, the speaker
 CASES = {
     "LibriTTS": ("19/1/19_1_0_0.wav", {"19/1/19_1.trans.tsv": "19_1_0_0\tNo. 1\t@\n19_1_0_1\tx\tx"}, "19"),
@@ -175,6 +180,52 @@ CASES = {
     "ids": ("u0.wav", {"transcripts.txt": "u0 good morning, all", "speakers.txt": "u0 ann"}, None),
     "paths of texts": ("audio/u0.wav", {"a.csv": "audio/u0.wav,text/t0.txt", "text/t0.txt": "@"}, None),
     "another drive": ("x/audio/a.wav", {"a.csv": "path,text\nD:\\audio\\a.wav,@"}, None),
+    "Switchboard": (
+        "sw02001.sph",
+        {"20/sw2001B-ms98-a-trans.text": "sw2001B-ms98-a-0001 0.0 1.0 [good/food] morning_1 {all} [noise]"},
+        "sw2001B",
+    ),
+    "AMI": (
+        "audio/ES2002a.Headset-1.wav",
+        {
+            "audio/ES2002a.Headset-0.wav": WAV,
+            "corpusResources/meetings.xml": '<r><meeting observation="ES2002a">'
+            '<speaker nxt_agent="A" channel="1" global_name="MEE006"/></meeting></r>',
+            "words/ES2002a.A.words.xml": '<?xml version="1.0" encoding="ISO-8859-1"?>\n<r>'
+            '<w starttime="0" endtime="0.3">Good</w><vocalsound type="laugh"/><w>morning</w>'
+            '<w starttime="0.6" endtime="1">all</w><w starttime="1" endtime="1" punc="true">.</w></r>',
+        },
+        "MEE006",
+    ),
+    "MuST-C": (
+        "en-de/data/train/wav/t.wav",
+        {
+            "en-de/data/train/txt/train.yaml": "- {duration: 1.0, offset: 0, speaker_id: spk.1, wav: t.wav}",
+            "en-de/data/train/txt/train.en": "@",
+            "en-de/data/train/txt/train.de": "guten Morgen",
+        },
+        "spk.1",
+    ),
+    "Baker": ("Wave/000001.wav", {"ProsodyLabeling/000001-010000.txt": "000001\t@#4\n\tni3 hao3"}, None),
+    "Libriheavy": ("u0.wav", {"cuts.jsonl": [HEAVY_CUT]}, None),
+    "PaddleSpeech": ("u0.wav", {"manifest.train": [{"utt": "u", "feat": "u0.wav", "text": SAID}]}, None),
+    "SpeechBrain's samples": ("u0.wav", {"a.csv": "duration,wav,start,stop,wrd\n1.0,u0.wav,0,8000,@"}, None),
+    "fairseq's samples": ("u0.wav", {"a.tsv": "id\taudio\ttgt_text\nx\tu0.wav:0:8000\t@"}, None),
+    "NeMo's text files": (
+        "u0.wav",
+        {"a.json": [{"audio_filepath": "u0.wav", "text_filepath": "t/x.txt"}], "t/x.txt": "@"},
+        None,
+    ),
+    "FastSpeech": ("u0.wav", {"train.txt": "u0|ann|{G UH1 D M AO1 R N IH0 NG AO1 L}|@"}, "ann"),
+    "IPA": ("u0.wav", {"train.txt": "u0|@|ɡʊd mɔːɹnɪŋ ɔːl"}, None),
+    "one STM": ("u0.wav", {"all.stm": "u0 1 ann 0.0 1.0 @", "out.ctm": "u0 1 0.0 1.0 goodbye"}, "ann"),
+    "one MLF": ("u0.wav", {"words.mlf": '#!MLF!#\n"*/u0.lab"\ngood\nmorning\nall\n.'}, None),
+    "JSON by id": ("u0.wav", {"t.json": '{"u0.wav": "@"}'}, None),
+    "translated": ("u0.wav", {"transcripts.txt": "u0 @", "translations.txt": "u0 bonjour"}, None),
+    "TIMIT's form": ("a.wav", {"a.txt": "0 16000 Good morning all."}, None),
+    "a cue": ("a.wav", {"a.srt": "00:00:00,000 --> 00:00:01,000\nSpeaker 1: @ (applause)"}, "Speaker 1"),
+    "labels in cells": ("a.wav", {"a.csv": "path,text\na,Speaker 1: <|0.00|>@ &amp;amp; !SIL"}, None),
+    "ignored": ("a.wav", {"a.csv": "path,text\na,@\nb,ignore_time_segment_in_scoring", "b.wav": WAV}, None),
     "markup": ("a.wav", {"a.csv": "path,text\na,[NOISE] <b>good</b> morning all <PERIOD>"}, None),
 }
 
@@ -203,6 +254,13 @@ def test_layouts(tmp_path, name):
         ({"t.csv": "path,text\na.wav,"}, "there is no text"),
         ({"t.csv": "path,text\na.wav,http://a.org/b"}, "hold a URL"),
         ({"t.csv": "a.wav,text/gone.txt"}, "no such file"),
+        ({"t.txt": "a 1.00 yes\nb 1.00 no", "b.wav": WAV}, "a column of numbers"),
+        ({"t.csv": "path,text\na,0 8000 yes\nb,0 8000 no", "b.wav": WAV}, "a column of numbers"),
+        ({"t.txt": "a spk1 yes\nb spk2 no", "b.wav": WAV}, "after the ids come labels"),
+        ({"t.txt": "a female"}, "after the ids come labels"),
+        ({"t.csv": "a.wav,spk1"}, "cannot tell which columns"),
+        ({"t.csv": "path,text\na.wav,yes\0"}, "t.csv:2: holds a zero byte"),
+        ({"txt/t.yaml": "- {wav: a.wav}", "txt/t.en": "a\nb", "wav/a.wav": WAV}, "2 lines for 1 segments"),
         ({"wav.scp": "a a.wav"}, "Kaldi: there is wav.scp, but `text` is missing"),
         ({"t.tsv": ".\na.wav\t1", "t.wrd": "one\ntwo"}, "2 transcripts for the 1 recordings"),
         ({"t.parquet": "version https://git-lfs"}, "cannot be read as Parquet"),
@@ -220,6 +278,30 @@ def test_the_report_shows_transcripts_doubts_and_what_was_dropped(run):
     assert all(
         part in result.err for part in ("digits (1)", "too long (1)", "used (1): d.wav", "'Ann' = 'ann'")
     )
+
+
+def test_audacitys_labels_keep_their_times(run, tmp_path):
+    assert run({"a.wav": WAV, "a.txt": f"0.100000\t0.900000\t{SAID}\n"}).status == 0
+    [utterance] = written(tmp_path / "out")["train"]
+    assert (utterance.text, utterance.offset, utterance.duration) == (SAID, 0.1, 0.8)
+
+
+def test_a_translation_beside_another_script_is_not_the_transcript(run, tmp_path):
+    assert run({"a.wav": WAV, "t.txt": "a.wav|3시 그는|세 시 그는|1.0|At three he was there."}).status == 0
+    assert written(tmp_path / "out")["train"][0].text == "세 시 그는"
+
+
+@pytest.mark.parametrize(
+    ("text", "sign"),
+    [
+        ("cafÃ©", "garbled letters"),
+        ("▁go od", "pieces of words"),
+        ("go@@ od", "pieces of words"),
+        ("caf\\u00e9", "escapes"),
+    ],
+)
+def test_text_that_a_program_has_spoilt_is_warned_of(run, text, sign):
+    assert f"Transcripts that hold {sign} (1)" in run({"a.wav": WAV, "t.csv": f"path,text\na,{text}"}).err
 
 
 def test_buckwalter_is_warned_of_and_can_be_kept(run, tmp_path):

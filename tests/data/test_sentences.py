@@ -44,3 +44,16 @@ def test_every_form_gives_the_same_sentences(tmp_path, content):
 def test_faults_are_named(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         sentences(tmp_path, content)
+
+
+def test_data_far_into_prose_is_left_out_and_named(tmp_path, caplog):
+    content = b"the cat\n" * 300 + b"00:00:01,000 --> 00:00:02,000\n1984 was a year\n"
+    assert sentences(tmp_path, content) == ["the cat"] * 300 + ["1984 was a year"]
+    assert "text:301: left out" in caplog.text
+
+
+def test_an_lm_keeps_tags_if_nothing_is_to_be_normalised(cli, tmp_path):
+    (tmp_path / "text").write_text("[noise] yes\n")
+    for flags, is_kept in (([], False), (["--no-normalize"], True)):
+        assert cli("lm", "ngram", tmp_path / "text", "--out", tmp_path / "lm.arpa", *flags).status == 0
+        assert ("noise" in (tmp_path / "lm.arpa").read_text()) == is_kept

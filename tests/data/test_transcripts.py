@@ -34,6 +34,12 @@ TIMED = {
     "audacity": "1.000000\t2.000000\tgood day\n\\\t100.0\t900.0\n2.000000\t4.000000\tall here\n",
     "fisher": "# a.sph\n\n1.00 2.00 A: good day\n\n2.00 4.00 B: all here\n",
     "tsv": "start\tend\ttext\n1000\t2000\tgood day\n2000\t4000\tall here\n",
+    "durations": "start,duration,text\n1,1,good day\n2,2,all here\n",
+    "markdown": "| onset | offset | text |\n|---|---|---|\n| 1 | 2 | good day |\n| 2 | 4 | all here |\n",
+    "ranges": "1.0-2.0 good day\n2.0 - 4.0: all here\n",
+    "diarised": "SPEAKER_00 [1.00 - 2.00]: good day\nSPEAKER_01 [2.00 - 4.00]: all here\n",
+    "columns": "[1.000,2.000]\tG1\tmale,English\tgood day\n[2.000,4.000]\tG2\tfemale,English\tall here\n",
+    "meeting": "0:0:1.0 --> 0:0:2.0\nAnn Lee\ngood day\n\n0:0:2.0 --> 0:0:4.0\nAnn Lee\nall here\n",
     "whisper": '{"text": "", "segments": [{"id": 0, "start": 1, "end": 2, "text": " good day"}, '
     '{"id": 1, "start": 2, "end": 4, "text": " all here"}]}',
 }
@@ -44,6 +50,9 @@ UNTIMED = {
     "kaldi": "u0 good day\nu1 all here\n",
     "trn": "good day (u0)\nall here (u1)\n",
     "ctm": "a 1 0.1 0.1 good\na 1 0.2 0.1 day\na 1 0.4 0.1 here\na 1 0.3 0.1 all\n",
+    "numbered": "1. good\n2. day\n3. all here\n",
+    "by id": '{"u0": "good day", "u1": "all here"}',
+    "otter": "Ann Lee  0:00\ngood day all here\n\nTranscribed by https://otter.ai\n",
     "dialogue": "Speaker 1: good day\nSpeaker 2: all here\n",
 }
 ROWS = [(1, 2, "good day"), (2, 4, "all here")]
@@ -66,6 +75,10 @@ def rows(segments):
 def test_timed_formats_are_told_by_content(read, name):
     assert rows(read(TIMED[name])) == ROWS
     assert rows(read(TIMED[name].replace("\n", "\r\n"), "utf-16")) == ROWS
+
+
+def test_a_row_without_an_end_lasts_until_the_next(read):
+    assert rows(read("timestamp;text\n0:01;good day\n0:02;all here\n")) == [ROWS[0], (2, None, "all here")]
 
 
 @pytest.mark.parametrize("name", UNTIMED)
@@ -104,14 +117,27 @@ def test_elan_without_its_translation(tmp_path):
         "u0 rec 0.00 1.50",
         "audio/u0.wav,text/t0.txt",
         "u0|good day",
+        "u0,good day",
         '<text start="1">good day</text>',
         "SPEAKER a 1 0.00 1.50 <NA> <NA> ann <NA> <NA>",
         "{10}{50}good day",
+        "[10][25]good day",
+        "00:00:01:good day",
+        "2024-01-02 10:00:01 good day",
+        "- id: u0\n  text: good day",
+        '( u0 "good day" )',
+        "0.5 good\n1.0 day",
+        "good 100 500\nday 600 1000",
+        "a 1 0 1 good\na 1 1 1 day",
+        "1\teng\tgood day\n2\teng\tall here",
+        "version https://git-lfs.github.com/spec/v1\nsize 12",
     ],
 )
-def test_data_is_never_taken_for_words(read, line):
+def test_data_is_never_taken_for_words(cli, read, tmp_path, line):
     with pytest.raises(InputError, match="file:1: "):
         read(line)
+    refusal = cli("score", tmp_path / "file", tmp_path / "file")
+    assert refusal.status == 2 and "file:1: " in refusal.err
 
 
 @pytest.mark.parametrize(
@@ -122,6 +148,8 @@ def test_data_is_never_taken_for_words(read, line):
         "see https://example.org for more",
         "He said: go",
         "007",
+        "it costs 3.50",
+        "1 2 3 4",
     ],
 )
 def test_prose_stays_whole(read, line):

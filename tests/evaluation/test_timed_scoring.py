@@ -44,6 +44,20 @@ def test_all_that_transcribe_writes_scores_as_its_text(score, said, heard):
     assert score(written(said, reference, 2), written(heard, hypothesis, 3)) == (3, 6)
 
 
+def test_cue_numbers_and_times_are_not_words(score):
+    cues = "1\n00:00:00,000 --> 00:00:01,000\n{}\n\n2\n00:00:01,000 --> 00:00:02,000\n{}\n"
+    assert score(cues.format("good morning", "all here"), cues.format("good evening", "all there")) == (2, 4)
+
+
+def test_line_numbers_are_not_words(score):
+    assert score("1 yes\n2 no\n3 go\n", "1 yes\n2 no\n3 so\n") == (1, 3)
+
+
+def test_the_fields_of_stm_are_not_words(score):
+    heard = "a 1 0.1 0.5 good\na 1 0.7 0.5 morning\n"
+    assert score("a 1 s1 0.0 2.0 <o,f0,male> good morning\n", heard) == (0, 2)
+
+
 def test_trn_ids_match_in_any_case(score):
     assert score("{ a / b } (uh) c (SPK-1)\n", "b c (spk-1)\n") == (0, 3)
 

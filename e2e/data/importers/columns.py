@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
 
+from e2e.data.audio import audio_info
 from e2e.data.importers.corpus import Entry, span, split_named
 from e2e.data.importers.tree import Tree
 from e2e.data.manifest import is_absolute, parse_channel, parse_seconds, parse_string
@@ -18,7 +19,7 @@ _NAMES = {
     "wavfile audio wav file clip recording soundfile",
     "text": "text normalizedtext normalizedtranscription sentence transcript transcription transcripts "
     "rawtext wrd words utterance phrase prompt caption txt normedtext textnormalized srctext tgttext "
-    "transcriptpath textpath txtpath",
+    "transcriptpath textpath txtpath textfilepath",
     "id": "id uttid utteranceid segmentid",
     "speaker": "speaker speakerid speakername clientid spk spkid talker userid",
     "split": "split subset partition set",
@@ -28,13 +29,19 @@ _NAMES = {
     "channel_index": "channelindex",
     "channel": "channel channelid channelnumber audiochannel chan",
 }
-# Keys that are too common to have a role, except together: WeNet's and FunASR's.
-_DIALECTS = ({"id": "key", "audio": "wav", "text": "txt"}, {"id": "key", "audio": "source", "text": "target"})
+# Keys that are too common to have a role, except together: WeNet's, FunASR's and PaddleSpeech's.
+_DIALECTS = (
+    {"id": "key", "audio": "wav", "text": "txt"},
+    {"id": "key", "audio": "source", "text": "target"},
+    {"id": "utt", "audio": "feat", "text": "text"},
+)
 _LABELS = re.compile(
     r"(?:utt2)?(?:speakers?|spks?|gender|sex|ages?|accents?|dialects?|emotions?|languages?|langs?|locale|"
-    r"durations?|durs?|segments|urls?|licen[cs]e)"
+    r"durations?|durs?|segments|urls?|licen[cs]e|category|class|genre|intent|translations?|phone(?:me)?s|"
+    r"pinyin|checksums?)"
 )
 _SPREADSHEET_ERROR = re.compile(r"#(NAME\?|(VALUE|REF|DIV/0)!|N/A)")
+_PART_IN_SAMPLES = re.compile(r"(.+\.(?:wav|flac|ogg)):(\d{1,12}):(\d{1,12})")  # fairseq's
 _UNIT = re.compile(r"[\s_(\[]+(s|secs?|seconds|(ms|milliseconds))[)\]]?$")
 
 
@@ -61,7 +68,7 @@ def is_label(name: str) -> bool:
 def names_labels(path: Path) -> bool:
     """Whether a file's name says that it lists speakers, times or the like."""
     words = re.findall("[a-z2]+", path.name.lower())
-    return any(map(_LABELS.fullmatch, words)) and not any(re.match("trans|text", word) for word in words)
+    return any(map(_LABELS.fullmatch, words)) and not any(re.match("trans(?!l)|text", word) for word in words)
 
 
 def transcript_in(cell: str, base: Path) -> str:
@@ -102,11 +109,20 @@ def entry_of(
     if _SPREADSHEET_ERROR.fullmatch(text):
         raise InputError(f"the transcript is the spreadsheet's error {text}. Type it again, as text.")
     start, end, duration = time("start"), time("end"), time("duration")
+    name = label("audio") or ""
+    if part := _PART_IN_SAMPLES.fullmatch(name):
+        name, start, end = part[1], int(part[2]), int(part[2]) + int(part[3])
+    audio = tree.find_audio(name, index.parent)
+    # SpeechBrain counts `start` and `stop` in samples, and `duration` in seconds.
+    if end is not None and (
+        part or (duration and roles["end"] == "stop" and end > 2000 * duration + (start or 0))
+    ):
+        rate = audio_info(audio).sample_rate
+        start, end = (start or 0.0) / rate, end / rate
     if end is not None:
         duration = span(start or 0.0, end)
     elif start is None and roles["audio"] != "audio_filepath":
         duration = None  # it only describes the file, in who knows what unit
-    audio = tree.find_audio(label("audio") or "", index.parent)
     split = split_named(label("split") or "")
     index_of_channel = label("channel_index")
     channel = label("channel") if index_of_channel is None else parse_channel(index_of_channel)

@@ -11,7 +11,7 @@ from lm.errors import InputError
 SPLITS = ("train", "dev", "test")
 # In this order, so that Kaldi's `train_dev` is a dev set.
 _SPLIT_WORDS = {
-    "test": {"test", "testing", "testset", "eval", "evaluation"},
+    "test": {"test", "testing", "testset", "tst", "eval", "evaluation"},
     "dev": {"dev", "devel", "development", "devset", "val", "valid", "validation"},
     "train": {"train", "training", "trainset"},
 }

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from e2e.data.importers import listings, published
+from e2e.data.importers import conversations, listings, published
 from e2e.data.importers.corpus import Corpus
 from e2e.data.importers.fairseq import read_fairseq
 from e2e.data.importers.gigaspeech import read_gigaspeech
@@ -14,6 +14,7 @@ from e2e.data.importers.lhotse import read_lhotse
 from e2e.data.importers.manifests import read_json_sidecars, read_manifests
 from e2e.data.importers.sidecars import read_sidecars
 from e2e.data.importers.tables import read_tables
+from e2e.data.importers.timed import read_collective
 from e2e.data.importers.tree import Tree, is_audio
 from lm.errors import InputError, some
 
@@ -59,7 +60,17 @@ LAYOUTS = (
     _listed(listings.FESTVOX, {"arctic_[ab][0-9]*.wav": "txt.done.data"}),
     _listed(listings.JSUT, {"basic5000_*.wav": "transcript_utf8.txt"}),
     _listed(listings.M_AILABS),
+    _listed(listings.BAKER),
     _listed(listings.WAV2LETTER),
+    Layout(
+        "Switchboard",
+        conversations.read_switchboard,
+        {"sw0[0-9]*.sph": "*-trans.text", "*-trans.text": "sw*.sph"},
+    ),
+    Layout(
+        "AMI", conversations.read_ami, {"*headset*.wav": "*.words.xml", "*.headset-0.wav": "meetings.xml"}
+    ),
+    Layout("MuST-C", conversations.read_must_c),
     Layout("TED-LIUM", published.read_tedlium),
     Layout("TIMIT", published.read_timit, {"*.phn": "s[aix][0-9]*.txt"}),
     Layout("THCHS-30", published.read_thchs),
@@ -70,6 +81,7 @@ LAYOUTS = (
     Layout("JSON beside the audio", read_json_sidecars),
     Layout("transcripts beside the audio", read_sidecars),
     Layout("a list of ids and transcripts", listings.read_id_lists),
+    Layout("transcripts that name their recordings", read_collective),
     Layout("FSDD", published.read_fsdd),
 )
 

@@ -79,6 +79,8 @@ def _entry(supervision: Row, recording: Row, shift: float, where: str, path: Pat
             raise InputError("the supervision covers some of a file's channels. Name one, or all.")
         index = sources[0]["channels"].index(channels[0])
     speaker = supervision.get("speaker")
+    if "text" not in supervision and (texts := supervision.get("custom", {}).get("texts")):
+        supervision = supervision | {"text": texts[0]}  # Libriheavy: the book's text, then a recogniser's
     return Entry(
         where,
         tree.find_audio(file, path.parent),

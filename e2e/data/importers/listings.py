@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
+from e2e.data.importers.cells import are_labels
 from e2e.data.importers.columns import names_labels, transcript_in
 from e2e.data.importers.corpus import Corpus, Entry
 from e2e.data.importers.tree import Tree, audio_stem, is_audio
@@ -23,6 +24,7 @@ class Listing:
     The groups are ``audio`` and ``text``, and in either pattern perhaps ``speaker``; ``id`` if that is not
     the audio's stem. Where every speaker's files have the same names, `home` is how many folders above the
     listing one speaker's files begin. `lists_more` is for publishers who list audio that they left out.
+    Lines that match `aside` hold no utterance.
     """
 
     name: str
@@ -32,6 +34,7 @@ class Listing:
     home: int | None = None
     lists_more: bool = False
     clean: Callable[[str], str] = str
+    aside: str | None = None
 
     def read(self, tree: Tree) -> Corpus | None:
         ending = re.compile(f"/(?:{self.file})$", re.IGNORECASE)
@@ -39,9 +42,14 @@ class Listing:
         # The names differ where the lines do not, so a damaged file is still read, and reported.
         return self.read_files(named, tree) if any(self.fits(path, tree) for path in named) else None
 
+    def lines(self, path: Path) -> Iterator[tuple[int, str]]:
+        for number, line in numbered_lines(path):
+            if (line := line.strip()) and not (self.aside and re.fullmatch(self.aside, line)):
+                yield number, line
+
     def fits(self, path: Path, tree: Tree) -> bool:
         with tree.probing(path):
-            matches = [re.fullmatch(self.line, line) for _, line in islice(_filled(path), _PREVIEW)]
+            matches = [re.fullmatch(self.line, line) for _, line in islice(self.lines(path), _PREVIEW)]
             return 2 * sum(map(bool, matches)) > len(matches)
         return False
 
@@ -51,7 +59,7 @@ class Listing:
         for path in paths:
             ending = re.search(f"/(?:{self.file})$", path.as_posix(), re.IGNORECASE)
             with corpus.noting():
-                for number, line in _filled(path):
+                for number, line in self.lines(path):
                     with corpus.noting(where := f"{path}:{number}"):
                         if not (match := pattern.fullmatch(line)):
                             raise InputError(f"expected a line like `{self.example}`.")
@@ -77,10 +85,6 @@ class Listing:
             tree.split_of(audio.parent) if audio.is_relative_to(tree.root) else None
         )
         return Entry(where, str(audio), text, name, fields.get("speaker"), split)
-
-
-def _filled(path: Path) -> Iterator[tuple[int, str]]:
-    return ((number, line.strip()) for number, line in numbered_lines(path) if line.strip())
 
 
 _REST = r"(?:\s+(?P<text>.*))?"
@@ -168,6 +172,14 @@ M_AILABS = Listing(
     "id|as printed|as spoken",
     lists_more=True,
 )
+BAKER = Listing(
+    "Baker",
+    r"ProsodyLabeling/\d+-\d+\.txt",
+    r"(?P<audio>\d{6})\s+(?P<text>.*)",
+    "000001<tab>words",
+    clean=lambda text: re.sub(r"#\d", "", text),
+    aside=r"[A-Za-z].*",  # pinyin
+)
 WAV2LETTER = Listing(
     "wav2letter",
     r"[^/]*\.lst",
@@ -202,7 +214,7 @@ def read_id_lists(tree: Tree) -> Corpus | None:
 
 def _lists_speech(listing: Listing, path: Path, tree: Tree) -> bool:
     try:
-        lines = [re.fullmatch(listing.line, line) for _, line in islice(_filled(path), _PREVIEW)]
+        lines = [re.fullmatch(listing.line, line) for _, line in islice(listing.lines(path), _PREVIEW)]
     except InputError:
         return False
     rows = [
@@ -212,4 +224,11 @@ def _lists_speech(listing: Listing, path: Path, tree: Tree) -> bool:
     spoken = [text for _, text in rows if any(map(str.isalpha, text)) and not structure_in(text)]
     # Further columns mean a table, of which it is not known which column is the text.
     plain = [text for text in spoken if "\t" not in text and "|" not in text]
-    return 2 * len(named) >= len(lines) and 2 * len(plain) > len(lines)
+    if 2 * len(named) < len(lines) or 2 * len(plain) <= len(lines):
+        return False
+    if are_labels(text.split()[0] if len(plain) > 1 else text for text in plain):
+        tree.unreadable[path] = (
+            f"{path}: after the ids come labels, not words alone: {plain[0][:60]!r}. "
+            "Make it a table, and head the transcripts `text`."
+        )
+    return path not in tree.unreadable

@@ -19,7 +19,7 @@ from lm.errors import InputError, some
 from lm.textfile import numbered_lines, read_text
 
 TARRED = "tarred_audio_manifest.json"
-_LINES = (".jsonl", ".jsonl.gz", ".ndjson", ".manifest")
+_LINES = (".jsonl", ".jsonl.gz", ".ndjson", ".manifest", "manifest.train", "manifest.dev", "manifest.test")
 _JSON = (*_LINES, ".json", ".json.gz", ".list")
 _PREVIEW = 20
 

@@ -2,20 +2,19 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from e2e.data.importers.corpus import Corpus, Entry, span
+from e2e.data.importers.corpus import Corpus
+from e2e.data.importers.timed import add_segments
 from e2e.data.importers.tree import Tree, audio_stem, fold
-from e2e.data.transcripts import DATA_SUFFIXES, SUFFIXES, read_transcript, strip_markup
+from e2e.data.transcripts import DATA_SUFFIXES, SUFFIXES, read_transcript
 from e2e.data.transcripts.phrases import phrases
 from e2e.data.transcripts.segment import of_recording
 from lm.errors import InputError, some
 
 SIDECARS = SUFFIXES
 _RANKED = (*SUFFIXES, *DATA_SUFFIXES)
-_SOUNDS_ONLY = "Segments that hold no words, or only marks such as [music], are left out."
 _PAPERWORK = re.compile("readme|licen[cs]e|copying|changelog|notes", re.IGNORECASE)
 
 
@@ -36,7 +35,7 @@ def read_sidecars(tree: Tree) -> Corpus | None:
     corpus = Corpus("audio files with transcripts beside them")
     for audio, paths in matches.items():
         with corpus.noting():
-            corpus.entries.extend(_entries(audio, paths, tree, corpus))
+            _add_recording(corpus, audio, paths, tree)
     used = {path for paths in matches.values() for path in paths}
     unused = [path for path in tree.ending(*SUFFIXES) if path not in used]
     orphans = [path for path in unused if not _PAPERWORK.match(path.name)]
@@ -71,7 +70,7 @@ def _transcripts_of(audio: Path, named: list[Path], tree: Tree) -> list[Path]:
     ]
 
 
-def _entries(audio: Path, transcripts: list[Path], tree: Tree, corpus: Corpus) -> Iterator[Entry]:
+def _add_recording(corpus: Corpus, audio: Path, transcripts: list[Path], tree: Tree) -> None:
     if not transcripts:
         raise InputError(f"{audio}: has no transcript. Write one in {audio.stem}.txt beside it.")
     ranks = {
@@ -81,39 +80,13 @@ def _entries(audio: Path, transcripts: list[Path], tree: Tree, corpus: Corpus) -
     path, *rivals = [path for path in ranks if ranks[path] == min(ranks.values())]
     if rivals:
         raise InputError(f"{audio}: has several transcripts: {some([path, *rivals])}. Keep one.")
-    split, faults = tree.split_of(audio.parent), list[str]()
+    faults: list[str] = []
     segments = phrases(of_recording(read_transcript(path, problems=faults), audio.stem, path))
-    timed = [segment for segment in segments if segment.start is not None]
     corpus.problems += faults
-    if not timed and not faults and (segments or path.suffix.lower() in (".txt", ".lab")):
-        speakers = {segment.speaker for segment in segments}
-        text = " ".join(segment.text for segment in segments)
-        yield Entry("", str(audio), text, speaker=speakers.pop() if len(speakers) == 1 else None, split=split)
-    elif not segments and not faults:
+    if not segments and not faults and path.suffix.lower() not in (".txt", ".lab"):
         raise InputError(f"{path}: holds no words.")
-    # NIST's formats need a channel, and call it 1 where there is none to choose.
-    has_sides = any(segment.channel in ("A", "B", "a", "b", "2") for segment in timed)
-    for segment in segments if timed else ():
-        where = f"{path}:{segment.line}" if segment.line else str(path)
-        with corpus.noting(where):
-            if segment.start is None:
-                raise InputError(f"{segment.text[:40]!r} has no times, though other lines have.")
-            if not strip_markup(segment.text):
-                corpus.notes += [] if _SOUNDS_ONLY in corpus.notes else [_SOUNDS_ONLY]
-            else:
-                duration = None if segment.end is None else span(segment.start, segment.end)
-                channel = segment.side if has_sides else None
-                yield Entry(
-                    where,
-                    str(audio),
-                    segment.text,
-                    None,
-                    segment.speaker,
-                    split,
-                    segment.start,
-                    duration,
-                    channel,
-                )
+    if not faults or any(segment.start is not None for segment in segments):
+        add_segments(corpus, segments, path, str(audio), tree.split_of(audio.parent))
 
 
 def _name_speakers_by_folder(corpus: Corpus, tree: Tree) -> None:

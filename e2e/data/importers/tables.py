@@ -1,28 +1,24 @@
 """Tables with a path and a text column: any CSV, TSV or xlsx, Common Voice, LJ Speech, Hugging Face."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, dropwhile, islice
 from pathlib import Path
 
+from e2e.data.importers.cells import has_sentences, may_be_speakers, may_be_text, spoken_column
 from e2e.data.importers.columns import entry_of, is_label, names_labels, roles_of
 from e2e.data.importers.corpus import Corpus, split_named
 from e2e.data.importers.parquet import holds_audio, parquet_rows
 from e2e.data.importers.sheets import DELIMITERS, Rows, delimited_rows, workbook_sheets
 from e2e.data.importers.tree import Tree, audio_stem, is_audio
-from e2e.data.text import is_spaceless
-from e2e.data.transcripts import SUFFIXES, structure_in
+from e2e.data.transcripts import SUFFIXES
 from lm.errors import InputError
 
 _WORKBOOKS = (".xlsx", ".xlsm")
 TABLES = (".csv", ".tsv", ".psv", ".tab", ".csv.gz", ".tsv.gz", ".parquet", *_WORKBOOKS)
 _PREVIEW = 30
 """Rows in which the header is looked for."""
-_NUMBER = re.compile(r"[-\d.,:\s]*")
-_SPEAKER = re.compile(r"\d{1,4}|(?=.*[^\W\d])[\w-]{1,40}")
-"""As text-to-speech lists name one: VITS by a number, Piper by a word."""
 
 _Preview = list[tuple[int, list[str]]]
 
@@ -145,7 +141,7 @@ def _by_content(preview: _Preview, rest: Rows, delimiter: str, path: Path, tree:
     width = min(map(len, rows)) if first else 0
     columns = {at: [row[at].strip() for row in rows] for at in range(width) if at != audio}
     header = next((row for _, row in reversed(preview[: len(preview) - len(body)]) if len(row) >= width), [])
-    worded = [at for at in columns if _may_be_text(columns[at]) and not (header and is_label(header[at]))]
+    worded = [at for at in columns if may_be_text(columns[at]) and not (header and is_label(header[at]))]
     if columns and not worded and header and all(is_label(header[at]) for at in columns):
         raise InputError(
             f"{path}: there is no text: the columns are {', '.join(header)}. Add one headed `text`."
@@ -153,26 +149,13 @@ def _by_content(preview: _Preview, rest: Rows, delimiter: str, path: Path, tree:
     if not worded or (len(worded) > 1 and delimiter != "|"):
         return None
     names = [f"column {at + 1}" for at in range(width)]
-    # Between pipes it has the most words, or else is last: LJ Speech has it as printed, then as spoken.
-    text = max(worded, key=lambda at: (*_length(columns[at]), at))
+    text = spoken_column({at: columns[at] for at in worded})
     known = {role: names[header.index(name)] for role, name in roles_of(header[:width]).items()}
     roles = known | {"audio": names[audio], "text": names[text]}
-    if delimiter == "|" and not header and _length(columns[text])[0] > len(rows):
-        speakers = [at for at in columns if at != text and all(map(_SPEAKER.fullmatch, columns[at]))]
+    if delimiter == "|" and not header and has_sentences(columns[text]):
+        speakers = [at for at in columns if at != text and may_be_speakers(columns[at])]
         roles |= {"speaker": names[speakers[0]]} if speakers else {}
     return _Table(names, roles, chain(body, rest), delimiter, has_header=False)
-
-
-def _may_be_text(cells: list[str]) -> bool:
-    """Neither numbers nor URLs nor other recordings. The name of a transcript's file counts as text."""
-    data = [cell for cell in cells if structure_in(cell) and not cell.lower().endswith(SUFFIXES)]
-    return 2 * len(data) <= len(cells) and not all(map(_NUMBER.fullmatch, cells))
-
-
-def _length(cells: list[str]) -> tuple[int, bool]:
-    """In words; in a script without spaces in characters, which win a tie with their romanisation."""
-    spaceless = is_spaceless(text := " ".join(cells))
-    return len("".join(text.split()) if spaceless else text.split()), spaceless
 
 
 def _has_digits(row: list[str], column: int) -> bool:

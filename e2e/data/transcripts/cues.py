@@ -18,6 +18,7 @@ _STYLE = re.compile(
 _BREAK = re.compile(r"<br ?/?>|\[br\]|\\N", re.IGNORECASE)
 # Captions describe sounds in round brackets: on a line of their own, or in capitals before the words.
 _DESCRIPTION = re.compile(r"^[-–— ]*\((?:([^()]{1,60})\)$|([A-Z ,'-]{4,60})\))")
+_FULL_NAME = re.compile(r"[\w'’-]+,?(?: [\w'’-]+){1,3}")
 _ESCAPE = "\u2060"  # our SubRip files keep text from acting as markup with this
 _MOMENT = 0.5  # seconds between two showings of one line
 
@@ -36,6 +37,7 @@ def spoken(cues: Sequence[Cue]) -> Iterator[Segment]:
     is_word_timed = any(len(cue.shown) > 1 and _WORD_TIME.search(cue.shown[-1]) for cue in cues)
     cues = [_unstyled(cue) for cue in _without_highlights(cues)]
     cues = _without_scrolling(_without_growth([cue for cue in cues if cue.shown]), is_word_timed)
+    cues = _with_names_above(cues)
     labels = Labels([cue.shown[0] for cue in cues if not cue.speaker], captions=True)
     for cue in cues:
         turns = [labels.split(line) for line in cue.shown]
@@ -56,6 +58,14 @@ def _unstyled(cue: Cue) -> Cue:
     voices = {html.unescape(voice).strip() for voice in _VOICE.findall(" ".join(cue.shown))}
     speaker = voices.pop() if len(voices) == 1 else cue.speaker
     return replace(cue, shown=[text for line in cue.shown if (text := _plain(line))], speaker=speaker)
+
+
+def _with_names_above(cues: list[Cue]) -> list[Cue]:
+    """Meeting transcripts give each cue's first line to the speaker's full name."""
+    names = [cue.shown[0] for cue in cues if len(cue.shown) > 1 and _FULL_NAME.fullmatch(cue.shown[0])]
+    if len(names) < len(cues) or len(set(names)) == len(names) or not all(map(str.istitle, names)):
+        return cues
+    return [replace(cue, shown=cue.shown[1:], speaker=cue.shown[0]) for cue in cues]
 
 
 def _follows(before: Cue, after: Cue) -> bool:

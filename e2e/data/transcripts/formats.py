@@ -63,7 +63,9 @@ _NO_TRANSCRIPTS = {
     r"\\data\\$": "is a language model already",
     r"(SPEAKER|SPKR-INFO) .* <NA>": "is RTTM, which says who spoke but not what",
     r"(?i:<!doctype html|<html[\s>])": "is a web page",
-    r"(?i:<sami>)|Scenarist_SCC|\{\d+\}\{\d+\}": "holds subtitles of a kind that is not read",
+    r"(?i:<sami>)|Scenarist_SCC|\{\d+\}\{\d+\}|\[INFORMATION\]$": "holds subtitles that are not read",
+    r"nfields \d$|separator ;$": "holds labels of ESPS, which are not read",
+    r"version https://git-lfs": "is a pointer of Git LFS, so the file itself was not downloaded",
 }
 
 
@@ -100,6 +102,6 @@ def read_segments(document: Document, name: str) -> Iterator[Segment]:
     for segment in FORMATS[name].parse(document):
         if not FORMATS[name].has_choices:
             yield segment
-        elif not nist.is_ignored(segment):
+        elif not nist.is_ignored(segment.text):
             with document.at(segment.line):
                 yield replace(segment, text=first_choice(segment.text))

@@ -17,6 +17,7 @@ _LABEL = re.compile(
 )
 # Audacity puts a label's frequencies on a line of their own, after a backslash.
 _ASIDES = ("#", "\\")
+_AUDACITY = re.compile(r"\d+[.,]\d{6}\t\d+[.,]\d{6}(?:\t[\d ]*)?")
 _SIDE = re.compile(r"([AB])\d?:\s*")
 _SCORED_WORD = re.compile(r"(\S+)(?:\s+-?\d[\d.]*)?")
 _SILENCES = {"sil", "sp", "pau", "h#", "epi", "!enter", "!exit", "sent-start", "sent-end"}
@@ -38,7 +39,9 @@ def _has_words(rows: list[re.Match[str]]) -> bool:
 
 def is_seconds(document: Document) -> bool:
     rows, count = _rows(document)
-    return len(rows) * 2 > count and _has_words(rows) and not all(map(_is_whole, rows))
+    if len(rows) * 2 <= count or all(map(_is_whole, rows)):
+        return False
+    return _has_words(rows) or all(_AUDACITY.fullmatch(row[0]) for row in rows)
 
 
 def read_seconds(document: Document) -> Iterator[Segment]:

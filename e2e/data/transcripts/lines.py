@@ -9,6 +9,7 @@ from e2e.data.transcripts.speakers import Labels
 
 # Digits with letters or a leading zero, or an underscore within; but not 2nd, 1980s or 24-hour.
 _ID = re.compile(r"(?!\d+(?:[a-z]{1,2}|-[a-z]+)$)(?=.*\d|.+_.)(?=.*[^\W\d]|0\d|\d+-\d+-\d)[\w#~/.+-]*\w")
+_COUNTER = re.compile(r"(\d{1,3})[.):]?\s+\W*[^\W\d]")
 
 
 def has_tabbed_ids(document: Document) -> bool:
@@ -18,7 +19,15 @@ def has_tabbed_ids(document: Document) -> bool:
     return are_ids and any("\t" in line for line in document.sample)
 
 
+def is_numbered(document: Document) -> bool:
+    """Whether the lines are counted, as ``1. yes``, ``2. no`` and ``3. stop`` are."""
+    counts = [int(found[1]) for line in document.sample if (found := _COUNTER.match(line))]
+    return len(document.sample) > 2 and counts in ([*range(n, n + len(document.sample))] for n in (0, 1))
+
+
 def is_kaldi(document: Document) -> bool:
+    if is_numbered(document):
+        return True
     rows = [line.split() for line in document.sample]
     firsts, later = {row[0] for row in rows}, {word for row in rows for word in row[1:]}
     if not later or len(firsts) < len(rows) or not all(_ID.fullmatch(first[:200]) for first in firsts):

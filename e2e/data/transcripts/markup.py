@@ -16,11 +16,11 @@ _SOUNDS = (
     "applaudissements|risate|аплодисменты|смех|музыка|笑声?|掌声|拍手|音[乐楽]"
 )
 # Round and curly brackets and stars also stand round spoken words, so only a sound's name in them goes.
-_SOUND = rf"(?i: ?(?:[\w']{{1,20}} )?(?:{_SOUNDS})(?:,? [\w']{{1,20}}){{0,2}}[.!]? ?)"
+_SOUND = rf"(?i: ?(?:[\w']{{1,20}} )?(?:{_SOUNDS})(?:,? [\w'.]{{1,20}}){{0,2}}[.!]? ?)"
 _STYLES = "b|i|u|s|c|v|em|strong|span|font|lang|ruby|sub|sup|a"
 _MARKUP = re.compile(
     rf"""
-      (?P<entity> &(?:[A-Za-z]{{2,8}}\d{{0,2}} | \#\d{{1,7}} | \#[xX][0-9A-Fa-f]{{1,6}}); )
+      &(?:amp;)*(?P<entity> [A-Za-z]{{2,8}}\d{{0,2}} | \#\d{{1,7}} | \#[xX][0-9A-Fa-f]{{1,6}} );
     | \[laughter-(?P<laughed> [^\[\]\s]{{1,40}} )\]
     | (?P<inline>
           <rt>[^<]{{0,200}}
@@ -32,13 +32,15 @@ _MARKUP = re.compile(
       )
     | </?[^\W\d][\w:.-]{{0,40}}(?:\s[^<>=]{{1,40}}=[^<>]{{1,300}}|\s?/)?>
     | <(?<!\S<)[\w|!#%*/][^<>]{{0,60}}(?<!\s)>(?!\w)
+    | <\|[^<>|]{{1,30}}\|> | [\#(]\d\d?:\d\d:\d\d(?:[-.]\d{{1,3}})?[\#)] | !SIL\b
+    | ^(?i:speaker|spk)[ _]?\d{{1,3}}:(?!\S)
     | \[[^\[\]]{{0,200}}\] | 【[^【】]{{0,20}}】
     | \+\+\w{{1,30}}\+\+ | \{{[A-Z_]{{2,20}}\d?\}} | [♪♫]+
     """
     rf"|(?-x:[(（]{_SOUND}[)）]|\{{{_SOUND}\}}|\*{_SOUND}\*)",
     re.VERBOSE,
 )
-_MAY_HOLD_MARKUP = re.compile(r"[&<\[({*+♪♫（【]")
+_MAY_HOLD_MARKUP = re.compile(r"[&<\[({*+♪♫（【:!]")
 
 
 def strip_markup(text: str, dropped: Counter[str] | None = None) -> str:
@@ -54,7 +56,7 @@ def strip_markup(text: str, dropped: Counter[str] | None = None) -> str:
         if dropped is not None:
             dropped[mark[0]] += 1
         if mark["entity"]:
-            return html.unescape(mark[0])
+            return html.unescape(f"&{mark['entity']};")
         return mark["laughed"] or ("" if mark["inline"] else " ")
 
     return " ".join(_MARKUP.sub(replacement, text).split())

@@ -22,9 +22,9 @@ _TRN_ID = re.compile(r"\(\s*([^\s()]+)(?:\s+-?\d+)?\s*\)")
 _SENTENCE_MARK = re.compile(r"</?s>")
 
 
-def is_ignored(segment: Segment) -> bool:
+def is_ignored(text: str) -> bool:
     """Whether an STM file asks that the stretch be left out."""
-    return "ignore_time_segment_in_scoring" in segment.text.lower()
+    return "ignore_time_segment_in_scoring" in text.lower()
 
 
 def is_stm(document: Document) -> bool:

@@ -16,7 +16,7 @@ def phrases(segments: Sequence[Segment]) -> list[Segment]:
     for whole in segments:
         for segment in _pieces(whole):
             voices[segment.recording, segment.channel, segment.speaker].append(segment)
-    joined = [phrase for own in voices.values() for phrase in (_joined(own) if _are_words(own) else own)]
+    joined = [phrase for own in voices.values() for phrase in (joined_words(own) if _are_words(own) else own)]
     return in_order(joined) if all(segment.start is not None for segment in joined) else list(segments)
 
 
@@ -27,7 +27,7 @@ def _pieces(whole: Segment) -> Iterator[Segment]:
         words = [
             replace(whole, text=w.text, start=w.start, end=w.end, id=None, words=()) for w in whole.words
         ]
-        yield from _joined(words)
+        yield from joined_words(words)
     else:
         yield whole
 
@@ -40,7 +40,8 @@ def _are_words(segments: list[Segment]) -> bool:
     return are_short and sum(b[0] - a[1] < _RUNNING_GAP for a, b in pairwise(spans)) * 2 >= len(spans)
 
 
-def _joined(words: list[Segment]) -> Iterator[Segment]:
+def joined_words(words: list[Segment]) -> Iterator[Segment]:
+    """One speaker's timed words as phrases, which end at pauses."""
     runs: list[list[Segment]] = []
     for word in words:
         start = word.start or 0.0

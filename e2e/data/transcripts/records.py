@@ -25,7 +25,8 @@ from lm.errors import InputError, some
 
 # A row, or a field on a line of its own: JSON in another layout is to be refused, not read as prose.
 _FIELD = re.compile(r'[\s\[]*(\{\s*"[^"]*"|"(audio_filepath|text)")\s*:')
-_OPENING = re.compile(r'\[\s*\{\s*"|\[\s*\]$|\{\s*"')
+_OPENING = re.compile(r'\[\s*(?:\{\s*)?"|\[\s*\]$|\{\s*"')
+_ID_AND_TEXT = re.compile(r'\{\s*"[^"\d]*\d[^"]*"\s*:\s*"')
 _LISTS = ("segments", "transcription", "chunks")  # Whisper, whisper.cpp, and transformers
 _PASSAGE_NUMBER = re.compile(r"#\d{4,}$")
 _WORD_FIELDS = {"start": math.nan, "end": math.nan, "confidence": 1.0}
@@ -38,7 +39,8 @@ def is_json(document: Document) -> bool:
         return False
     is_spread = not first.endswith("}") and not any(line.startswith('{"') for line in document.sample[1:2])
     is_nameless = len(document.sample) == 1 and not re.match(r'\{\s*"(id|audio_filepath)"', first)
-    return first[0] == "[" or is_spread or (is_nameless and any(f'"{key}"' in first for key in _LISTS))
+    is_whole = _ID_AND_TEXT.match(first) or any(f'"{key}"' in first for key in _LISTS)
+    return first[0] == "[" or is_spread or (is_nameless and bool(is_whole))
 
 
 def read_json(document: Document) -> Iterator[Segment]:
@@ -53,11 +55,19 @@ def read_json(document: Document) -> Iterator[Segment]:
             f"{document.path}: the JSON is nested too deeply, or holds an endless number."
         ) from error
     rows = _Rows(document)
+    if _maps_ids_to_texts(content):
+        content = [{"id": name, "text": text} for name, text in content.items()]
     for position, row in enumerate(content if isinstance(content, list) else [content], 1):
         try:
             yield from rows.segments(row, 0)
         except InputError as error:
             document.fault(0, f"item {position}: {error}" if isinstance(content, list) else error)
+
+
+def _maps_ids_to_texts(content: Any) -> bool:
+    """``{"u0": "yes", "u1": "no"}``. Keys with digits are ids, where others may be the names of fields."""
+    is_flat = isinstance(content, dict) and all(isinstance(text, str) for text in content.values())
+    return is_flat and bool(content) and all(re.search(r"\d", name) for name in content)
 
 
 def is_json_lines(document: Document) -> bool:

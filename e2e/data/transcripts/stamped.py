@@ -10,23 +10,26 @@ from e2e.data.manifest import parse_seconds
 from e2e.data.transcripts.cues import Cue, spoken
 from e2e.data.transcripts.document import CLOCK, Document, times
 from e2e.data.transcripts.segment import Segment
+from lm.errors import InputError
 
 log = logging.getLogger(__name__)
 
 _SECONDS = r"\d+\.\d+s?"
 _NAME = r"[^\W\d_a-z][\w.'’-]*(?: [^\W_a-z][\w.'’-]*){0,3}"
 _TO = r"(?: ?(?:[-–—]+>?|,) ?|\s+)"
+_BRACKETED = rf"[\[(](?P<start>{CLOCK}|{_SECONDS})(?:{_TO}(?P<end>{CLOCK}|{_SECONDS}))?[\])]:?\s*(?P<text>.*)"
 _STAMPS = [
     re.compile(pattern)
     for pattern in (
-        rf"[\[(](?P<start>{CLOCK}|{_SECONDS})(?:{_TO}(?P<end>{CLOCK}|{_SECONDS}))?[\])]:?\s*(?P<text>.*)",
+        _BRACKETED,
         rf"(?P<start>{CLOCK})(?:{_TO}(?P<end>{CLOCK}))?(?:$|:?\s+(?:[-–|] )?)(?P<text>.*)",
-        rf"(?P<start>{_SECONDS}) ?-+> ?(?P<end>{_SECONDS}):?\s*(?P<text>.*)",
-        rf"(?P<name>{_NAME}):?\s+[\[(](?P<start>{CLOCK})(?:{_TO}(?P<end>{CLOCK}))?[\])]:?\s*(?P<text>.*)",
-        rf"(?P<name>{_NAME}):?\s+(?P<start>{CLOCK})(?:{_TO}(?P<end>{CLOCK}))?(?P<text>)",
+        rf"(?P<start>{_SECONDS}) ?[-–]+>? ?(?P<end>{_SECONDS})(?:$|:?\s+)(?P<text>.*)",
+        rf"(?P<name>{_NAME}):?\s+{_BRACKETED}",
+        rf"\[?(?P<name>{_NAME})\]?:?\s+(?P<start>{CLOCK})(?:{_TO}(?P<end>{CLOCK}))?(?P<text>)",
     )
 ]
 _LYRICS_TAG = re.compile(r"\[([a-z#]+):([^\]]*)\]")
+_FOOTER = re.compile(r"Transcribed by https?://\S+")
 _AGAIN = re.compile(rf"\[({CLOCK})\]")
 
 
@@ -64,7 +67,7 @@ def read_stamped(document: Document) -> Iterator[Segment]:
                 cues += _cues(stamp, number, shown, lead)
         elif shown is None:
             title.append(line)
-        else:
+        elif not _FOOTER.fullmatch(line):
             shown.append(line)
     if title:
         log.warning(f"{document.path}: {title[0][:60]!r} is above the first time stamp, and is left out.")
@@ -74,6 +77,10 @@ def read_stamped(document: Document) -> Iterator[Segment]:
 def _cues(stamp: re.Match[str], number: int, shown: list[str], lead: float) -> list[Cue]:
     """One cue, or for a refrain one for each of its stamps. They share `shown`, which may still grow."""
     speaker, text = stamp.groupdict().get("name"), stamp["text"]
+    if "\t" in text:
+        speaker, *_, text = text.split("\t")
+        if not any(map(str.isalpha, text)):
+            raise InputError("of the columns after the times, the last must be the text.")
     if stamp["end"]:
         shown.append(text)
         return [Cue(number, *times(stamp["start"].rstrip("s"), stamp["end"].rstrip("s")), shown, speaker)]

@@ -3,17 +3,21 @@
 import csv
 import re
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import PurePosixPath
 
+from e2e.data.manifest import parse_seconds
 from e2e.data.transcripts.document import Document, times
 from e2e.data.transcripts.segment import Segment
 from lm.errors import InputError
 
 _HEADERS = {
     "text": "text|transcript(ion)?|sentence|content|caption|hyp(othesis)?|ref(erence)?|prediction",
-    "start": "(start|begin|onset|from|tmin)(time)?(s|secs?|seconds|ms)?",
-    "end": "(end|stop|to|tmax)(time)?(s|secs?|seconds|ms)?",
-    "speaker": "(speaker|spk|client)(id|name)?",
+    "start": "((start|begin|onset|offset|from|tmin)(time)?|sttime|time(stamp|code))(s|secs?|seconds|ms)?",
+    "end": "((end|stop|to|tmax)(time)?|entime)(s|secs?|seconds|ms)?",
+    "duration": "duration(s|secs?|seconds|ms)?",
+    "speaker": "(speaker|spkr?|client)(id|name)?",
     "id": "(utt|utterance)?id|key",
     "audio": "(audio|wav)?(file)?(path|name)|audio|wav|file",
 }
@@ -32,6 +36,8 @@ def _header(document: Document) -> tuple[int, str, list[str], dict[str, int]] | 
                 for role, names in _HEADERS.items()
                 if re.fullmatch(names, cell)
             }
+            if "onset" in cells and "offset" in cells:  # where a sound begins and ends
+                columns |= {"start": cells.index("onset"), "end": cells.index("offset")}
             if "text" in columns and len(columns) > 1:
                 return number, delimiter, cells, columns
     return None
@@ -47,6 +53,7 @@ def read_table(document: Document) -> Iterator[Segment]:
     first, delimiter, names, columns = header
     rows = list(_rows(document, first, delimiter))
     unit = _unit(names, columns, [cells for _, cells in rows])
+    segments = []
     for number, cells in rows:
         with document.at(number):
             if any(cells[len(names) :]):
@@ -54,7 +61,13 @@ def read_table(document: Document) -> Iterator[Segment]:
                     f"has more cells than the header. Put text that holds {delimiter!r} in quotes."
                 )
             row = {role: cells[column] for role, column in columns.items() if column < len(cells)}
-            yield _segment(row, columns.keys() >= {"start", "end"}, unit, number)
+            segments.append(_segment(row, _span(row, columns, unit), number))
+    for segment, after in pairwise([*segments, Segment("")]):
+        # Without an end, a row lasts until the next one.
+        runs_on = segment.end is None and segment.start is not None and (after.start or 0.0) > segment.start
+        yield (
+            replace(segment, end=after.start) if runs_on and segment.recording == after.recording else segment
+        )
 
 
 def _rows(document: Document, header: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -65,7 +78,8 @@ def _rows(document: Document, header: int, delimiter: str) -> Iterator[tuple[int
     reader = csv.reader(lines, delimiter=delimiter, quoting=quoting, skipinitialspace=True, strict=True)  # type: ignore[arg-type]
     try:
         for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
+            cells = [cell.strip() for cell in cells]
+            if any(cell.strip("-:") for cell in cells):  # neither empty, nor Markdown's rule
                 yield header + reader.line_num, cells
     except csv.Error as error:
         place = document.place(header + reader.line_num)
@@ -75,7 +89,7 @@ def _rows(document: Document, header: int, delimiter: str) -> Iterator[tuple[int
 def _unit(names: list[str], columns: dict[str, int], rows: list[list[str]]) -> float:
     """Whisper writes whole milliseconds without saying so. No segment lasts hundreds of seconds."""
     if "start" not in columns or "end" not in columns:
-        return 1.0
+        return 0.001 if "start" in columns and names[columns["start"]].endswith("ms") else 1.0
     start, end = columns["start"], columns["end"]
     spans = [(cells[start], cells[end]) for cells in rows if len(cells) > max(start, end)]
     lengths = [int(b) - int(a) for a, b in spans if re.fullmatch(r"\d{1,15} \d{1,15}", f"{a} {b}")]
@@ -83,11 +97,21 @@ def _unit(names: list[str], columns: dict[str, int], rows: list[list[str]]) -> f
     return 0.001 if is_whispers or names[start].endswith("ms") else 1.0
 
 
-def _segment(row: dict[str, str], is_timed: bool, unit: float, number: int) -> Segment:
-    span = [round(time * unit, 6) for time in times(row.get("start"), row.get("end"))] if is_timed else []
-    start, end = span or (None, None)
+def _span(row: dict[str, str], columns: dict[str, int], unit: float) -> tuple[float | None, float | None]:
+    if "start" not in columns:
+        return None, None
+    start, end = times(row.get("start"), row.get("end" if "end" in columns else "start"))
+    if "end" not in columns:
+        if (duration := parse_seconds(row.get("duration"), "duration")) is None:
+            return round(start * unit, 6), None
+        end += duration
+    return round(start * unit, 6), round(end * unit, 6)
+
+
+def _segment(row: dict[str, str], span: tuple[float | None, float | None], number: int) -> Segment:
+    is_timed = span[0] is not None
     recording = PurePosixPath(row.get("audio", "").replace("\\", "/")).stem or None
     # Beside times and no audio, an id only numbers the segments.
     name = (row.get("id") if recording or not is_timed else None) or (None if is_timed else recording)
     speaker = row.get("speaker") or None
-    return Segment(row.get("text", ""), start, end, speaker, id=name, recording=recording, line=number)
+    return Segment(row.get("text", ""), *span, speaker, id=name, recording=recording, line=number)

@@ -63,18 +63,18 @@ def by_text(
     utterances: Sequence[Segment], heard: Sequence[Segment], normalize: Callable[[str], str]
 ) -> list[Segment]:
     """Cut along the best alignment of the whole, so that where either side was cut changes no count."""
-    whole = joined(_outside([u for u in utterances if is_ignored(u)], heard))
+    whole = joined(_outside([u for u in utterances if is_ignored(u.text)], heard))
     if len(utterances) == 1 and not utterances[0].start:
         return [replace(whole, id=utterances[0].id, speaker=None)]
     metric = Metric.suiting([utterance.text for utterance in utterances])
     said = [
         (unit, home)
         for home, utterance in enumerate(utterances)
-        if not is_ignored(utterance)
+        if not is_ignored(utterance.text)
         for unit in metric.split(normalize(_a_wording(utterance.text)))
     ]
     units = timed_units(whole, lambda text: metric.split(normalize(text)))
-    homes = [next((n for n, u in enumerate(utterances) if not is_ignored(u)), 0)] * len(units)
+    homes = [next((n for n, u in enumerate(utterances) if not is_ignored(u.text)), 0)] * len(units)
     for step in (
         Levenshtein.opcodes([unit for unit, _ in said], [unit.text for unit in units]) if said else ()
     ):

@@ -67,11 +67,13 @@ def match_recordings(
         first, *others = tracks
         guide = _utterances(name, tracks[first], sources[first], ids)
         is_stm = sources[first].format == "stm"
-        tables[first] |= {str(s.id): s for s in guide if not is_ignored(s)}
+        tables[first] |= {str(s.id): s for s in guide if not is_ignored(s.text)}
         for n in others:
             is_timed = all(segment.words or not segment.text for segment in tracks[n])
             cut = by_time(guide, tracks[n]) if is_stm and is_timed else by_text(guide, tracks[n], normalize)
-            tables[n] |= {str(s.id): piece for s, piece in zip(guide, cut, strict=True) if not is_ignored(s)}
+            tables[n] |= {
+                str(s.id): piece for s, piece in zip(guide, cut, strict=True) if not is_ignored(s.text)
+            }
     return tables
 
 

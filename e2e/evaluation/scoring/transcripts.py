@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from e2e.data.transcripts import Segment
 from e2e.data.transcripts.choices import has_choices
-from e2e.data.transcripts.lines import has_tabbed_ids
+from e2e.data.transcripts.lines import has_tabbed_ids, is_numbered
 from e2e.data.transcripts.structure import refuse_data
 from e2e.evaluation.scoring.rates import Pair
 from e2e.evaluation.scoring.recordings import are_cut_differently, match_recordings
@@ -78,7 +78,7 @@ def _read_all(sources: Sequence[Source], timed: bool) -> list[list[Segment]]:
         if source.format is None:
             known = {name for file in files.values() for s in file for name in (s.id, s.recording) if name}
             if _starts_with_ids(source, sources, known):
-                refuse_data(source.document(), after_id=True)
+                refuse_data(source.document(), after_id=True, known=known)
                 source.format = "kaldi"
                 files[n] = source.segments()
     for n, source in enumerate(sources):
@@ -94,7 +94,9 @@ def _starts_with_ids(source: Source, sources: Sequence[Source], known: set[str])
     firsts = source.first_words
     if not firsts:
         return bool(known) and not source.all_lines
-    if sum(first in known for first in firsts) * 2 > len(firsts) or has_tabbed_ids(source.document()):
+    if sum(first in known for first in firsts) * 2 > len(firsts):
+        return True
+    if has_tabbed_ids(document := source.document()) or is_numbered(document):
         return True
     later_words = {word for line in source.all_lines[:1000] for word in line.split()[1:]}
     if not later_words or sum(first in later_words for first in firsts[:1000]) * 2 >= len(firsts[:1000]):
