@@ -34,6 +34,8 @@ TIMED = {
     "audacity": "1.000000\t2.000000\tgood day\n\\\t100.0\t900.0\n2.000000\t4.000000\tall here\n",
     "fisher": "# a.sph\n\n1.00 2.00 A: good day\n\n2.00 4.00 B: all here\n",
     "tsv": "start\tend\ttext\n1000\t2000\tgood day\n2000\t4000\tall here\n",
+    "tsv through pandas": "start\tend\ttext\n1000.0\t2000.0\tgood day\n2000.0\t4000.0\tall here\n",
+    "coloured": "[00:01.0 --> 00:02.0]  \x1b[38;5;71mgood\x1b[0m day\n[00:02.0 --> 00:04.0]  all here\n",
     "durations": "start,duration,text\n1,1,good day\n2,2,all here\n",
     "markdown": "| onset | offset | text |\n|---|---|---|\n| 1 | 2 | good day |\n| 2 | 4 | all here |\n",
     "ranges": "1.0-2.0 good day\n2.0 - 4.0: all here\n",
@@ -53,7 +55,7 @@ UNTIMED = {
     "numbered": "1. good\n2. day\n3. all here\n",
     "by id": '{"u0": "good day", "u1": "all here"}',
     "otter": "Ann Lee  0:00\ngood day all here\n\nTranscribed by https://otter.ai\n",
-    "dialogue": "Speaker 1: good day\nSpeaker 2: all here\n",
+    "dialogue": "Speaker 1: good day\nSpeaker\xa02: all here\n",
 }
 ROWS = [(1, 2, "good day"), (2, 4, "all here")]
 

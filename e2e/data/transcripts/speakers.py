@@ -39,7 +39,7 @@ class Labels:
 
 
 def _label(line: str) -> tuple[str, str] | None:
-    if not (found := _LABEL.match(line)):
+    if not (found := _LABEL.match(line.replace("\xa0", " "))):
         return None
     name = found["bare"] or found["name"]
     is_name = not any(word[0].islower() for word in name.split()) and not _HEADING.match(name)

@@ -23,6 +23,7 @@ _HEADERS = {
 }
 _DELIMITERS = "\t,;|"
 _TITLE_LINES = 5
+_WHOLE = re.compile(r"[0-9]{1,15}(?:\.0+)?")
 
 
 def _header(document: Document) -> tuple[int, str, list[str], dict[str, int]] | None:
@@ -92,7 +93,7 @@ def _unit(names: list[str], columns: dict[str, int], rows: list[list[str]]) -> f
         return 0.001 if "start" in columns and names[columns["start"]].endswith("ms") else 1.0
     start, end = columns["start"], columns["end"]
     spans = [(cells[start], cells[end]) for cells in rows if len(cells) > max(start, end)]
-    lengths = [int(b) - int(a) for a, b in spans if re.fullmatch(r"\d{1,15} \d{1,15}", f"{a} {b}")]
+    lengths = [float(b) - float(a) for a, b in spans if _WHOLE.fullmatch(a) and _WHOLE.fullmatch(b)]
     is_whispers = len(lengths) * 2 > len(spans) and sum(lengths) >= 100 * len(lengths)
     return 0.001 if is_whispers or names[start].endswith("ms") else 1.0
 
