@@ -11,6 +11,7 @@ from e2e.data.transcripts.formats import detect, read_segments
 from e2e.data.transcripts.lines import plain_lines
 from e2e.data.transcripts.markup import dropped_notice, strip_markup
 from e2e.data.transcripts.phrases import phrases
+from e2e.data.transcripts.records import json_texts
 from e2e.data.transcripts.structure import data_in
 from lm.errors import InputError
 
@@ -18,7 +19,7 @@ log = logging.getLogger(__name__)
 
 # Other toolkits' markers are expected here, and not worth a notice.
 _MARKER = re.compile(r"</?s>|<unk>", re.IGNORECASE)
-_STREAMED = ("jsonl", "kaldi", "trn", "stm")
+_STREAMED = ("kaldi", "trn", "stm")
 
 
 def read_sentences(
@@ -40,10 +41,10 @@ def read_sentences(
 def _texts(document: Document) -> Iterable[str]:
     if (name := detect(document)) == "plain":
         return _prose(document)
+    if name == "jsonl":
+        return json_texts(document)
     if name in ("kaldi", "trn"):
-        log.info(
-            f"{document.path}: each line's {'first' if name == 'kaldi' else 'last'} word is taken for an id."
-        )
+        log.info(f"{document.path}: read as {name}, so one word of each line is taken for its id.")
     segments = read_segments(document, name)
     return (segment.text for segment in (segments if name in _STREAMED else phrases(list(segments))))
 

@@ -83,6 +83,19 @@ def read_json_lines(document: Document) -> Iterator[Segment]:
             document.fault(number, error)
 
 
+def json_texts(document: Document) -> Iterator[str]:
+    """The texts alone. Leaving a manifest's ids and times unread halves the work."""
+    rows = _Rows(document)
+    for number, line in document.filled():
+        try:
+            if type(text := (row := parse_row(line)).get("text")) is str:
+                yield text
+            else:
+                yield from (segment.text for segment in rows.segments(row, number))
+        except InputError as error:
+            document.fault(number, error)
+
+
 class _Rows:
     """A row without an id is named after its audio. If it has neither, nor times, its position is its id."""
 

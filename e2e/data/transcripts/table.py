@@ -39,7 +39,7 @@ def _header(document: Document) -> tuple[int, str, list[str], dict[str, int]] | 
             }
             if "onset" in cells and "offset" in cells:  # where a sound begins and ends
                 columns |= {"start": cells.index("onset"), "end": cells.index("offset")}
-            if "text" in columns and len(columns) > 1:
+            if len(columns) > 1 and ("text" in columns or len(columns) == len(cells)):
                 return number, delimiter, cells, columns
     return None
 
@@ -49,7 +49,7 @@ def is_table(document: Document) -> bool:
 
 
 def read_table(document: Document) -> Iterator[Segment]:
-    if not (header := _header(document)):
+    if not (header := _header(document)) or "text" not in header[3]:
         raise InputError(f"{document.path}: has no header that names `text`, and `id` or `start` and `end`.")
     first, delimiter, names, columns = header
     rows = list(_rows(document, first, delimiter))
