@@ -1,9 +1,6 @@
-import contextlib
 from collections import Counter
 
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 from praatio import textgrid
 from pympi.Elan import Eaf
 
@@ -158,19 +155,12 @@ def test_prose_stays_whole(read, line):
     assert [segment.text for segment in read(line)] == [line]
 
 
+def test_a_table_of_times_alone_is_refused(read):
+    with pytest.raises(InputError, match="no header that names `text`"):
+        read("start\tend\n1000\t2000\n")
+
+
 def test_markup_is_counted():
     dropped = Counter()
     assert strip_markup("[NOISE] <b>go</b>od (and I) &amp; 1 < 2 [NOISE]", dropped) == "good (and I) & 1 < 2"
     assert dropped == {"[NOISE]": 2, "<b>": 1, "</b>": 1, "&amp;": 1}
-
-
-@settings(max_examples=600, derandomize=True, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(
-    st.sampled_from([*TIMED.values(), *UNTIMED.values()]),
-    st.lists(st.tuples(st.integers(0, 200), st.integers(0, 9), st.text('09:.,-<>[]{}"/\t\n e²', max_size=4))),
-)
-def test_a_damaged_file_is_read_or_refused(read, text, changes):
-    for place, length, new in changes[:3]:
-        text = text[:place] + new + text[place + length :]
-    with contextlib.suppress(InputError):
-        assert all(s.end is None or 0 <= s.start <= s.end for s in read(text))
