@@ -53,6 +53,11 @@ def test_line_numbers_are_not_words(score):
     assert score("1 yes\n2 no\n3 go\n", "1 yes\n2 no\n3 so\n") == (1, 3)
 
 
+def test_recordings_named_by_words_are_ids_in_either_file(score):
+    spaced, tabbed = "monday yes\ntuesday no\n", "monday\tyes\ntuesday\tgo\n"
+    assert score(spaced, tabbed) == score(tabbed, spaced) == (1, 2)
+
+
 def test_the_fields_of_stm_are_not_words(score):
     heard = "a 1 0.1 0.5 good\na 1 0.7 0.5 morning\n"
     assert score("a 1 s1 0.0 2.0 <o,f0,male> good morning\n", heard) == (0, 2)

@@ -74,7 +74,8 @@ def read_matched(
 
 def _read_all(sources: Sequence[Source], timed: bool) -> list[list[Segment]]:
     files = {n: source.segments(timed) for n, source in enumerate(sources) if source.format}
-    for n, source in enumerate(sources):
+    # A file whose ids are sure goes first, as it may show what another's first words are.
+    for n, source in sorted(enumerate(sources), key=lambda item: not has_tabbed_ids(item[1].document())):
         if source.format is None:
             known = {name for file in files.values() for s in file for name in (s.id, s.recording) if name}
             if _starts_with_ids(source, sources, known):
