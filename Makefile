@@ -5,7 +5,7 @@ BIN := .venv/bin
 AN4 ?=
 RUN ?= runs/demo
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test test-lowest lint bench
 
 install: .venv/.installed
 
@@ -19,6 +19,18 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# These tests lean most on the light dependencies. They run again on the lowest versions that pyproject.toml allows.
+LOWEST_TESTS ?= tests/data tests/evaluation tests/lm/ngram tests/lm/test_textfile.py tests/test_stored_formats.py \
+	tests/training/test_fit.py::test_bad_input_is_named_and_leaves_nothing
+
+.venv/lowest/.installed: .venv/.installed .ci/lowest.py
+	rm -rf .venv/lowest
+	$(BIN)/python .ci/lowest.py .venv/lowest
+	touch $@
+
+test-lowest: .venv/lowest/.installed
+	PYTHONPATH="$(CURDIR)/.venv/lowest" $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --disable-warnings $(LOWEST_TESTS)
 
 lint: install
 	$(BIN)/ruff check .
