@@ -36,7 +36,7 @@ class RecipeParser(LightningArgumentParser):
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         for pattern, known in (
-            (r"unrecognized arguments: (--[\w.-]+)", self._flags),
+            (r"[Uu]nrecognized arguments: (--[\w.-]+)", self._flags),
             (r"does not accept option '(.+?)'", lambda: [flag.removeprefix("--") for flag in self._flags()]),
             (r"Option '(.+?)' is not accepted", _part_arguments),
             (r"dot import path string: (\S+)", lambda: [part.__name__ for part in Part.classes.values()]),
