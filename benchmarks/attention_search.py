@@ -27,6 +27,7 @@ from lm.neural.networks import NetworkConfig
 UTTERANCES, FRAMES, TOKENS, PIECES, BEAM = 8, 200, 30, 1000, 10  # eight seconds each
 WIDTH, BLOCKS, HEADS = 256, 6, 4
 WEIGHTS = {"decoder": 0.7, "ctc": 0.3, "lm": 0.5}
+WRITABLE = torch.arange(PIECES).masked_fill(torch.arange(PIECES) <= EOS, -1)
 LMS = {
     "LSTM, 2 x 512": (
         NetworkConfig("lstm", 512, 2),
@@ -47,12 +48,14 @@ def ours(memory, ctc, config, batch_size):
     for batch in memory.split(batch_size):
         frames, valid = torch.full((len(batch),), FRAMES), torch.ones(len(batch), FRAMES, dtype=torch.bool)
         scorers = {
-            "decoder": DecoderScorer(decoder, batch, valid),
+            "decoder": DecoderScorer(decoder.stepper(batch, valid), torch.full((len(batch),), EOS), EOS),
             "ctc": CtcPrefixScorer(ctc.log_softmax(batch), frames),
             "lm": NeuralLmScorer(lm),
         }
         weighted = {name: (WEIGHTS[name], scorer) for name, scorer in scorers.items()}
-        found = BeamSearch(BEAM, end_margin=100)(weighted, torch.full((len(batch),), TOKENS), PIECES)
+        found = BeamSearch(BEAM, end_margin=100)(
+            weighted, torch.full((len(batch),), TOKENS), lambda: WRITABLE
+        )
         assert all(len(best.tokens) == TOKENS for (best,) in found)
     return time.process_time() - start
 

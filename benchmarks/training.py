@@ -55,7 +55,7 @@ class Stopwatch(Callback):
         self.parameters = sum(weight.numel() for weight in module.parameters())
         samples = torch.randn(CLIPS, SECONDS * 16000)
         with FlopCounterMode(display=False) as counter, torch.nn.attention.sdpa_kernel(MATH):
-            module.network.ctc(module.network(samples, torch.full((CLIPS,), SECONDS * 16000))[0])
+            module.network.ctc(*module.network(samples, torch.full((CLIPS,), SECONDS * 16000)))
         self.flops = 3 * counter.get_total_flops()  # the backward pass has two products for each forward one
 
 

@@ -20,7 +20,7 @@ class Hypothesis:
 
     `parts` are the weighted terms of `score` (``ctc``, ``attention``, ``lm``, ``length``, ...), natural
     logs that add up to it. `nbest` holds the best hypotheses in order, this one first, when more than
-    one was asked for.
+    one was asked for. `language` is the code of the language, if the model was told it or found it.
     """
 
     text: str
@@ -29,3 +29,4 @@ class Hypothesis:
     words: tuple[Word, ...] = ()
     tokens: tuple[int, ...] = ()
     nbest: tuple["Hypothesis", ...] = ()
+    language: str | None = None

@@ -8,7 +8,11 @@ from e2e.cli.main import main
 from e2e.data.tokenizer import Tokenizer
 from e2e.frontend.logmel import FrontendConfig, LogMel
 from e2e.models import Conformer, Listener, Speller, TransformerDecoder
+from e2e.models.heads.classifiers import Projection
 from e2e.models.network import Network
+from e2e.models.objective import Objective
+from e2e.recognizers.neural.heads import bind
+from e2e.recognizers.neural.heads.base import Lesson
 from tests.tones import WORDS
 
 ENCODERS = {
@@ -32,7 +36,17 @@ def network(encoder="conformer", decoder=None, vocabulary=9, ctc=True, seed=0):
     """Untrained, in evaluation mode."""
     torch.manual_seed(seed)
     parts = ENCODERS[encoder](), DECODERS[decoder](vocabulary) if decoder else None
-    return Network(LogMel(FrontendConfig(mels=16)), *parts, vocabulary, ctc).eval()
+    heads = {"ctc": Projection(16, vocabulary) if ctc else None, "decoder": parts[1]}
+    return Network(LogMel(FrontendConfig(mels=16)), parts[0], **heads).eval()
+
+
+def heads(network, vocabulary=None):
+    return bind(network, dict.fromkeys(network.heads, vocabulary or tokenizer()))
+
+
+def losses(network, memory, frames, tokens, counts, objective=Objective(), progress=0):
+    lesson = Lesson(memory, frames, tokens, counts, progress)
+    return sum(head.losses(lesson, objective)[0] for head in heads(network).values())
 
 
 def recipe(path, decoder=None, ctc_weight=0.5, epochs=12):

@@ -1,4 +1,4 @@
-"""Decoded audio on disk, filled as training first meets each utterance."""
+"""Arrays on disk that are made from an utterance, such as its decoded audio."""
 
 import hashlib
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from e2e.data.audio import read_clip
+from e2e.data.audio import read_clip, resample
 from e2e.data.manifest import Utterance
 from lm.atomic import replacing
 
@@ -14,33 +14,50 @@ _VERSION = 1
 _FULL_SCALE = 32767
 
 
+def cache_path(folder: Path, utterance: Utterance, how: object) -> Path:
+    """Named by the utterance's audio and by `how`, which is all else that the content depends on. So changed
+    audio is read anew."""
+    status = Path(utterance.audio).stat()
+    file = utterance.audio, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    stretch = utterance.offset, utterance.duration, utterance.channel
+    name = hashlib.sha256(repr((_VERSION, how, file, stretch)).encode()).hexdigest()
+    return folder / name[:2] / f"{name[2:32]}.npy"
+
+
 def cached_array(
     folder: Path, utterance: Utterance, how: object, make: Callable[[], np.ndarray]
 ) -> np.ndarray:
-    """The result of `make`, from a file named by the utterance's audio and by `how`, which is all else that
-    it depends on. So changed audio is read anew."""
-    status = Path(utterance.audio).stat()
-    source = (utterance.audio, status.st_size, status.st_mtime_ns, utterance.offset, utterance.duration)
-    name = hashlib.sha256(repr((_VERSION, how, source, utterance.channel)).encode()).hexdigest()
-    path = folder / name[:2] / f"{name[2:32]}.npy"
+    """The result of `make`, which is called only if the folder lacks it."""
+    path = cache_path(folder, utterance, how)
     try:
         return np.load(path)
     except (OSError, ValueError, EOFError):
         array = make()
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        np.save(file, array)
+    store_array(path, array)
     return array
 
 
+def store_array(path: Path, array: np.ndarray) -> None:
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.save(file, array)
+
+
+def at_speed(samples: np.ndarray, sample_rate: int, speed: float) -> np.ndarray:
+    """As a tape that runs so many times as fast: shorter, and higher."""
+    return resample(samples, sample_rate * speed, sample_rate)
+
+
 class AudioCache:
-    """Samples are stored in 16 bits at full scale, since the frontend ignores gain."""
+    """Samples are stored in 16 bits. They are raised to full scale, unless the frontend `hears_gain`."""
 
-    def __init__(self, folder: Path, sample_rate: int) -> None:
-        self.folder, self.sample_rate = folder, sample_rate
+    def __init__(self, folder: Path, sample_rate: int, hears_gain: bool = False) -> None:
+        self.folder, self.sample_rate, self.hears_gain = folder, sample_rate, hears_gain
 
-    def samples(self, utterance: Utterance) -> np.ndarray:
+    def samples(self, utterance: Utterance, speed: float = 1.0) -> np.ndarray:
         def decode() -> np.ndarray:
             samples = read_clip(utterance, self.sample_rate).samples
-            return np.round(samples * (_FULL_SCALE / np.abs(samples).max(initial=1e-10))).astype(np.int16)
+            peak = np.abs(samples).max(initial=1.0 if self.hears_gain else 1e-10)
+            return np.round(samples * (_FULL_SCALE / peak)).astype(np.int16)
 
-        return cached_array(self.folder, utterance, self.sample_rate, decode) * np.float32(1 / _FULL_SCALE)
+        stored = cached_array(self.folder, utterance, (self.sample_rate, self.hears_gain), decode)
+        return at_speed(stored * np.float32(1 / _FULL_SCALE), self.sample_rate, speed)

@@ -2,12 +2,13 @@
 
 import io
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
 import sentencepiece
 
+from e2e.data.vocabulary import Vocabulary
 from lm.errors import InputError
 from lm.model import Units
 
@@ -31,11 +32,18 @@ class TokenizerConfig:
     size: int = 256
 
 
-class Tokenizer:
+class Tokenizer(Vocabulary):
+    kind = "sentencepiece"
+    blank, end = BLANK, EOS
+
     def __init__(self, proto: bytes) -> None:
         self.proto = proto
         self.units = Units(proto)
         self.pieces = self.units.pieces
+        self.spellings = tuple(
+            piece.replace("▁", " ").encode() if token > EOS else b""
+            for token, piece in enumerate(self.pieces)
+        )
         self._processor = sentencepiece.SentencePieceProcessor(model_proto=proto)
 
     @classmethod
@@ -75,15 +83,5 @@ class Tokenizer:
             log.warning(f"Using {len(tokenizer)} pieces, not {size}: the {bound} size this text allows.")
         return tokenizer
 
-    def __len__(self) -> int:
-        return len(self.pieces)
-
-    def __reduce__(self) -> tuple[type["Tokenizer"], tuple[bytes]]:
-        return Tokenizer, (self.proto,)
-
     def encode(self, text: str) -> list[int]:
         return self._processor.encode(text)
-
-    def decode(self, tokens: Sequence[int]) -> str:
-        spelled = "".join(self.pieces[token] for token in tokens if token > EOS)
-        return " ".join(spelled.replace("▁", " ").split())

@@ -12,6 +12,8 @@ from typing import NoReturn
 
 from e2e.data.audio import Clip, audio_info, read_clip, stream_audio
 from e2e.data.manifest import read_manifest
+from e2e.data.readings import like_reference
+from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.transcription.recording import Recording
 from lm.errors import InputError
@@ -41,7 +43,8 @@ class Dataset:
     def __init__(self, manifest: str | Path, recognizer: Recognizer) -> None:
         self.manifest = Path(manifest)
         self._recognizer = recognizer
-        self.utterances = [replace(u, text=recognizer.normalizer(u.text)) for u in read_manifest(manifest)]
+        self._written = read_manifest(manifest)
+        self.utterances = [replace(u, text=recognizer.normalizer(u.text)) for u in self._written]
         if not self.utterances:
             raise InputError(f"{manifest}: holds no utterances.")
         self.references = [utterance.text for utterance in self.utterances]
@@ -56,11 +59,19 @@ class Dataset:
             self.refuse_bad_audio(error)
         self.fingerprint = digest(rows)
         by_length = sorted(range(len(self)), key=lambda position: -self.seconds[position])
-        self.long = [position for position in by_length if self.seconds[position] > LONG_SECONDS]
+        self.longest = min(LONG_SECONDS, recognizer.longest_seconds)
+        self.long = [position for position in by_length if self.seconds[position] > self.longest]
         self.short = by_length[len(self.long) :]
 
     def __len__(self) -> int:
         return len(self.utterances)
+
+    def scored_text(self, position: int, hypothesis: Hypothesis) -> str:
+        """Normalised as the reference is, and with numbers written as there."""
+        language = hypothesis.language or self._recognizer.settings.language
+        return like_reference(
+            hypothesis.text, self._written[position].text, self._recognizer.normalizer, language
+        )
 
     def clip(self, position: int, most_seconds: float = math.inf) -> Clip:
         utterance = self.utterances[position]

@@ -9,16 +9,18 @@ from typing import Any
 
 from e2e.data.manifest import Utterance
 from e2e.evaluation.dataset import Dataset
+from e2e.evaluation.encodings import Encodings
 from e2e.evaluation.progress import Progress
 from e2e.evaluation.report.examples import example
 from e2e.evaluation.results import Evaluation
 from e2e.evaluation.scoring.rates import Pair, Scores
-from e2e.evaluation.stored import read_versioned
 from e2e.evaluation.tuning.trials import read_record, trials_path
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
+from e2e.recognizers.runs import locate
 from e2e.transcription.transcriber import transcribe_one
 from lm.errors import InputError
+from lm.support.stored import read_versioned
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +31,7 @@ _WARM_UP_SECONDS = 3
 
 def evaluate(
     recognizer: Recognizer,
-    manifest: str | Path,
+    manifest: str | Path | Encodings,
     out: str | Path,
     name: str | None = None,
     model: str | Path | None = None,
@@ -44,9 +46,11 @@ def evaluate(
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is a file. Name a folder for the results.")
     settings = recognizer.resolve(recognizer.settings)
-    data = Dataset(manifest, recognizer)
-    hypotheses, decode_seconds = _recognize(recognizer, data)
-    texts = [recognizer.normalizer(hypothesis.text) for hypothesis in hypotheses]
+    if model:
+        model, config = locate(model, config)
+    encodings = Encodings.of(manifest, recognizer, keep=False)
+    data, (hypotheses, decode_seconds) = encodings.data, _recognize(recognizer, encodings)
+    texts = [data.scored_text(position, hypothesis) for position, hypothesis in enumerate(hypotheses)]
     scores = Scores([Pair(u.id, u.text, t, u.speaker) for u, t in zip(data.utterances, texts, strict=True)])
     audio_seconds = sum(data.seconds)
     result = {
@@ -57,7 +61,9 @@ def evaluate(
         "audio_seconds": audio_seconds,
         "settings": asdict(settings),
         "kind": recognizer.kind,
-        "model": str(Path(model).resolve()) if model else None,
+        "model": model and str(Path(model).resolve() if Path(model).exists() else model),
+        "origin": recognizer.origin and asdict(recognizer.origin),
+        "normalizer": asdict(recognizer.normalizer),
         "manifest": str(data.manifest.resolve()),
         "data_fingerprint": data.fingerprint,
         "training": _optional(_history, model),
@@ -66,21 +72,21 @@ def evaluate(
     examples = {
         data.utterances[position].id: example(recognizer, data.clip(position), hypotheses[position])
         for position in scores.worst(_EXAMPLES)
-        if data.seconds[position] <= _EXAMPLE_SECONDS
+        if data.seconds[position] <= min(_EXAMPLE_SECONDS, data.longest)
     }
     evaluation = Evaluation(out, result, scores, examples)
     evaluation.write(map(_row, data.utterances, data.seconds, texts, hypotheses))
     return evaluation
 
 
-def _recognize(recognizer: Recognizer, data: Dataset) -> tuple[list[Hypothesis], float]:
+def _recognize(recognizer: Recognizer, encodings: Encodings) -> tuple[list[Hypothesis], float]:
     """The hypotheses in the manifest's order, and the seconds from samples to words."""
-    _warm_up(recognizer, data)
+    _warm_up(recognizer, data := encodings.data)
     found: dict[int, Hypothesis] = {}
     seconds, progress = 0.0, Progress()
-    for positions, clips in data.batches():
+    for positions, encoded in encodings:
         start = time.perf_counter()
-        hypotheses = recognizer.recognize(clips)
+        hypotheses = recognizer.decode(encoded, recognizer.settings)
         seconds += time.perf_counter() - start
         found.update(zip(positions, hypotheses, strict=True))
         progress(f"Decoded {len(found):,} of {len(data):,} utterances.")
@@ -91,7 +97,7 @@ def _recognize(recognizer: Recognizer, data: Dataset) -> tuple[list[Hypothesis],
         except InputError as error:
             data.refuse_bad_audio(error)
         seconds += time.perf_counter() - start
-    return [found[position] for position in range(len(data))], seconds
+    return [found[position] for position in range(len(data))], seconds + encodings.seconds
 
 
 def _warm_up(recognizer: Recognizer, data: Dataset) -> None:
@@ -104,6 +110,7 @@ def _row(utterance: Utterance, seconds: float, text: str, hypothesis: Hypothesis
     row = {
         "id": utterance.id,
         "text": text,
+        **({"written": hypothesis.text} if hypothesis.text != text else {}),
         "reference": utterance.text,
         "speaker": utterance.speaker,
         "audio_filepath": utterance.audio,

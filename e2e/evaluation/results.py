@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from e2e.evaluation.scoring.rates import Pair, Scores
-from e2e.evaluation.stored import read_versioned
 from lm.atomic import replacing
 from lm.errors import InputError
+from lm.support.stored import read_versioned
 from lm.textfile import numbered_lines
 
 VERSION = 1

@@ -1,12 +1,14 @@
 """The batched log-Mel frontend. It lives inside the model, and always computes in float32."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torchaudio.functional import melscale_fbanks
 
 from e2e.frontend.augment import Augmentation
+from e2e.frontend.base import Frontend
 from e2e.frontend.padding import valid_mask
 from lm.errors import InputError
 
@@ -38,12 +40,15 @@ class FrontendConfig:
             raise InputError("The frontend's hop and window are seconds: 0.001 <= hop <= window <= 0.5.")
 
 
-class LogMel(nn.Module):
+class LogMel(Frontend):
     """Log-Mel energies less each utterance's mean, with augmentation in training mode."""
+
+    hears_gain = False
 
     def __init__(self, config: FrontendConfig, augmentation: Augmentation | None = None) -> None:
         super().__init__()
         self.config = config
+        self.sample_rate, self.hop_seconds, self.output_size = config.sample_rate, config.hop, config.mels
         self.augmentation = augmentation
         self.hop = round(config.hop * config.sample_rate)
         size = round(config.window * config.sample_rate)
@@ -51,6 +56,13 @@ class LogMel(nn.Module):
         # Not buffers, which casting the model to half precision would round.
         self.window = torch.hann_window(size, dtype=torch.float32)
         self.filterbanks = _warped_filterbanks(config, self.fft_size // 2 + 1)
+
+    def blueprint(self) -> dict[str, Any]:
+        return {"class": self._name(), "arguments": asdict(self.config)}
+
+    @classmethod
+    def _from_arguments(cls, arguments: dict[str, Any]) -> Self:
+        return cls(FrontendConfig(**arguments))
 
     @torch.no_grad()
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:

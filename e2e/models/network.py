@@ -1,71 +1,71 @@
-"""A whole speech model: frontend, encoder, and a CTC head, an attention decoder or both."""
+"""A whole speech model: a frontend, an encoder, and the heads that read it."""
 
-from dataclasses import asdict
 from typing import Any, Self
 
 from torch import Tensor, nn
 
-from e2e.frontend.logmel import FrontendConfig, LogMel
-from e2e.models.parts import Decoder, Encoder
+from e2e.frontend import logmel, waveform, whisper  # noqa: F401  (a blueprint can name only defined classes)
+from e2e.frontend.base import Frontend
+from e2e.models import pretrained  # noqa: F401
+from e2e.models.heads.classifiers import Projection
+from e2e.models.parts import Encoder
+from e2e.part import Part
+
+FRAME_HEAD = "frame_head"
+"""Learns an HMM's state at each frame, as an aid to training. It has no part in recognition."""
 
 
 class Network(nn.Module):
-    def __init__(
-        self,
-        frontend: LogMel,
-        encoder: Encoder,
-        decoder: Decoder | None,
-        vocabulary: int,
-        ctc: bool,
-        states: int = 0,
-    ) -> None:
-        """With `states`, there is a head that learns an HMM's state at each frame, as an aid to training."""
+    def __init__(self, frontend: Frontend, encoder: Encoder, **heads: Part | None) -> None:
+        """Each head becomes an attribute. Checkpoints rely on their order: the simplest comes first."""
         super().__init__()
-        self.vocabulary = vocabulary
-        self.frontend = frontend
-        self.encoder = encoder
-        self.ctc = nn.Linear(encoder.output_size, vocabulary) if ctc else None
-        self.decoder = decoder
-        self.frame_head = nn.Linear(encoder.output_size, states) if states else None
+        self.frontend, self.encoder = frontend, encoder
+        for name, head in heads.items():
+            if head is not None:
+                self.add_module(name, head)
+
+    @property
+    def heads(self) -> dict[str, Part]:
+        return {name: head for name, head in list(self.named_children())[2:] if isinstance(head, Part)}
 
     @property
     def frame_seconds(self) -> float:
-        """The time from one output frame to the next."""
-        return self.frontend.config.hop * self.encoder.subsampling
+        """The time from one of the encoder's frames to the next."""
+        return self.frontend.hop_seconds * self.encoder.subsampling
 
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """[batch, samples] to the encoder's output [batch, frames, size], and its lengths."""
         features, frames = self.frontend(samples, lengths)
         return self.encoder(features.to(next(self.parameters()).dtype), frames)
 
-    def ctc_log_probs(self, memory: Tensor) -> Tensor:
-        assert self.ctc is not None
-        return self.ctc(memory).float().log_softmax(-1)
-
-    def for_recognition(self, ctc: bool) -> "Network":
-        """The same layers, without the heads that only help to train them."""
-        network = Network(self.frontend, self.encoder, self.decoder, self.vocabulary, ctc=False)
-        network.ctc = self.ctc if ctc or not self.decoder else None
-        return network
+    def without(self, *names: str) -> "Network":
+        """The same layers, less some heads."""
+        heads = {name: head for name, head in self.heads.items() if name not in names}
+        return Network(self.frontend, self.encoder, **heads)
 
     def blueprint(self) -> dict[str, Any]:
         """Plain data from which `from_blueprint` builds the same network, with fresh weights."""
         return {
-            "frontend": asdict(self.frontend.config),
+            "frontend": self.frontend.blueprint(),
             "encoder": self.encoder.blueprint(),
-            "decoder": self.decoder.blueprint() if self.decoder else None,
-            "vocabulary": self.vocabulary,
-            "ctc": self.ctc is not None,
-            "states": self.frame_head.out_features if self.frame_head else 0,
+            "heads": {name: head.blueprint() for name, head in self.heads.items()},
         }
 
     @classmethod
     def from_blueprint(cls, blueprint: dict[str, Any]) -> Self:
+        encoder = Encoder.from_blueprint(blueprint["encoder"])
+        if "heads" not in blueprint:
+            return cls._from_version_1(blueprint, encoder)
+        heads = {name: Part.from_blueprint(head) for name, head in blueprint["heads"].items()}
+        return cls(Frontend.from_blueprint(blueprint["frontend"]), encoder, **heads)
+
+    @classmethod
+    def _from_version_1(cls, blueprint: dict[str, Any], encoder: Encoder) -> Self:
+        size, states = encoder.output_size, blueprint.get("states")
         return cls(
-            LogMel(FrontendConfig(**blueprint["frontend"])),
-            Encoder.from_blueprint(blueprint["encoder"]),
-            Decoder.from_blueprint(blueprint["decoder"]) if blueprint["decoder"] else None,
-            blueprint["vocabulary"],
-            blueprint["ctc"],
-            blueprint.get("states", 0),
+            logmel.LogMel(logmel.FrontendConfig(**blueprint["frontend"])),
+            encoder,
+            ctc=Projection(size, blueprint["vocabulary"]) if blueprint["ctc"] else None,
+            decoder=Part.from_blueprint(blueprint["decoder"]) if blueprint["decoder"] else None,
+            frame_head=Projection(size, states) if states else None,
         )

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from e2e.data.workspace import content_digest
-from e2e.evaluation.stored import read_versioned
 from lm.atomic import write_text
+from lm.support.stored import read_versioned
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +19,12 @@ class Ledger:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.stages: dict[str, Any] = read_versioned(path, VERSION)["stages"] if path.exists() else {}
+        self._digests: dict[tuple[Path, int], str] = {}
+
+    def _digest(self, path: Path) -> str:
+        if (key := (path, path.stat().st_ctime_ns if path.exists() else 0)) not in self._digests:
+            self._digests[key] = content_digest([path])
+        return self._digests[key]
 
     def stage(
         self, name: str, inputs: Sequence[Any], outputs: Sequence[Path], work: Callable[[], Any]
@@ -27,7 +33,7 @@ class Ledger:
 
         Inputs are plain data, or paths that stand for their content. The result must be plain data.
         """
-        key = [content_digest([item]) if isinstance(item, Path) else item for item in inputs]
+        key = [self._digest(item) if isinstance(item, Path) else item for item in inputs]
         done = self.stages.get(name)
         if done and done["inputs"] == key and all(path.exists() for path in outputs):
             log.info(f"== {name}: already done")

@@ -1,5 +1,6 @@
 """What neural models, DTW and HMMs all are: audio in, `Hypothesis` out."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -17,7 +18,7 @@ from e2e.transcription.recording import open_recording
 from e2e.transcription.transcriber import transcribe_one
 from lm.container import Container
 
-FORMAT, VERSION = "e2e-model", 1
+FORMAT, VERSION = "e2e-model", 2
 Encoded = TypeVar("Encoded")
 
 
@@ -30,6 +31,16 @@ class AlignmentMap:
     labels: Sequence[str]
 
 
+@dataclass(frozen=True)
+class Origin:
+    """The pretrained model that a recogniser is, or was adapted from."""
+
+    name: str
+    revision: str | None = None
+    languages: Sequence[str] = ()
+    """All that it recognises, where that is known and its head cannot be told which to write."""
+
+
 class Recognizer(ABC, Generic[Encoded]):
     """Recognition has two steps, so that tuning runs the first only once.
 
@@ -37,6 +48,11 @@ class Recognizer(ABC, Generic[Encoded]):
     """
 
     kind: ClassVar[str]
+    version: ClassVar[int] = 1
+    """Of the format that it is saved in."""
+    origin: Origin | None = None
+    longest_seconds: float = math.inf
+    """Of a clip that `encode` takes."""
     pools_speakers: bool = False
     """Whether a speaker's clips should reach `encode` in one call, to be normalised or adapted together."""
     clip_seconds: float = 10.0
@@ -83,6 +99,14 @@ class Recognizer(ABC, Generic[Encoded]):
         """Only the words of `decode`, for recognisers that can skip work when tuning."""
         return [hypothesis.text for hypothesis in self.decode(encoded, settings)]
 
+    def decode_lists(self, encoded: Sequence[Encoded], settings: SearchSettings) -> list[list[Hypothesis]]:
+        """Only the n-best lists of `decode`, whose words need no times."""
+        return [list(best.nbest or [best]) for best in self.decode(encoded, settings)]
+
+    def has_slow_search(self, settings: SearchSettings) -> bool:
+        """Whether tuning can afford only a few searches of a dev set."""
+        return False
+
     def recognize(self, clips: Sequence[Clip]) -> list[Hypothesis]:
         return self.decode(self.encode(clips), self.settings)
 
@@ -99,4 +123,4 @@ class Recognizer(ABC, Generic[Encoded]):
             "normalizer": asdict(self.normalizer),
             "config": config,
         }
-        Container(FORMAT, VERSION, header, arrays).write(path)
+        Container(FORMAT, self.version, header, arrays).write(path)

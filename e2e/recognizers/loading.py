@@ -1,15 +1,18 @@
-"""Opening a model file of any kind."""
+"""Opening a model of any kind: a file, the folder of a run, or a pretrained model."""
 
+from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from e2e.data.text import Normalizer
+from e2e.data.text import Normalizer, is_spaceless
 from e2e.data.tokenizer import Tokenizer
 from e2e.recognizers.base import FORMAT, VERSION, Recognizer
+from e2e.recognizers.runs import locate
 from e2e.search.settings import SearchSettings
 from lm import container
 from lm.errors import InputError
+from lm.support.hub import is_pretrained
 
 # Imported on demand, so that the classic recognisers start without torch.
 _KINDS = {
@@ -17,14 +20,30 @@ _KINDS = {
     "dtw": ("e2e.baselines.dtw.recognizer", "DtwRecognizer"),
     "hmm": ("e2e.baselines.hmm.recognizer", "HmmRecognizer"),
 }
+_LM_PIECES = 1000
 
 
-def load_recognizer(path: str | Path, config: str | Path | None = None, **overrides: Any) -> Recognizer:
+def load_recognizer(name: str | Path, config: str | Path | None = None, **overrides: Any) -> Recognizer:
+    model, config = locate(name, config)
     settings = (SearchSettings.load(config) if config else SearchSettings()).updated(**overrides)
-    stored = container.read(path, {FORMAT: VERSION})
+    recognizer = open_model(model, settings.language)
+    if not getattr(recognizer, "heads", True):
+        raise InputError(
+            f"{name}: is an encoder with no head, so it writes no text. Teach it with your recordings: "
+            f"e2e run FOLDER --from {name} --out RUN"
+        )
+    recognizer.resolve(settings)
+    recognizer.settings = settings
+    return recognizer
+
+
+def open_model(model: str | Path, language: str | None = None) -> Recognizer:
+    if is_pretrained(model):
+        return import_module("e2e.recognizers.pretrained").open_pretrained(model, language)
+    stored = _read(model)
     header = stored.header
     if str(header.get("kind")) not in _KINDS:
-        raise InputError(f"{path}: holds an unknown kind of model, {header.get('kind')!r}. Upgrade e2e-asr.")
+        raise InputError(f"{model}: holds an unknown kind of model, {header.get('kind')!r}. Upgrade e2e-asr.")
     module, name = _KINDS[header["kind"]]
     kind: type[Recognizer] = getattr(import_module(module), name)
     try:
@@ -32,17 +51,41 @@ def load_recognizer(path: str | Path, config: str | Path | None = None, **overri
         recognizer = kind.from_state(header["config"], stored.arrays, int(header["sample_rate"]), normalizer)
         recognizer.clip_seconds = float(header["clip_seconds"])
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        raise InputError(f"{model}: {error}") from error
     except (LookupError, TypeError, ValueError, RuntimeError, AttributeError, ArithmeticError) as error:
-        raise InputError(f"{path}: is damaged: its parts do not fit together ({error!r}).") from error
-    recognizer.resolve(settings)
-    recognizer.settings = settings
+        raise InputError(f"{model}: is damaged: its parts do not fit together ({error!r}).") from error
     return recognizer
 
 
-def load_tokenizer(path: str | Path) -> tuple[Tokenizer, Normalizer]:
-    """How a neural model spells text. Needs no torch."""
-    stored = container.read(path, {FORMAT: VERSION})
-    if "tokenizer" not in stored.arrays:
-        raise InputError(f"{path}: a {stored.header.get('kind')} model has no tokenizer. Use a word LM.")
-    return Tokenizer(stored.arrays["tokenizer"].tobytes()), Normalizer(**stored.header["normalizer"])
+def load_normalizer(name: str | Path) -> Normalizer:
+    model = locate(name)[0]
+    return (
+        Normalizer() if is_pretrained(model) else Normalizer(**_read(model, mapped=True).header["normalizer"])
+    )
+
+
+def load_tokenizer(name: str | Path, text: Iterable[str] = ()) -> tuple[Tokenizer, Normalizer]:
+    """The pieces of an LM for a neural model, and its normaliser. Needs no torch.
+
+    A pretrained model has no SentencePiece tokenizer, so for it one is learnt from the LM's `text`.
+    """
+    model, normalizer = locate(name)[0], load_normalizer(name)
+    if not is_pretrained(model):
+        stored = _read(model, mapped=True)
+        if stored.header.get("kind") != "neural":
+            raise InputError(f"{name}: a {stored.header.get('kind')} model has no tokenizer. Use a word LM.")
+        if Tokenizer.kind in stored.arrays:
+            return Tokenizer(_read(model).arrays[Tokenizer.kind].tobytes()), normalizer
+    if not (sentences := list(map(normalizer, text))):
+        raise InputError(f"{name}: a pretrained model has no SentencePiece tokenizer. Leave --tokenizer out.")
+    is_by_letters = is_spaceless("".join(sentences[:1000]))
+    return Tokenizer.train(
+        sentences, "char" if is_by_letters else "unigram", _LM_PIECES, quiet=True
+    ), normalizer
+
+
+def _read(path: str | Path, mapped: bool = False) -> container.Container:
+    stored = container.read(path, {FORMAT: VERSION}, mapped=mapped)
+    if stored.version == 1 and "tokenizer" in stored.arrays:  # then the only kind of vocabulary
+        stored.arrays[Tokenizer.kind] = stored.arrays.pop("tokenizer")
+    return stored

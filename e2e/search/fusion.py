@@ -6,14 +6,13 @@ import numpy as np
 
 from e2e.search.compatibility import Counted, check_language_model, counted_units
 from e2e.search.labels import read_labels
-from e2e.search.settings import SearchSettings
+from e2e.search.settings import UNKNOWN_PENALTY, SearchSettings
 from e2e.search.text_score import Weights, extend_all, finish_all, read_sentence
 from e2e.search.text_tables import text_tables
 from e2e.search.trie import ROOT
 from lm.errors import InputError
 from lm.ngram.model import NgramModel
 
-UNKNOWN_PENALTY = 2.0
 _PARTS = ("lm", "length", "unknown", "hotwords")
 
 

@@ -11,9 +11,11 @@ import yaml
 from e2e.data.yamlfile import read_yaml
 from lm.atomic import write_text
 from lm.errors import InputError, nearest
+from lm.support.hub import is_hub_name
 
 VERSION = 1
 MAX_BEAM = 10_000
+UNKNOWN_PENALTY = 2.0
 _NOT_NEGATIVE = (0, math.inf)
 
 
@@ -28,7 +30,7 @@ class SearchSettings:
 
     search: str = _setting("auto", str, "which search to run", ("auto", "greedy", "ctc", "attention"))
     beam: int | None = _setting(None, int, "hypotheses kept at each step", (1, MAX_BEAM))
-    lm: str | None = _setting(None, Path, "a language model, n-gram or neural")
+    lm: str | None = _setting(None, Path, "a language model: n-gram, neural, or a Hugging Face name")
     lm_weight: float | None = _setting(None, float, "weight of the LM's log-probability", _NOT_NEGATIVE)
     length_bonus: float | None = _setting(None, float, "added for each of the LM's units")
     ctc_weight: float | None = _setting(None, float, "CTC's share of the acoustic score", (0, 1))
@@ -43,6 +45,9 @@ class SearchSettings:
     rescore: bool = _setting(False, bool, "apply the neural LM, or the decoder, to the n-best list instead")
     nbest: int = _setting(1, int, "hypotheses to return", (1, MAX_BEAM))
     grammar: str | None = _setting(None, Path, "a JSGF grammar, for HMMs")
+    language: str | None = _setting(
+        None, str, "the code of the spoken language, such as fr; Whisper can detect it"
+    )
     batch_size: int = _setting(16, int, "utterances decoded together", (1, 100_000))
     threads: int | None = _setting(None, int, "threads for the search", (1, 1024))
     device: str = _setting("cpu", str, "where networks run: cpu, cuda, cuda:1, mps")
@@ -67,6 +72,20 @@ class SearchSettings:
             **{name: value for name, value in defaults.items() if getattr(self, name) is None}
         )
 
+    def term_weights(self) -> dict[str, float]:
+        """What each of `Hypothesis.parts` has been multiplied by, once the settings are resolved."""
+        lm, ctc = self.lm_weight or 0.0, self.ctc_weight or 0.0
+        penalty = UNKNOWN_PENALTY if self.unknown_penalty is None else self.unknown_penalty
+        return {
+            "ctc": ctc,
+            "attention": 1 - ctc,
+            "lm": lm,
+            "neural_lm": self.neural_lm_weight or 0.0,
+            "length": self.length_bonus or 0.0,
+            "unknown": lm * penalty,
+            "hotwords": self.hotword_weight,
+        }
+
     def changed(self) -> dict[str, Any]:
         """The settings that differ from their defaults, as plain data."""
         defaults = asdict(SearchSettings())
@@ -80,26 +99,45 @@ class SearchSettings:
     def load(cls, path: str | Path) -> "SearchSettings":
         content = {str(key).replace("-", "_"): value for key, value in read_yaml(path).items()}
         version = content.pop("version", VERSION)
-        if version != VERSION:
+        if str(version) != str(VERSION):
             raise InputError(f"{path}: has format version {version}; this release reads {VERSION}. Upgrade.")
         for name in _FILES:
             if isinstance(content.get(name), str):
-                content[name] = Path(path).resolve().parent / content[name].replace("\\", "/")
+                content[name] = _located(content[name], Path(path).resolve().parent)
+        if content.get("language") is False:  # YAML's reading of the code for Norwegian
+            content["language"] = "no"
         try:
             return cls().updated(**content)
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
 
     def save(self, path: str | Path) -> None:
-        """File names are written relative to `path`, so that the folder can move."""
+        """File names are written relative to `path`, so that the folder can move. The device is left
+        out: it belongs to this machine."""
         content = {"version": VERSION} | self.changed()
+        content.pop("device", None)
         for name in _FILES & content.keys():
-            relative = os.path.relpath(Path(getattr(self, name)).resolve(), Path(path).resolve().parent)
-            content[name] = Path(relative).as_posix()
+            content[name] = _portable(content[name], Path(path).resolve().parent)
         write_text(path, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
 
 
 _FILES = {setting.name for setting in fields(SearchSettings) if setting.metadata["kind"] is Path}
+
+
+def _located(name: str, folder: Path) -> str:
+    """What a name in a file of `folder` stands for."""
+    beside = folder / name.replace("\\", "/")
+    return name if not beside.exists() and is_hub_name(name, folder) else str(beside)
+
+
+def _portable(name: str, folder: Path) -> str:
+    if is_hub_name(name):
+        return name
+    path = Path(name).resolve()
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:  # it lies on another drive
+        return path.as_posix()
 
 
 def _checked(name: str, value: Any, kind: type, allowed: tuple[Any, ...] | None) -> Any:

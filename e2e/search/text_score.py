@@ -141,3 +141,22 @@ def extend_all(
 def finish_all(text: Text, weights: Weights, states: np.ndarray, scores: np.ndarray) -> None:
     for row in range(len(states)):
         scores[row] = weigh(weights, read_end(text, (states[row, 0], states[row, 1], states[row, 2])))
+
+
+@borrowing_kernel
+def read_all(
+    text: Text,
+    weights: Weights,
+    states: np.ndarray,
+    starts: np.ndarray,
+    tokens: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """Move each of `states` on by its ``tokens[starts[row] : starts[row + 1]]``."""
+    for row in range(len(states)):
+        state, score = (states[row, 0], states[row, 1], states[row, 2]), 0.0
+        for position in range(starts[row], starts[row + 1]):
+            terms, state = read_token(text, state, tokens[position])
+            score += weigh(weights, terms)
+        scores[row] = score
+        states[row, 0], states[row, 1], states[row, 2] = state

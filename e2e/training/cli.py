@@ -56,6 +56,7 @@ _EXPECTED_WARNINGS = (
     "tensorboardX",
     "not supported by the model summary",
     "LeafSpec",
+    "in eval mode at the start",  # frozen and pretrained layers
     "smaller than the logging interval",
 )
 

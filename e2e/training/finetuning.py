@@ -1,45 +1,61 @@
 """Starting from a trained model."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from e2e.data.tokenizer import Tokenizer
+from e2e.data.vocabulary import Vocabulary
 from e2e.models.network import Network
-from e2e.recognizers.loading import load_recognizer
+from e2e.part import Part
+from e2e.recognizers.loading import open_model
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
+from e2e.recognizers.runs import locate
 from lm.errors import InputError, nearest
 
 
-def open_pretrained(path: str) -> NeuralRecognizer:
-    recognizer = load_recognizer(path)
+def open_pretrained(path: str | Path, language: str | None = None) -> NeuralRecognizer:
+    """It may be an encoder with no head."""
+    recognizer = open_model(locate(path)[0], language)
     if not isinstance(recognizer, NeuralRecognizer):
         raise InputError(f"{path}: is a {recognizer.kind} model, and only neural ones can be fine-tuned.")
     return recognizer
 
 
-def with_new_tokenizer(start: NeuralRecognizer, tokenizer: Tokenizer) -> Network:
+def with_new_tokenizer(start: NeuralRecognizer, tokenizer: Tokenizer) -> NeuralRecognizer:
     """The same network for other pieces. Those that both tokenizers have keep what was learnt of them."""
-    network = _resized(start.network, len(tokenizer))
-    old_ids = {piece: token for token, piece in enumerate(start.tokenizer.pieces)}
-    shared = [token for token, piece in enumerate(tokenizer.pieces) if piece in old_ids]
-    before = [old_ids[tokenizer.pieces[token]] for token in shared]
+    heads = {
+        name: respelled(head, start.vocabularies[name], tokenizer)
+        for name, head in start.network.heads.items()
+    }
+    network = Network(start.network.frontend, start.network.encoder, **heads)
+    return NeuralRecognizer(network, tokenizer, start.normalizer, start.origin)
+
+
+def respelled(head: Part, old: Vocabulary, new: Vocabulary) -> Part:
+    old_ids = {piece: token for token, piece in enumerate(old.pieces)}
+    shared = [token for token, piece in enumerate(new.pieces) if piece in old_ids]
+    before = [old_ids[new.pieces[token]] for token in shared]
     # A weight has a row for each piece if its shape follows the size of the vocabulary.
-    larger = _resized(start.network, len(tokenizer) + 1).state_dict()
-    trained = start.network.state_dict()
-    for name, weight in network.state_dict().items():
+    resized, larger, trained = (
+        _resized(head, len(new)),
+        _resized(head, len(new) + 1).state_dict(),
+        head.state_dict(),
+    )
+    for name, weight in resized.state_dict().items():
         if weight.shape == larger[name].shape:
             weight.copy_(trained[name])
         else:
             weight[shared] = trained[name][before]
-    return network
+    return resized
 
 
-def _resized(network: Network, vocabulary: int) -> Network:
-    blueprint: dict[str, Any] = network.blueprint() | {"vocabulary": vocabulary}
-    if decoder := blueprint["decoder"]:
-        _, second, *_ = decoder["arguments"]
-        decoder["arguments"][second] = vocabulary
-    return Network.from_blueprint(blueprint)
+def _resized(head: Part, vocabulary: int) -> Part:
+    blueprint = head.blueprint()
+    _, second, *_ = blueprint["arguments"]
+    blueprint["arguments"][second] = vocabulary
+    return Part.from_blueprint(blueprint)
 
 
 def freeze(network: Network, layers: Sequence[str]) -> None:
@@ -50,3 +66,10 @@ def freeze(network: Network, layers: Sequence[str]) -> None:
         modules[layer].requires_grad_(False)
     if not any(weight.requires_grad for weight in network.parameters()):
         raise InputError("freeze: every layer is frozen, so there is nothing to train.")
+
+
+def weights_digest(weights: Iterable[Any]) -> str:
+    whole = hashlib.sha256()
+    for weight in weights:
+        whole.update(weight.detach().float().cpu().contiguous().numpy())
+    return whole.hexdigest()[:16]

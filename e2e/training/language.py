@@ -14,6 +14,7 @@ from torch.utils.data import Dataset
 from e2e.data.batching import Plan
 from e2e.data.sentences import read_sentences
 from e2e.recognizers.loading import load_tokenizer
+from e2e.recognizers.runs import locate
 from e2e.training.data import PlannedData
 from e2e.training.optimization import Optimization
 from e2e.training.trainable import Trainable
@@ -47,17 +48,18 @@ class TextData(PlannedData):
 
         Args:
             text: A sentence a line, or a manifest.
-            tokenizer: The model.e2e whose normaliser and pieces the LM is to use.
+            tokenizer: The model that the LM is for. It lends its normaliser and pieces; for a pretrained
+                model, pieces are learnt from the text.
             dev: Text to measure perplexity on. By default every twentieth sentence is held out, up to 1,000.
             batch_tokens: Tokens in one batch on one device, padding included.
         """
         super().__init__(batch_tokens)
-        self.text, self.dev, self.model = Path(text), Path(dev) if dev else None, Path(tokenizer)
-        self.tokenizer, self.normalizer = load_tokenizer(tokenizer)
+        self.text, self.dev, self.model = Path(text), Path(dev) if dev else None, Path(locate(tokenizer)[0])
+        self.tokenizer, self.normalizer = load_tokenizer(tokenizer, read_sentences(self.text, str))
         self.splits: dict[str, _Sentences] = {}
 
     def sources(self) -> list[Path]:
-        return [self.text, self.model, *filter(None, [self.dev])]
+        return [self.text, *[self.model] * self.model.is_file(), *filter(None, [self.dev])]
 
     def setup(self, stage: str) -> None:
         train = self._read(self.text)
@@ -102,6 +104,9 @@ class TextModel(Trainable):
     @property
     def _data(self) -> TextData:
         return self.trainer.datamodule  # type: ignore[attr-defined]
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.optimization.optimizer(self.network, [self.network.vocabulary])
 
     def setup(self, stage: str) -> None:
         self.network = self.config.build(len(self._data.tokenizer))

@@ -1,5 +1,6 @@
 """The optimiser, its learning-rate schedule, and the running average of the weights."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -39,13 +40,23 @@ class Optimization:
         rising, falling = after / max(self.warmup, 1e-9), (1 - before) / max(self.decay, 1e-9)
         return self.lr * max(0.0, min(rising, 1.0, falling))
 
-    def optimizer(self, network: nn.Module, vocabulary: int) -> Muon:
+    def optimizer(
+        self,
+        network: nn.Module,
+        vocabulary_sizes: Collection[int],
+        gentle: Sequence[Tensor] = (),
+        lr: float = 0.0,
+    ) -> Muon:
+        """The `gentle` weights were pretrained: they take AdamW at a peak rate of `lr`, and no decay."""
+        apart = set(gentle)
         hidden, gates, tables, vectors = (list[Tensor]() for _ in range(4))
         for module in network.modules():
             for weight in module.parameters(recurse=False):
+                if weight in apart:
+                    continue
                 if weight.dim() < 2:
                     vectors.append(weight)
-                elif self.method == "adamw" or weight.dim() > 2 or len(weight) in (1, vocabulary):
+                elif self.method == "adamw" or weight.dim() > 2 or len(weight) in (1, *vocabulary_sizes):
                     tables.append(weight)
                 else:
                     (gates if isinstance(module, nn.LSTM | nn.LSTMCell) else hidden).append(weight)
@@ -54,6 +65,7 @@ class Optimization:
             {"params": gates, "matrices": 4},
             {"params": tables},
             {"params": vectors, "weight_decay": 0.0},
+            {"params": list(gentle), "weight_decay": 0.0, "pace": lr / self.lr},
         ]
         return Muon([group for group in groups if group["params"]], self.lr, self.weight_decay)
 
@@ -67,7 +79,9 @@ class WeightAverage:
 
     @torch.no_grad()
     def update(self, network: nn.Module, step: int) -> None:
-        for name, weight in network.named_parameters():
+        for name, weight in network.named_parameters() if self.share else ():
+            if not weight.requires_grad:
+                continue
             if name not in self.weights or self.weights[name].device != weight.device:
                 self.weights[name] = self.weights.get(name, weight).to(weight.device, copy=True)
             self.weights[name].lerp_(weight, 1 / (1 + self.share * step))

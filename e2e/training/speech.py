@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -18,15 +18,23 @@ from e2e.frontend.augment import Augmentation
 from e2e.frontend.logmel import FrontendConfig, LogMel
 from e2e.frontend.padding import pad
 from e2e.models import Conformer, Decoder, Encoder
-from e2e.models.network import Network
-from e2e.models.objective import Objective, fits_ctc
+from e2e.models.heads.classifiers import Projection, Stack
+from e2e.models.network import FRAME_HEAD, Network
+from e2e.models.objective import Objective
+from e2e.recognizers.neural.heads.base import Lesson
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
+from e2e.recognizers.pretrained.languages import set_language
 from e2e.search.settings import SearchSettings
+from e2e.training.adaptation import Adaptation
 from e2e.training.finetuning import freeze, open_pretrained, with_new_tokenizer
+from e2e.training.inheritance import Inheritance
 from e2e.training.optimization import Optimization
+from e2e.training.speech_checkpoints import as_described, describe
 from e2e.training.speech_data import SpeechBatch
+from e2e.training.teacher import frame_losses
 from e2e.training.trainable import Trainable
 from lm.errors import some
+from lm.support.hub import is_pretrained
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +42,8 @@ log = logging.getLogger(__name__)
 class SpeechModel(Trainable):
     product = "model.e2e"
     network: Network
+    learner: NeuralRecognizer
+    """The network with its vocabularies, and every head that is trained."""
 
     def __init__(
         self,
@@ -48,14 +58,16 @@ class SpeechModel(Trainable):
         init_from: str | None = None,
         new_tokenizer: bool = False,
         freeze: list[str] | None = None,
+        adaptation: Adaptation = Adaptation(),
     ) -> None:
         """A CTC, attention or joint model.
 
         Args:
             encoder: Conformer, Listener, or the class path of your own subclass of e2e.models.Encoder.
             decoder: Speller, TransformerDecoder, your own e2e.models.Decoder, or null for CTC alone.
-            init_from: A model.e2e to fine-tune. Its network and normaliser replace those given here.
-            new_tokenizer: When fine-tuning, learn a tokenizer from the new transcripts.
+            init_from: A model to start from: a model.e2e, whose normaliser then counts, or a Hugging Face
+                name or folder. Its network replaces the one given here.
+            new_tokenizer: For a model that was trained here, learn a tokenizer from the new transcripts.
             freeze: Layers that stay as they are, such as [encoder.stem, encoder.blocks.0].
         """
         super().__init__(optimization)
@@ -63,46 +75,91 @@ class SpeechModel(Trainable):
         self.normalizer, self.tokenizer_config, self.frontend_config = normalizer, tokenizer, frontend
         self.augmentation, self.objective = augmentation, objective
         self.init_from, self.new_tokenizer, self.frozen = init_from, new_tokenizer, freeze or []
+        self.adaptation = adaptation
+        self.inheritance: Inheritance | None = None
         self.too_short: set[str] = set()
         self._reported = 0
 
     @property
-    def sample_rate(self) -> int:
-        return self.network.frontend.config.sample_rate
+    def reads_states(self) -> bool:
+        """Whether batches hold the encoder's cached output in place of samples."""
+        return bool(self.inheritance) and not _learns(self.network.encoder)
 
     @property
     def recognizer(self) -> NeuralRecognizer:
-        network = self.network.for_recognition(self.objective.keep_ctc)
-        return NeuralRecognizer(network, self.tokenizer, self.normalizer)
+        """The same layers, without the heads that only help to train them."""
+        learner = self.learner
+        spared = ["ctc"] * (not self.objective.keep_ctc and len(learner.heads) > 1)
+        network = self.network.without(FRAME_HEAD, *spared)
+        return NeuralRecognizer(network, learner.vocabularies, self.normalizer, learner.origin)
 
     def setup(self, stage: str) -> None:
         if hasattr(self, "network"):
             return
         if self.init_from:
-            start = open_pretrained(self.init_from)
-            self.normalizer = start.normalizer
-            if self.new_tokenizer:
-                tokenizer = self._train_tokenizer()
-                self._adopt(with_new_tokenizer(start, tokenizer), tokenizer)
-            else:
-                self._adopt(start.network, start.tokenizer)
-                if stage == "fit":
-                    self._report_unknown_characters()
+            self._start_from(self.init_from, stage)
+            if stage == "fit":
+                self._report_unknown_characters()
         elif stage == "fit":
-            tokenizer = self._train_tokenizer()
-            encoder = self.make_encoder(self.frontend_config.mels)
-            decoder = self.make_decoder(encoder.output_size, len(tokenizer)) if self.make_decoder else None
-            ctc = decoder is None or self.objective.ctc_weight > 0
-            self._adopt(
-                Network(LogMel(self.frontend_config), encoder, decoder, len(tokenizer), ctc), tokenizer
-            )
+            self._adopt(self._from_scratch())
         if stage == "fit" and (teacher := self.trainer.datamodule.teacher):  # type: ignore[attr-defined]
-            self.network.frame_head = nn.Linear(self.network.encoder.output_size, teacher.size)
+            self.network.add_module(FRAME_HEAD, Projection(self.network.encoder.output_size, teacher.size))
 
-    def _adopt(self, network: Network, tokenizer: Tokenizer) -> None:
-        self.network, self.tokenizer = network.train(), tokenizer
-        network.frontend.augmentation = self.augmentation
-        freeze(network, self.frozen)
+    def _from_scratch(self) -> NeuralRecognizer:
+        tokenizer, encoder = self._train_tokenizer(), self.make_encoder(self.frontend_config.mels)
+        sizes = encoder.output_size, len(tokenizer)
+        decoder = self.make_decoder(*sizes) if self.make_decoder else None
+        ctc = Projection(*sizes) if decoder is None or self.objective.ctc_weight > 0 else None
+        network = Network(LogMel(self.frontend_config), encoder, ctc=ctc, decoder=decoder)
+        return NeuralRecognizer(network, tokenizer, self.normalizer)
+
+    def _start_from(self, name: str, stage: str) -> None:
+        start = open_pretrained(name, self.adaptation.language)
+        self.normalizer = start.normalizer = self.normalizer if is_pretrained(name) else start.normalizer
+        adaptation, pretrained = self.adaptation.resolved(start), list(start.network.parameters())
+        if self.new_tokenizer and not start.origin:
+            start = with_new_tokenizer(start, self._train_tokenizer())
+        if stage != "fit" or (adaptation.way == "all" and not start.origin):
+            self._adopt(start)
+            return
+        set_language(start, adaptation.language, self._training_set)
+        learner = adaptation.rebuilt(start, self._training_set, ctc=self.objective.ctc_weight > 0)
+        adaptation.unfreeze(learner.network)
+        self._adopt(learner)
+        if _learns(self.network.encoder):
+            self._freeze_unused()
+        if start.origin and start.origin.revision and is_pretrained(name):
+            name = f"{start.origin.name}@{start.origin.revision}"
+        else:
+            name = str(Path(name).resolve())
+        self.inheritance = Inheritance.of(
+            self.network, name, adaptation.language, pretrained, adaptation.lr or 0.0
+        )
+
+    def _adopt(self, learner: NeuralRecognizer) -> None:
+        self.learner, self.network, self.normalizer = learner, learner.network.train(), learner.normalizer
+        for part in (
+            self.network.frontend,
+            *(h for h in self.network.heads.values() if isinstance(h, Stack)),
+        ):
+            part.augmentation = self.augmentation
+        freeze(self.network, self.frozen)
+
+    def _freeze_unused(self) -> None:
+        """DDP would wait for weights that have no part in the loss, such as those of masking."""
+        rate = self.network.frontend.sample_rate
+        batch = SpeechBatch([""], [""], torch.randn(1, rate), torch.tensor([rate]), torch.ones(1))
+        with torch.inference_mode(False), torch.enable_grad():
+            self._losses(batch, *self.network.eval()(batch.samples, batch.lengths))[0].sum().backward()
+        for weight in self.network.train().parameters():
+            weight.requires_grad, weight.grad = weight.grad is not None, None
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        sizes = set(map(len, self.learner.vocabularies.values()))
+        if not self.inheritance:
+            return self.optimization.optimizer(self.network, sizes)
+        gentle = list(map(self.network.get_parameter, self.inheritance.gentle))
+        return self.optimization.optimizer(self.network, sizes, gentle, self.inheritance.lr)
 
     @property
     def _training_set(self) -> list[Utterance]:
@@ -119,47 +176,69 @@ class SpeechModel(Trainable):
         return self.trainer.strategy.broadcast(trained)  # type: ignore[return-value]
 
     def _report_unknown_characters(self) -> None:
-        if unknown := set().union(*self._transcripts()) - set(" ".join(self.tokenizer.pieces)):
+        letters = set().union(*self._transcripts()) - {" "}
+        if unknown := [letter for letter in letters if not self.learner.tokenizer.can_spell(letter)]:
             log.warning(
                 f"The tokenizer of {self.init_from} cannot spell {some(sorted(unknown), 20)}. "
                 "Add --model.new_tokenizer true to learn one that can."
             )
 
     def export(self, path: Path) -> None:
+        if self.inheritance:
+            self.inheritance.settle(self.network, self.adaptation.keep)
         recognizer = self.recognizer
         recognizer.clip_seconds = fmean(row.duration or 0 for row in self._training_set)
         recognizer.save(path)
 
     def blueprint(self) -> dict[str, Any]:
-        tokenizer = torch.tensor(list(self.tokenizer.proto), dtype=torch.uint8)
-        return {
-            "network": self.network.blueprint(),
-            "tokenizer": tokenizer,
-            "normalizer": asdict(self.normalizer),
-        }
+        return describe(self.learner) | {"inheritance": self.inheritance and asdict(self.inheritance)}
 
     def rebuild(self, blueprint: dict[str, Any]) -> None:
-        self.normalizer = Normalizer(**blueprint["normalizer"])
-        tokenizer = Tokenizer(blueprint["tokenizer"].cpu().numpy().tobytes())
-        self._adopt(Network.from_blueprint(blueprint["network"]), tokenizer)
+        learner, self.inheritance = as_described(blueprint), None
+        if inherited := blueprint.get("inheritance"):
+            self.inheritance = Inheritance(**inherited)
+            if self.init_from and Path(self.init_from).exists():  # it may have moved
+                self.inheritance = replace(self.inheritance, start=self.init_from)
+            self.inheritance.restore(learner.network)
+        self._adopt(learner)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        for name in self.inheritance.borrowed if self.inheritance else ():
+            del checkpoint["state_dict"][f"network.{name}"]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        for name in self.inheritance.borrowed if self.inheritance else ():
+            checkpoint["state_dict"][f"network.{name}"] = self.network.get_parameter(name)
+
+    def _hear(self, batch: SpeechBatch) -> tuple[Tensor, Tensor]:
+        if self.reads_states:
+            return batch.samples.float(), batch.lengths
+        return self.network(batch.samples, batch.lengths)
 
     def _losses(self, batch: SpeechBatch, memory: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Each utterance's loss, and the batch's number of tokens with one more for each sentence's end."""
-        encoded = [self.tokenizer.encode(self.normalizer(text)) for text in batch.texts]
-        padded = pad([torch.tensor(row, dtype=torch.long) for row in encoded])
-        tokens, counts = (tensor.to(self.device) for tensor in padded)
-        if self.network.ctc is not None:
-            fits = fits_ctc(frames, tokens, counts).tolist()
-            self.too_short.update(name for name, fit in zip(batch.ids, fits, strict=True) if not fit)
-        losses = self.objective.losses(self.network, memory, frames, tokens, counts, self.progress)
+        heads, texts = self.learner.heads, [self.normalizer(text) for text in batch.texts]
+        if self.reads_states:  # a frozen head then teaches nothing
+            heads = {role: head for role, head in heads.items() if _learns(head.layers)}
+        losses = torch.zeros(len(texts), device=self.device)
+        for role, head in heads.items():
+            padded = pad([torch.tensor(head.vocabulary.encode(text), dtype=torch.long) for text in texts])
+            tokens, counts = (tensor.to(self.device) for tensor in padded)
+            lesson = Lesson(memory, frames, tokens, counts, self.progress, self.learner.language)
+            own, fits = head.losses(lesson, self.objective)
+            self.too_short.update(name for name, fit in zip(batch.ids, fits.tolist(), strict=True) if not fit)
+            losses = losses + self.objective.share(role, len(heads)) * own
         if batch.states:
-            losses = losses + self.objective.frame_losses(
-                self.network, memory, frames, *batch.states, self.progress
+            weight = self.objective.teacher_weight(self.progress, self.network.frame_seconds)
+            losses = losses + weight * frame_losses(
+                *self.network.heads[FRAME_HEAD](memory, frames), *batch.states
             )
         return losses, (counts + 1).sum()
 
     def training_step(self, batch: SpeechBatch) -> Tensor:
-        return self.mean_loss(*self._losses(batch, *self.network(batch.samples, batch.lengths)), batch.ids)
+        return self.mean_loss(*self._losses(batch, *self._hear(batch)), batch.ids)
 
     def on_train_epoch_end(self) -> None:
         self._report_too_short()
@@ -172,20 +251,20 @@ class SpeechModel(Trainable):
                 f"({some(sorted(self.too_short))}). If they are many, use less subsampling or larger pieces."
             )
 
-    def _transcribe(self, memory: Tensor, frames: Tensor) -> list[str]:
+    def _transcribe(self, batch: SpeechBatch, memory: Tensor, frames: Tensor) -> list[str]:
         recognizer = self.recognizer
         settings = SearchSettings(search="greedy", device=str(self.device), batch_size=len(memory))
-        return recognizer.decode_texts(recognizer.unbatch(memory, frames), settings)
+        return recognizer.decode_texts(recognizer.unbatch(memory, frames, batch.seconds), settings)
 
     def validation_step(self, batch: SpeechBatch) -> None:
         if not batch.ids:
             return
-        memory, frames = self.network(batch.samples, batch.lengths)
+        memory, frames = self._hear(batch)
         losses, tokens = self._losses(batch, memory, frames)
         self.count(loss=losses.sum().item(), tokens=tokens.item(), utterances=len(losses))
         references, hypotheses = (
             [self.normalizer(text) for text in batch.texts],
-            self._transcribe(memory, frames),
+            self._transcribe(batch, memory, frames),
         )
         for unit, compare in (("word", jiwer.process_words), ("character", jiwer.process_characters)):
             edits = compare(references, hypotheses)
@@ -215,6 +294,8 @@ class SpeechModel(Trainable):
     def predict_step(self, batch: SpeechBatch) -> list[tuple[str, str]]:
         if not batch.ids:
             return []
-        return list(
-            zip(batch.ids, self._transcribe(*self.network(batch.samples, batch.lengths)), strict=True)
-        )
+        return list(zip(batch.ids, self._transcribe(batch, *self._hear(batch)), strict=True))
+
+
+def _learns(layers: nn.Module) -> bool:
+    return any(weight.requires_grad for weight in layers.parameters())

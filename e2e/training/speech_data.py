@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from e2e.data.cache import AudioCache
 from e2e.data.manifest import Utterance, iter_manifest
 from e2e.frontend.padding import pad
 from e2e.training.data import PlannedData
+from e2e.training.states import StateCache, Take, takes_of
 from e2e.training.teacher import Teacher, own_hmm
 from lm.errors import InputError, some
 
@@ -27,28 +28,32 @@ log = logging.getLogger(__name__)
 class SpeechBatch(NamedTuple):
     ids: list[str]
     texts: list[str]
-    samples: Tensor  # [batch, samples]
+    samples: Tensor  # [batch, samples]; from a frozen encoder, its output [batch, frames, size]
     lengths: Tensor
+    seconds: Tensor
     states: tuple[Tensor, Tensor] | None = None  # the teacher's [batch, steps], and their counts
 
 
 class _Batches(Dataset[SpeechBatch]):
-    def __init__(self, utterances: Sequence[Utterance], cache: AudioCache, teacher: Teacher | None) -> None:
-        self.utterances, self.cache, self.teacher = utterances, cache, teacher
+    def __init__(
+        self, takes: Sequence[Take], cache: AudioCache | StateCache, teacher: Teacher | None
+    ) -> None:
+        self.takes, self.cache, self.teacher = takes, cache, teacher
 
     def __getitem__(self, plan: Plan) -> SpeechBatch:
         if not plan:
-            return SpeechBatch([], [], torch.zeros(0, 0), torch.zeros(0))
-        rows = [[self.utterances[item] for item in row] for row in plan]
+            return SpeechBatch([], [], torch.zeros(0, 0), torch.zeros(0), torch.zeros(0))
+        rows, cache, teacher = [[self.takes[item] for item in row] for row in plan], self.cache, self.teacher
 
-        def joined(read: Callable[[Utterance], np.ndarray]) -> tuple[Tensor, Tensor]:
+        def joined(read: Callable[[Take], np.ndarray]) -> tuple[Tensor, Tensor]:
             return pad([np.concatenate([read(part) for part in row]) for row in rows])
 
         return SpeechBatch(
-            ["+".join(part.id for part in row) for row in rows],
-            [" ".join(part.text for part in row) for row in rows],
-            *joined(self.cache.samples),
-            joined(self.teacher.states) if self.teacher else None,
+            ["+".join(part.utterance.id for part in row) for row in rows],
+            [" ".join(part.utterance.text for part in row) for row in rows],
+            *joined(cache.states if isinstance(cache, StateCache) else lambda take: cache.samples(*take)),
+            torch.tensor([sum(part.seconds for part in row) for row in rows]),
+            joined(lambda take: teacher.states(take.utterance)) if teacher else None,
         )
 
 
@@ -63,6 +68,7 @@ class SpeechData(PlannedData):
         workers: int = 0,
         hmm: str | None = None,
         lexicon: str | None = None,
+        speeds: list[float] | None = None,
     ) -> None:
         """Speech in batches of like length.
 
@@ -75,9 +81,14 @@ class SpeechData(PlannedData):
             workers: Processes that load data. On a CPU they compete with training for the cores.
             hmm: An HMM whose alignments teach the encoder frame by frame: a model file, or auto to train one.
             lexicon: Pronunciations for that HMM, when it is trained here.
+            speeds: An epoch has each utterance at each of these, such as [0.9, 1, 1.1]. For pretrained
+                models, whose frontends cannot vary the tempo.
         """
         if batch_seconds <= 0 or not 0 <= join <= 1:
             raise InputError("batch_seconds is above 0, and join is a share from 0 to 1.")
+        self.speeds = speeds or [1.0]
+        if not all(0.5 <= speed <= 2 for speed in self.speeds):
+            raise InputError("speeds are from 0.5 to 2.")
         super().__init__(batch_seconds, workers, join)
         self.folder, self.max_seconds, self.cache = Path(dir), max_seconds, cache
         self.hmm, self.lexicon = hmm, Path(lexicon) if lexicon and hmm == "auto" else None
@@ -89,8 +100,8 @@ class SpeechData(PlannedData):
 
     def prepare_data(self) -> None:
         """Lightning calls this on one rank of each machine. The others then find the HMM in the cache."""
-        if self.hmm == "auto" and self.trainer and self.trainer.state.fn == "fit":
-            self._hmm_file()
+        if self.trainer and self.trainer.state.fn == "fit":
+            _ = self.teacher
 
     def utterances(self, split: str) -> list[Utterance]:
         if split not in self._splits:
@@ -102,19 +113,35 @@ class SpeechData(PlannedData):
 
     def items(self, split: str) -> tuple[Dataset, np.ndarray]:
         assert self.trainer is not None
-        cache = AudioCache(self._cache_folder, self.trainer.lightning_module.sample_rate)  # type: ignore[arg-type]
+        module: Any = self.trainer.lightning_module
+        frontend, is_training = module.network.frontend, split == "train"
         utterances = self.utterances(split)
-        batches = _Batches(utterances, cache, self.teacher if split == "train" else None)
-        return batches, np.array([utterance.duration for utterance in utterances])
+        takes = takes_of(utterances, self.speeds if is_training else [1.0], frontend.longest_seconds)
+        if unheard := {each.id for each in utterances} - {take.utterance.id for take in takes}:
+            cause = f"{len(unheard)} {split} utterances of over {frontend.longest_seconds:g} s"
+            cause += f" ({some(sorted(unheard))})"
+            if not takes:
+                raise InputError(f"The model cannot hear any of the {cause}. Cut them with e2e align.")
+            log.warning(f"Leaving out {cause}, which the model cannot hear at once. Cut them with e2e align.")
+        cache: AudioCache | StateCache = AudioCache(
+            self._cache_folder, frontend.sample_rate, frontend.hears_gain
+        )
+        if module.reads_states:
+            cache = StateCache(self._cache_folder, module.network)
+            cache.fill(takes, slice(self.trainer.local_rank, None, self.trainer.num_devices))
+            self.trainer.strategy.barrier()
+        batches = _Batches(takes, cache, self.teacher if is_training else None)
+        return batches, np.array([take.seconds for take in takes])
 
     @cached_property
     def teacher(self) -> Teacher | None:
-        return Teacher(self._hmm_file(), self._cache_folder) if self.hmm else None
-
-    def _hmm_file(self) -> Path:
-        if self.hmm == "auto":
-            return own_hmm(self._manifest("train"), self.lexicon, self._cache_folder)
-        return Path(str(self.hmm))
+        if not self.hmm:
+            return None
+        is_ours = self.hmm == "auto"
+        file = (
+            own_hmm(self._manifest("train"), self.lexicon, self._cache_folder) if is_ours else Path(self.hmm)
+        )
+        return Teacher(file, self._cache_folder)
 
     @property
     def _cache_folder(self) -> Path:

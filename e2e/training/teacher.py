@@ -4,6 +4,8 @@ import logging
 from pathlib import Path
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from e2e.baselines.hmm import HmmConfig, train_hmm
 from e2e.baselines.hmm.recognizer import HmmRecognizer
@@ -11,12 +13,12 @@ from e2e.data.audio import Clip
 from e2e.data.cache import AudioCache, cached_array
 from e2e.data.manifest import Utterance, read_manifest
 from e2e.data.workspace import content_digest
-from e2e.models.objective import NO_STATE
 from e2e.recognizers.loading import load_recognizer
 from lm.errors import InputError
 
 log = logging.getLogger(__name__)
 
+NO_STATE = -1
 MOST_HOURS = 1.5  # enough for good alignments, and trained in a minute
 
 
@@ -54,3 +56,15 @@ class Teacher:
             return self.hmm.frame_states(clip, self.hmm.normalizer(utterance.text), NO_STATE)
 
         return cached_array(self.cache, utterance, (self._digest, utterance.text), align)
+
+
+def frame_losses(log_probs: Tensor, frames: Tensor, states: Tensor, steps: Tensor) -> Tensor:
+    """[batch] cross-entropies, summed over the frames of `log_probs` [batch, frames, states].
+
+    The teacher's `states` [batch, steps] span each utterance evenly, at any tempo.
+    """
+    share = (torch.arange(states.shape[1], device=states.device) + 0.5) / steps[:, None]
+    frame = (share * frames[:, None]).long().minimum(frames[:, None] - 1)
+    found = log_probs.flatten(1).gather(1, frame * log_probs.shape[2] + states.clamp(min=0))
+    known = (share < 1) & (states != NO_STATE)
+    return -(found * known).sum(1) * frames / steps.clamp(min=1)

@@ -19,7 +19,7 @@ from lm.errors import InputError, some
 
 log = logging.getLogger(__name__)
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 MAX_SKIPPED_IN_A_ROW = 20
 
 
@@ -77,9 +77,6 @@ class Trainable(LightningModule, ABC):
         sums = torch.tensor([float(self.totals.pop(name, 0)) for name in names], device=self.device)
         return self.trainer.strategy.reduce(sums, reduce_op="sum").tolist()
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.optimization.optimizer(self.network, self.network.vocabulary)  # type: ignore[arg-type]
-
     def on_train_start(self) -> None:
         steps = self.trainer.estimated_stepping_batches
         self._steps = steps if steps > 0 else math.inf
@@ -99,7 +96,7 @@ class Trainable(LightningModule, ABC):
         if self._steps == math.inf and not self._timer:
             rate = self.optimization.lr
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = rate
+            group["lr"] = rate * group.get("pace", 1.0)
         self.log("lr", rate, batch_size=1)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

@@ -43,11 +43,13 @@ class Segmenter:
 
     sample_rate: int
     clip_seconds: float
+    limit: float = 40.0
+    """The most seconds that the model can hear at once."""
 
     @property
     def longest(self) -> float:
         """No segment has more seconds than this, and a recording that has no more is left whole."""
-        return min(3 * self.clip_seconds + 3, 40)
+        return min(3 * self.clip_seconds + 3, 40, self.limit)
 
     def cut(self, blocks: Iterable[np.ndarray]) -> Iterator[list[Segment]]:
         """The segments that hold speech, a minute or so at a time. The blocks' sizes make no difference."""

@@ -28,6 +28,7 @@ class ClipRecognizer(Protocol):
 
     sample_rate: int
     clip_seconds: float
+    longest_seconds: float
     pools_speakers: bool
     settings: SearchSettings
 
@@ -95,7 +96,7 @@ def transcribe_all(
     recognizer: ClipRecognizer, recordings: Iterable[Recording]
 ) -> Iterator[Transcript | InputError]:
     """For each recording in turn its transcript, or why it could not be read."""
-    segmenter = Segmenter(recognizer.sample_rate, recognizer.clip_seconds)
+    segmenter = Segmenter(recognizer.sample_rate, recognizer.clip_seconds, recognizer.longest_seconds)
     batch, jobs = _Batch(recognizer), deque[_Job]()
     for recording in recordings:
         jobs.append(job := _Job(recording))

@@ -65,6 +65,9 @@ class NeuralModel(LanguageModel):
         batches = (sentences[start : start + size] for start in range(0, len(sentences), size))
         return [-loss for batch in batches for loss in sentence_losses(self.network, batch).sum(1).tolist()]
 
+    def text_scores(self, texts: Sequence[str]) -> list[float]:
+        return self.sentence_scores([self._tokens(self.units.split(text)) for text in texts])
+
     def prefix_tree(self) -> "PrefixTree":
         return PrefixTree(self.network)
 

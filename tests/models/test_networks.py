@@ -6,8 +6,9 @@ import torch
 from e2e.frontend.padding import pad, valid_mask
 from e2e.models import Conformer, Encoder, TransformerDecoder
 from e2e.models.network import Network
-from e2e.models.objective import Objective, fits_ctc
+from e2e.models.objective import Objective
 from e2e.models.parts import Selection
+from e2e.recognizers.neural.heads.ctc import fits_ctc
 from lm.errors import InputError
 from lm.neural.layers import Dropout
 from tests import tiny
@@ -22,7 +23,7 @@ def test_a_loss_does_not_depend_on_the_batch(encoder, decoder):
 
     def losses(rows):
         memory, frames = network(*pad(clips[rows]))
-        return Objective().losses(network, memory, frames, *pad(texts[rows]), progress=0)
+        return tiny.losses(network, memory, frames, *pad(texts[rows]))
 
     alone = torch.cat([losses(slice(row, row + 1)) for row in range(3)])
     torch.testing.assert_close(losses(slice(3)), alone, atol=1e-4, rtol=1e-4)
@@ -86,9 +87,7 @@ def test_ctc_needs_a_blank_between_equal_tokens():
 def test_a_transcript_that_does_not_fit_leaves_the_gradient_finite():
     network = tiny.network()
     memory, frames = network(*pad([torch.randn(1600), torch.randn(8000)]))
-    losses = Objective().losses(
-        network, memory, frames, *pad([torch.arange(30) % 5 + 3, torch.tensor([3])]), 0
-    )
+    losses = tiny.losses(network, memory, frames, *pad([torch.arange(30) % 5 + 3, torch.tensor([3])]))
     losses.sum().backward()
     assert losses[0] == 0 < losses[1]
     assert all(weight.grad.isfinite().all() for weight in network.parameters())
@@ -100,8 +99,14 @@ def test_scheduled_sampling_grows_from_teacher_forcing():
     network.decoder.register_forward_pre_hook(lambda _, inputs: read.append(inputs[2].clone()))
     tokens, counts = torch.full((40, 10), 3), torch.full((40,), 10)
     for progress in (0, 1):
-        Objective(scheduled_sampling=0.5).losses(
-            network, torch.randn(40, 10, 16), counts, tokens, counts, progress
+        tiny.losses(
+            network,
+            torch.randn(40, 10, 16),
+            counts,
+            tokens,
+            counts,
+            Objective(scheduled_sampling=0.5),
+            progress,
         )
     swapped = [(previous[:, 1:] != 3).float().mean() for previous in read[1::2]]
     assert swapped[0] == 0

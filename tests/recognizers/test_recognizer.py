@@ -82,7 +82,7 @@ def test_every_search_works_with_every_lm(toy_hybrid, lms, speech, search, resco
         )
         assert ("attention" in best.parts) == (rescore or search == "attention")
         for part, path, weight in (("lm", first, 0.2), ("neural_lm", second, 0.1)):
-            if model := recognizer._language_model(path and str(path)):
+            if model := recognizer.language_models.open(path and str(path)):
                 units = (
                     best.text.split()
                     if model.units.are_words
@@ -120,7 +120,7 @@ def test_silence_and_scraps_give_no_words(toy_hybrid, search):
 def test_alignment_places_every_word_even_those_it_cannot_spell(toy_hybrid, ctc):
     recognizer, clip = e2e.load(toy_hybrid), Clip(say("bad cab ace", np.random.default_rng(0)))
     if not ctc:
-        recognizer.network.ctc = None
+        del recognizer.heads["ctc"]
     (encoded,) = recognizer.encode([clip])
     right, wrong = (recognizer.align(encoded, text) for text in ("bad cab ace", "dab xyz bed"))
     assert_sound(right, clip)

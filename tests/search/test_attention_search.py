@@ -6,12 +6,15 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from e2e.data.text import Normalizer
 from e2e.data.tokenizer import EOS, Tokenizer
 from e2e.frontend.padding import pad
 from e2e.models.parts import Selection
 from e2e.recognizers.neural import plan
 from e2e.recognizers.neural.decoding import Decoding
-from e2e.recognizers.neural.encoding import Encoding, force
+from e2e.recognizers.neural.encoding import Encoding
+from e2e.recognizers.neural.heads.attention import Heard
+from e2e.recognizers.neural.language_models import Chosen
 from e2e.search.attention.ctc_prefix import CtcPrefixScorer
 from e2e.search.settings import SearchSettings
 from lm.neural.model import NeuralModel
@@ -38,11 +41,16 @@ def no_gradients():
 def encoding(frames, seed):
     random = torch.Generator().manual_seed(seed)
     logits = 2 * torch.randn(frames, 6, generator=random)
-    return Encoding(logits.log_softmax(-1).numpy(), torch.randn(frames, 16, generator=random))
+    return heard(logits, torch.randn(frames, 16, generator=random))
+
+
+def heard(logits, memory):
+    return Encoding({"ctc": logits.log_softmax(-1).numpy(), "attention": Heard(memory)}, 0.06 * len(memory))
 
 
 def decoding(network, ngram=None, neural=None, **given):
-    return Decoding(network, TOKENIZER, plan.resolve(network, SearchSettings(**given)), ngram, neural)
+    heads = tiny.heads(network, TOKENIZER)
+    return Decoding(heads, plan.resolve(heads, SearchSettings(**given)), Chosen(ngram, neural), Normalizer())
 
 
 def ctc_log_prob(log_probs, tokens):
@@ -55,7 +63,7 @@ def ctc_log_prob(log_probs, tokens):
 @given(st.integers(1, 4), st.lists(st.integers(3, 5), max_size=3), st.integers(0, 99))
 @settings(max_examples=25)
 def test_ctc_prefix_scores_equal_the_sum_over_all_paths(frames, prefix, seed):
-    log_probs = encoding(frames, seed).log_probs
+    log_probs = encoding(frames, seed).outputs["ctc"]
     starts, exact = np.zeros(6), 0.0
     for path in itertools.product(range(6), repeat=frames):
         spelled = [label for label, _ in itertools.groupby(path) if label]
@@ -66,7 +74,7 @@ def test_ctc_prefix_scores_equal_the_sum_over_all_paths(frames, prefix, seed):
             else:
                 exact += probability
 
-    scorer, so_far = CtcPrefixScorer(*pad([log_probs, encoding(7, seed).log_probs])), 0.0
+    scorer, so_far = CtcPrefixScorer(*pad([log_probs, encoding(7, seed).outputs["ctc"]])), 0.0
     scorer.start(2)
     for token in prefix:
         so_far += scorer.score(None)[0, 0, token]
@@ -89,12 +97,14 @@ def test_a_wide_beam_equals_exhaustive_search(decoder, ngram, neural):
     clips = [encoding(frames, seed) for seed, frames in enumerate((4, 2, 3))]
     for clip, found in zip(clips, search.nbest(clips), strict=True):
         sentences = [
-            each for size in range(clip.frames + 1) for each in itertools.product((3, 4, 5), repeat=size)
+            each
+            for size in range(len(clip.outputs["ctc"]) + 1)
+            for each in itertools.product((3, 4, 5), repeat=size)
         ]
-        scores = 0.7 * force(network.decoder, clip, sentences)[0].sum(1).numpy()
+        scores = 0.7 * np.array(search.head.log_probs(clip, sentences, None))
         for number, tokens in enumerate(sentences):
             units = [TOKENIZER.pieces[token] for token in tokens]
-            scores[number] += 0.3 * ctc_log_prob(clip.log_probs, tokens) + (
+            scores[number] += 0.3 * ctc_log_prob(clip.outputs["ctc"], tokens) + (
                 0.4 * neural.score(units) if neural else 0
             )
             units = TOKENIZER.decode(tokens).split() if ngram is NGRAMS["words"] else units
@@ -140,5 +150,5 @@ def test_the_empty_hypothesis_does_not_win_by_being_short():
 def test_ctc_overrules_a_decoder_that_ends_at_once():
     network = tiny.network(decoder="speller", vocabulary=6)
     network.decoder.output.bias[EOS] = 8
-    clear = Encoding((40 * torch.eye(6)[[3, 4, 0, 5]]).log_softmax(-1).numpy(), torch.randn(4, 16))
+    clear = heard(40 * torch.eye(6)[[3, 4, 0, 5]], torch.randn(4, 16))
     assert decoding(network).texts([clear]) == ["ab"]

@@ -6,8 +6,8 @@ import torch
 
 import e2e
 from e2e.data.manifest import read_manifest
-from e2e.models.objective import NO_STATE, Objective
-from e2e.training.teacher import Teacher, own_hmm
+from e2e.models.objective import Objective
+from e2e.training.teacher import NO_STATE, Teacher, frame_losses, own_hmm
 from tests import tiny
 
 
@@ -17,13 +17,10 @@ def cache(tmp_path_factory):
 
 
 def test_frame_losses_on_a_worked_example():
-    network = tiny.network()  # frames of 60 ms
-    network.frame_head = torch.nn.Identity()
     chances = torch.tensor([[[0.5, 0.5], [0.25, 0.75], [0.1, 0.9]]])
     states = torch.tensor([[0, NO_STATE, 0, 1, 1]])  # four steps over two frames, then padding
-    losses = Objective(frame_weight=2).frame_losses(
-        network, chances.log(), torch.tensor([2]), states, torch.tensor([4]), progress=0
-    )
+    losses = frame_losses(chances.log(), torch.tensor([2]), states, torch.tensor([4]))
+    losses *= Objective(frame_weight=2).teacher_weight(progress=0, frame_seconds=0.06)
     surprise = -torch.tensor(0.5 * 0.25 * 0.75).log()
     assert losses.item() == pytest.approx(2 * surprise.item() * 30 / 40)  # each step lasts 30 ms
 
@@ -46,7 +43,7 @@ def test_a_taught_model_learns_resumes_and_is_saved_without_the_head(toy_data, c
     model = tiny.fit(config, toy_data, tmp_path, *teaching, "--ckpt_path", "last", "--trainer.max_epochs", 12)
     rows = json.loads((tmp_path / "history.json").read_text())["rows"]
     assert (len(rows), rows[-1]["dev_wer"]) == (12, 0)
-    assert e2e.load(model).network.frame_head is None
+    assert list(e2e.load(model).network.heads) == ["ctc"]
 
 
 def test_a_teacher_must_be_an_hmm(cli, toy_data, toy_hybrid, tmp_path):

@@ -35,7 +35,17 @@ from lm.ngram.model import NgramModel
 _DEFAULTS: dict[str, Any] = {
     name: getattr(Decoder, name) for name in ("beam", "lm_weight", "length_bonus", "unknown_penalty")
 }
-_HONOURED = {*_DEFAULTS, "lm", "grammar", "closed_vocabulary", "nbest", "batch_size", "threads", "device"}
+_HONOURED = {
+    *_DEFAULTS,
+    "lm",
+    "grammar",
+    "closed_vocabulary",
+    "nbest",
+    "batch_size",
+    "threads",
+    "device",
+    "language",
+}
 _ALIGNMENT_BEAM = 600.0
 _PAUSE_LABEL = "·"
 

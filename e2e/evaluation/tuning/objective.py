@@ -2,23 +2,27 @@
 
 import hashlib
 import logging
+from collections.abc import Iterator
 from dataclasses import asdict
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from e2e.evaluation.dataset import LONG_SECONDS, Dataset, digest, file_digest
-from e2e.evaluation.progress import Progress
+from e2e.evaluation.encodings import Encodings
 from e2e.evaluation.report.charts import save_png, tuning_chart
 from e2e.evaluation.scoring.rates import Metric
+from e2e.evaluation.tuning.pool import Pool
 from e2e.evaluation.tuning.trials import Ranges, Record, Trial, Weights, read_record
+from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SearchSettings
 from lm.errors import InputError, some
 
 log = logging.getLogger(__name__)
+
+_POOLED = 8  # hypotheses of each search
 
 
 class Objective:
@@ -30,19 +34,32 @@ class Objective:
     def __init__(
         self,
         recognizer: Recognizer,
-        manifest: str | Path,
+        dev: str | Path | Encodings,
         path: Path,
         ranges: Ranges,
         silence: dict[str, Any],
     ) -> None:
         self.recognizer, self.path, self.ranges, self.silence = recognizer, path, ranges, silence
-        self.data = Dataset(manifest, recognizer)
-        if long := [self.data.utterances[position].id for position in self.data.long]:
+        self.encodings = Encodings.of(dev, recognizer, keep=True)
+        self.data, manifest = self.encodings.data, self.encodings.data.manifest
+        if long := [
+            u.id for u, s in zip(self.data.utterances, self.data.seconds, strict=True) if s > LONG_SECONDS
+        ]:
             raise InputError(
                 f"{manifest}: tuning takes clips of up to {LONG_SECONDS} s. Cut {some(long)} with e2e align."
             )
         self.metric = Metric.suiting(self.data.references)
-        self.lengths = self.metric.lengths(self.data.references)
+        self.positions = sorted(self.data.short)
+        if not self.positions:
+            raise InputError(
+                f"{manifest}: every clip is over {self.data.longest:g} s. Cut them with e2e align."
+            )
+        if self.data.long:
+            log.info(f"Tuning without the {len(self.data.long)} clips of over {self.data.longest:g} s.")
+        self.references = [self.data.references[position] for position in self.positions]
+        self.lengths = self.metric.lengths(self.references)
+        self.is_slow = recognizer.has_slow_search(recognizer.settings)
+        self.pools = {muted: Pool(len(self.data)) for muted in (False, True)}
         self.record = self._resume(_fingerprint(recognizer, self.data, ranges))
 
     def settings(self, weights: Weights, muted: bool) -> SearchSettings:
@@ -51,10 +68,11 @@ class Objective:
     def run(self, weights: Weights, muted: bool) -> Trial:
         if trial := self.record.find(weights, muted):
             return trial
-        order, encoded = self._encoded
-        texts = self.recognizer.decode_texts(encoded, self.settings(weights, muted))
-        hypotheses = [self.recognizer.normalizer(texts[position]) for position in order]
-        trial = Trial(weights, muted, self.metric.errors(self.data.references, hypotheses))
+        settings, texts = self.settings(weights, muted), {}
+        for positions, encoded in self.encodings:
+            texts.update(zip(positions, self._texts(positions, encoded, settings, muted), strict=True))
+        hypotheses = [texts[position] for position in self.positions]
+        trial = Trial(weights, muted, self.metric.errors(self.references, hypotheses))
         self.record.trials.append(trial)
         self.record.save(self.path)
         return trial
@@ -65,15 +83,24 @@ class Objective:
         if chart := tuning_chart(self.record.outline()):
             save_png(chart, self.path.with_suffix(".png"))
 
-    @cached_property
-    def _encoded(self) -> tuple[np.ndarray, list[Any]]:
-        """Where each utterance of the manifest lies among the encodings, and those, sorted by length."""
-        positions, encoded, progress = [], [], Progress()
-        for batch, clips in self.data.batches():
-            positions += batch
-            encoded += self.recognizer.encode(clips)
-            progress(f"Encoded {len(encoded):,} of {len(self.data):,} utterances.")
-        return np.argsort(positions), encoded
+    def _texts(
+        self, positions: list[int], encoded: list[Any], settings: SearchSettings, muted: bool
+    ) -> Iterator[str]:
+        if not self.is_slow:
+            language = self.recognizer.resolve(settings).language
+            for position, text in zip(
+                positions, self.recognizer.decode_texts(encoded, settings), strict=True
+            ):
+                yield self.data.scored_text(position, Hypothesis(text, language=language))
+            return
+        settings = self.recognizer.resolve(settings)
+        settings = settings.updated(nbest=min(_POOLED, settings.beam or 1))
+        for position, found in zip(positions, self.recognizer.decode_lists(encoded, settings), strict=True):
+            texts = [self.data.scored_text(position, hypothesis) for hypothesis in found]
+            errors = self.metric.errors([self.data.references[position]] * len(texts), texts)
+            for hypothesis, count in zip(found, errors.tolist(), strict=True):
+                self.pools[muted].add(position, hypothesis, count, settings)
+            yield texts[0]
 
     def _resume(self, inputs: str) -> Record:
         try:
@@ -88,7 +115,9 @@ class Objective:
 def _fingerprint(recognizer: Recognizer, data: Dataset, ranges: Ranges) -> str:
     """Names all that a trial's errors depend on, besides its weights."""
     config, arrays = recognizer.state()
-    tensors = {name: hashlib.sha256(array.tobytes()).hexdigest() for name, array in arrays.items()}
+    tensors = {
+        name: hashlib.sha256(np.ascontiguousarray(array)).hexdigest() for name, array in arrays.items()
+    }
     settings = asdict(recognizer.resolve(recognizer.settings))
     for name in ("lm", "neural_lm", "grammar"):
         if settings[name] and Path(settings[name]).is_file():

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from e2e.evaluation.stored import read_versioned
 from lm.atomic import write_text
 from lm.errors import InputError
+from lm.support.stored import read_versioned
 
 VERSION = 1
 Weights = dict[str, float]

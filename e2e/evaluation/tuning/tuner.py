@@ -12,20 +12,24 @@ from typing import Any
 
 import lm
 from e2e.evaluation.dataset import Dataset
+from e2e.evaluation.encodings import Encodings
 from e2e.evaluation.progress import Progress
 from e2e.evaluation.scoring.bootstrap import Difference, paired_difference
 from e2e.evaluation.tuning.objective import Objective
 from e2e.evaluation.tuning.plateau import plateau_centre, standard_error
+from e2e.evaluation.tuning.pool import pooled_trials
 from e2e.evaluation.tuning.proposals import adaptive_trials, grid_trials
 from e2e.evaluation.tuning.trials import Ranges, Trial, Weights, trials_path
 from e2e.recognizers.base import Recognizer
-from e2e.search.settings import SearchSettings
+from e2e.search.settings import UNKNOWN_PENALTY, SearchSettings
 from lm.errors import InputError
+from lm.support.hub import is_pretrained
 
 log = logging.getLogger(__name__)
 
 MAX_TRIALS = 10_000
 _LM_WEIGHTS = ("lm_weight", "neural_lm_weight")
+_SLOW_TRIALS, _SLOW_MUTED_TRIALS = 5, 1  # the most, where each is a slow search
 _MUTED_EVERY = 8  # one trial in so many tunes the search without its LMs
 
 
@@ -56,7 +60,7 @@ class Tuning:
 
 def tune(
     recognizer: Recognizer,
-    manifest: str | Path,
+    manifest: str | Path | Encodings,
     out: str | Path,
     trials: int = 50,
     *,
@@ -107,14 +111,18 @@ def _search(dev: Objective, trials: int, grid: int | None, seed: int, deadline: 
     """Two searches take turns, with the LMs and without. Each runs once, however late it is."""
     ranges, resolved = dev.ranges, dev.recognizer.resolve(dev.recognizer.settings)
     first = {name: getattr(resolved, name) or 0.0 for name in ranges}
-    propose = grid_trials if grid else adaptive_trials
+
+    def propose(muted: bool, ranges: Ranges, first: Weights, count: int) -> Iterator[Trial]:
+        run = partial(dev.run, muted=muted)
+        if grid or not dev.is_slow:
+            return (grid_trials if grid else adaptive_trials)(run, ranges, first, grid or count, seed)
+        return _slow_trials(dev, muted, ranges, first, count, seed)
+
     muted_count = max(1, trials // _MUTED_EVERY) if dev.silence else 0
-    fused = propose(partial(dev.run, muted=False), ranges, first, grid or max(1, trials - muted_count), seed)
+    fused = propose(False, ranges, first, max(1, trials - muted_count))
     muted: Iterator[Trial] = iter(())
     if dev.silence:
-        plain = first | {"length_bonus": 0.0}
-        muted_ranges = _without(ranges, dev.silence)
-        muted = propose(partial(dev.run, muted=True), muted_ranges, plain, grid or muted_count, seed)
+        muted = propose(True, _without(ranges, dev.silence), first | {"length_bonus": 0.0}, muted_count)
 
     done: dict[Trial, None] = {}
     progress = Progress()
@@ -128,6 +136,22 @@ def _search(dev: Objective, trials: int, grid: int | None, seed: int, deadline: 
     return list(done)
 
 
+def _slow_trials(
+    dev: Objective, muted: bool, ranges: Ranges, first: Weights, count: int, seed: int
+) -> Iterator[Trial]:
+    """The trials on record, and unless that tuning was finished, more that go on from the best of them."""
+    earlier = [trial for trial in dev.record.trials if trial.muted == muted]
+    yield from earlier
+    if earlier and dev.record.chosen is not None:
+        return
+    if "unknown_penalty" in ranges:
+        first = first | {"unknown_penalty": first["unknown_penalty"] or UNKNOWN_PENALTY}
+    start = min(earlier, key=lambda trial: trial.total).weights if earlier else first
+    settings, run = dev.recognizer.resolve(dev.settings(start, muted)), partial(dev.run, muted=muted)
+    left = min(count, _SLOW_MUTED_TRIALS if muted else _SLOW_TRIALS) - len(earlier)
+    yield from pooled_trials(dev.pools[muted], settings, run, ranges, start, left, seed)
+
+
 def _in_turns(seldom: Iterator[Trial], often: Iterator[Trial]) -> Iterator[Trial]:
     for trial in seldom:
         yield trial
@@ -138,7 +162,7 @@ def _in_turns(seldom: Iterator[Trial], often: Iterator[Trial]) -> Iterator[Trial
 def _choose(dev: Objective, done: list[Trial]) -> tuple[Trial, Trial | None]:
     """The best trial with the LMs, and the best without."""
     best = plateau_centre([trial for trial in done if not trial.muted], dev.ranges)
-    if all(name in dev.ranges for name in _LM_WEIGHTS):
+    if all(name in dev.ranges for name in _LM_WEIGHTS) and not dev.is_slow:
         best = _spare_one_lm(dev, best)
     muted = [trial for trial in done if trial.muted]
     return best, plateau_centre(muted, _without(dev.ranges, dev.silence)) if muted else None
@@ -196,6 +220,8 @@ def _check_budget(trials: int, grid: int | None, seed: int, weights: int) -> Non
 
 
 def _warn_of_seen_sentences(path: str, recognizer: Recognizer, data: Dataset) -> None:
+    if is_pretrained(path):  # nobody knows what it has read
+        return
     model = lm.load(path, recognizer.normalizer)
     if seen := sum(model.has_seen(model.units.split(text)) for text in data.references if text):
         log.warning(

@@ -1,13 +1,13 @@
-"""A Transformer decoder whose key/value cache is never reordered."""
+"""A Transformer decoder."""
 
 from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import scaled_dot_product_attention
 
 from e2e.frontend.padding import shape_padding
+from e2e.models.heads.beam_cache import BeamCache
 from e2e.models.parts import Decoder, Selection
 from lm.neural.layers import (
     Attend,
@@ -102,44 +102,21 @@ class _Block(nn.Module):
 
 
 class _Stepper:
-    """An utterance's beams take the place of positions in a sequence.
-
-    Every beam of every step appends its key and value to the utterance's cache, and `sees` marks each
-    beam's ancestors there. Reordering beams then moves only that mask.
-    """
-
     def __init__(self, decoder: TransformerDecoder, memory: Tensor, valid: Tensor) -> None:
         self.decoder = decoder
         self.sources = decoder.sources(memory, valid)
-        self.position = 0
-        self.sees = valid.new_zeros(len(memory), 1, 0)  # [batch, beam, cached]
-        # For each block, keys and values: [batch, 2, heads, capacity, size].
-        self.caches = [
-            memory.new_zeros(len(memory), 2, source.keys.shape[1], 0, decoder.head_size)
-            for source in self.sources
-        ]
+        self.cache = BeamCache(len(memory), memory.device)
 
     def step(self, tokens: Tensor) -> Tensor:
-        decoder, (batch, beam) = self.decoder, tokens.shape
-        itself = torch.eye(beam, dtype=torch.bool, device=tokens.device).expand(batch, -1, -1)
-        self.sees = torch.cat([self.sees, itself], dim=-1)
-        if self.sees.shape[-1] > self.caches[0].shape[3]:
-            self.caches = [nn.functional.pad(cache, (0, 0, 0, 16 * beam)) for cache in self.caches]
-        rotation = rotations(tokens.new_full((1,), self.position), decoder.head_size)
-        self.position += 1
+        decoder = self.decoder
+        rotation = rotations(tokens.new_full((1,), self.cache.position), decoder.head_size)
+        self.cache.advance(tokens.shape[1])
         states = decoder.embedding(tokens)
-        for block, cache, source in zip(decoder.blocks, self.caches, self.sources, strict=True):
-            states, _ = block(states, rotation, partial(self._attend, cache), source)
+        for number, (block, source) in enumerate(zip(decoder.blocks, self.sources, strict=True)):
+            states, _ = block(states, rotation, partial(self.cache.attend, number), source)
         return decoder.output(decoder.norm(states))
 
-    def _attend(self, cache: Tensor, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-        _, beam, cached = self.sees.shape
-        keys, values = cache[..., :cached, :].unbind(1)
-        keys[:, :, -beam:], values[:, :, -beam:] = key, value
-        return scaled_dot_product_attention(query, keys, values, self.sees[:, None])
-
     def reorder(self, selection: Selection) -> None:
-        self.sees = selection.of_beams(self.sees)
+        self.cache.reorder(selection)
         keep = selection.of_utterances
-        self.caches = [keep(cache) for cache in self.caches]
         self.sources = [_Source(keep(old.keys), keep(old.values), keep(old.bias)) for old in self.sources]

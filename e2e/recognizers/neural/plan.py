@@ -1,57 +1,74 @@
-"""Which search a network can run, and with which defaults."""
+"""Which search a network's heads can run, and with which defaults."""
 
 import logging
+from collections.abc import Mapping
 from functools import cache
 
-from e2e.models.network import Network
-from e2e.search.fusion import UNKNOWN_PENALTY
-from e2e.search.settings import SearchSettings
+from e2e.recognizers.neural.heads import HEADS
+from e2e.recognizers.neural.heads.base import Head
+from e2e.search.settings import UNKNOWN_PENALTY, SearchSettings
 from lm.errors import InputError
 from lm.model import LanguageModel
+from lm.ngram.model import NgramModel
 
 _warn_once = cache(logging.getLogger(__name__).warning)
+_TITLES = {head.role: head.title for head in HEADS.values()}
 
 
-def resolve(network: Network, settings: SearchSettings) -> SearchSettings:
-    has_ctc, has_decoder = network.ctc is not None, network.decoder is not None
-    search = settings.search if settings.search != "auto" else "attention" if has_decoder else "ctc"
+def searching_head(heads: Mapping[str, Head], search: str) -> Head:
+    simplest, default = list(heads.values())[0], list(heads.values())[-1]  # noqa: RUF015
+    if search not in (*heads, "greedy", "auto"):
+        raise InputError(
+            f"This model has no {_TITLES[search]}: its search is {' or '.join(heads)} or greedy."
+        )
+    return heads.get(search, simplest if search == "greedy" else default)
+
+
+def is_joint(heads: Mapping[str, Head], settings: SearchSettings) -> bool:
+    """Whether CTC shares the score with another head, in that one's search or by rescoring."""
+    return "ctc" in heads and len(heads) > 1 and (settings.search != "ctc" or settings.rescore)
+
+
+def resolve(heads: Mapping[str, Head], settings: SearchSettings) -> SearchSettings:
+    head, only = searching_head(heads, settings.search), float("ctc" in heads)
     if settings.grammar:
         raise InputError("--grammar is for HMMs. Steer a neural model with --lm or --hotwords.")
-    if not has_ctc and (search == "ctc" or settings.ctc_weight):
+    if len(heads) == 1 and settings.ctc_weight not in (None, only):
         raise InputError(
-            "This model has no trained CTC head, so --search ctc and --ctc-weight cannot be used."
+            f"This model has no {_TITLES['attention' if only else 'ctc']}, so --ctc-weight is {only:g}."
         )
-    if not has_decoder and (search == "attention" or settings.ctc_weight not in (None, 1)):
-        raise InputError(
-            "This model has no attention decoder: its search is ctc or greedy, and --ctc-weight is 1."
-        )
-    if search == "greedy":
+    for each in heads.values() if settings.language else ():
+        each.check_language(str(settings.language))
+    if settings.search == "greedy":
         if settings.lm or settings.neural_lm or settings.hotwords:
             _warn_once("Greedy search uses no language model and no hotwords.")
-        return SearchSettings("greedy", batch_size=settings.batch_size, device=settings.device)
-    if not (has_ctc and has_decoder and (search == "attention" or settings.rescore)):
-        settings = settings.updated(ctc_weight=float(has_ctc))
-    return settings.updated(search=search).with_defaults(
-        beam=32 if search == "ctc" else 10,
-        ctc_weight=0.5,
-        lm_weight=0.5 if settings.lm else None,
-        neural_lm_weight=0.3 if settings.neural_lm else None,
-        length_bonus=0.0,
+        kept = {name: getattr(settings, name) for name in ("batch_size", "device", "language")}
+        return SearchSettings("greedy", **kept)
+    settings = settings.updated(search=head.role)
+    if not is_joint(heads, settings):
+        settings = settings.updated(ctc_weight=only)
+    settings = settings.with_defaults(
+        beam=head.beam,
+        ctc_weight=head.ctc_weights[1],
+        lm_weight=head.lm_weight if settings.lm else None,
+        neural_lm_weight=round(0.6 * head.lm_weight, 2) if settings.neural_lm else None,
     )
+    lm_weight = (settings.lm_weight or 0.0) * bool(settings.lm)
+    return settings.with_defaults(length_bonus=round(head.word_cost * lm_weight, 3))
 
 
 def tunable(
-    network: Network, settings: SearchSettings, lm: LanguageModel | None
+    heads: Mapping[str, Head], settings: SearchSettings, lm: LanguageModel | None
 ) -> dict[str, tuple[float, float]]:
     if settings.search == "greedy":
         return {}
     ranges = {"length_bonus": (-2.0, 5.0) if lm else (-1.0, 3.0)}
     if lm:
         ranges["lm_weight"] = (0.0, 1.5)
-        if lm.units.are_words and not settings.closed_vocabulary:
+        if isinstance(lm, NgramModel) and lm.units.are_words and not settings.closed_vocabulary:
             ranges["unknown_penalty"] = (0.0, 3 * UNKNOWN_PENALTY)
     if settings.neural_lm:
         ranges["neural_lm_weight"] = (0.0, 1.2)
-    if network.ctc and network.decoder and (settings.search == "attention" or settings.rescore):
-        ranges["ctc_weight"] = (0.1, 0.9)
+    if is_joint(heads, settings):
+        ranges["ctc_weight"] = searching_head(heads, settings.search).ctc_weights[::2]
     return ranges

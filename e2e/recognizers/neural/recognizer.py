@@ -1,213 +1,209 @@
-"""A trained network as a `Recognizer`."""
+"""A network, trained here or pretrained, as a `Recognizer`."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import ctc_loss
 
-import lm
 from e2e.data.audio import Clip
 from e2e.data.batching import Shard, evaluation_batches
 from e2e.data.text import Normalizer
-from e2e.data.tokenizer import BLANK, EOS, Tokenizer
+from e2e.data.tokenizer import Tokenizer
+from e2e.data.vocabulary import Vocabulary
 from e2e.frontend.padding import pad
 from e2e.hypothesis import Hypothesis, Word
-from e2e.models.network import Network
-from e2e.recognizers.base import AlignmentMap, Recognizer
+from e2e.models.network import FRAME_HEAD, Network
+from e2e.recognizers.base import AlignmentMap, Origin, Recognizer
 from e2e.recognizers.neural import plan
 from e2e.recognizers.neural.decoding import Decoding
-from e2e.recognizers.neural.encoding import Encoding, force
-from e2e.recognizers.neural.timing import attended_words
-from e2e.search.alignment import align_words, occupancy
-from e2e.search.compatibility import check_language_model
+from e2e.recognizers.neural.encoding import Encoding
+from e2e.recognizers.neural.heads import bind
+from e2e.recognizers.neural.heads.base import Head
+from e2e.recognizers.neural.language_models import LanguageModels
 from e2e.search.settings import SearchSettings
 from e2e.transcription.activity import has_speech
 from lm.errors import InputError
-from lm.model import LanguageModel
-from lm.neural.model import NeuralModel
-from lm.ngram.model import NgramModel
 
-_BATCH_SECONDS = 100
+_BATCH_SECONDS, _BATCH_CLIPS = 100, 64
 
 
 class NeuralRecognizer(Recognizer[Encoding]):
-    kind = "neural"
+    kind, version = "neural", 2
 
-    def __init__(self, network: Network, tokenizer: Tokenizer, normalizer: Normalizer) -> None:
-        """`network` must be in evaluation mode by the time it is used."""
-        super().__init__(network.frontend.config.sample_rate, normalizer)
-        self.network, self.tokenizer = network, tokenizer
-        self._language_models: dict[tuple[str, int], LanguageModel] = {}
+    def __init__(
+        self,
+        network: Network,
+        vocabularies: Vocabulary | Mapping[str, Vocabulary],
+        normalizer: Normalizer,
+        origin: Origin | None = None,
+    ) -> None:
+        """`vocabularies` is one for all heads, or one for each by its name in the network. That must be in
+        evaluation mode by the time it is used."""
+        super().__init__(network.frontend.sample_rate, normalizer)
+        if isinstance(vocabularies, Vocabulary):
+            vocabularies = dict.fromkeys(network.without(FRAME_HEAD).heads, vocabularies)
+        self.network, self.origin = network, origin
+        self.vocabularies = {name: vocabularies[name] for name in network.heads if name in vocabularies}
+        self.heads = bind(network, self.vocabularies)
+        self.longest_seconds = network.frontend.longest_seconds
+        self.language_models = LanguageModels(normalizer, is_pretrained=origin is not None)
+
+    @property
+    def tokenizer(self) -> Vocabulary:
+        """The vocabulary that the default search writes in."""
+        return plan.searching_head(self.heads, "auto").vocabulary
+
+    @property
+    def language(self) -> str | None:
+        """The only one that it has, where that is known."""
+        known = self.origin.languages if self.origin else ()
+        return known[0] if len(known) == 1 else None
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
-        settings = plan.resolve(self.network, settings)
-        self._decoding(settings)
-        return settings
+        return self._decoding(settings).settings
 
     def tunable(self, settings: SearchSettings) -> dict[str, tuple[float, float]]:
         settings = self.resolve(settings)
-        return plan.tunable(self.network, settings, self._language_model(settings.lm))
+        return plan.tunable(self.heads, settings, self.language_models.open(settings.lm))
+
+    def has_slow_search(self, settings: SearchSettings) -> bool:
+        decoding = self._decoding(settings)
+        heads = (decoding.head, *decoding.rescoring_heads.values())
+        return decoding.lms.rescorer is not None or any(head.slow_search for head in heads)
 
     @torch.inference_mode()
     def encode(self, clips: Sequence[Clip]) -> list[Encoding]:
         device = _device(self.settings.device)
         with torch.inference_mode(False):
             self.network.to(device)
-        lengths = np.array([len(clip.samples) for clip in clips])
+        budget = _BATCH_SECONDS * self.sample_rate
+        lengths = np.array([max(len(clip.samples), budget / _BATCH_CLIPS) for clip in clips])
         encodings: dict[int, Encoding] = {}
-        for rows in filter(None, evaluation_batches(lengths, _BATCH_SECONDS * self.sample_rate, Shard())):
+        for rows in filter(None, evaluation_batches(lengths, budget, Shard())):
             samples, counts = pad([np.array(clips[number].samples, np.float32) for (number,) in rows])
-            batch = self.unbatch(*self.network(samples.to(device), counts.to(device)))
+            batch = self.unbatch(
+                *self.network(samples.to(device), counts.to(device)), counts / self.sample_rate
+            )
             for (number,), encoding in zip(rows, batch, strict=True):
                 encodings[number] = replace(
                     encoding, silent=not has_speech(clips[number].samples, self.sample_rate)
                 )
         return [encodings[number] for number in range(len(clips))]
 
-    def unbatch(self, memory: Tensor, frames: Tensor) -> list[Encoding]:
+    def unbatch(self, memory: Tensor, frames: Tensor, seconds: Tensor) -> list[Encoding]:
         """The encodings in the network's padded output."""
-        log_probs = self.network.ctc_log_probs(memory).cpu().numpy() if self.network.ctc else None
+        outputs = {role: head.outputs(memory, frames) for role, head in self.heads.items()}
         return [
-            Encoding(
-                None if log_probs is None else log_probs[row, :count],
-                memory[row, :count] if self.network.decoder else None,
-            )
-            for row, count in enumerate(frames.tolist())
+            Encoding({role: column[row] for role, column in outputs.items()}, length)
+            for row, length in enumerate(seconds.tolist())
         ]
 
     @torch.inference_mode()
     def decode(self, encoded: Sequence[Encoding], settings: SearchSettings) -> list[Hypothesis]:
-        lists = iter(
-            self._decoding(plan.resolve(self.network, settings)).nbest([e for e in encoded if not e.silent])
-        )
+        decoding = self._decoding(settings)
         results = []
-        for encoding in encoded:
-            best, *others = [Hypothesis("")] if encoding.silent else next(lists)
+        for encoding, (best, *others) in zip(encoded, self.decode_lists(encoded, settings), strict=True):
+            best = replace(best, language=best.language or decoding.settings.language)
             if best.text and not best.words:
-                best = replace(best, words=self._words(encoding, best.tokens))
+                best = replace(best, words=self._words(encoding, best, decoding.head))
             results.append(replace(best, nbest=(best, *others)) if settings.nbest > 1 else best)
         return results
 
     @torch.inference_mode()
+    def decode_lists(self, encoded: Sequence[Encoding], settings: SearchSettings) -> list[list[Hypothesis]]:
+        lists = iter(self._decoding(settings).nbest([each for each in encoded if not each.silent]))
+        return [[Hypothesis("")] if encoding.silent else next(lists) for encoding in encoded]
+
+    @torch.inference_mode()
     def decode_texts(self, encoded: Sequence[Encoding], settings: SearchSettings) -> list[str]:
-        texts = iter(
-            self._decoding(plan.resolve(self.network, settings)).texts([e for e in encoded if not e.silent])
-        )
+        texts = iter(self._decoding(settings).texts([each for each in encoded if not each.silent]))
         return ["" if encoding.silent else next(texts) for encoding in encoded]
 
     @torch.inference_mode()
     def align(self, encoded: Encoding, text: str) -> Hypothesis:
-        # A word that the tokenizer cannot spell at all still needs a place: any letter holds it.
-        stand_in = next(
-            piece for piece in self.tokenizer.pieces[EOS + 1 :] if len(piece) == 1 and piece != "▁"
-        )
-        spellable = [
-            "".join(filter(self.tokenizer.pieces.__contains__, word)) or stand_in for word in text.split()
-        ]
-        tokens = self.tokenizer.encode(" ".join(spellable))
-        if self.network.ctc:
-            words, name = self._ctc_words(encoded, tokens), "ctc"
-            log_probs, targets = torch.from_numpy(encoded.ctc), torch.tensor(tokens, dtype=torch.long)
-            frames, count = torch.tensor([encoded.frames, len(tokens)])
-            score = -ctc_loss(log_probs, targets, frames, count, reduction="sum").item()
-        else:
-            words, name, score = (
-                self._words(encoded, tokens),
-                "attention",
-                float(self._forced(encoded, tokens)[0].sum()),
-            )
-        words = tuple(replace(word, text=written) for word, written in zip(words, text.split(), strict=True))
-        return Hypothesis(text, score, {name: score}, words, tuple(tokens))
+        head, language = next(iter(self.heads.values())), self._with_language(self.settings).language
+        tokens = head.spell(text)
+        words = _as_written(head.words(encoded, tokens, language), text)
+        (score,) = head.log_probs(encoded, [tokens], language)
+        return Hypothesis(text, score, {head.role: score}, words, tuple(tokens))
 
     @torch.inference_mode()
     def alignment_map(self, encoded: Encoding, hypothesis: Hypothesis) -> AlignmentMap:
-        tokens = hypothesis.tokens or self.tokenizer.encode(hypothesis.text)
-        labels = [self.tokenizer.pieces[token] for token in tokens]
-        if self.network.decoder and ("attention" in hypothesis.parts or not self.network.ctc):
-            weights = self._forced(encoded, tokens)[1][:-1]
-            return AlignmentMap("attention", weights / weights.max(axis=1, keepdims=True), labels)
-        return AlignmentMap("CTC", occupancy(encoded.ctc, tokens, BLANK), labels)
+        heads = list(self.heads.values())
+        head = next((each for each in reversed(heads) if each.role in hypothesis.parts), heads[0])
+        is_shared = len({each.vocabulary for each in heads}) == 1
+        tokens = hypothesis.tokens if hypothesis.tokens and is_shared else head.spell(hypothesis.text)
+        return head.picture(encoded, tokens, hypothesis.language)
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        weights = {
-            name: value.float() if value.is_floating_point() else value
+        arrays = {
+            f"weights.{name}": (value.float() if value.is_floating_point() else value).cpu().numpy()
             for name, value in self.network.state_dict().items()
         }
-        arrays = {f"weights.{name}": value.cpu().numpy() for name, value in weights.items()}
-        return self.network.blueprint(), arrays | {"tokenizer": np.frombuffer(self.tokenizer.proto, np.uint8)}
+        arrays |= {each.kind: np.frombuffer(each.proto, np.uint8) for each in self.vocabularies.values()}
+        kinds = {name: vocabulary.kind for name, vocabulary in self.vocabularies.items()}
+        origin = self.origin and asdict(self.origin)
+        return self.network.blueprint() | {"vocabularies": kinds, "origin": origin}, arrays
 
     @classmethod
     def from_state(
         cls, config: dict[str, Any], arrays: dict[str, np.ndarray], sample_rate: int, normalizer: Normalizer
     ) -> Self:
-        tokenizer, network = Tokenizer(arrays["tokenizer"].tobytes()), Network.from_blueprint(config)
+        network = Network.from_blueprint(config)
         weights = {
             name.removeprefix("weights."): torch.from_numpy(value)
             for name, value in arrays.items()
-            if name != "tokenizer"
+            if name.startswith("weights.")
         }
-        network.load_state_dict(weights)
-        return cls(network.eval(), tokenizer, normalizer)
+        network.load_state_dict(weights, assign=True)
+        kinds = config.get("vocabularies") or dict.fromkeys(network.without(FRAME_HEAD).heads, Tokenizer.kind)
+        vocabularies = {kind: Vocabulary.restore(kind, arrays[kind].tobytes()) for kind in {*kinds.values()}}
+        origin = Origin(**config["origin"]) if config.get("origin") else None
+        return cls(
+            network.eval(), {name: vocabularies[kind] for name, kind in kinds.items()}, normalizer, origin
+        )
 
-    def _words(self, encoding: Encoding, tokens: Sequence[int]) -> tuple[Word, ...]:
-        if self.network.ctc:
+    def _words(self, encoding: Encoding, best: Hypothesis, writer: Head) -> tuple[Word, ...]:
+        """From the simplest head that can place them: a decoder may write more than CTC has frames for."""
+        for head in self.heads.values():
+            if head is writer:
+                break
             try:
-                return self._ctc_words(encoding, tokens)
-            except InputError:  # a decoder left to itself may write more than CTC can place
-                pass
-        pieces = [self.tokenizer.pieces[token] for token in tokens]
-        return attended_words(pieces, *self._forced(encoding, tokens), self.network.frame_seconds)
+                tokens = best.tokens if head.vocabulary is writer.vocabulary else head.spell(best.text)
+                return _as_written(head.words(encoding, tokens, best.language), best.text)
+            except InputError:
+                continue
+        return writer.words(encoding, best.tokens, best.language)
 
-    def _ctc_words(self, encoding: Encoding, tokens: Sequence[int]) -> tuple[Word, ...]:
-        return align_words(encoding.ctc, tokens, self.tokenizer.pieces, BLANK, self.network.frame_seconds)
-
-    def _forced(self, encoding: Encoding, tokens: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        assert self.network.decoder is not None
-        log_probs, weights = force(self.network.decoder, encoding, [tokens])
-        return log_probs[0].numpy(), weights[0].numpy()
+    def _with_language(self, settings: SearchSettings) -> SearchSettings:
+        """A model that is known to have one language has no other."""
+        known = self.origin.languages if self.origin else ()
+        if known and settings.language not in (None, *known):
+            raise InputError(f"--language {settings.language}: this model has only {', '.join(known)}.")
+        return settings.with_defaults(language=self.language)
 
     def _decoding(self, settings: SearchSettings) -> Decoding:
-        first, second = self._language_model(settings.lm), self._language_model(settings.neural_lm)
-        if second and (isinstance(first, NeuralModel) or not isinstance(second, NeuralModel)):
-            raise InputError(
-                "To use two language models, give the n-gram as --lm and the neural one as --neural-lm."
-            )
-        neural = next((model for model in (first, second) if isinstance(model, NeuralModel)), None)
-        if settings.rescore and not (neural or (self.network.decoder and settings.search == "ctc")):
+        settings = plan.resolve(self.heads, self._with_language(settings))
+        lms = self.language_models.choose(
+            settings, plan.searching_head(self.heads, settings.search).vocabulary
+        )
+        decoding = Decoding(self.heads, settings, lms, self.normalizer)
+        neural = lms.neural or (lms.rescorer and lms.rescorer.model)
+        if settings.rescore and not (neural or decoding.rescoring_heads):
             raise InputError(
                 "--rescore needs a neural LM, or --search ctc on a model with an attention decoder."
             )
         if neural:
             with torch.inference_mode(False):
                 neural.network.to(_device(settings.device))
-        return Decoding(
-            self.network, self.tokenizer, settings, first if isinstance(first, NgramModel) else None, neural
-        )
+        return decoding
 
-    def _language_model(self, path: str | None) -> LanguageModel | None:
-        if path is None:
-            return None
-        key = path, Path(path).stat().st_mtime_ns if Path(path).exists() else 0
-        if key not in self._language_models:
-            model = lm.load(path, self.normalizer)
-            try:
-                check_language_model(model, self.tokenizer.pieces)
-                if (
-                    isinstance(model, NeuralModel)
-                    and model.units.fingerprint != self.tokenizer.units.fingerprint
-                ):
-                    raise InputError(
-                        "The LM is over another tokenizer's pieces. Train it with this model's tokenizer."
-                    )
-            except InputError as error:
-                raise InputError(f"{path}: {error}") from error
-            self._language_models[key] = model
-        return self._language_models[key]
+
+def _as_written(words: Sequence[Word], text: str) -> tuple[Word, ...]:
+    return tuple(replace(word, text=written) for word, written in zip(words, text.split(), strict=True))
 
 
 def _device(name: str) -> torch.device:

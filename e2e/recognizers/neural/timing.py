@@ -1,5 +1,6 @@
 """Word times from a decoder's attention, for models without a CTC head."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,34 +11,33 @@ _REACH = 0.2  # seconds that a word may extend past the places its tokens attend
 
 
 def attended_words(
-    pieces: Sequence[str], log_probs: np.ndarray, weights: np.ndarray, frame_seconds: float
+    spellings: Sequence[bytes], log_probs: np.ndarray, weights: np.ndarray, frame_seconds: float
 ) -> tuple[Word, ...]:
-    """From each piece's log-probability and attention `weights` [pieces, frames]."""
-    spans: list[list[int]] = []
-    starts_word = True
-    for number, piece in enumerate(pieces):
-        starts_word |= piece.startswith("▁")
-        if piece != "▁":
-            spans += [[]] if starts_word else []
-            spans[-1].append(number)
-            starts_word = False
-    if not spans:
+    """From each token's bytes, log-probability and attention `weights` [tokens, frames]."""
+    written = b"".join(spellings).decode(errors="surrogateescape")
+    owners = np.repeat(np.arange(len(spellings)), [len(spelling) for spelling in spellings])
+    offsets = np.cumsum([0, *(len(letter.encode(errors="surrogateescape")) for letter in written)])
+    words = list(re.finditer(r"\S+", written))
+    if not words:
         return ()
+    # Punctuation is not heard, so it says nothing of a word's place, nor of how sure the word is.
+    sounded = [[n for n in range(*word.span()) if written[n].isalnum()] or [word.start()] for word in words]
+    spans = [np.unique(owners[offsets[letters]]) for letters in sounded]
     # Attention may wander, and words may not: the nudge keeps words that share a frame in order.
-    nudge = np.arange(1, len(pieces) + 1) / (len(pieces) + 1)
-    times = (_rising_path(weights[: len(pieces)]) + nudge) * frame_seconds
+    nudge = np.arange(1, len(spellings) + 1) / (len(spellings) + 1)
+    times = (_rising_path(weights[: len(spellings)]) + nudge) * frame_seconds
     first, last = times[[span[0] for span in spans]], times[[span[-1] for span in spans]]
     between = (last[:-1] + first[1:]) / 2
     starts = np.maximum(first - _REACH, [0, *between])
     ends = np.minimum(last + _REACH, [*between, weights.shape[1] * frame_seconds])
     return tuple(
         Word(
-            "".join(pieces[n] for n in span).lstrip("▁"),
+            word[0].encode(errors="surrogateescape").decode(errors="replace"),
             float(start),
             float(end),
             float(np.exp(log_probs[span].min())),
         )
-        for span, start, end in zip(spans, starts, ends, strict=True)
+        for word, span, start, end in zip(words, spans, starts, ends, strict=True)
     )
 
 

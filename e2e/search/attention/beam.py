@@ -1,15 +1,17 @@
 """The search itself. It knows scorers only by their weights."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from e2e.data.tokenizer import EOS
 from e2e.hypothesis import Hypothesis
-from e2e.models.parts import Selection
 from e2e.search.attention.scorers import Scorer
+from e2e.search.attention.stepping import Selection
+
+Choices = Callable[[], Tensor]
+"""The token in each column of this step's scores, [columns] or [batch, beam, columns]; -1 if it is barred."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class BeamSearch:
     end_margin: float = torch.inf
 
     def __call__(
-        self, scorers: Mapping[str, tuple[float, Scorer]], limits: Tensor, vocabulary: int
+        self, scorers: Mapping[str, tuple[float, Scorer]], limits: Tensor, choices: Choices
     ) -> list[list[Hypothesis]]:
         """The best hypotheses (tokens and scores, no text) of at most `limits` [batch] tokens."""
         batch = len(limits)
@@ -44,7 +46,8 @@ class BeamSearch:
 
         while True:
             at_limit = (limits[active] <= history.shape[2])[:, None]
-            steps, total, ends, may_end = self._score(scorers, parts, vocabulary)
+            tokens = choices().expand(*parts.shape[:2], -1)
+            steps, total, ends, may_end = self._score(scorers, parts, tokens < 0)
             endings = (parts + ends).sum(-1).masked_fill(~(may_end | at_limit), -torch.inf)
             for row, beam in (endings > bar[active, None]).nonzero().tolist():
                 utterance = int(active[row])
@@ -62,7 +65,8 @@ class BeamSearch:
                 return finished
             best, places, active = best[going], places[going], active[going]
             kept = None if going.all() else going.nonzero()[:, 0]
-            selection = Selection(kept, places // vocabulary, places % vocabulary)
+            chosen = tokens[going].flatten(1).gather(1, places).clamp(min=0)
+            selection = Selection(kept, places // tokens.shape[2], chosen)
             gains = [selection.of_utterances(step).flatten(1).gather(1, places) for step in steps]
             parts = selection.of_beams(parts) + torch.stack(gains, dim=-1)
             parts[best == -torch.inf] = -torch.inf  # a beam that is wider than the choices has empty places
@@ -71,17 +75,16 @@ class BeamSearch:
                 scorer.reorder(selection)
 
     def _score(
-        self, scorers: Mapping[str, tuple[float, Scorer]], parts: Tensor, vocabulary: int
+        self, scorers: Mapping[str, tuple[float, Scorer]], parts: Tensor, barred: Tensor
     ) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
         """Each scorer's weighted step, the extensions' totals, the weighted ends, and which beams may end."""
-        total = parts.sum(-1, keepdim=True).repeat(1, 1, vocabulary)
-        total[..., : EOS + 1] = -torch.inf  # the special pieces are never written
+        total = torch.where(barred, -torch.inf, parts.sum(-1, keepdim=True))
         steps: list[Tensor] = []
         ends: list[Tensor] = []
         for weight, scorer in scorers.values():
             step, end = scorer.score(total), scorer.finish()
             if not steps:
-                may_end = ~(end < step[..., EOS + 1 :].amax(-1) - self.end_margin)
+                may_end = ~(end < step.masked_fill(barred, -torch.inf).amax(-1) - self.end_margin)
             steps.append(weight * step)
             ends.append(weight * end.double())
             total += steps[-1]

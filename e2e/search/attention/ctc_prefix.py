@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from e2e.data.tokenizer import BLANK
 from e2e.frontend.padding import valid_mask
-from e2e.models.parts import Selection
+from e2e.search.attention.stepping import Selection
 
 _NEVER = -1e30  # stands in for minus infinity where two are subtracted
 
@@ -24,17 +23,20 @@ class CtcPrefixScorer:
         blank'[t + 1] = (blank'[t] + label'[t]) y[t, blank]
     """
 
-    def __init__(self, log_probs: Tensor, frames: Tensor) -> None:
+    def __init__(self, log_probs: Tensor, frames: Tensor, blank: int = 0) -> None:
         """`log_probs` is [batch, frames, labels]."""
+        self.blank_token = blank
         self.frames, self.padding = frames, ~valid_mask(frames, log_probs.shape[1])[:, None]
         self.log_probs = log_probs.clamp(min=-200).mT.contiguous()  # [batch, labels, frames]
         self.probs = self.log_probs.double().exp()
 
     def start(self, batch: int) -> None:
         # Both are [batch, beam, frames + 1] logs.
-        self.blank = torch.nn.functional.pad(self.log_probs[:, None, BLANK].double().cumsum(-1), (1, 0))
+        self.blank = torch.nn.functional.pad(
+            self.log_probs[:, None, self.blank_token].double().cumsum(-1), (1, 0)
+        )
         self.label = torch.full_like(self.blank, -torch.inf)
-        self.last = torch.full((batch, 1), BLANK)
+        self.last = torch.full((batch, 1), self.blank_token)
         self.prefix = torch.zeros(batch, 1, dtype=torch.float64)
 
     def score(self, so_far: Tensor) -> Tensor:
@@ -61,7 +63,7 @@ class CtcPrefixScorer:
             selection.of_beams(self.extended).gather(-1, tokens[..., None]).squeeze(-1).clamp(min=_NEVER)
         )
         self.label = _recurrence(ready, _rows(self.log_probs, tokens))
-        self.blank = _recurrence(self.label, self.log_probs[:, None, BLANK])
+        self.blank = _recurrence(self.label, self.log_probs[:, None, self.blank_token])
         self.last = tokens
 
 

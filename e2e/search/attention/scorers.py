@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from e2e.data.tokenizer import EOS
-from e2e.models.parts import Decoder, Selection
+from e2e.search.attention.stepping import Selection, Stepper
 from e2e.search.fusion import Fusion
-from lm.neural.model import NeuralModel
+from lm.neural.model import BOUNDARY, NeuralModel
+
+NEVER = -1e4  # stands in for log 0, which a weight of 0 would turn into NaN
+_HOPELESS = 25.0
 
 
 class Scorer(Protocol):
@@ -19,7 +21,7 @@ class Scorer(Protocol):
         """Begin with one empty beam for each utterance."""
 
     def score(self, so_far: Tensor) -> Tensor:
-        """[batch, beam, vocabulary] for adding each token.
+        """[batch, beam, columns] for adding each of the search's choices, as a rule every token.
 
         `so_far` is what the earlier scorers gave, so that a costly one may skip hopeless tokens.
         """
@@ -30,25 +32,57 @@ class Scorer(Protocol):
     def reorder(self, selection: Selection) -> None: ...
 
 
+def hopeful_places(so_far: Tensor, choices: Tensor) -> list[tuple[int, int, int, int, float]]:
+    """The row, beam, column, token and score of each extension not far behind its utterance's best."""
+    hopeful = so_far > so_far.amax((1, 2), keepdim=True) - _HOPELESS
+    columns = *hopeful.nonzero().T, choices.expand_as(so_far)[hopeful], so_far[hopeful]
+    return list(zip(*(column.tolist() for column in columns), strict=True))
+
+
 class DecoderScorer:
-    def __init__(self, decoder: Decoder, memory: Tensor, valid: Tensor) -> None:
-        self.stepper, self.device = decoder.stepper(memory, valid), memory.device
+    def __init__(self, stepper: Stepper, starts: Tensor, end: int) -> None:
+        """`starts` [batch], on the decoder's device, has the token that each utterance begins with."""
+        self.stepper, self.starts, self.end = stepper, starts, end
 
     def start(self, batch: int) -> None:
-        self._read(torch.full((batch, 1), EOS))
+        self._read(self.starts[:, None])
 
     def score(self, so_far: Tensor) -> Tensor:
         return self.log_probs
 
     def finish(self) -> Tensor:
-        return self.log_probs[..., EOS]
+        return self.ends
 
     def reorder(self, selection: Selection) -> None:
         self.stepper.reorder(selection)
-        self._read(selection.tokens)
+        self._read(selection.tokens.to(self.starts.device))
 
     def _read(self, tokens: Tensor) -> None:
-        self.log_probs = self.stepper.step(tokens.to(self.device)).float().log_softmax(-1).cpu()
+        log_probs = self.stepper.step(tokens).float().log_softmax(-1)
+        self.ends = log_probs[..., self.end].to("cpu", copy=True)
+        self.log_probs = self._columns(log_probs).cpu()
+
+    def _columns(self, log_probs: Tensor) -> Tensor:
+        return log_probs
+
+
+class Shortlist(DecoderScorer):
+    """A decoder with a large vocabulary. The search, and so every scorer, has a column for each of a beam's
+    `size` best tokens only."""
+
+    def __init__(self, stepper: Stepper, starts: Tensor, end: int, size: int) -> None:
+        super().__init__(stepper, starts, end)
+        self.size = size
+
+    def choices(self) -> Tensor:
+        return self.tokens
+
+    def _columns(self, log_probs: Tensor) -> Tensor:
+        log_probs[..., self.end] = -torch.inf
+        best, tokens = log_probs.topk(min(self.size, log_probs.shape[-1]))
+        self.tokens = tokens.masked_fill(best == -torch.inf, -1).cpu()
+        self.ends = self.ends.clamp(min=NEVER)
+        return best.clamp(min=NEVER)
 
 
 class NeuralLmScorer:
@@ -56,13 +90,13 @@ class NeuralLmScorer:
         self.tree = model.prefix_tree()
 
     def start(self, batch: int) -> None:
-        self._read(torch.full((batch, 1), -1), torch.full((batch, 1), EOS))
+        self._read(torch.full((batch, 1), -1), torch.full((batch, 1), BOUNDARY))
 
     def score(self, so_far: Tensor) -> Tensor:
         return self.log_probs
 
     def finish(self) -> Tensor:
-        return self.log_probs[..., EOS]
+        return self.log_probs[..., BOUNDARY]
 
     def reorder(self, selection: Selection) -> None:
         self._read(selection.of_beams(self.nodes), selection.tokens)

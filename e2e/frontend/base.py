@@ -1,0 +1,25 @@
+"""What every frontend does."""
+
+import math
+from abc import abstractmethod
+
+from torch import Tensor
+
+from e2e.frontend.augment import Augmentation
+from e2e.part import Part
+
+
+class Frontend(Part):
+    """Samples in, an encoder's input out. Padding must not affect the valid frames."""
+
+    sample_rate: int
+    hop_seconds: float
+    output_size: int
+    longest_seconds: float = math.inf
+    hears_gain: bool = True
+    augmentation: Augmentation | None = None
+    """Set for training. A frontend applies what it can of it."""
+
+    @abstractmethod
+    def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """[batch, samples] to [batch, frames, output_size], and each clip's number of frames."""

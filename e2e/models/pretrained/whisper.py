@@ -1,0 +1,220 @@
+"""Whisper's encoder and decoder. The layers have the names that its checkpoints give them.
+
+transformers' own forward passes insist on 30 s of input, and copy the audio's keys and values for every beam.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import gelu, linear, scaled_dot_product_attention
+
+from e2e.data.batching import batch_ends
+from e2e.frontend.padding import pad
+from e2e.models.heads.beam_cache import BeamCache
+from e2e.models.parts import Decoder, Selection
+from e2e.models.pretrained.taps import TappedEncoder
+from lm.neural.layers import Attend, attend_causally
+
+_PACKED_FRAMES = 1500  # on a CPU, more at a time only overflow its caches
+
+
+class _Attention(nn.Module):
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        self.heads = heads
+        self.q_proj, self.k_proj = nn.Linear(width, width), nn.Linear(width, width, bias=False)
+        self.v_proj, self.out_proj = nn.Linear(width, width), nn.Linear(width, width)
+
+    def forward(self, states: Tensor, attend: Attend) -> Tensor:
+        projected = (layer(states) for layer in (self.q_proj, self.k_proj, self.v_proj))
+        query, key, value = (each.unflatten(-1, (self.heads, -1)).transpose(1, 2) for each in projected)
+        return self.out_proj(attend(query, key, value).transpose(1, 2).flatten(2))
+
+    def listen(self, states: Tensor, memory: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Attention to the audio, and its weights [batch, heads, tokens, frames].
+
+        Tokens are few and frames are many, so the keys and values are never made::
+
+            q (memory K')' = (q K) memory'        weights (memory V' + b) = (weights memory) V' + b
+
+        Every head of every block and every beam then reads the one `memory` [batch, frames, width].
+        """
+        width, rows = states.shape[2], (self.heads, states.shape[1])
+        keys, values = (layer.weight.view(self.heads, -1, width) for layer in (self.k_proj, self.v_proj))
+        query = self.q_proj(states).unflatten(-1, (self.heads, -1)) * keys.shape[1] ** -0.5
+        scores = torch.einsum("bths,hsw->bhtw", query, keys).flatten(1, 2) @ memory.mT
+        weights = (scores if bias is None else scores + bias).softmax(-1)
+        heard = torch.einsum("bhtw,hsw->bths", (weights @ memory).unflatten(1, rows), values)
+        return self.out_proj(heard.flatten(2) + self.v_proj.bias), weights.unflatten(1, rows)
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int, heads: int, hidden: int, listens: bool) -> None:
+        super().__init__()
+        self.self_attn_layer_norm, self.self_attn = nn.LayerNorm(width), _Attention(width, heads)
+        if listens:
+            self.encoder_attn_layer_norm, self.encoder_attn = nn.LayerNorm(width), _Attention(width, heads)
+        self.final_layer_norm = nn.LayerNorm(width)
+        self.fc1, self.fc2 = nn.Linear(width, hidden), nn.Linear(hidden, width)
+
+    def forward(
+        self, states: Tensor, attend: Attend, memory: Tensor | None = None, bias: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        states, weights = states + self.self_attn(self.self_attn_layer_norm(states), attend), None
+        if memory is not None:
+            heard, weights = self.encoder_attn.listen(self.encoder_attn_layer_norm(states), memory, bias)
+            states = states + heard
+        return states + self.fc2(gelu(self.fc1(self.final_layer_norm(states)))), weights
+
+
+class WhisperEncoder(TappedEncoder):
+    subsampling = 2
+
+    def __init__(
+        self,
+        input_size: int,
+        width: int,
+        blocks: int,
+        heads: int,
+        hidden: int,
+        positions: int,
+        taps: Sequence[int] = (),
+    ) -> None:
+        super().__init__(width, taps)
+        self.conv1 = nn.Conv1d(input_size, width, 3, padding=1)
+        self.conv2 = nn.Conv1d(width, width, 3, stride=2, padding=1)
+        self.embed_positions = nn.Embedding(positions, width).requires_grad_(False)
+        self.layers = nn.ModuleList(_Block(width, heads, hidden, listens=False) for _ in range(blocks))
+        self.layer_norm = nn.LayerNorm(width)
+
+    def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        clips = [row[:length] for row, length in zip(features, lengths.tolist(), strict=True)]
+        budget = self.subsampling * _PACKED_FRAMES if features.is_cpu else torch.inf
+        ends = batch_ends(lengths.cpu().numpy(), budget)
+        groups = (clips[start:end] for start, end in zip([0, *ends], ends, strict=False))
+        return pad([states for group in groups for states in self._packed(group)])
+
+    def _packed(self, clips: Sequence[Tensor]) -> Sequence[Tensor]:
+        """The clips go through the blocks end to end, so nothing is spent on padding."""
+        stems = [gelu(self.conv2(gelu(self.conv1(clip.T)))).T for clip in clips]
+        frames = [len(stem) for stem in stems]
+        states = torch.cat([self.embed_positions.weight[: len(stem)] + stem for stem in stems])[None]
+
+        def attend(*heads: Tensor) -> Tensor:
+            apart = zip(*(each.split(frames, dim=2) for each in heads), strict=True)
+            attended = [scaled_dot_product_attention(*clip).transpose(1, 2) for clip in apart]
+            return torch.cat(attended, dim=1).transpose(1, 2)
+
+        tapped = []
+        for number, block in enumerate(self.layers, 1):
+            states, _ = block(states, attend)
+            tapped += [states] * (number in self.taps)
+        return torch.cat([*tapped, self.layer_norm(states)], dim=-1)[0].split(frames)
+
+
+class WhisperDecoder(Decoder):
+    def __init__(
+        self,
+        memory_size: int,
+        vocabulary: int,
+        blocks: int,
+        heads: int,
+        hidden: int,
+        positions: int,
+        prompt: Sequence[int],
+        languages: dict[str, int],
+        no_speech: int | None,
+        suppressed: Sequence[int],
+        suppressed_first: Sequence[int],
+        alignment_heads: Sequence[Sequence[int]],
+    ) -> None:
+        """A sentence's start token is its language's, and the rest of the prompt is put around it here.
+
+        Args:
+            memory_size: The last so many channels of the encoder's output are read.
+            prompt: The tokens before the text. The second is replaced by the start token.
+            languages: The start token for each language's code.
+            no_speech: The token that follows the prompt's first where nobody speaks.
+            suppressed: Tokens that a search never writes.
+            suppressed_first: Tokens that it does not begin with.
+            alignment_heads: The block and head of each attention that follows the speech.
+        """
+        super().__init__()
+        self.width, self.prompt, self.languages, self.no_speech = memory_size, prompt, languages, no_speech
+        self.suppressed, self.suppressed_first = list(suppressed), list(suppressed_first)
+        self.alignment_heads, self.most_tokens = alignment_heads, positions - len(prompt)
+        self.embed_tokens = nn.Embedding(vocabulary, memory_size)
+        self.embed_positions = nn.Embedding(positions, memory_size)
+        self.layers = nn.ModuleList(_Block(memory_size, heads, hidden, listens=True) for _ in range(blocks))
+        self.layer_norm = nn.LayerNorm(memory_size)
+
+    def forward(self, memory: Tensor, valid: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
+        tokens, skipped = self.prompted(previous), len(self.prompt) - 1
+        states, weights = self.read(tokens, slice(tokens.shape[1]), *self.source(memory, valid))
+        aligned = torch.stack([weights[block][:, head, skipped:] for block, head in self.alignment_heads])
+        return self.logits(states[:, skipped:]), aligned.mean(0)
+
+    def stepper(self, memory: Tensor, valid: Tensor) -> "_Stepper":
+        return _Stepper(self, *self.source(memory, valid))
+
+    def opening(self, memory: Tensor, valid: Tensor) -> Tensor:
+        """[batch, vocabulary] probabilities of the token that tells the language, or that nobody speaks."""
+        first = torch.full((len(memory), 1), self.prompt[0], device=memory.device)
+        states, _ = self.read(first, slice(1), *self.source(memory, valid))
+        return self.logits(states[:, 0]).float().softmax(-1)
+
+    def prompted(self, previous: Tensor) -> Tensor:
+        prompt = previous.new_tensor(self.prompt).expand(len(previous), -1)
+        return torch.cat([prompt[:, :1], previous[:, :1], prompt[:, 2:], previous[:, 1:]], dim=1)
+
+    def source(self, memory: Tensor, valid: Tensor) -> tuple[Tensor, Tensor | None]:
+        bias = None if valid.all() else torch.where(valid, 0, -torch.inf).to(memory.dtype)[:, None]
+        return memory[..., -self.width :].contiguous(), bias
+
+    def read(
+        self,
+        tokens: Tensor,
+        positions: slice,
+        memory: Tensor,
+        bias: Tensor | None,
+        cache: BeamCache | None = None,
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The final states, and each block's attention to the audio."""
+        states, weights = self.embed_tokens(tokens) + self.embed_positions.weight[positions], []
+        for number, block in enumerate(self.layers):
+            attend = partial(cache.attend, number) if cache else attend_causally
+            states, heard = block(states, attend, memory, bias)
+            weights.append(heard)
+        return self.layer_norm(states), weights
+
+    def logits(self, states: Tensor) -> Tensor:
+        return linear(states, self.embed_tokens.weight)
+
+
+class _Stepper:
+    def __init__(self, decoder: WhisperDecoder, memory: Tensor, bias: Tensor | None) -> None:
+        self.decoder, self.memory, self.bias = decoder, memory, bias
+        self.cache = BeamCache(len(memory), memory.device)
+        self.suppressed = torch.tensor(decoder.suppressed, dtype=torch.long, device=memory.device)
+
+    def step(self, tokens: Tensor) -> Tensor:
+        decoder, (_, beam), position = self.decoder, tokens.shape, self.cache.position
+        if position:
+            self.cache.advance(beam)
+        else:
+            tokens = decoder.prompted(tokens)
+            self.cache.prompt(tokens.shape[1])
+        states, _ = decoder.read(
+            tokens, slice(position, self.cache.position), self.memory, self.bias, self.cache
+        )
+        logits = decoder.logits(states[:, -beam:].contiguous()).index_fill_(-1, self.suppressed, -torch.inf)
+        if not position:
+            logits[..., decoder.suppressed_first] = -torch.inf
+        return logits
+
+    def reorder(self, selection: Selection) -> None:
+        self.cache.reorder(selection)
+        self.memory = selection.of_utterances(self.memory)
+        self.bias = None if self.bias is None else selection.of_utterances(self.bias)

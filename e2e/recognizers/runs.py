@@ -1,0 +1,45 @@
+"""What the folder of a run stands for: the system that did best on dev, with its tuned settings."""
+
+import json
+from pathlib import Path
+
+from lm.atomic import write_text
+from lm.errors import InputError
+from lm.support.hub import is_pretrained
+from lm.support.stored import read_versioned
+
+VERSION = 1
+_BEST = "best.json"
+# The tuning stages of a run that wrote no best.json, and their settings.
+_TUNED = {"tune": "tuned.yaml", "tune piece LM": "pieces.yaml"}
+
+
+def locate(name: str | Path, config: str | Path | None = None) -> tuple[str | Path, str | Path | None]:
+    """The model and the settings that MODEL and ``--config`` name. A `config` replaces a run's own."""
+    folder = Path(name)
+    if not folder.is_dir() or is_pretrained(folder):
+        return name, config
+    if (folder / _BEST).is_file():
+        best = read_versioned(folder / _BEST, VERSION)
+        if not all(isinstance(best.get(key), str) for key in ("model", "config")):
+            raise InputError(f"{folder / _BEST}: is damaged. Run the same e2e run command again.")
+        return folder / best["model"], config or folder / best["config"]
+    if not (folder / "model.e2e").is_file():
+        raise InputError(
+            f"{name}: is a folder, but holds neither a finished run (model.e2e) nor a model that "
+            "transformers saved (config.json)."
+        )
+    return folder / "model.e2e", config or _best_tuned(folder)
+
+
+def note_best(folder: Path, name: str, model: Path, config: Path) -> None:
+    paths = {"model": model.relative_to(folder).as_posix(), "config": config.relative_to(folder).as_posix()}
+    write_text(folder / _BEST, json.dumps({"version": VERSION, "name": name} | paths, indent=1) + "\n")
+
+
+def _best_tuned(folder: Path) -> Path | None:
+    ledger = folder / "stages.json"
+    stages = read_versioned(ledger, 1).get("stages", {}) if ledger.is_file() else {}
+    rates = {folder / file: stages[stage].get("result") for stage, file in _TUNED.items() if stage in stages}
+    found = [path for path in rates if path.is_file()]
+    return min(found, key=lambda path: float("inf") if rates[path] is None else rates[path], default=None)

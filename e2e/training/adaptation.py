@@ -1,0 +1,159 @@
+"""Fitting a pretrained network to new speech: which layers it gains, and which of them learn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import nn
+
+from e2e.data.audio import read_clip
+from e2e.data.manifest import Utterance
+from e2e.data.text import Normalizer
+from e2e.data.vocabulary import Characters
+from e2e.frontend.whisper import WhisperMel
+from e2e.models.heads.classifiers import Projection, Stack
+from e2e.models.network import Network
+from e2e.models.pretrained.taps import TappedEncoder
+from e2e.recognizers.neural.recognizer import NeuralRecognizer
+from e2e.training.finetuning import respelled
+from e2e.training.inheritance import add_lora
+from lm.errors import InputError
+
+_RATES = {"head": 1e-4, "decoder": 1e-4, "top": 1e-4, "lora": 1e-3, "all": 5e-5}
+_TAPS = (0.6, 0.8)  # of the encoder's depth
+_SAMPLE_CLIPS, _SAMPLE_SECONDS = 12, 5.0
+_MOST_LETTERS_A_FRAME = 0.8
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """How the model in init_from learns. New layers learn at optimization.lr.
+
+    Args:
+        way: What learns. head: a small CTC network of ours. decoder: the decoder, and that head beside it
+            unless objective.ctc_weight is 0. Both leave the encoder frozen, and cache its output. top: the
+            heads and the encoder's last blocks. lora: low-rank changes to every block. all: every block.
+            auto: decoder for Whisper, head for other pretrained models, and all for one trained here.
+        language: The speech's code, such as fr. Whisper can detect it, and starts from the nearest if it
+            lacks it.
+        lr: The peak learning rate of pretrained weights, under AdamW. By default, one to suit the way.
+        blocks: How many of the encoder's blocks learn, with top.
+        rank: The rank of the changes, with lora.
+        tail: Seconds of silence that Whisper learns to expect after a clip; null pads to 30 s, as it was.
+        keep: The saved weights move back by this share of the way to the pretrained ones, to forget less.
+    """
+
+    way: Literal["auto", "head", "decoder", "top", "lora", "all"] = "auto"
+    language: str | None = None
+    lr: float | None = None
+    blocks: int = 2
+    rank: int = 16
+    tail: float | None = 0.4
+    keep: float = 0.0
+
+    def __post_init__(self) -> None:
+        if min(self.blocks, self.rank) < 1 or not 0 <= self.keep < 1 or min(self.tail or 0, self.lr or 0) < 0:
+            raise InputError(
+                "blocks and rank are at least 1, tail and lr at least 0, and keep from 0 to below 1."
+            )
+
+    def resolved(self, start: NeuralRecognizer) -> "Adaptation":
+        way, has_decoder = self.way, "decoder" in start.network.heads
+        if way == "auto":
+            way = "all" if not start.origin else "decoder" if has_decoder else "head"
+        if way == "decoder" and not has_decoder:
+            raise InputError(
+                "This model has no decoder to adapt. The ways for it are head, top, lora and all."
+            )
+        return replace(self, way=way, lr=self.lr or _RATES[way])
+
+    @property
+    def freezes_encoder(self) -> bool:
+        return self.way in ("head", "decoder")
+
+    def bare(self, start: NeuralRecognizer) -> Network:
+        """The frontend and the encoder, as they are to be. The encoder is the start's own."""
+        frontend, encoder = start.network.frontend, start.network.encoder
+        if isinstance(frontend, WhisperMel) and frontend.tail is None:
+            frontend = WhisperMel(frontend.output_size, frontend.longest_seconds, self.tail)
+        is_tapped = self.freezes_encoder or isinstance(frontend, WhisperMel)
+        if isinstance(encoder, TappedEncoder) and is_tapped and not encoder.taps:
+            depth = len(_blocks(encoder))
+            encoder.amend(taps=sorted({round(share * depth) for share in _TAPS} - {0, depth}))
+        return Network(frontend, encoder)
+
+    def rebuilt(
+        self, start: NeuralRecognizer, utterances: Sequence[Utterance], ctc: bool
+    ) -> NeuralRecognizer:
+        """With heads that can write the `utterances`. Without `ctc`, a model with a decoder gains no head."""
+        bare, heads, vocabularies = self.bare(start), start.network.heads, dict(start.vocabularies)
+        if self.way == "head" and bare.frontend.blueprint() != start.network.frontend.blueprint():
+            del heads["decoder"]  # it would loop, not having learnt to do without the padding
+        old, known = heads.pop("ctc", None), vocabularies.get("ctc")
+        # Capitals and punctuation are a decoder's work, if there is one.
+        texts = [(Normalizer() if heads else start.normalizer)(each.text) for each in utterances]
+        letters = "".join(set().union(*texts))
+        if isinstance(known, Characters) and old:
+            vocabularies["ctc"] = wider = known.with_letters(letters)
+            if len(wider) > len(known):
+                old = respelled(old, known.with_letters(""), wider)
+        elif self.way == "head" or not old:
+            old, vocabularies["ctc"] = None, Characters.of(["", " ", *sorted(set(letters) - {" "})], blank=0)
+        if not old and (ctc or self.way == "head" or not heads):
+            old = _new_stack(bare, len(vocabularies["ctc"]), None, utterances, texts)
+        elif isinstance(old, Projection) and self.way == "head":
+            old = _new_stack(bare, len(vocabularies["ctc"]), old, utterances, texts)
+        network = Network(bare.frontend, bare.encoder, ctc=old, **heads)
+        return NeuralRecognizer(network, vocabularies, start.normalizer, start.origin)
+
+    def unfreeze(self, network: Network) -> None:
+        """Let the layers of this way learn, and no others."""
+        heads, blocks = network.requires_grad_(False).heads, _blocks(network.encoder)
+        # Whisper's table of tokens is half of its decoder, and a corpus holds few of them.
+        decoder = [getattr(heads["decoder"], "layers", heads["decoder"])] if "decoder" in heads else []
+        layers = {"head": [], "decoder": decoder, "top": [*decoder, blocks[-self.blocks :]]}
+        chosen = nn.ModuleList(layers.get(self.way, [*decoder, blocks]))
+        if self.way == "lora":
+            linear = {layer for layer in chosen.modules() if isinstance(layer, nn.Linear)}
+            add_lora(network, [name for name, layer in network.named_modules() if layer in linear], self.rank)
+        else:
+            chosen.requires_grad_()
+        if "ctc" in heads:
+            heads["ctc"].requires_grad_()
+
+
+def _blocks(encoder: nn.Module) -> nn.ModuleList:
+    """The list of layers that holds most of the encoder's weights."""
+    lists = [layer for layer in encoder.modules() if isinstance(layer, nn.ModuleList)]
+    sizes = [sum(weight.numel() for weight in layers.parameters()) for layers in lists]
+    return lists[int(np.argmax(sizes))] if lists else nn.ModuleList([encoder])
+
+
+@torch.no_grad()
+def _new_stack(
+    bare: Network,
+    labels: int,
+    first: Projection | None,
+    utterances: Sequence[Utterance],
+    texts: Sequence[str],
+) -> Stack:
+    """It starts out scoring as the `first` layer does, if there is one."""
+    a_frame = [
+        len(text) * bare.frame_seconds / ((u.duration or 0) + 0.1)
+        for u, text in zip(utterances, texts, strict=True)
+    ]
+    has_room = 2 * np.quantile(a_frame, 0.95) <= _MOST_LETTERS_A_FRAME
+    layers = len(getattr(bare.encoder, "taps", ())) + 1
+    stack = Stack(bare.encoder.output_size, labels, layers, 2 if has_room and not first else 1, bool(first))
+    if stack.direct and first:
+        stack.direct.load_state_dict(first.state_dict())
+    states = []
+    for utterance in utterances[:: len(utterances) // _SAMPLE_CLIPS + 1]:
+        start = replace(utterance, duration=min(utterance.duration or 0, _SAMPLE_SECONDS))
+        samples = torch.tensor(read_clip(start, bare.frontend.sample_rate).samples)
+        memory, frames = bare.eval()(samples[None], torch.tensor([len(samples)]))
+        states.append(memory[0, : int(frames)])
+    stack.standardize(torch.cat(states))
+    return stack
