@@ -15,7 +15,7 @@ def main(argv: Sequence[str]) -> None:
     )
     parser.add_argument("--offline", action="store_true", help="do not try to download AN4")
     args = parse_run_flags(parser, argv)
-    if not args.config and not args.fit_arguments:  # on a slow machine, shorten the schedule
+    if not (args.config or args.fit_arguments or args.start):  # on a slow machine, shorten the schedule
         args.fit_arguments = ["--trainer.max_time=00:00:03:00"]
 
     from e2e.data.demo import demo_corpus

@@ -5,12 +5,15 @@ Options of e2e fit, such as --trainer.max_epochs 10 or --seed_everything 1, are 
 
 import argparse
 import re
+import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from e2e.cli.parser import Parser
 
 _FIT_OPTION = re.compile(r"--((trainer|model|data)\.|seed_everything|checkpoint_seconds|auto_precision)")
+_AS_WRITTEN = ["--model.normalizer.lowercase=false", "--model.normalizer.strip_punctuation=false"]
 _UNITS = {"h": 3600, "m": 60, "s": 1}
 
 
@@ -26,9 +29,21 @@ def parse_run_flags(parser: Parser, argv: Sequence[str]) -> argparse.Namespace:
     parser.add_argument(
         "--config", metavar="RECIPE", help="a file or a name; by default one to suit the data"
     )
+    parser.add_argument(
+        "--from", dest="start", metavar="MODEL", help="adapt this model, such as openai/whisper-base"
+    )
+    parser.add_argument("--language", metavar="CODE", help="the speech's, such as fr; Whisper can detect it")
+    parser.add_argument(
+        "--keep-punctuation", action="store_true", help="learn the transcripts' capitals and punctuation too"
+    )
     parser.add_argument("--lm-text", type=Path, metavar="FILE", help="more text for the language model")
     parser.add_argument("--lexicon", type=Path, metavar="FILE", help="pronunciations for the HMM and DTW")
-    parser.add_argument("--time", type=_seconds, metavar="30m", help="train for this long: 90s, 30m, 1h30m")
+    parser.add_argument(
+        "--time",
+        type=_seconds,
+        metavar="30m",
+        help="90s, 30m, 1h30m: of training, or with --from of the whole run",
+    )
     parser.add_argument("--no-baselines", action="store_true", help="leave out the HMM and DTW")
     parser.add_argument("--skip-bad", action="store_true", help="leave bad items out instead of stopping")
     parser.add_argument("--overwrite", action="store_true", help="replace a model of other data or settings")
@@ -43,24 +58,32 @@ def parse_run_flags(parser: Parser, argv: Sequence[str]) -> argparse.Namespace:
 
 
 def execute(source: Path, args: argparse.Namespace) -> None:
-    from e2e.pipeline.run import Run
+    began = time.monotonic()
+    request: dict[str, Any] = {
+        "recipe": args.config,
+        "lm_text": args.lm_text,
+        "lexicon": args.lexicon,
+        "seconds": args.time,
+        "baselines": not args.no_baselines,
+        "skip_bad": args.skip_bad,
+        "overwrite": args.overwrite,
+        "fit_arguments": [*_AS_WRITTEN * args.keep_punctuation, *args.fit_arguments],
+        "language": args.language,
+    }
+    if args.start:
+        from e2e.pipeline.adapting import AdaptingRun
 
-    run = Run(
-        source,
-        args.out,
-        recipe=args.config,
-        lm_text=args.lm_text,
-        lexicon=args.lexicon,
-        seconds=args.time,
-        baselines=not args.no_baselines,
-        skip_bad=args.skip_bad,
-        overwrite=args.overwrite,
-        fit_arguments=args.fit_arguments,
-    )
-    standings, config = run.execute()
-    print(standings)
+        standings, best, remark = AdaptingRun(
+            source, args.out, **request, start=args.start, began=began
+        ).execute()
+    else:
+        from e2e.pipeline.run import Run
+
+        standings, best, remark = Run(source, args.out, **request).execute()
+    print(f"{standings}\n{remark}".rstrip())
     print(f"\nReport:  {args.out / 'report.html'}")
-    print(f"Use it:  e2e transcribe {args.out / 'model.e2e'} AUDIO --config {config}")
+    print(f"Use it:  e2e transcribe {args.out} AUDIO")
+    print(f"That is {best.name}, the best on dev: {best.model} --config {best.config}")
 
 
 def _seconds(text: str) -> int:

@@ -69,6 +69,10 @@ class Profile:
     def hours(self) -> float:
         return sum(utterance.duration or 0 for utterance in self.utterances) / 3600
 
+    @property
+    def clip_seconds(self) -> float:
+        return self.hours * 3600 / len(self.utterances)
+
     @cached_property
     def sample(self) -> Sequence[Utterance]:
         return self.utterances[:: len(self.utterances) // _SAMPLE + 1]

@@ -2,11 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
 
 from e2e.data.sentences import read_sentences
-from e2e.recognizers.loading import load_tokenizer
+from e2e.data.text import Normalizer
+from e2e.data.tokenizer import Tokenizer
+from e2e.recognizers.loading import load_normalizer, load_tokenizer
 from lm.model import WORDS, Units
 from lm.ngram.model import NgramModel
 
@@ -19,8 +22,15 @@ class Texts:
     """The sentences of some files, spelled as the neural `model` spells them."""
 
     def __init__(self, paths: Sequence[Path], model: Path) -> None:
-        self.paths = paths
-        self.tokenizer, self.normalizer = load_tokenizer(model)
+        self.paths, self.model = paths, model
+
+    @cached_property
+    def normalizer(self) -> Normalizer:
+        return load_normalizer(self.model)
+
+    @cached_property
+    def tokenizer(self) -> Tokenizer:
+        return load_tokenizer(self.model, self)[0]
 
     def __iter__(self) -> Iterator[str]:
         return chain.from_iterable(read_sentences(path, self.normalizer) for path in self.paths)

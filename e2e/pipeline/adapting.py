@@ -1,0 +1,281 @@
+"""A run that starts from a pretrained model, and stands for whichever system then does best on dev."""
+
+import logging
+import random
+import time
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from e2e.data.manifest import read_manifest, write_manifest
+from e2e.evaluation.report.tables import span
+from e2e.evaluation.results import read_evaluation
+from e2e.pipeline.budget import Budget, Pace
+from e2e.pipeline.stages import Outcome, Stages, System, best_on_dev, time_flag
+from e2e.recipes import find_recipe
+from e2e.recognizers.neural.recognizer import NeuralRecognizer
+from e2e.recognizers.pretrained import download
+from e2e.recognizers.pretrained.languages import set_language
+from e2e.recognizers.runs import locate
+from e2e.search import CtcBeamSearch
+from e2e.training.adaptation import Adaptation
+from e2e.training.finetuning import open_pretrained
+from e2e.training.hardware import tune_process
+from e2e.training.states import StateCache, Take, takes_of
+from lm.errors import InputError, some
+from lm.support.hub import is_hub_name, is_pretrained
+
+log = logging.getLogger(__name__)
+
+_DECODER_SHARE = {True: 0.4, False: 0.65}  # of the training time, by whether the vocabulary is closed
+_MOST_PASSES = {"decoder": 6, "head": 60, "all": 20}  # over the corpus, at whatever speed
+_CHORES = 6.0  # seconds to load, save or draw, for each of a few stages
+_HMM_SECONDS, _HMM_SECONDS_AN_HOUR = 60, 90
+_QUIET = [
+    "--trainer.enable_progress_bar=false",
+    "--trainer.enable_model_summary=false",
+    "--trainer.logger=false",
+]
+
+
+@dataclass
+class AdaptingRun(Stages):
+    start: str = ""
+    began: float = field(default_factory=time.monotonic)
+    """When the command did. The download does not count."""
+
+    def _check_inputs(self) -> str:
+        fingerprint = super()._check_inputs()
+        tune_process()
+        if is_hub_name(self.start) and not self._base.exists():
+            self.began += download(self.start)
+        return fingerprint
+
+    def _work(self) -> Outcome:
+        self._take_in()
+        budget, lm = self._budget, self._word_lm(self._base)
+        self._write_parts()
+        untouched, results = self._try_untouched(lm)
+        model = self._adapt()
+        adapted = self._tune_adapted(model, lm)
+        results += [self._evaluate(each, self._part("test")) for each in [System("adapted", model), *adapted]]
+        hmm_seconds = _HMM_SECONDS + _HMM_SECONDS_AN_HOUR * self._profile.hours
+        kinds = [kind for kind in self._profile.baselines if kind == "hmm"]
+        has_time = self._ledger.stage("time for the HMM", [model], [], lambda: self._left > hmm_seconds)
+        baselines = self._baselines(kinds * has_time, self._part("tuning"))
+        results += [self._evaluate(system, self._part("test")) for system in baselines]
+        best = best_on_dev([*reversed(adapted), *untouched, *baselines])
+        return self._conclude(best, results, self._on_all_of_test(best, budget))
+
+    @property
+    def _base(self) -> Path:
+        return self.out / "base.e2e"
+
+    @property
+    def _left(self) -> float:
+        return self._budget.seconds - (time.monotonic() - self.began)
+
+    @property
+    def _cache(self) -> Path:
+        return Path(self._fit_settings.get("data.cache") or self.out / "cache")
+
+    @cached_property
+    def _device(self) -> str:
+        return (
+            "cuda"
+            if torch.cuda.is_available() and self._fit_settings.get("trainer.accelerator") != "cpu"
+            else "cpu"
+        )
+
+    def _part(self, name: str) -> Path:
+        return self.out / "data" / "parts" / f"{name}.jsonl"
+
+    def _take_in(self) -> None:
+        """The run keeps its own copy of the model, so that it never depends on the hub again."""
+
+        def work() -> None:
+            if (self.out / "model.e2e").exists() and not self.overwrite:
+                raise InputError(
+                    f"{self.out / 'model.e2e'}: was not made from {self.start} with these settings. "
+                    "Name another folder, or add --overwrite."
+                )
+            start = open_pretrained(self.start, self.language)
+            if is_pretrained(self.start):
+                start.normalizer = self._normalizer
+            set_language(start, self.language, self._profile.utterances)
+            start.save(self._base)
+
+        source = Path(locate(self.start)[0])
+        files = (
+            sorted(filter(Path.is_file, source.iterdir())) if source.is_dir() else [source] * source.is_file()
+        )
+        inputs = [*(files or [self.start]), self.language, asdict(self._normalizer)]
+        self._ledger.stage("pretrained model", inputs, [self._base], work)
+
+    def _frozen_encoder(self) -> tuple[NeuralRecognizer, Adaptation]:
+        start = open_pretrained(self._base)
+        start.settings = start.settings.updated(device=self._device)
+        return start, Adaptation().resolved(start)
+
+    @cached_property
+    def _budget(self) -> Budget:
+        def work() -> dict[str, object]:
+            start, adaptation = self._frozen_encoder()
+            everything = [each for split in ("train", "dev") for each in read_manifest(self._manifest(split))]
+            if long := [each.id for each in everything if (each.duration or 0) > start.longest_seconds]:
+                log.warning(
+                    f"The model hears {start.longest_seconds:g} s at once, so {len(long)} longer clips take "
+                    f"no part in training and tuning ({some(long)}). Cut them with e2e align."
+                )
+            bare = adaptation.bare(start)
+            pace = Pace.measure(start, bare, self._profile)
+            spent = time.monotonic() - self.began
+            budget = Budget.share_out(self.seconds, spent, adaptation.way, pace, self._profile)
+            if adaptation.freezes_encoder:
+                StateCache(self._cache, bare).check_room(self._takes(budget, start))
+            log.info(
+                f"This machine encodes speech at {self._profile.clip_seconds / pace.adapted:.0f} times real "
+                f"time. The plan for {budget.seconds / 60:.3g} minutes: adapt {', '.join(budget.ways)}, "
+                f"at the speeds {budget.speeds}."
+            )
+            return asdict(budget)
+
+        return Budget(
+            **self._ledger.stage("plan", [self._base, self._manifest("train"), self.seconds], [], work)
+        )
+
+    def _takes(self, budget: Budget, start: NeuralRecognizer) -> list[Take]:
+        return takes_of(self._profile.utterances, budget.speeds, start.longest_seconds)
+
+    def _write_parts(self) -> None:
+        """As much of dev and test as there is time for. A smaller part is the start of a larger one."""
+        budget = self._budget
+
+        def work() -> None:
+            longest = open_pretrained(self._base).longest_seconds
+            dev, test = (read_manifest(self._manifest(split)) for split in ("dev", "test"))
+            dev = [each for each in dev if (each.duration or 0) <= min(longest, 40)]
+            if not dev:
+                raise InputError(f"{self._manifest('dev')}: every clip is too long. Cut them with e2e align.")
+            for rows in (dev, test):
+                random.Random(0).shuffle(rows)
+            parts = {
+                "dev": dev[: budget.untouched_dev],
+                "tuning": dev[: budget.dev],
+                "test": test[: budget.test],
+            }
+            for name, rows in (parts | {"train": list(self._profile.utterances)}).items():
+                write_manifest(self._part(name), rows)
+
+        inputs = [asdict(budget), *map(self._manifest, ("train", "dev", "test"))]
+        self._ledger.stage("parts", inputs, list(map(self._part, ("train", "dev", "tuning", "test"))), work)
+
+    def _try_untouched(self, lm: Path) -> tuple[list[System], list[Path]]:
+        """The system that the model makes as it came, and its results. An encoder alone makes none."""
+
+        def survey() -> tuple[bool, bool]:
+            start = open_pretrained(self._base)
+            try:
+                return bool(start.heads), bool(start.heads and start.resolve(start.settings.updated(lm=lm)))
+            except InputError as error:
+                log.info(f"The untouched model goes without the LM. {error}")
+                return True, False
+
+        writes, takes_lm = self._ledger.stage("untouched model", [self._base, lm], [], survey)
+        if not writes:
+            return [], []
+        system = System("untouched + LM", self._base, self.out / "base.yaml", lm if takes_lm else None)
+        system = system if takes_lm else system._replace(name="untouched")
+        self._tune("tune untouched", system, self._part("dev"), seconds=self._budget.tuning_seconds / 2)
+        rows = [System("untouched", self._base)] * takes_lm + [system]
+        return [system], [self._evaluate(row, self._part("test")) for row in rows]
+
+    def _adapt(self) -> Path:
+        budget, model = self._budget, self._base
+        if not self.recipe and budget.ways != ["all"]:
+            self._ledger.stage(
+                "encode", [self._base, self._manifest("train"), budget.speeds], [], self._encode
+            )
+        ways = ["own"] if self.recipe else budget.ways
+        for way in ways:
+            share = 1.0 if way == ways[-1] else _DECODER_SHARE[self._profile.closed_vocabulary]
+            folder = self.out if way == ways[-1] else self.out / way
+            seconds = self._ledger.stage(
+                f"time for the {way} training",
+                [model, asdict(budget)],
+                [],
+                lambda share=share: share * self._training_seconds(),
+            )
+            arguments = [
+                f"--model.init_from={model}",
+                time_flag(seconds),
+                f"--data.cache={self._cache}",
+                *_QUIET,
+            ]
+            arguments += [f"--model.adaptation.language={self.language}"] if self.language else []
+            arguments += [] if self.recipe else self._schedule(way)
+            recipe = find_recipe(self.recipe or f"adapt/{way}")
+            model = self._fit(
+                f"train {way}",
+                recipe,
+                [*arguments, *self.fit_arguments],
+                folder,
+                self._part("train").parent,
+                model,
+            )
+        return model
+
+    def _encode(self) -> None:
+        self._forget_models()
+        start, adaptation = self._frozen_encoder()
+        StateCache(self._cache, adaptation.bare(start).to(self._device)).fill(
+            self._takes(self._budget, start)
+        )
+        # The search is compiled when it first runs, and that time must not come as a surprise at the end.
+        CtcBeamSearch(["", " ", "a"], 0).decode_texts([np.log(np.full((2, 3), 1 / 3, np.float32))])
+
+    def _schedule(self, way: str) -> list[str]:
+        speeds = self._budget.speeds
+        epochs = max(1, round(_MOST_PASSES[way] / len(speeds)))
+        # A corpus of minutes would get too few steps from full batches.
+        batch = round(np.clip(self._profile.hours * 3600 / 40, 12, 80))
+        return [
+            f"--data.speeds={speeds}",
+            f"--data.batch_seconds={batch}",
+            f"--trainer.max_epochs={epochs}",
+            f"--trainer.check_val_every_n_epoch={max(1, epochs // 8)}",
+        ]
+
+    def _training_seconds(self) -> float:
+        budget, tests = self._budget, len(read_manifest(self._manifest("test")))
+        testing = budget.clip_seconds * (2 * min(budget.test, tests) + tests * self._tests_all(budget))
+        return max(0.05 * budget.seconds, self._left - 1.2 * budget.tuning_seconds - testing - 4 * _CHORES)
+
+    def _tests_all(self, budget: Budget) -> bool:
+        """Whether the winner is scored again, on all of a test set that the table has only a part of."""
+        tests = len(read_manifest(self._manifest("test")))
+        return budget.test < tests < 0.08 * budget.seconds / budget.clip_seconds
+
+    def _tune_adapted(self, model: Path, lm: Path) -> list[System]:
+        """A joint model makes two systems. The last is the model's default."""
+        dev, seconds, systems = self._part("tuning"), self._budget.tuning_seconds, []
+        if self._ledger.stage("heads", [model], [], lambda: len(open_pretrained(model).heads)) > 1:
+            head = System("CTC head + LM", model, self.out / "head.yaml", lm)
+            systems.append(self._tune("tune the head", head, dev, seconds=seconds / 4, search="ctc"))
+        whole = System("adapted + LM", model, self.out / "tuned.yaml", lm)
+        return [*systems, self._tune("tune", whole, dev, seconds=seconds * 0.6)]
+
+    def _on_all_of_test(self, best: System, budget: Budget) -> str:
+        tests = len(read_manifest(self._manifest("test")))
+        if tests <= budget.test:
+            return ""
+        remark = f"There was time to compare on {budget.test} of the {tests} test utterances."
+        if best.model == self._base or not self._tests_all(budget):
+            return f"{remark} For all: e2e evaluate {self.out} {self._manifest('test')} --out RESULT"
+        whole = read_evaluation(self._evaluate(best._replace(name="whole test"), self._manifest("test")))
+        metric = whole.scores.metric.name
+        interval = span(whole.result[f"{metric}_ci95"])
+        return f"{remark} On all, {best.name} has a {metric.upper()} of {whole.scores.rate:.2%} ({interval})."
