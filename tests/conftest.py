@@ -52,3 +52,17 @@ def toy_hybrid(toy_data, tmp_path_factory):
 
     run = tmp_path_factory.mktemp("hybrid")
     return tiny.fit(tiny.recipe(run / "recipe.yaml", "TransformerDecoder"), toy_data, run)
+
+
+@pytest.fixture(scope="session")
+def random_whisper(tmp_path_factory):
+    from tests import pretrained
+
+    return pretrained.whisper(tmp_path_factory.mktemp("whisper"))
+
+
+@pytest.fixture(scope="session")
+def random_wav2vec2(tmp_path_factory):
+    from tests import pretrained
+
+    return pretrained.ctc(tmp_path_factory.mktemp("wav2vec2"))

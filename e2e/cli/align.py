@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from e2e.cli.parser import Parser
-from e2e.cli.search_flags import add_search_flags, open_recognizer
+from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
 from e2e.cli.transcript_flags import Output, add_output_flags, is_file
 from e2e.data.transcripts import DATA_SUFFIXES, SUFFIXES, read_transcript, strip_markup
 from e2e.data.transcripts.markup import dropped_notice
@@ -24,7 +24,7 @@ _FILE_ENDINGS = (*SUFFIXES, *DATA_SUFFIXES, ".text", ".md")
 
 def main(argv: Sequence[str]) -> int:
     parser = Parser("align", __doc__)
-    parser.add_argument("model", metavar="MODEL", help="a model.e2e of any kind")
+    add_model_argument(parser)
     parser.add_argument("audio", metavar="AUDIO", help="a file, or - for standard input")
     parser.add_argument("text", metavar="TEXT", help="a transcript in any format, or the words themselves")
     add_output_flags(parser, default="ctm")

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from e2e.cli.parser import Parser
-from e2e.cli.search_flags import add_search_flags, open_recognizer
+from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
 
 
 def main(argv: Sequence[str]) -> None:
     parser = Parser("evaluate", __doc__)
-    parser.add_argument("model", metavar="MODEL")
+    add_model_argument(parser)
     parser.add_argument("manifest", metavar="MANIFEST")
     parser.add_argument("--out", required=True, metavar="DIR", help="gets result.json and hyp.jsonl")
     parser.add_argument("--name", help="what e2e compare calls this system (default: the folder's name)")

@@ -12,7 +12,7 @@ from lm.textfile import fallback_encoding
 
 # A command's module has `main(argv)`, and is imported only when it runs.
 COMMANDS = {
-    "run": ("run", "prepare, train, build an LM, tune, evaluate and report, in one go"),
+    "run": ("run", "prepare, train or adapt, build an LM, tune, evaluate and report, in one go"),
     "demo": ("demo", "the same on AN4, a small public corpus"),
     "prepare": ("prepare", "turn a corpus into train, dev and test manifests"),
     "fit": ("lightning", "train a model"),
@@ -31,7 +31,10 @@ COMMANDS = {
 }
 USAGE = f"""usage: e2e COMMAND [--help] ...
 
-Train, tune and evaluate speech recognisers. Start with: e2e run FOLDER --out RUN
+Train, tune and evaluate speech recognisers. Start with one of:
+  e2e transcribe openai/whisper-base AUDIO
+  e2e run FOLDER --from openai/whisper-base --out RUN
+  e2e run FOLDER --out RUN
 
 commands:
 {os.linesep.join(f"  {name:<12}{summary}" for name, (_, summary) in COMMANDS.items())}

@@ -1,4 +1,4 @@
-"""Prepare a corpus, train, build an LM, tune, evaluate and report. Run it again to go on after a stop.
+"""Prepare a corpus, train or adapt, build an LM, tune and report. Run it again to go on after a stop.
 
 Options of e2e fit, such as --trainer.max_epochs 10 or --seed_everything 1, are passed on.
 """

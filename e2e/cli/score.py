@@ -25,6 +25,12 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("--alignments", action="store_true", help="print aligned REF and HYP lines too")
     parser.add_argument("--confusions", type=int, default=10, metavar="N", help="how many (default: 10)")
     parser.add_argument("--csv", metavar="FILE", help="write a row for each utterance")
+    parser.add_argument(
+        "--language",
+        default="en",
+        metavar="CODE",
+        help="in which 12 and its words count as equal (default: en)",
+    )
     add_text_flags(parser)
     add_format_flag(parser, "--ref-format")
     add_format_flag(parser, "--hyp-format")
@@ -37,9 +43,10 @@ def main(argv: Sequence[str]) -> None:
 
     reference = Source(args.reference, args.ref_format, is_reference=True, keep_markup=args.no_normalize)
     hypothesis = Source(args.hypothesis, args.hyp_format, keep_markup=args.no_normalize)
+    language = None if args.no_normalize else args.language
     gc.disable()  # Millions of small objects and no cycles: collecting would take a third of the time.
     try:
-        scores = Scores(read_pairs(reference, hypothesis, normalizer(args), args.allow_missing))
+        scores = Scores(read_pairs(reference, hypothesis, normalizer(args), args.allow_missing, language))
         printed = _json(scores, args) if args.json else "\n\n".join(_sections(scores, args))
     finally:
         gc.enable()

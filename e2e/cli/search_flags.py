@@ -11,6 +11,14 @@ if TYPE_CHECKING:
     from e2e.recognizers.base import Recognizer
 
 
+def add_model_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model",
+        metavar="MODEL",
+        help="a model.e2e, a run's folder, or a Hugging Face name or folder, such as openai/whisper-base",
+    )
+
+
 def add_search_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("search")
     group.add_argument(

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from e2e.cli.parser import Parser
-from e2e.cli.search_flags import add_search_flags, open_recognizer
+from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
 from e2e.cli.transcript_flags import Output, add_output_flags
 from e2e.transcription.recording import find_recordings
 from e2e.transcription.transcriber import transcribe_all
@@ -15,7 +15,7 @@ from lm.errors import InputError
 
 def main(argv: Sequence[str]) -> int:
     parser = Parser("transcribe", __doc__)
-    parser.add_argument("model", metavar="MODEL", help="a model.e2e of any kind")
+    add_model_argument(parser)
     parser.add_argument("audio", metavar="AUDIO", nargs="+", help="files, folders, or - for standard input")
     parser.add_argument(
         "--each-channel",

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from e2e.cli.parser import Parser
-from e2e.cli.search_flags import add_search_flags, open_recognizer
+from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
 
 
 def main(argv: Sequence[str]) -> None:
     parser = Parser("tune", __doc__)
-    parser.add_argument("model", metavar="MODEL")
+    add_model_argument(parser)
     parser.add_argument("dev", metavar="DEV", help="a manifest that the model was not trained on")
     parser.add_argument("--out", required=True, metavar="TUNED.yaml", help="the trials are kept beside it")
     parser.add_argument("--trials", type=int, default=50, metavar="N", help="passes over DEV (default: 50)")

@@ -45,10 +45,11 @@ _NUMERAL = r"""(?P<before>[$€£])?
         |\ ?(?P<after>[%$€£])(?![0-9])|(?P<hour>:00(?![0-9])))?"""
 _TITLE = "|".join(sorted({title for titles in _TITLES.values() for title in titles}))
 _SHORT = re.compile(rf"{_NUMERAL}|\b(?P<title>{_TITLE})\b", re.VERBOSE)
+_HINT = re.compile(f"[0-9]|{_TITLE}")  # far quicker to look for
 
 
 def has_short_forms(text: str) -> bool:
-    return _SHORT.search(text) is not None
+    return _HINT.search(text) is not None and _SHORT.search(text) is not None
 
 
 def stretches(text: str, normalize: Normalize, language: str | None) -> list[tuple[str, ...]]:

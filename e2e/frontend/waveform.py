@@ -1,6 +1,6 @@
 """The input of transformers' CTC models: the samples themselves, or the model's own features."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -40,7 +40,7 @@ class Extractor(Frontend):
             raise InputError(
                 f"transformers has no feature extractor {settings.get('feature_extractor_type')}."
             )
-        self.extractor: Any = kind.from_dict(dict(settings))
+        self.extractor = cast(Any, kind.from_dict(dict(settings)))
         self.sample_rate = self.extractor.sampling_rate
         one, two = (self._features(torch.linspace(-1, 1, n * self.sample_rate)) for n in (1, 2))
         self.hop_seconds, self.output_size = 1 / (len(two) - len(one)), one.shape[1]

@@ -112,7 +112,7 @@ class AdaptingRun(Stages):
         files = (
             sorted(filter(Path.is_file, source.iterdir())) if source.is_dir() else [source] * source.is_file()
         )
-        inputs = [*(files or [self.start]), self.language, asdict(self._normalizer)]
+        inputs = [*files, None if files else self.start, self.language, asdict(self._normalizer)]
         self._ledger.stage("pretrained model", inputs, [self._base], work)
 
     def _frozen_encoder(self) -> tuple[NeuralRecognizer, Adaptation]:
@@ -194,39 +194,27 @@ class AdaptingRun(Stages):
         return [system], [self._evaluate(row, self._part("test")) for row in rows]
 
     def _adapt(self) -> Path:
-        budget, model = self._budget, self._base
-        if not self.recipe and budget.ways != ["all"]:
+        budget = self._budget
+        if self.recipe:
+            return self._train("recipe", self._base, self.out, 1.0)
+        if budget.ways != ["all"]:
             self._ledger.stage(
                 "encode", [self._base, self._manifest("train"), budget.speeds], [], self._encode
             )
-        ways = ["own"] if self.recipe else budget.ways
-        for way in ways:
-            share = 1.0 if way == ways[-1] else _DECODER_SHARE[self._profile.closed_vocabulary]
-            folder = self.out if way == ways[-1] else self.out / way
-            seconds = self._ledger.stage(
-                f"time for the {way} training",
-                [model, asdict(budget)],
-                [],
-                lambda share=share: share * self._training_seconds(),
-            )
-            arguments = [
-                f"--model.init_from={model}",
-                time_flag(seconds),
-                f"--data.cache={self._cache}",
-                *_QUIET,
-            ]
-            arguments += [f"--model.adaptation.language={self.language}"] if self.language else []
-            arguments += [] if self.recipe else self._schedule(way)
-            recipe = find_recipe(self.recipe or f"adapt/{way}")
-            model = self._fit(
-                f"train {way}",
-                recipe,
-                [*arguments, *self.fit_arguments],
-                folder,
-                self._part("train").parent,
-                model,
-            )
-        return model
+        *earlier, last = budget.ways
+        model = self._base
+        for way in earlier:
+            model = self._train(way, model, self.out / way, _DECODER_SHARE[self._profile.closed_vocabulary])
+        return self._train(last, model, self.out, 1.0)
+
+    def _train(self, way: str, start: Path, folder: Path, share: float) -> Path:
+        """For a `share` of the training time that is left. That is noted, so that a stopped run resumes."""
+        inputs = [start, asdict(self._budget)]
+        seconds = self._ledger.stage(f"time for {way}", inputs, [], lambda: share * self._training_seconds())
+        arguments = [f"--model.init_from={start}", time_flag(seconds), f"--data.cache={self._cache}", *_QUIET]
+        arguments += [] if self.recipe else self._schedule(way)
+        recipe, data = find_recipe(self.recipe or f"adapt/{way}"), self._part("train").parent
+        return self._fit(f"train {way}", recipe, [*arguments, *self.fit_arguments], folder, data, start)
 
     def _encode(self) -> None:
         self._forget_models()

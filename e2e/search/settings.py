@@ -114,7 +114,7 @@ class SearchSettings:
     def save(self, path: str | Path) -> None:
         """File names are written relative to `path`, so that the folder can move. The device is left
         out: it belongs to this machine."""
-        content = {"version": VERSION} | self.changed()
+        content: dict[str, Any] = {"version": VERSION} | self.changed()
         content.pop("device", None)
         for name in _FILES & content.keys():
             content[name] = _portable(content[name], Path(path).resolve().parent)

@@ -15,6 +15,7 @@ from e2e.data.manifest import Utterance
 from e2e.data.text import Normalizer
 from e2e.data.tokenizer import Tokenizer, TokenizerConfig
 from e2e.frontend.augment import Augmentation
+from e2e.frontend.base import Frontend
 from e2e.frontend.logmel import FrontendConfig, LogMel
 from e2e.frontend.padding import pad
 from e2e.models import Conformer, Decoder, Encoder
@@ -138,11 +139,9 @@ class SpeechModel(Trainable):
 
     def _adopt(self, learner: NeuralRecognizer) -> None:
         self.learner, self.network, self.normalizer = learner, learner.network.train(), learner.normalizer
-        for part in (
-            self.network.frontend,
-            *(h for h in self.network.heads.values() if isinstance(h, Stack)),
-        ):
-            part.augmentation = self.augmentation
+        for part in self.network.children():
+            if isinstance(part, Frontend | Stack):
+                part.augmentation = self.augmentation
         freeze(self.network, self.frozen)
 
     def _freeze_unused(self) -> None:
@@ -232,9 +231,8 @@ class SpeechModel(Trainable):
             losses = losses + self.objective.share(role, len(heads)) * own
         if batch.states:
             weight = self.objective.teacher_weight(self.progress, self.network.frame_seconds)
-            losses = losses + weight * frame_losses(
-                *self.network.heads[FRAME_HEAD](memory, frames), *batch.states
-            )
+            log_probs, _ = self.network.heads[FRAME_HEAD](memory, frames)
+            losses = losses + weight * frame_losses(log_probs, frames, *batch.states)
         return losses, (counts + 1).sum()
 
     def training_step(self, batch: SpeechBatch) -> Tensor:

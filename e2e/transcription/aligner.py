@@ -6,14 +6,18 @@ the passages, and then each passage is aligned with its share. So memory follows
 
 import logging
 import re
+from bisect import bisect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate, islice, pairwise, takewhile
 from typing import Any, Protocol
 
 import numpy as np
+from rapidfuzz.distance import Indel
 
 from e2e.data.audio import Clip
+from e2e.data.readings import readings
 from e2e.data.text import Normalizer
 from e2e.hypothesis import Hypothesis, Word
 from e2e.transcription.matching import match_letters
@@ -74,11 +78,14 @@ class _Step:
 
 def align_text(recognizer: ClipAligner, recording: Recording, text: str) -> Transcript:
     """The words keep their case and punctuation. Those that fit nowhere have confidence 0."""
-    tokens = _tokenize(text, recognizer.normalizer)
+    normalize = recognizer.normalizer
+    tokens = _tokenize(text, normalize)
     heard = transcribe_one(recognizer, recording)
     if not heard.passages:
         raise InputError(f"{recording.name}: holds no speech to align the text with.")
-    guesses = _guess_places(tokens, heard.passages)
+    language = recognizer.settings.language or heard.passages[0].hypothesis.language
+    tokens = _as_said(tokens, heard, normalize, language)
+    guesses = _guess_places(tokens, heard.passages, normalize)
     steps = _Aligner(recognizer, tokens, guesses).best_path(heard)
     failed = [step for step in steps if step.error]
     if len(failed) == len(steps):
@@ -109,14 +116,37 @@ def _tokenize(text: str, normalizer: Normalizer) -> list[_Token]:
     return [_Token(written, normalizer(written)) for written in map(" ".join, groups)]
 
 
-def _guess_places(tokens: Sequence[_Token], passages: Sequence[Passage]) -> list[_Guess]:
+def _as_said(
+    tokens: list[_Token], heard: Transcript, normalize: Normalizer, language: str | None
+) -> list[_Token]:
+    """Each numeral gets the reading that is most like what was heard between its neighbours."""
+    ways = [readings(token.written, normalize, language) for token in tokens]
+    if all(len(each) == 1 for each in ways):
+        return tokens
+    ways = [[*spoken, written] for written, *spoken in ways]
+    tokens = [replace(token, spoken=each[0]) for token, each in zip(tokens, ways, strict=True)]
+    guesses, words = _guess_places(tokens, heard.passages, normalize), heard.hypothesis.words
+    middles = [(word.start + word.end) / 2 for word in words]
+    ends, starts = [0.0, *(guess.end for guess in guesses)], [*(guess.start for guess in guesses[1:]), np.inf]
+    for place, each in enumerate(ways):
+        between = words[bisect(middles, ends[place]) : bisect(middles, starts[place])]
+        said = normalize(" ".join(word.text for word in between))
+        tokens[place] = replace(
+            tokens[place], spoken=max(each, key=partial(Indel.normalized_similarity, said))
+        )
+    return tokens
+
+
+def _guess_places(
+    tokens: Sequence[_Token], passages: Sequence[Passage], normalize: Normalizer
+) -> list[_Guess]:
     words = [(number, word) for number, passage in enumerate(passages) for word in passage.hypothesis.words]
     known = "".join(token.spoken + " " for token in tokens)
-    lines = ["".join(word.text + " " for word in passage.hypothesis.words) for passage in passages]
+    lines = ["".join(normalize(word.text) + " " for word in each.hypothesis.words) for each in passages]
     heard, pauses = "".join(lines), np.zeros(sum(map(len, lines)) + 1, bool)
     pauses[list(accumulate(map(len, lines), initial=0))] = True
     places = match_letters(known, heard, pauses)
-    word_at = np.repeat(np.arange(len(words)), [len(word.text) + 1 for _, word in words])
+    word_at = np.repeat(np.arange(len(words)), [len(normalize(word.text)) + 1 for _, word in words])
     guesses: list[_Guess] = []
     last = _Guess(0, passages[0].start, passages[0].start, 0.0)
     for first, stop in pairwise(accumulate((len(token.spoken) + 1 for token in tokens), initial=0)):

@@ -17,7 +17,7 @@ def read_config(settings: Mapping[str, Any]) -> Any:
     """transformers' configuration, from the content of a ``config.json``."""
     from transformers import CONFIG_MAPPING
 
-    if (kind := settings.get("model_type")) not in CONFIG_MAPPING:
+    if (kind := str(settings.get("model_type"))) not in CONFIG_MAPPING:
         raise InputError(
             f"transformers does not know models of the type {kind}, and a model's own code is never run."
         )

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
@@ -108,3 +109,24 @@ def test_another_text_is_noticed(caplog):
 def test_what_cannot_be_aligned_is_refused(samples, text, cause):
     with pytest.raises(InputError, match=cause):
         align(samples, text)
+
+
+@pytest.mark.parametrize(
+    ("numeral", "said"),
+    [("1984", "nineteen eighty four"), ("1984", "one nine eight four"), ("5%", "five percent")],
+)
+def test_a_numeral_spans_the_words_in_which_it_was_said(numeral, said):
+    names = ["in", *said.split(), "again"]
+
+    class Counting(ChordRecognizer):
+        def encode(self, clips):
+            return [
+                [replace(word, text=name) for word, name in zip(words, names, strict=True)]
+                for words in super().encode(clips)
+            ]
+
+    samples = say(" ".join(["bad"] * len(names)), np.random.default_rng(0))
+    heard = Counting().transcribe(samples, RATE).words
+    words = align_text(Counting(), open_recording(samples, RATE), f"In {numeral} again").hypothesis.words
+    assert (words[1].text, words[1].start, words[1].end) == (numeral, heard[1].start, heard[-2].end)
+    assert [word.confidence for word in words] == [0.9] * 3

@@ -23,7 +23,17 @@ SPEAKERS = 16
 WORST = 10
 _MOST_EDITS = 200
 _LENGTH_BANDS = 6
-_SHOWN_SETTINGS = ("search", "beam", "lm", "lm_weight", "neural_lm", "length_bonus", "ctc_weight", "grammar")
+_SHOWN_SETTINGS = (
+    "search",
+    "beam",
+    "lm",
+    "lm_weight",
+    "neural_lm",
+    "length_bonus",
+    "ctc_weight",
+    "grammar",
+    "language",
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +70,7 @@ def write_report(standings: Standings, path: Path) -> None:
         colours=colours,
         scale=max(system.result[f"{standings.metric.name}_ci95"][1] for system in systems) or 1.0,
         settings=[_settings(system) for system in systems],
+        scoring=_scoring(systems[0]),
         trained=histories,
         training=svg_base64(training_chart(curves, standings.metric.name)) if curves else None,
         tunings=[(n, svg_base64(chart)) for n, chart in charts if chart],
@@ -84,7 +95,22 @@ def _settings(system: Evaluation) -> str:
     shown = {name: settings[name] for name in _SHOWN_SETTINGS if settings.get(name) not in (None, 0, "auto")}
     if settings.get("lm_weight") == 0:
         shown.pop("lm", None)
-    return ", ".join(f"{name.replace('_', ' ')} {_file_name(value)}" for name, value in shown.items())
+    listed = [f"{name.replace('_', ' ')} {_file_name(value)}" for name, value in shown.items()]
+    if origin := system.result.get("origin"):
+        listed.insert(0, f"from {origin['name']} {(origin['revision'] or '')[:7]}".strip())
+    return ", ".join(listed)
+
+
+def _scoring(system: Evaluation) -> str:
+    """How both sides were normalised, where the result records it."""
+    if not (normalizer := system.result.get("normalizer")):
+        return ""
+    case = "in lower case" if normalizer["lowercase"] else "with their capitals"
+    punctuation = "without punctuation" if normalizer["strip_punctuation"] else "with their punctuation"
+    return (
+        f"References and hypotheses are compared {case} and {punctuation}. A number or a title is right "
+        "whether it is written in short or in words: 21 and twenty-one, Mr and mister."
+    )
 
 
 def _by_speaker(systems: Sequence[Evaluation]) -> Breakdown:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from e2e.data.readings import like_reference
 from e2e.data.transcripts import Segment
 from e2e.data.transcripts.choices import has_choices
 from e2e.data.transcripts.lines import has_tabbed_ids, is_numbered
@@ -23,8 +24,13 @@ _NAMED = ("jsonl", "kaldi", "trn", "ctm", "plain")  # formats in which no segmen
 
 
 def read_pairs(
-    reference: Source, hypothesis: Source, normalize: Callable[[str], str], allow_missing: bool = False
+    reference: Source,
+    hypothesis: Source,
+    normalize: Callable[[str], str],
+    allow_missing: bool = False,
+    language: str | None = None,
 ) -> list[Pair]:
+    """With a `language`, a number is right however it is written."""
     has_lines = reference.all_lines or reference.format == "folder"
     if not (matched := read_matched([reference, hypothesis], normalize, allow_missing) if has_lines else []):
         raise InputError(f"{reference.path}: holds no utterances.")
@@ -35,6 +41,8 @@ def read_pairs(
                 texts = closest_wording(said.text, heard.text, normalize)
             except InputError as error:
                 raise InputError(f"{reference.path}:{said.line}: {error}") from error
+        elif language:
+            texts = normalize(said.text), like_reference(heard.text, said.text, normalize, language)
         else:
             texts = normalize(said.text), normalize(heard.text)
         pairs.append(Pair(str(said.id), *texts, said.speaker or heard.speaker))

@@ -68,7 +68,7 @@ class Objective:
     def run(self, weights: Weights, muted: bool) -> Trial:
         if trial := self.record.find(weights, muted):
             return trial
-        settings, texts = self.settings(weights, muted), {}
+        settings, texts = self.settings(weights, muted), dict[int, str]()
         for positions, encoded in self.encodings:
             texts.update(zip(positions, self._texts(positions, encoded, settings, muted), strict=True))
         hypotheses = [texts[position] for position in self.positions]
@@ -116,7 +116,7 @@ def _fingerprint(recognizer: Recognizer, data: Dataset, ranges: Ranges) -> str:
     """Names all that a trial's errors depend on, besides its weights."""
     config, arrays = recognizer.state()
     tensors = {
-        name: hashlib.sha256(np.ascontiguousarray(array)).hexdigest() for name, array in arrays.items()
+        name: hashlib.sha256(np.ascontiguousarray(array).data).hexdigest() for name, array in arrays.items()
     }
     settings = asdict(recognizer.resolve(recognizer.settings))
     for name in ("lm", "neural_lm", "grammar"):

@@ -190,7 +190,8 @@ class WhisperDecoder(Decoder):
         return self.layer_norm(states), weights
 
     def logits(self, states: Tensor) -> Tensor:
-        return linear(states, self.embed_tokens.weight)
+        # Of a strided input, torch would read the whole table once for each row of the batch.
+        return linear(states.contiguous(), self.embed_tokens.weight)
 
 
 class _Stepper:
@@ -209,7 +210,7 @@ class _Stepper:
         states, _ = decoder.read(
             tokens, slice(position, self.cache.position), self.memory, self.bias, self.cache
         )
-        logits = decoder.logits(states[:, -beam:].contiguous()).index_fill_(-1, self.suppressed, -torch.inf)
+        logits = decoder.logits(states[:, -beam:]).index_fill_(-1, self.suppressed, -torch.inf)
         if not position:
             logits[..., decoder.suppressed_first] = -torch.inf
         return logits

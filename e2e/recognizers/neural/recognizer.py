@@ -84,9 +84,8 @@ class NeuralRecognizer(Recognizer[Encoding]):
         encodings: dict[int, Encoding] = {}
         for rows in filter(None, evaluation_batches(lengths, budget, Shard())):
             samples, counts = pad([np.array(clips[number].samples, np.float32) for (number,) in rows])
-            batch = self.unbatch(
-                *self.network(samples.to(device), counts.to(device)), counts / self.sample_rate
-            )
+            memory, frames = self.network(samples.to(device), counts.to(device))
+            batch = self.unbatch(memory, frames, counts / self.sample_rate)
             for (number,), encoding in zip(rows, batch, strict=True):
                 encodings[number] = replace(
                     encoding, silent=not has_speech(clips[number].samples, self.sample_rate)

@@ -52,10 +52,10 @@ def set_language(recognizer: NeuralRecognizer, language: str | None, utterances:
         return
     check_script(language, utterances)
     decoder, known = recognizer.network.heads.get("decoder"), recognizer.origin.languages
+    if language is None and len(known) == 1:
+        language = known[0]
     if isinstance(decoder, WhisperDecoder):
-        if language is None and known:
-            language = known[0]
-        elif language is None:
+        if language is None:
             language = _likeliest(recognizer, decoder, utterances)
             log.info(f"The language seems to be {language}. If it is not, name it.")
         elif language not in decoder.languages:

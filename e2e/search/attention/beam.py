@@ -48,7 +48,8 @@ class BeamSearch:
             at_limit = (limits[active] <= history.shape[2])[:, None]
             tokens = choices().expand(*parts.shape[:2], -1)
             steps, total, ends, may_end = self._score(scorers, parts, tokens < 0)
-            endings = (parts + ends).sum(-1).masked_fill(~(may_end | at_limit), -torch.inf)
+            must_end = at_limit | (total.amax((1, 2)) == -torch.inf)[:, None]
+            endings = (parts + ends).sum(-1).masked_fill(~(may_end | must_end), -torch.inf)
             for row, beam in (endings > bar[active, None]).nonzero().tolist():
                 utterance = int(active[row])
                 named = dict(zip(scorers, (parts[row, beam] + ends[row, beam]).tolist(), strict=True))

@@ -1,5 +1,6 @@
 """The sources of knowledge that the attention search adds up. Each serves one batch of utterances."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -70,15 +71,17 @@ class Shortlist(DecoderScorer):
     """A decoder with a large vocabulary. The search, and so every scorer, has a column for each of a beam's
     `size` best tokens only."""
 
-    def __init__(self, stepper: Stepper, starts: Tensor, end: int, size: int) -> None:
+    def __init__(
+        self, stepper: Stepper, starts: Tensor, end: int, size: int, barred: Sequence[int] = ()
+    ) -> None:
         super().__init__(stepper, starts, end)
-        self.size = size
+        self.size, self.barred = size, torch.tensor([end, *barred], device=starts.device)
 
     def choices(self) -> Tensor:
         return self.tokens
 
     def _columns(self, log_probs: Tensor) -> Tensor:
-        log_probs[..., self.end] = -torch.inf
+        log_probs.index_fill_(-1, self.barred, -torch.inf)
         best, tokens = log_probs.topk(min(self.size, log_probs.shape[-1]))
         self.tokens = tokens.masked_fill(best == -torch.inf, -1).cpu()
         self.ends = self.ends.clamp(min=NEVER)

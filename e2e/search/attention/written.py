@@ -8,15 +8,15 @@ it is lent the score of its letters so far, and the next token's score corrects 
 import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from e2e.data.readings import readings
+from e2e.data.readings import has_short_forms, readings
 from e2e.data.text import Normalizer
-from e2e.data.vocabulary import whole_letters
+from e2e.data.vocabulary import Vocabulary, whole_letters
 from e2e.search.attention.scorers import hopeful_places
 from e2e.search.attention.stepping import Selection
 from e2e.search.compatibility import known_words
@@ -80,7 +80,7 @@ class WrittenText:
         best: dict[_Chunk, _Reading] = {}
         for (chunk, (text, _)), score, state in zip(asked, scores.tolist(), states.tolist(), strict=True):
             if chunk not in best or score > best[chunk].score:
-                best[chunk] = _Reading(score, tuple(state), text)
+                best[chunk] = _Reading(score, cast(State, tuple(state)), text)
         return best
 
     def spoken(self, tokens: Sequence[int], language: str | None) -> str:
@@ -118,6 +118,23 @@ def _letters(lm: NgramModel | None, more: str) -> tuple[str, ...]:
 @lru_cache(maxsize=1)
 def _alphabet(lm: NgramModel) -> set[str]:
     return set("".join(known_words(lm)))
+
+
+@lru_cache(maxsize=1)
+def foreign_tokens(
+    vocabulary: Vocabulary, normalizer: Normalizer, lm: NgramModel, hotwords: tuple[str, ...]
+) -> list[int]:
+    """Those that are part of no word of the LM or the hotwords."""
+    words = {*known_words(lm), *normalizer(" ".join(hotwords)).split()}
+    parts = {f" {word}"[a:b] for word in words for b in range(2, len(word) + 2) for a in range(b)}
+    foreign = []
+    for token, spelling in enumerate(vocabulary.spellings):
+        text = spelling.decode(errors="ignore")
+        first, *others = normalizer(text).split() or [""]
+        needed = [" " * text.startswith(" ") + first, *others]
+        if first and not parts.issuperset(needed) and not has_short_forms(text):
+            foreign.append(token)
+    return foreign
 
 
 class WrittenScorer:
@@ -167,7 +184,7 @@ class WrittenScorer:
         text, prefixes = self.text, [prefix for prefix, _ in steps]
         waiting = [text.split(prefix.chunk.written + text.spellings[token]) for prefix, token in steps]
         gains, said = [-prefix.lent for prefix in prefixes], [prefix.said for prefix in prefixes]
-        chunks, grown = [prefix.chunk for prefix in prefixes], {}
+        chunks, grown = [prefix.chunk for prefix in prefixes], dict[int, tuple[float, _Prefix, str]]()
         while len(grown) < len(prefixes):
             going = [number for number in range(len(prefixes)) if waiting[number]]
             for n in going:

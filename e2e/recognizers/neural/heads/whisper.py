@@ -14,7 +14,7 @@ from e2e.recognizers.neural.heads.attention import MOST_TOKENS_A_SECOND, Attenti
 from e2e.recognizers.neural.heads.base import Guidance
 from e2e.search.attention.beam import Choices
 from e2e.search.attention.scorers import Scorer, Shortlist
-from e2e.search.attention.written import WrittenScorer, WrittenText
+from e2e.search.attention.written import WrittenScorer, WrittenText, foreign_tokens
 from lm.errors import InputError, nearest
 
 _SHORTLIST = 32
@@ -67,7 +67,12 @@ class WhisperHead(AttentionHead):
     def _decoder_scorer(
         self, batch: Sequence[Encoding], languages: Sequence[str | None], guidance: Guidance
     ) -> tuple[Scorer, Choices]:
-        shortlist = Shortlist(*self._beginning(batch, languages), size=max(_SHORTLIST, 2 * guidance.beam))
+        barred: Sequence[int] = ()
+        if guidance.ngram and guidance.settings.closed_vocabulary:  # they would crowd out those that fit
+            barred = foreign_tokens(
+                self.vocabulary, guidance.normalizer, guidance.ngram, guidance.settings.hotwords
+            )
+        shortlist = Shortlist(*self._beginning(batch, languages), max(_SHORTLIST, 2 * guidance.beam), barred)
         return shortlist, shortlist.choices
 
     def _text(self, guidance: Guidance) -> WrittenText:

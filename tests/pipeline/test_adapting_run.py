@@ -1,0 +1,87 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import e2e
+from e2e.data.manifest import Utterance, read_manifest
+from e2e.evaluation.tuning.trials import Record, Trial, trials_path
+from e2e.pipeline.budget import Budget, Pace
+from e2e.pipeline.sizing import Profile
+from e2e.pipeline.stages import System, best_on_dev
+from lm.errors import InputError
+
+BRIEF = ["--no-baselines", "--time", "5m", "--trainer.max_epochs", 2, "--data.speeds", "[1]"]
+
+
+def rewritten(data, folder, rewrite):
+    shutil.copytree(data, folder)
+    for path in folder.glob("*.jsonl"):
+        rows = map(json.loads, path.read_text().splitlines())
+        path.write_text("".join(json.dumps(row | {"text": rewrite(row["text"])}) + "\n" for row in rows))
+    return folder
+
+
+def test_one_command_adapts_compares_and_stands_for_the_winner(cli, random_whisper, toy_data, tmp_path):
+    start, out = shutil.copytree(random_whisper, tmp_path / "start"), tmp_path / "run"
+    command = ["run", toy_data, "--from", start, "--language", "fr", "--out", out, *BRIEF]
+    first = cli(*command)
+    assert first.status == 0, first.err
+    rows = [line.split("  ")[1] for line in first.out.splitlines()[1:6]]
+    assert rows == ["untouched", "untouched + LM", "adapted", "CTC head + LM", "adapted + LM"]
+    again = cli(*command)
+    assert again.out == first.out
+    assert all(line.endswith("already done") for line in again.err.splitlines() if line.startswith("=="))
+    assert "--overwrite" in cli(*command, "--language", "en").err
+
+    shutil.rmtree(start)
+    winner = e2e.load(out.rename(tmp_path / "moved"))
+    assert winner.settings.lm
+    clips = read_manifest(toy_data / "test.jsonl")
+    assert sum(winner.transcribe(clip.audio).text == clip.text for clip in clips) >= 6
+
+
+@pytest.mark.parametrize(
+    ("rewrite", "more"),
+    [
+        (lambda text: text.translate(str.maketrans("abcde", "你好世界人", " ")), []),
+        (lambda text: text.capitalize() + ".", ["--keep-punctuation"]),
+    ],
+)
+def test_another_script_and_punctuation_are_learnt(cli, random_wav2vec2, toy_data, tmp_path, rewrite, more):
+    data = rewritten(toy_data, tmp_path / "data", rewrite)
+    done = cli("run", data, "--from", random_wav2vec2, "--out", tmp_path / "run", *BRIEF, *more)
+    assert done.status == 0, done.err
+    assert e2e.load(tmp_path / "run").tokenizer.alphabet >= set(rewrite("bad ace")) - {" "}
+
+
+def test_a_model_of_our_own_is_not_made_worse(cli, toy_hybrid, toy_data, tmp_path):
+    ruinous = ["--model.optimization.lr", 3, "--model.optimization.weight_decay", 0.3]
+    done = cli("run", toy_data, "--from", toy_hybrid, "--out", tmp_path, *BRIEF, *ruinous)
+    assert done.status == 0, done.err
+    assert json.loads((tmp_path / "best.json").read_text())["model"] == "base.e2e"
+
+
+def test_the_budget_follows_the_machine_and_the_corpus():
+    def share_out(minutes, hours):
+        corpus = Profile([Utterance("a", "a.wav", "a", 10.0)] * round(360 * hours))
+        return Budget.share_out(60 * minutes, 10, "decoder", Pace(0.6, 0.4, 0.25), corpus)
+
+    assert (share_out(60, 10).ways, share_out(60, 10).speeds) == (["decoder", "head"], [1.0])
+    assert share_out(20, 10).ways == ["head"]
+    assert len(share_out(60, 1).speeds) > 1
+    assert share_out(60, 1).test > share_out(10, 1).test
+    with pytest.raises(InputError, match=r"too short.*--time \d+m or more"):
+        share_out(10, 10)
+
+
+def test_systems_are_compared_on_the_utterances_that_both_were_tuned_on(tmp_path):
+    def system(name, errors):
+        Record("", "wer", 9, [Trial({}, False, np.array(errors))], 0).save(trials_path(tmp_path / name))
+        return System(name, tmp_path, tmp_path / name)
+
+    adapted = system("adapted", [1, 0, 4, 4])
+    assert best_on_dev([adapted, system("worse", [1, 1])]) == adapted
+    assert best_on_dev([adapted, system("equal", [0, 1])]) == adapted
+    assert best_on_dev([adapted, system("better", [0, 0])]).name == "better"

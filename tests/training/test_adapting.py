@@ -1,0 +1,189 @@
+"""Every way to adapt, on tiny models with random weights."""
+
+import json
+import os
+import shutil
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+import e2e
+from e2e.data.manifest import read_manifest, write_manifest
+from e2e.training.finetuning import open_pretrained
+from e2e.training.states import StateCache, Take
+from tests import pretrained, tiny
+from tests.tones import RATE, write_corpus
+from tests.training.plugins import option
+from tests.training.test_distributed import on_two_ranks
+from tests.training.test_resuming import assert_same_run
+
+QUIET = [
+    "--trainer.enable_progress_bar=false",
+    "--trainer.enable_model_summary=false",
+    "--trainer.logger=false",
+]
+BRIEF = [
+    *QUIET,
+    "--trainer.max_epochs=2",
+    "--trainer.check_val_every_n_epoch=1",
+    "--data.speeds=[1, 1.1]",
+    "--data.batch_seconds=6",
+]
+
+
+@pytest.fixture(scope="module")
+def few(tmp_path_factory):
+    return write_corpus(tmp_path_factory.mktemp("few"), train=6, dev=2, test=2, most_words=2)
+
+
+def adapt(way, start, data, run, *more):
+    return tiny.fit(f"adapt/{way}", data, run, *BRIEF, f"--model.init_from={start}", *more)
+
+
+def changed(start, model):
+    before, after = (open_pretrained(each).network.state_dict() for each in (start, model))
+    return {name for name in before.keys() & after.keys() if not before[name].equal(after[name])}
+
+
+def parts(names, depth=3):
+    return {".".join(name.split(".")[:depth]) for name in names}
+
+
+DECODER, ENCODER = ({f"{side}.layers.{block}" for block in (0, 1)} for side in ("decoder", "encoder"))
+
+
+@pytest.mark.parametrize(
+    ("way", "heads", "learning"),
+    [
+        ("head", ["ctc"], set()),
+        ("decoder", ["decoder"], DECODER),
+        ("joint", ["ctc", "decoder"], DECODER),
+        ("top", ["decoder"], DECODER | {"encoder.layers.1"}),
+        ("lora", ["decoder"], DECODER | ENCODER),
+        ("all", ["decoder"], DECODER | ENCODER),
+    ],
+)
+def test_each_way_changes_its_own_layers_and_resumes_exactly(
+    cli, random_whisper, few, tmp_path, way, heads, learning
+):
+    more = ["--model.adaptation.blocks=1", "--model.adaptation.rank=2", "--checkpoint_seconds=0"]
+    unbroken = adapt(way, random_whisper, few, tmp_path / "a", *more)
+    assert list(e2e.load(unbroken).network.heads) == heads
+    assert parts(changed(random_whisper, unbroken)) == learning
+    with pytest.raises(MemoryError):
+        adapt(way, random_whisper, few, tmp_path / "b", *more, *option("Crash", step=2))
+    assert_same_run(adapt(way, random_whisper, few, tmp_path / "b", *more), unbroken)
+    stored = torch.load(tmp_path / "a/checkpoints/last.ckpt")["state_dict"]
+    assert "network.encoder.conv1.weight" not in stored
+    scored = cli("validate", "--data.dir", few, "--trainer.default_root_dir", tmp_path / "a", *QUIET)
+    last = json.loads((tmp_path / "a/history.json").read_text())["rows"][-1]
+    assert json.loads(scored.out)["dev_loss"] == pytest.approx(last["dev_loss"], rel=1e-4)
+
+
+def test_lora_is_merged_as_a_change_of_low_rank(cli, random_whisper, few, tmp_path):
+    model = adapt("lora", random_whisper, few, tmp_path, "--model.adaptation.rank=2")
+    before, after = (e2e.load(each).network.encoder.layers[0].fc1.weight for each in (random_whisper, model))
+    assert torch.linalg.matrix_rank(after - before, atol=1e-6) == 2
+
+
+def test_keep_goes_part_of_the_way_back(random_whisper, few, tmp_path):
+    models = [
+        adapt("decoder", random_whisper, few, tmp_path / str(keep), f"--model.adaptation.keep={keep}")
+        for keep in (0, 0.25)
+    ]
+    start, whole, kept = (
+        e2e.load(each).network.decoder.layers[0].fc1.weight for each in (random_whisper, *models)
+    )
+    torch.testing.assert_close(kept, 0.25 * start + 0.75 * whole)
+
+
+@pytest.mark.parametrize("way", ["head", "lora", "all"])
+def test_a_ctc_model_gains_the_letters_that_it_lacks(random_wav2vec2, few, tmp_path, way):
+    model = e2e.load(
+        adapt(
+            way, random_wav2vec2, few, tmp_path, "--model.optimization.lr=1e-9", "--model.adaptation.lr=1e-9"
+        )
+    )
+    assert model.tokenizer.alphabet == set("abcde")
+    clip = e2e.data.audio.read_clip(read_manifest(few / "dev.jsonl")[0], RATE)
+    before, after = (
+        torch.tensor(each.encode([clip])[0].outputs["ctc"]) for each in (e2e.load(random_wav2vec2), model)
+    )
+    torch.testing.assert_close(after[:, :-1].log_softmax(-1), before, atol=1e-4, rtol=0)
+
+
+def test_an_encoder_alone_learns_the_language_and_its_model_needs_nothing_else(cli, toy_data, tmp_path):
+    start = pretrained.ctc(tmp_path / "encoder", "wav2vec2-bert", head=False)
+    model = adapt("head", start, toy_data, tmp_path / "run", "--trainer.max_epochs=4", "--data.speeds=[1]")
+    shutil.rmtree(start)
+    assert cli("evaluate", model, toy_data / "test.jsonl", "--out", tmp_path / "r").status == 0
+    assert json.loads((tmp_path / "r/result.json").read_text())["cer"] < 0.1
+
+
+def test_two_ranks_share_the_encoding_and_wait_for_no_unused_weight(random_whisper, few, tmp_path):
+    for way in ("joint", "lora"):
+        on_two_ranks(
+            *tiny.fit_arguments(
+                f"adapt/{way}", few, tmp_path / way, *BRIEF, f"--model.init_from={random_whisper}"
+            )
+        )
+        assert parts(changed(random_whisper, tmp_path / way)) >= DECODER
+    assert len(list((tmp_path / "joint/cache").rglob("*.npy"))) == 2 * 6 + 2
+
+
+def test_a_checkpoint_refuses_a_start_that_has_changed(cli, few, tmp_path):
+    start = pretrained.whisper(tmp_path / "start")
+    adapt("decoder", start, few, tmp_path)
+    pretrained.whisper(start, seed=1)
+    refused = cli("validate", "--data.dir", few, "--trainer.default_root_dir", tmp_path)
+    assert (refused.status, "no longer the model" in refused.err) == (2, True)
+
+
+def test_the_cache_serves_no_other_model_or_audio(random_whisper, few, tmp_path):
+    data = shutil.copytree(few, tmp_path / "data")
+    take = Take(read_manifest(data / "train.jsonl")[0])
+
+    def states(model):
+        return StateCache(tmp_path / "cache", open_pretrained(model).network).states(take)
+
+    first = states(random_whisper)
+    np.testing.assert_array_equal(states(random_whisper), first)
+    assert len(list((tmp_path / "cache").rglob("*.npy"))) == 1
+    assert not np.array_equal(states(pretrained.whisper(tmp_path / "other", seed=1)), first)
+    status = os.stat(path := take.utterance.audio)  # noqa: PTH116
+    soundfile.write(path, soundfile.read(path)[0][::-1], RATE)
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert not np.array_equal(states(random_whisper), first)
+
+
+def test_what_cannot_work_is_said_before_training(
+    cli, random_whisper, random_wav2vec2, few, tmp_path, monkeypatch
+):
+    def fit(start, *more, data=few):
+        arguments = tiny.fit_arguments("adapt/decoder", data, tmp_path / "run", *BRIEF, "--overwrite", *more)
+        return cli(*arguments, "--model.init_from", start)
+
+    assert "no decoder to adapt" in fit(random_wav2vec2).err
+    assert (
+        "written in Cyrillic letters, and the transcripts in Latin"
+        in fit(random_whisper, "--model.adaptation.language=ru").err
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            shutil, "disk_usage", lambda _, usage=shutil.disk_usage(tmp_path): usage._replace(free=1000)
+        )
+        assert "GB free" in fit(random_whisper).err
+    assert not (tmp_path / "run/model.e2e").exists()
+
+    data = shutil.copytree(few, tmp_path / "data")
+    soundfile.write(data / "long.wav", np.random.default_rng(0).normal(0, 0.1, 4 * RATE), RATE)
+    long = e2e.data.manifest.Utterance("long", str(data / "long.wav"), "bad", 4.0)
+    write_manifest(data / "train.jsonl", [*read_manifest(data / "train.jsonl"), long])
+    done = fit(random_whisper, "--model.adaptation.language=wo", data=data)
+    assert done.status == 0
+    assert "1 train utterances of over 3 s (long)" in done.err
+    assert "lacks the language wo" in done.err
+    assert "from ru" not in done.err
+    assert e2e.load(tmp_path / "run").transcribe(data / "audio/dev000.wav").language == "wo"
