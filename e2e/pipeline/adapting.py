@@ -24,15 +24,16 @@ from e2e.search import CtcBeamSearch
 from e2e.training.adaptation import Adaptation
 from e2e.training.finetuning import open_pretrained
 from e2e.training.hardware import tune_process
-from e2e.training.states import StateCache, Take, takes_of
+from e2e.training.states import StateCache, takes_of
 from lm.errors import InputError, some
 from lm.support.hub import is_hub_name, is_pretrained
 
 log = logging.getLogger(__name__)
 
-_DECODER_SHARE = {True: 0.4, False: 0.65}  # of the training time, by whether the vocabulary is closed
-_MOST_PASSES = {"decoder": 6, "head": 60, "all": 20}  # over the corpus, at whatever speed
-_CHORES = 6.0  # seconds to load, save or draw, for each of a few stages
+_HEAD = Adaptation("head")
+_FIRST_SHARE = {"all": 0.85, "decoder": 0.7, "few words": 0.4}  # of the training time; the head has the rest
+_MOST_PASSES = {"decoder": 6, "head": 60, "all": 9}  # over the corpus, at whatever speed
+_CHORES = 30.0  # seconds to load, save and draw, from the first training on
 _HMM_SECONDS, _HMM_SECONDS_AN_HOUR = 60, 90
 _QUIET = [
     "--trainer.enable_progress_bar=false",
@@ -115,40 +116,40 @@ class AdaptingRun(Stages):
         inputs = [*files, None if files else self.start, self.language, asdict(self._normalizer)]
         self._ledger.stage("pretrained model", inputs, [self._base], work)
 
-    def _frozen_encoder(self) -> tuple[NeuralRecognizer, Adaptation]:
-        start = open_pretrained(self._base)
+    def _on_device(self, model: Path) -> NeuralRecognizer:
+        start = open_pretrained(model)
         start.settings = start.settings.updated(device=self._device)
-        return start, Adaptation().resolved(start)
+        return start
 
     @cached_property
     def _budget(self) -> Budget:
-        def work() -> dict[str, object]:
-            start, adaptation = self._frozen_encoder()
-            everything = [each for split in ("train", "dev") for each in read_manifest(self._manifest(split))]
-            if long := [each.id for each in everything if (each.duration or 0) > start.longest_seconds]:
-                log.warning(
-                    f"The model hears {start.longest_seconds:g} s at once, so {len(long)} longer clips take "
-                    f"no part in training and tuning ({some(long)}). Cut them with e2e align."
-                )
-            bare = adaptation.bare(start)
-            pace = Pace.measure(start, bare, self._profile)
-            spent = time.monotonic() - self.began
-            budget = Budget.share_out(self.seconds, spent, adaptation.way, pace, self._profile)
-            if adaptation.freezes_encoder:
-                StateCache(self._cache, bare).check_room(self._takes(budget, start))
-            log.info(
-                f"This machine encodes speech at {self._profile.clip_seconds / pace.adapted:.0f} times real "
-                f"time. The plan for {budget.seconds / 60:.3g} minutes: adapt {', '.join(budget.ways)}, "
-                f"at the speeds {budget.speeds}."
+        inputs = [self._base, self._manifest("train"), self.seconds]
+        return Budget(**self._ledger.stage("plan", inputs, [], lambda: asdict(self._plan())))
+
+    def _plan(self) -> Budget:
+        start, profile = self._on_device(self._base), self._profile
+        everything = [*profile.utterances, *read_manifest(self._manifest("dev"))]
+        if long := [each.id for each in everything if (each.duration or 0) > start.longest_seconds]:
+            log.warning(
+                f"The model hears {start.longest_seconds:g} s at once, so {len(long)} longer clips take "
+                f"no part in training and tuning ({some(long)}). Cut them with e2e align."
             )
-            return asdict(budget)
-
-        return Budget(
-            **self._ledger.stage("plan", [self._base, self._manifest("train"), self.seconds], [], work)
+        if not start.origin:
+            ways = ["all"]
+        elif "attention" in start.heads:  # a few words are learnt sooner by a head, from many cheap passes
+            ways = ["all"] * (not profile.closed_vocabulary) + ["decoder", "head"]
+        else:
+            ways = ["head"]
+        pace = Pace.measure(start, _HEAD, profile)
+        budget = Budget.share_out(self.seconds, time.monotonic() - self.began, ways, pace, profile)
+        takes = takes_of(profile.utterances, budget.speeds.get("head", []), start.longest_seconds)
+        StateCache(self._cache, _HEAD.bare(start)).check_room(takes)
+        turns = ", then ".join(f"{way} at the speeds {speeds}" for way, speeds in budget.speeds.items())
+        log.info(
+            f"This machine encodes speech at {profile.clip_seconds / pace.adapted:.0f} times real time. "
+            f"The plan for {budget.seconds / 60:.3g} minutes: {turns}."
         )
-
-    def _takes(self, budget: Budget, start: NeuralRecognizer) -> list[Take]:
-        return takes_of(self._profile.utterances, budget.speeds, start.longest_seconds)
+        return budget
 
     def _write_parts(self) -> None:
         """As much of dev and test as there is time for. A smaller part is the start of a larger one."""
@@ -194,39 +195,43 @@ class AdaptingRun(Stages):
         return [system], [self._evaluate(row, self._part("test")) for row in rows]
 
     def _adapt(self) -> Path:
-        budget = self._budget
         if self.recipe:
             return self._train("recipe", self._base, self.out, 1.0)
-        if budget.ways != ["all"]:
-            self._ledger.stage(
-                "encode", [self._base, self._manifest("train"), budget.speeds], [], self._encode
-            )
-        *earlier, last = budget.ways
+        *earlier, last = self._budget.speeds
         model = self._base
         for way in earlier:
-            model = self._train(way, model, self.out / way, _DECODER_SHARE[self._profile.closed_vocabulary])
+            share = _FIRST_SHARE["few words" if self._profile.closed_vocabulary else way]
+            model = self._train(way, model, self.out / way, share)
         return self._train(last, model, self.out, 1.0)
 
     def _train(self, way: str, start: Path, folder: Path, share: float) -> Path:
         """For a `share` of the training time that is left. That is noted, so that a stopped run resumes."""
         inputs = [start, asdict(self._budget)]
-        seconds = self._ledger.stage(f"time for {way}", inputs, [], lambda: share * self._training_seconds())
+        seconds = self._ledger.stage(
+            f"make ready for {way}", inputs, [], lambda: share * self._make_ready(way, start)
+        )
         arguments = [f"--model.init_from={start}", time_flag(seconds), f"--data.cache={self._cache}", *_QUIET]
         arguments += [] if self.recipe else self._schedule(way)
         recipe, data = find_recipe(self.recipe or f"adapt/{way}"), self._part("train").parent
         return self._fit(f"train {way}", recipe, [*arguments, *self.fit_arguments], folder, data, start)
 
-    def _encode(self) -> None:
+    def _make_ready(self, way: str, model: Path) -> float:
+        """Do what takes a time that is hard to foresee. Returns the seconds that then remain for training."""
+        budget, tests = self._budget, len(read_manifest(self._manifest("test")))
         self._forget_models()
-        start, adaptation = self._frozen_encoder()
-        StateCache(self._cache, adaptation.bare(start).to(self._device)).fill(
-            self._takes(self._budget, start)
-        )
-        # The search is compiled when it first runs, and that time must not come as a surprise at the end.
-        CtcBeamSearch(["", " ", "a"], 0).decode_texts([np.log(np.full((2, 3), 1 / 3, np.float32))])
+        if way in ("decoder", "head"):
+            start = self._on_device(model)
+            takes = takes_of(self._profile.utterances, budget.speeds["head"], start.longest_seconds)
+            StateCache(self._cache, _HEAD.bare(start).to(self._device)).fill(takes)
+        CtcBeamSearch(["", " ", "a"], 0).decode(np.zeros((2, 3)))  # it is compiled when it first runs
+        testing = budget.clip_seconds * (2 * min(budget.test, tests) + tests * self._tests_all(budget))
+        later = testing + budget.tuning_seconds + _CHORES
+        if way == "all" and "head" in budget.speeds:
+            later += budget.encoding_seconds
+        return max(0.04 * budget.seconds, self._left - later)
 
     def _schedule(self, way: str) -> list[str]:
-        speeds = self._budget.speeds
+        speeds = self._budget.speeds[way]
         epochs = max(1, round(_MOST_PASSES[way] / len(speeds)))
         # A corpus of minutes would get too few steps from full batches.
         batch = round(np.clip(self._profile.hours * 3600 / 40, 12, 80))
@@ -236,11 +241,6 @@ class AdaptingRun(Stages):
             f"--trainer.max_epochs={epochs}",
             f"--trainer.check_val_every_n_epoch={max(1, epochs // 8)}",
         ]
-
-    def _training_seconds(self) -> float:
-        budget, tests = self._budget, len(read_manifest(self._manifest("test")))
-        testing = budget.clip_seconds * (2 * min(budget.test, tests) + tests * self._tests_all(budget))
-        return max(0.05 * budget.seconds, self._left - 1.2 * budget.tuning_seconds - testing - 4 * _CHORES)
 
     def _tests_all(self, budget: Budget) -> bool:
         """Whether the winner is scored again, on all of a test set that the table has only a part of."""

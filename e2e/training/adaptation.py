@@ -16,12 +16,13 @@ from e2e.frontend.whisper import WhisperMel
 from e2e.models.heads.classifiers import Projection, Stack
 from e2e.models.network import Network
 from e2e.models.pretrained.taps import TappedEncoder
+from e2e.models.pretrained.whisper import WhisperDecoder
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.training.finetuning import respelled
 from e2e.training.inheritance import add_lora
 from lm.errors import InputError
 
-_RATES = {"head": 1e-4, "decoder": 1e-4, "top": 1e-4, "lora": 1e-3, "all": 5e-5}
+_RATE, _LORA_RATE, _WIDTH = 1e-4, 1e-3, 512  # wider models take lower rates
 _TAPS = (0.6, 0.8)  # of the encoder's depth
 _SAMPLE_CLIPS, _SAMPLE_SECONDS = 12, 5.0
 _MOST_LETTERS_A_FRAME = 0.8
@@ -38,7 +39,7 @@ class Adaptation:
             auto: decoder for Whisper, head for other pretrained models, and all for one trained here.
         language: The speech's code, such as fr. Whisper can detect it, and starts from the nearest if it
             lacks it.
-        lr: The peak learning rate of pretrained weights, under AdamW. By default, one to suit the way.
+        lr: The peak learning rate of pretrained weights, under AdamW. By default, one to suit the model.
         blocks: How many of the encoder's blocks learn, with top.
         rank: The rank of the changes, with lora.
         tail: Seconds of silence that Whisper learns to expect after a clip; null pads to 30 s, as it was.
@@ -67,7 +68,8 @@ class Adaptation:
             raise InputError(
                 "This model has no decoder to adapt. The ways for it are head, top, lora and all."
             )
-        return replace(self, way=way, lr=self.lr or _RATES[way])
+        narrowness = min(1.0, _WIDTH / getattr(start.network.encoder, "width", _WIDTH))
+        return replace(self, way=way, lr=self.lr or (_LORA_RATE if way == "lora" else _RATE * narrowness))
 
     @property
     def freezes_encoder(self) -> bool:
@@ -91,6 +93,8 @@ class Adaptation:
         bare, heads, vocabularies = self.bare(start), start.network.heads, dict(start.vocabularies)
         if self.way == "head" and bare.frontend.blueprint() != start.network.frontend.blueprint():
             del heads["decoder"]  # it would loop, not having learnt to do without the padding
+        if isinstance(decoder := heads.get("decoder"), WhisperDecoder) and self.tail is not None:
+            decoder.amend(no_speech=None)  # it tells silence by the padding, and is not taught otherwise
         old, known = heads.pop("ctc", None), vocabularies.get("ctc")
         # Capitals and punctuation are a decoder's work, if there is one.
         texts = [(Normalizer() if heads else start.normalizer)(each.text) for each in utterances]
@@ -151,7 +155,9 @@ def _new_stack(
         stack.direct.load_state_dict(first.state_dict())
     states = []
     for utterance in utterances[:: len(utterances) // _SAMPLE_CLIPS + 1]:
-        start = replace(utterance, duration=min(utterance.duration or 0, _SAMPLE_SECONDS))
+        start = replace(
+            utterance, duration=min(utterance.duration or 0, _SAMPLE_SECONDS, bare.frontend.longest_seconds)
+        )
         samples = torch.tensor(read_clip(start, bare.frontend.sample_rate).samples)
         memory, frames = bare.eval()(samples[None], torch.tensor([len(samples)]))
         states.append(memory[0, : int(frames)])

@@ -25,7 +25,19 @@ def rewritten(data, folder, rewrite):
 
 def test_one_command_adapts_compares_and_stands_for_the_winner(cli, random_whisper, toy_data, tmp_path):
     start, out = shutil.copytree(random_whisper, tmp_path / "start"), tmp_path / "run"
-    command = ["run", toy_data, "--from", start, "--language", "fr", "--out", out, *BRIEF]
+    command = [
+        "run",
+        toy_data,
+        "--from",
+        start,
+        "--language",
+        "fr",
+        "--out",
+        out,
+        *BRIEF,
+        "--trainer.max_epochs",
+        10,
+    ]
     first = cli(*command)
     assert first.status == 0, first.err
     rows = [line.split("  ")[1] for line in first.out.splitlines()[1:6]]
@@ -64,13 +76,14 @@ def test_a_model_of_our_own_is_not_made_worse(cli, toy_hybrid, toy_data, tmp_pat
 
 
 def test_the_budget_follows_the_machine_and_the_corpus():
-    def share_out(minutes, hours):
+    def share_out(minutes, hours, ways=("all", "decoder", "head")):
         corpus = Profile([Utterance("a", "a.wav", "a", 10.0)] * round(360 * hours))
-        return Budget.share_out(60 * minutes, 10, "decoder", Pace(0.6, 0.4, 0.25), corpus)
+        return Budget.share_out(60 * minutes, 10, ways, Pace(0.6, 0.4, 0.25), corpus)
 
-    assert (share_out(60, 10).ways, share_out(60, 10).speeds) == (["decoder", "head"], [1.0])
-    assert share_out(20, 10).ways == ["head"]
-    assert len(share_out(60, 1).speeds) > 1
+    assert share_out(60, 10).speeds == {"decoder": [1.0], "head": [1.0]}
+    assert list(share_out(20, 10).speeds) == ["head"]
+    assert list(share_out(10, 0.2).speeds) == ["all", "head"]
+    assert len(share_out(60, 1, ["head"]).speeds["head"]) > 1
     assert share_out(60, 1).test > share_out(10, 1).test
     with pytest.raises(InputError, match=r"too short.*--time \d+m or more"):
         share_out(10, 10)

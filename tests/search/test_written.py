@@ -14,7 +14,7 @@ from e2e.data.vocabulary import Characters
 from e2e.search.attention.beam import BeamSearch
 from e2e.search.attention.spelled import SpelledScorer
 from e2e.search.attention.stepping import Selection
-from e2e.search.attention.written import WrittenScorer, WrittenText
+from e2e.search.attention.written import WrittenScorer, WrittenText, foreign_tokens
 from lm.ngram.model import NgramModel
 
 SPELLINGS = (b" A", b"a", b" ", b"aa", b",", b"\xc3", b"\xa9", b" 2", b"1", b"-a")
@@ -85,3 +85,9 @@ def test_spelled_ctc_scores_equal_the_sum_over_all_paths(parts, frames, seed):
     )
     scorer = SpelledScorer([log_probs], letters, SimpleNamespace(spellings=SPELLINGS), lambda: CHOICES)
     assert np.exp(total(scorer, tokens)) == pytest.approx(exact, rel=1e-6, abs=1e-12)
+
+
+def test_a_closed_vocabulary_bars_the_tokens_that_fit_none_of_its_words():
+    vocabulary = Characters.of([" Twen", "ty,", " ty", "x", " 7", "!", " Zoo", "enty-on"], blank=0)
+    assert foreign_tokens(vocabulary, Normalizer(), LM, ()) == [2, 3, 6]
+    assert foreign_tokens(vocabulary, Normalizer(), LM, ("zoom",)) == [2, 3]

@@ -77,7 +77,15 @@ def test_each_way_changes_its_own_layers_and_resumes_exactly(
     assert_same_run(adapt(way, random_whisper, few, tmp_path / "b", *more), unbroken)
     stored = torch.load(tmp_path / "a/checkpoints/last.ckpt")["state_dict"]
     assert "network.encoder.conv1.weight" not in stored
-    scored = cli("validate", "--data.dir", few, "--trainer.default_root_dir", tmp_path / "a", *QUIET)
+    scored = cli(
+        "validate",
+        f"--config=adapt/{way}",
+        "--data.dir",
+        few,
+        "--trainer.default_root_dir",
+        tmp_path / "a",
+        *QUIET,
+    )
     last = json.loads((tmp_path / "a/history.json").read_text())["rows"][-1]
     assert json.loads(scored.out)["dev_loss"] == pytest.approx(last["dev_loss"], rel=1e-4)
 
@@ -122,15 +130,14 @@ def test_an_encoder_alone_learns_the_language_and_its_model_needs_nothing_else(c
     assert json.loads((tmp_path / "r/result.json").read_text())["cer"] < 0.1
 
 
-def test_two_ranks_share_the_encoding_and_wait_for_no_unused_weight(random_whisper, few, tmp_path):
-    for way in ("joint", "lora"):
-        on_two_ranks(
-            *tiny.fit_arguments(
-                f"adapt/{way}", few, tmp_path / way, *BRIEF, f"--model.init_from={random_whisper}"
-            )
-        )
-        assert parts(changed(random_whisper, tmp_path / way)) >= DECODER
-    assert len(list((tmp_path / "joint/cache").rglob("*.npy"))) == 2 * 6 + 2
+@pytest.mark.parametrize(("way", "cached"), [("joint", 2 * 6 + 2), ("lora", 6 + 2)])
+def test_two_ranks_share_the_cache_and_wait_for_no_unused_weight(random_whisper, few, tmp_path, way, cached):
+    arguments = tiny.fit_arguments(
+        f"adapt/{way}", few, tmp_path, *BRIEF, f"--model.init_from={random_whisper}"
+    )
+    on_two_ranks(*arguments)
+    assert parts(changed(random_whisper, tmp_path)) >= DECODER
+    assert len(list((tmp_path / "cache").rglob("*.npy"))) == cached
 
 
 def test_a_checkpoint_refuses_a_start_that_has_changed(cli, few, tmp_path):

@@ -12,7 +12,7 @@ from e2e.search.fusion import Fusion
 from lm.neural.model import BOUNDARY, NeuralModel
 
 NEVER = -1e4  # stands in for log 0, which a weight of 0 would turn into NaN
-_HOPELESS = 25.0
+_HOPELESS, _HOPEFUL_A_BEAM = 12.0, 8
 
 
 class Scorer(Protocol):
@@ -35,7 +35,9 @@ class Scorer(Protocol):
 
 def hopeful_places(so_far: Tensor, choices: Tensor) -> list[tuple[int, int, int, int, float]]:
     """The row, beam, column, token and score of each extension not far behind its utterance's best."""
-    hopeful = so_far > so_far.amax((1, 2), keepdim=True) - _HOPELESS
+    most = min(so_far[0].numel(), _HOPEFUL_A_BEAM * max(so_far.shape[1], 4))
+    best = so_far.flatten(1).topk(most).values[..., None, None]
+    hopeful = (so_far > best[:, 0] - _HOPELESS) & (so_far >= best[:, -1])
     columns = *hopeful.nonzero().T, choices.expand_as(so_far)[hopeful], so_far[hopeful]
     return list(zip(*(column.tolist() for column in columns), strict=True))
 
