@@ -1,5 +1,6 @@
 """A data set as one recogniser encodes it, kept for any number of searches."""
 
+import math
 import pickle
 import tempfile
 import time
@@ -40,6 +41,13 @@ class Encodings:
             yield held
         file.seek(0)
         yield from (pickle.load(file) for _ in range(waiting))
+
+    def at(self, position: int, most_seconds: float = math.inf) -> Any:
+        """One clip's encoding: from memory, or else made anew of its first seconds."""
+        positions, encoded = self._kept[0] if self.keep else ([], [])
+        if position in positions:
+            return encoded[positions.index(position)]
+        return self.recognizer.encode([self.data.clip(position, most_seconds)])[0]
 
     def _encode(self) -> Iterator[Batch]:
         for positions, clips in self.data.batches():

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from e2e.data.manifest import Utterance
-from e2e.evaluation.dataset import Dataset
 from e2e.evaluation.encodings import Encodings
 from e2e.evaluation.progress import Progress
 from e2e.evaluation.report.examples import example
@@ -70,7 +69,9 @@ def evaluate(
         "tuning": _optional(_tuning, config),
     }
     examples = {
-        data.utterances[position].id: example(recognizer, data.clip(position), hypotheses[position])
+        data.utterances[position].id: example(
+            recognizer, data.clip(position), encodings.at(position), hypotheses[position]
+        )
         for position in scores.worst(_EXAMPLES)
         if data.seconds[position] <= min(_EXAMPLE_SECONDS, data.longest)
     }
@@ -81,7 +82,8 @@ def evaluate(
 
 def _recognize(recognizer: Recognizer, encodings: Encodings) -> tuple[list[Hypothesis], float]:
     """The hypotheses in the manifest's order, and the seconds from samples to words."""
-    _warm_up(recognizer, data := encodings.data)
+    _warm_up(recognizer, encodings)
+    data = encodings.data
     found: dict[int, Hypothesis] = {}
     seconds, progress = 0.0, Progress()
     for positions, encoded in encodings:
@@ -100,10 +102,11 @@ def _recognize(recognizer: Recognizer, encodings: Encodings) -> tuple[list[Hypot
     return [found[position] for position in range(len(data))], seconds + encodings.seconds
 
 
-def _warm_up(recognizer: Recognizer, data: Dataset) -> None:
+def _warm_up(recognizer: Recognizer, encodings: Encodings) -> None:
     """The first clip pays for loading LMs and compiling kernels, so it is not timed."""
+    data = encodings.data
     position = data.short[len(data.short) // 2] if data.short else data.long[0]
-    recognizer.recognize([data.clip(position, most_seconds=_WARM_UP_SECONDS)])
+    recognizer.decode([encodings.at(position, _WARM_UP_SECONDS)], recognizer.settings)
 
 
 def _row(utterance: Utterance, seconds: float, text: str, hypothesis: Hypothesis) -> dict[str, Any]:

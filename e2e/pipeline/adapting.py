@@ -31,8 +31,9 @@ from lm.support.hub import is_hub_name, is_pretrained
 log = logging.getLogger(__name__)
 
 _HEAD = Adaptation("head")
-_FIRST_SHARE = {"all": 0.85, "decoder": 0.7, "few words": 0.4}  # of the training time; the head has the rest
-_MOST_PASSES = {"decoder": 6, "head": 60, "all": 9}  # over the corpus, at whatever speed
+_FIRST_SHARE = {"all": 0.85, "decoder": 0.7}  # of the training time; the head has the rest
+_MOST_PASSES = {"decoder": 6, "head": 60, "all": 6}  # over the corpus, at whatever speed
+_KEEP = 0.4
 _CHORES = 30.0  # seconds to load, save and draw, from the first training on
 _HMM_SECONDS, _HMM_SECONDS_AN_HOUR = 60, 90
 _QUIET = [
@@ -134,12 +135,13 @@ class AdaptingRun(Stages):
                 f"The model hears {start.longest_seconds:g} s at once, so {len(long)} longer clips take "
                 f"no part in training and tuning ({some(long)}). Cut them with e2e align."
             )
-        if not start.origin:
-            ways = ["all"]
-        elif "attention" in start.heads:  # a few words are learnt sooner by a head, from many cheap passes
-            ways = ["all"] * (not profile.closed_vocabulary) + ["decoder", "head"]
-        else:
-            ways = ["head"]
+        ways = (
+            ["all"]
+            if not start.origin
+            else ["all", "decoder", "head"]
+            if "attention" in start.heads
+            else ["head"]
+        )
         pace = Pace.measure(start, _HEAD, profile)
         budget = Budget.share_out(self.seconds, time.monotonic() - self.began, ways, pace, profile)
         takes = takes_of(profile.utterances, budget.speeds.get("head", []), start.longest_seconds)
@@ -200,8 +202,7 @@ class AdaptingRun(Stages):
         *earlier, last = self._budget.speeds
         model = self._base
         for way in earlier:
-            share = _FIRST_SHARE["few words" if self._profile.closed_vocabulary else way]
-            model = self._train(way, model, self.out / way, share)
+            model = self._train(way, model, self.out / way, _FIRST_SHARE[way])
         return self._train(last, model, self.out, 1.0)
 
     def _train(self, way: str, start: Path, folder: Path, share: float) -> Path:
@@ -234,8 +235,11 @@ class AdaptingRun(Stages):
         speeds = self._budget.speeds[way]
         epochs = max(1, round(_MOST_PASSES[way] / len(speeds)))
         # A corpus of minutes would get too few steps from full batches.
-        batch = round(np.clip(self._profile.hours * 3600 / 40, 12, 80))
+        batch = round(np.clip(self._profile.hours * 3600 / 40, 12, 30 if way == "all" else 80))
+        # Whisper overfits a small corpus within a pass or two. Part of the way back lies a better model.
+        keep = [f"--model.adaptation.keep={_KEEP}"] * (way == "all")
         return [
+            *keep,
             f"--data.speeds={speeds}",
             f"--data.batch_seconds={batch}",
             f"--trainer.max_epochs={epochs}",

@@ -20,7 +20,9 @@ _PATH_ROWS = 48  # any more, and the alignment is too thin to see
 _DECIBELS = 65
 
 
-def example(recognizer: Recognizer, clip: Clip, hypothesis: Hypothesis) -> dict[str, Any] | None:
+def example(
+    recognizer: Recognizer, clip: Clip, encoded: Any, hypothesis: Hypothesis
+) -> dict[str, Any] | None:
     """Media are in base 64, and places are shares of the picture's width or height."""
     seconds = len(clip.samples) / recognizer.sample_rate
     if seconds <= _WINDOW / _RATE:
@@ -32,7 +34,7 @@ def example(recognizer: Recognizer, clip: Clip, hypothesis: Hypothesis) -> dict[
         "mp3": _mp3(samples),
         "spectrogram": _spectrogram(samples, min(1.0, recognizer.sample_rate / _RATE)),
         "words": words,
-        "alignment": _alignment(recognizer, clip, hypothesis),
+        "alignment": _alignment(recognizer, encoded, hypothesis),
     }
 
 
@@ -55,11 +57,11 @@ def _spectrogram(samples: np.ndarray, band: float) -> str:
     return _encoded(image.resize((image.width, _ROWS)), "JPEG", quality=55)
 
 
-def _alignment(recognizer: Recognizer, clip: Clip, hypothesis: Hypothesis) -> dict[str, Any] | None:
+def _alignment(recognizer: Recognizer, encoded: Any, hypothesis: Hypothesis) -> dict[str, Any] | None:
     if not hypothesis.text:
         return None
     try:
-        found = recognizer.alignment_map(recognizer.encode([clip])[0], hypothesis)
+        found = recognizer.alignment_map(encoded, hypothesis)
     except InputError:
         return None
     if not found.weights.size:
