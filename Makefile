@@ -21,7 +21,7 @@ test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 # These tests lean most on the light dependencies. They run again on the lowest versions that pyproject.toml allows.
-LOWEST_TESTS ?= tests/data tests/evaluation tests/lm/ngram tests/lm/test_textfile.py tests/test_stored_formats.py \
+LOWEST_TESTS ?= tests/data tests/evaluation tests/lm/ngram tests/lm/support/test_textfile.py tests/test_stored_formats.py \
 	tests/training/test_fit.py::test_bad_input_is_named_and_leaves_nothing
 
 .venv/lowest/.installed: .venv/.installed .ci/lowest.py

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from e2e.hypothesis import Hypothesis, Word
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 if TYPE_CHECKING:
     from e2e.recognizers.base import Recognizer

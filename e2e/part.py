@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 from torch import nn
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 
 class Part(nn.Module, ABC):

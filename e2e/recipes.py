@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from lm.errors import InputError, nearest
+from lm.support.errors import InputError, nearest
 
 _PACKAGE = Path(__file__).parent
 # The wheel holds the recipes inside the package; a checkout holds them beside it.

@@ -16,8 +16,8 @@ def load(path: str | Path, normalize: Callable[[str], str] | None = None) -> Lan
     a lower-case recogniser.
     """
     # Imported here, so that `import lm` costs neither NumPy, numba nor torch.
-    from lm import container
     from lm.ngram.model import NgramModel
+    from lm.support import container
 
     if is_pretrained(path):
         return import_module("lm.neural.causal").CausalModel(path)

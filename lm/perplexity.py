@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from lm.errors import InputError
 from lm.model import LanguageModel
+from lm.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import transformers as hf
 from tokenizers import ByteLevelBPETokenizer
 
 from e2e.recognizers.pretrained import download
-from lm.errors import InputError
+from lm.support.errors import InputError
 from tests.tones import WORDS
 
 LANGUAGES = ("en", "fr", "ru")

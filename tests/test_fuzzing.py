@@ -21,8 +21,8 @@ from e2e.data.prepare import prepare
 from e2e.data.sentences import read_sentences
 from e2e.data.transcripts import read_transcript, strip_markup
 from e2e.data.yamlfile import read_yaml
-from lm.errors import InputError
-from lm.textfile import read_text
+from lm.support.errors import InputError
+from lm.support.textfile import read_text
 from tests.data.corpora import lay_out, written
 from tests.data.test_layouts import CASES, SAID, WAV, tar
 from tests.data.test_transcripts import TIMED, UNTIMED

@@ -14,7 +14,7 @@ from e2e.data.transcripts.markup import dropped_notice
 from e2e.data.transcripts.segment import of_recording
 from e2e.transcription.aligner import align_text
 from e2e.transcription.recording import find_recordings
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

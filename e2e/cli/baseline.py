@@ -11,7 +11,7 @@ from typing import Any
 from e2e.cli.config_flags import ConfigFlags
 from e2e.cli.parser import Parser
 from e2e.data.manifest import read_manifest
-from lm.errors import InputError, nearest
+from lm.support.errors import InputError, nearest
 
 log = logging.getLogger(__name__)
 

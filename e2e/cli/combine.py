@@ -8,7 +8,7 @@ from e2e.cli.score import add_format_flag, add_text_flags, normalizer
 from e2e.evaluation.scoring.combination import combine, ctm_lines, jsonl_lines
 from e2e.evaluation.scoring.rover import Voting
 from e2e.evaluation.scoring.sources import Source
-from lm.atomic import write_lines
+from lm.support.atomic import write_lines
 
 
 def main(argv: Sequence[str]) -> None:

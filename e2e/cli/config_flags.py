@@ -12,7 +12,7 @@ import docstring_parser
 import jsonargparse
 
 from e2e.data.yamlfile import read_yaml
-from lm.errors import InputError, nearest
+from lm.support.errors import InputError, nearest
 
 Config = TypeVar("Config")
 

@@ -12,9 +12,9 @@ import lm
 from e2e.cli.parser import Parser
 from e2e.data.sentences import read_sentences
 from e2e.data.text import Normalizer
-from lm.errors import InputError, nearest
 from lm.model import WORDS, Units
 from lm.perplexity import measure
+from lm.support.errors import InputError, nearest
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from lm.errors import InputError, nearest
-from lm.textfile import fallback_encoding
+from lm.support.errors import InputError, nearest
+from lm.support.textfile import fallback_encoding
 
 # A command's module has `main(argv)`, and is imported only when it runs.
 COMMANDS = {

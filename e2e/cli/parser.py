@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Sequence
 from typing import NoReturn
 
-from lm.atomic import check_writable
-from lm.errors import InputError, nearest
+from lm.support.atomic import check_writable
+from lm.support.errors import InputError, nearest
 
 
 class Parser(argparse.ArgumentParser):

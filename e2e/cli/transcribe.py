@@ -10,7 +10,7 @@ from e2e.cli.transcript_flags import Output, add_output_flags
 from e2e.transcription.recording import find_recordings
 from e2e.transcription.transcriber import transcribe_all
 from e2e.transcription.transcript import Transcript
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 
 def main(argv: Sequence[str]) -> int:

@@ -10,8 +10,8 @@ from pathlib import Path
 from e2e.transcription.formats import FORMATS, SUBTITLES, Formatter
 from e2e.transcription.recording import Recording
 from e2e.transcription.transcript import Transcript
-from lm.atomic import write_lines
-from lm.errors import InputError
+from lm.support.atomic import write_lines
+from lm.support.errors import InputError
 
 
 def add_output_flags(parser: argparse.ArgumentParser, default: str) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from e2e.data.channels import mix
 from e2e.data.manifest import Utterance
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 if TYPE_CHECKING:
     from e2e.data.audio_decoders import Decoder

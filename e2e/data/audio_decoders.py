@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, Protocol
 import numpy as np
 import soundfile
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _BLOCK = 1 << 19  # samples of all channels together
 _PIPED = 0x7F000000  # a writer that cannot go back to its header leaves a size of 0, or at least this

@@ -8,7 +8,7 @@ import numpy as np
 
 from e2e.data.audio import read_clip, resample
 from e2e.data.manifest import Utterance
-from lm.atomic import replacing
+from lm.support.atomic import replacing
 
 _VERSION = 1
 _FULL_SCALE = 32767

@@ -11,7 +11,7 @@ from e2e.data.channels import number_named, side_named
 from e2e.data.importers.corpus import Corpus, Entry
 from e2e.data.manifest import CHANNEL_KEY
 from e2e.data.transcripts.nist import is_ignored
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from e2e.data import plausibility
 from e2e.data.importers.corpus import Corpus, Entry
 from e2e.data.importers.tree import fold
 from e2e.data.transcripts import strip_markup
-from lm.errors import some
+from lm.support.errors import some
 
 
 def cleaned(

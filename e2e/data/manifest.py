@@ -12,9 +12,9 @@ from itertools import repeat
 from pathlib import Path
 from typing import Any
 
-from lm.atomic import write_lines
-from lm.errors import InputError, some
-from lm.textfile import numbered_lines
+from lm.support.atomic import write_lines
+from lm.support.errors import InputError, some
+from lm.support.textfile import numbered_lines
 
 log = logging.getLogger(__name__)
 

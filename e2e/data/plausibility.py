@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from e2e.data.importers.corpus import Entry
 from e2e.data.transcripts.structure import numbers_beside, structure_in
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 _MOST_LETTERS_A_SECOND = 35
 """Fast English has about 20."""

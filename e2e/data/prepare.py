@@ -19,8 +19,8 @@ from e2e.data.manifest import UniqueIds, Utterance, default_id, write_manifest
 from e2e.data.splitting import Splits, complete_splits
 from e2e.data.summary import Summary
 from e2e.data.text import Normalizer
-from lm.atomic import replacing, write_text
-from lm.errors import InputError, some
+from lm.support.atomic import replacing, write_text
+from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from e2e.data.transcripts.markup import dropped_notice, strip_markup
 from e2e.data.transcripts.phrases import phrases
 from e2e.data.transcripts.records import json_texts
 from e2e.data.transcripts.structure import data_in
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

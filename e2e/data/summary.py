@@ -10,7 +10,7 @@ from pathlib import Path
 from e2e.data.importers.corpus import Corpus
 from e2e.data.manifest import Utterance
 from e2e.data.splitting import Splits
-from lm.errors import some
+from lm.support.errors import some
 
 LONG_SECONDS = 40.0
 _LONGEST_ALPHABET_SHOWN = 150

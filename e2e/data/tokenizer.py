@@ -9,8 +9,8 @@ from typing import Literal
 import sentencepiece
 
 from e2e.data.vocabulary import Vocabulary
-from lm.errors import InputError
 from lm.model import Units
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

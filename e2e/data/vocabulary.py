@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import ClassVar, Self
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 
 class Vocabulary(ABC):

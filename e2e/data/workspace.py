@@ -7,8 +7,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from lm.errors import InputError
-from lm.textfile import open_bytes
+from lm.support.errors import InputError
+from lm.support.textfile import open_bytes
 
 
 @contextmanager

@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
-from lm.errors import InputError
-from lm.textfile import read_text
+from lm.support.errors import InputError
+from lm.support.textfile import read_text
 
 MAX_CHARACTERS = 1_000_000
 MAX_NESTING = 50

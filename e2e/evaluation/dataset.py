@@ -16,7 +16,7 @@ from e2e.data.readings import like_reference
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.transcription.recording import Recording
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 LONG_SECONDS = 120
 """Anything longer is a recording to be cut, not a clip."""

@@ -18,7 +18,7 @@ from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.runs import locate
 from e2e.transcription.transcriber import transcribe_one
-from lm.errors import InputError
+from lm.support.errors import InputError
 from lm.support.stored import read_versioned
 
 log = logging.getLogger(__name__)

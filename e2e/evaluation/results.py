@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from e2e.evaluation.scoring.rates import Pair, Scores
-from lm.atomic import replacing
-from lm.errors import InputError
+from lm.support.atomic import replacing
+from lm.support.errors import InputError
 from lm.support.stored import read_versioned
-from lm.textfile import numbered_lines
+from lm.support.textfile import numbered_lines
 
 VERSION = 1
 RESULT, HYPOTHESES, EXAMPLES = "result.json", "hyp.jsonl", "examples.json"

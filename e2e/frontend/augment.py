@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from e2e.frontend.padding import valid_mask
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 
 @dataclass(frozen=True)

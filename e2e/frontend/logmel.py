@@ -10,7 +10,7 @@ from torchaudio.functional import melscale_fbanks
 from e2e.frontend.augment import Augmentation
 from e2e.frontend.base import Frontend
 from e2e.frontend.padding import valid_mask
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _WARPS = torch.linspace(0.7, 1.3, 61)
 _DYNAMIC_RANGE = 1e-8  # 80 dB below an utterance's peak: a relative floor, so that gain changes nothing

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from e2e.frontend.base import Frontend
 from e2e.frontend.padding import pad
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _SHORTEST = 0.2  # seconds; these models' convolutions fail on less
 

@@ -6,7 +6,7 @@ from torchaudio.functional import melscale_fbanks
 
 from e2e.frontend.base import Frontend
 from e2e.frontend.padding import pad
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _WINDOW, _HOP = 400, 160
 _DECADES = 8  # of energy that are kept below a clip's peak

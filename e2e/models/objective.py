@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from e2e.training.adaptation import Adaptation
 from e2e.training.finetuning import open_pretrained
 from e2e.training.hardware import tune_process
 from e2e.training.states import StateCache, takes_of
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 from lm.support.hub import is_hub_name, is_pretrained
 
 log = logging.getLogger(__name__)

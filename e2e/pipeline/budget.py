@@ -10,7 +10,7 @@ from e2e.data.audio import read_clip
 from e2e.pipeline.sizing import Profile
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.training.adaptation import Adaptation
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _SPEEDS = (1.0, 0.9, 1.1, 0.95, 1.05, 0.85, 1.15)
 _DEFAULT_SECONDS, _STARTING_SECONDS = 600, 30

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from e2e.data.workspace import content_digest
-from lm.atomic import write_text
+from lm.support.atomic import write_text
 from lm.support.stored import read_versioned
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ import yaml
 from e2e.pipeline.sizing import choose_recipe
 from e2e.pipeline.stages import Outcome, Stages, System, best_on_dev, time_flag
 from e2e.recipes import find_recipe
-from lm.atomic import write_text
+from lm.support.atomic import write_text
 
 log = logging.getLogger(__name__)
 

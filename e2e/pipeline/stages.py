@@ -31,7 +31,7 @@ from e2e.recognizers.base import Recognizer
 from e2e.recognizers.loading import load_recognizer
 from e2e.recognizers.runs import note_best
 from e2e.search.settings import SearchSettings
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from e2e.hypothesis import Hypothesis
 from e2e.search.settings import SearchSettings
 from e2e.transcription.recording import open_recording
 from e2e.transcription.transcriber import transcribe_one
-from lm.container import Container
+from lm.support.container import Container
 
 FORMAT, VERSION = "e2e-model", 2
 Encoded = TypeVar("Encoded")

@@ -10,8 +10,8 @@ from e2e.data.tokenizer import Tokenizer
 from e2e.recognizers.base import FORMAT, VERSION, Recognizer
 from e2e.recognizers.runs import locate
 from e2e.search.settings import SearchSettings
-from lm import container
-from lm.errors import InputError
+from lm.support import container
+from lm.support.errors import InputError
 from lm.support.hub import is_pretrained
 
 # Imported on demand, so that the classic recognisers start without torch.

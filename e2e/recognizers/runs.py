@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from lm.atomic import write_text
-from lm.errors import InputError
+from lm.support.atomic import write_text
+from lm.support.errors import InputError
 from lm.support.hub import is_pretrained
 from lm.support.stored import read_versioned
 

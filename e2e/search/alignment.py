@@ -13,8 +13,8 @@ from e2e.search.arithmetic import log_add
 from e2e.search.frames import read_frames
 from e2e.search.inlining import borrowing_kernel
 from e2e.search.labels import SPACE, Labels, Spellings, read_labels
-from lm.errors import InputError
-from lm.jit import kernel
+from lm.support.errors import InputError
+from lm.support.jit import kernel
 
 _MAX_BAND = 4096
 """The most states followed at once, which keeps memory linear in the number of frames."""

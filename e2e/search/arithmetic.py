@@ -3,7 +3,7 @@
 import numpy as np
 
 from e2e.search.inlining import inlined
-from lm.jit import fast_kernel
+from lm.support.jit import fast_kernel
 
 _STEPS, _REACH = 256, 16
 _LOG_ONE_PLUS = np.log1p(np.exp(-np.arange(_STEPS * _REACH + 2) / _STEPS)).astype(np.float32)

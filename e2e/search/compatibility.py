@@ -11,9 +11,9 @@ import numpy as np
 from e2e.data.text import is_spaceless
 from e2e.search.labels import Labels
 from e2e.search.notations import is_special, spell
-from lm.errors import InputError, some
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
+from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import numpy as np
 from e2e.search.arithmetic import log_add, log_total
 from e2e.search.inlining import borrowing_kernel
 from e2e.search.labels import Labels
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 FLOOR = -1e4
 """Stands in for log 0, so that some path always exists and differences stay numbers."""

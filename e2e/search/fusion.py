@@ -10,8 +10,8 @@ from e2e.search.settings import UNKNOWN_PENALTY, SearchSettings
 from e2e.search.text_score import Weights, extend_all, finish_all, read_sentence
 from e2e.search.text_tables import text_tables
 from e2e.search.trie import ROOT
-from lm.errors import InputError
 from lm.ngram.model import NgramModel
+from lm.support.errors import InputError
 
 _PARTS = ("lm", "length", "unknown", "hotwords")
 

@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 from numba.extending import register_jitable
 
-from lm.jit import F, kernel
+from lm.support.jit import F, kernel
 
 widen = cast(Callable[[Any], int], np.int64)
 """Makes an integer 64 bits wide, so that a helper is compiled for one signature only."""

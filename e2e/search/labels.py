@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from e2e.search.notations import spell
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 SPACE = ord(" ")
 _BLANK_NAME = re.compile(r"|[<\[]_*(ctc[_-]?)?(blank|blk|b|ctc|eps|epsilon)_*[>\]]", re.IGNORECASE)

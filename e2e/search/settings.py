@@ -9,8 +9,8 @@ from typing import Any
 import yaml
 
 from e2e.data.yamlfile import read_yaml
-from lm.atomic import write_text
-from lm.errors import InputError, nearest
+from lm.support.atomic import write_text
+from lm.support.errors import InputError, nearest
 from lm.support.hub import is_hub_name
 
 VERSION = 1

@@ -12,9 +12,9 @@ from e2e.search.hotwords import build_hotwords
 from e2e.search.labels import Labels, Spellings, utf8
 from e2e.search.lexicon import FIRST_LETTER, build_lexicon
 from e2e.search.text_score import Text
-from lm.errors import InputError, some
 from lm.ngram.model import NgramModel
 from lm.ngram.table import IMPOSSIBLE, Table
+from lm.support.errors import InputError, some
 
 _latest: WeakKeyDictionary[NgramModel, tuple[Labels, tuple[str, ...], Counted, Text]] = WeakKeyDictionary()
 

@@ -20,7 +20,7 @@ from e2e.models.pretrained.whisper import WhisperDecoder
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.training.finetuning import respelled
 from e2e.training.inheritance import add_lora
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _RATE, _LORA_RATE, _WIDTH = 1e-4, 1e-3, 512  # wider models take lower rates
 _TAPS = (0.6, 0.8)  # of the encoder's depth

@@ -11,7 +11,7 @@ from pytorch_lightning.cli import LightningArgumentParser
 from e2e.data.yamlfile import read_yaml
 from e2e.models.parts import Part
 from e2e.recipes import find_recipe
-from lm.errors import InputError, nearest
+from lm.support.errors import InputError, nearest
 
 
 def with_recipes(argv: Sequence[str]) -> list[str]:

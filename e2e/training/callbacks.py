@@ -12,7 +12,7 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from e2e.training.checkpoints import Checkpoints
 from e2e.training.trainable import Trainable
-from lm.atomic import replacing, write_text
+from lm.support.atomic import replacing, write_text
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

@@ -27,7 +27,7 @@ from e2e.training.folder import RunFolder
 from e2e.training.hardware import allocator_advice, has_bfloat16, tune_process
 from e2e.training.ranks import leave_process_group, on_sigterm, stop_at_sigterm
 from e2e.training.trainable import Trainable
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

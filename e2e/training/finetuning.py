@@ -12,7 +12,7 @@ from e2e.part import Part
 from e2e.recognizers.loading import open_model
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.recognizers.runs import locate
-from lm.errors import InputError, nearest
+from lm.support.errors import InputError, nearest
 
 
 def open_pretrained(path: str | Path, language: str | None = None) -> NeuralRecognizer:

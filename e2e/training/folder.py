@@ -7,8 +7,8 @@ from typing import Any
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from e2e.training.checkpoints import Checkpoints
-from lm.atomic import write_text
-from lm.errors import InputError, some
+from lm.support.atomic import write_text
+from lm.support.errors import InputError, some
 from lm.support.stored import read_versioned
 
 VERSION = 1

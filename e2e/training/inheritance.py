@@ -10,7 +10,7 @@ from torch import Tensor
 
 from e2e.models.network import Network
 from e2e.training.finetuning import open_pretrained, weights_digest
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ from e2e.recognizers.runs import locate
 from e2e.training.data import PlannedData
 from e2e.training.optimization import Optimization
 from e2e.training.trainable import Trainable
-from lm.errors import InputError
 from lm.neural.model import NeuralModel, sentence_hashes, sentence_losses
 from lm.neural.networks import Network, NetworkConfig
+from lm.support.errors import InputError
 
 _HELD_OUT_EVERY, _MOST_HELD_OUT = 20, 1000
 _LONGEST = 1024  # tokens; a longer line is cut into several sentences

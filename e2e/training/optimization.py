@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from e2e.training.muon import Muon
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ from e2e.training.speech_checkpoints import as_described, describe
 from e2e.training.speech_data import SpeechBatch
 from e2e.training.teacher import frame_losses
 from e2e.training.trainable import Trainable
-from lm.errors import some
+from lm.support.errors import some
 from lm.support.hub import is_pretrained
 
 log = logging.getLogger(__name__)

@@ -20,7 +20,7 @@ from e2e.frontend.padding import pad
 from e2e.training.data import PlannedData
 from e2e.training.states import StateCache, Take, takes_of
 from e2e.training.teacher import Teacher, own_hmm
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 

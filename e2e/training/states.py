@@ -17,7 +17,7 @@ from e2e.evaluation.progress import Progress
 from e2e.frontend.padding import pad
 from e2e.models.network import Network
 from e2e.training.finetuning import weights_digest
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _BATCH_SECONDS = 60
 _LARGEST = float(np.finfo(np.float16).max)

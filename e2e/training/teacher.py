@@ -14,7 +14,7 @@ from e2e.data.cache import AudioCache, cached_array
 from e2e.data.manifest import Utterance, read_manifest
 from e2e.data.workspace import content_digest
 from e2e.recognizers.loading import load_recognizer
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

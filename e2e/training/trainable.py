@@ -15,7 +15,7 @@ from pytorch_lightning.callbacks import Timer
 from torch import Tensor, nn
 
 from e2e.training.optimization import Optimization, WeightAverage
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 

@@ -25,7 +25,7 @@ from e2e.transcription.recording import Recording
 from e2e.transcription.segmenter import Segment, Tape
 from e2e.transcription.transcriber import ClipRecognizer, as_clips, transcribe_one
 from e2e.transcription.transcript import Passage, Transcript
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 

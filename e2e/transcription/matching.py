@@ -5,7 +5,7 @@ from operator import itemgetter
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
-from lm.jit import kernel
+from lm.support.jit import kernel
 
 _MOST_CELLS = 25_000_000
 _MATCH, _MISMATCH, _GAP_OPEN, _GAP_EXTEND, _AT_PAUSE = 4, -3, -8, -1, 3

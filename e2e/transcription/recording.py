@@ -17,7 +17,7 @@ import numpy as np
 from e2e.data import audio
 from e2e.data.channels import channel_name, mix
 from e2e.data.manifest import UniqueIds
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 STANDARD_INPUT = "-"
 _BLOCK = 1 << 19

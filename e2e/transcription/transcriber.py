@@ -15,7 +15,7 @@ from e2e.transcription.recording import Recording
 from e2e.transcription.segmenter import Segment, Segmenter
 from e2e.transcription.transcript import Passage, Transcript, stitch
 from e2e.transcription.voices import group_voices
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from lm.errors import InputError
 from lm.model import WORDS, LanguageModel
+from lm.support.errors import InputError
 from lm.support.hub import Snapshot
 from lm.support.pretrained import check_complete, opening, read_model, read_tokenizer
 

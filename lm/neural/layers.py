@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 Attend = Callable[[Tensor, Tensor, Tensor], Tensor]
 """Query, key and value, each [batch, heads, positions, size], to the attended values.

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from lm import container
-from lm.errors import InputError
 from lm.model import LanguageModel, Units
 from lm.neural.networks import Network, NetworkConfig
+from lm.support import container
+from lm.support.errors import InputError
 
 FORMAT, VERSION = "lm-neural", 1
 UNKNOWN, BOUNDARY = 1, 2

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
-from lm.errors import InputError
 from lm.neural.layers import (
     Attend,
     Dropout,
@@ -19,6 +18,7 @@ from lm.neural.layers import (
     head_size,
     rotations,
 )
+from lm.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from typing import TextIO
 
 import numpy as np
 
-from lm.errors import InputError
 from lm.ngram.arpa_lines import Spellings, fill_slots, read_lines
 from lm.ngram.arpa_writer import TOKENIZER_COMMENT
 from lm.ngram.linking import Listing, link
 from lm.ngram.table import END, MAX_ORDER, START, UNKNOWN, Level
-from lm.textfile import MAX_LINE, encoding_of, open_bytes
+from lm.support.errors import InputError
+from lm.support.textfile import MAX_LINE, encoding_of, open_bytes
 
 _BLOCK = 1 << 20
 _CHUNK = 1 << 16

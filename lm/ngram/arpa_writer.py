@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lm.atomic import replacing
 from lm.model import Units
 from lm.ngram.arpa_lines import NUMBER_BYTES, Spellings, write_lines
 from lm.ngram.table import LN10, Level, contexts_of, units_of
+from lm.support.atomic import replacing
 
 TOKENIZER_COMMENT = b"# sentencepiece-v1 "
 _CHUNK = 1 << 15

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lm import container
-from lm.errors import InputError
 from lm.model import Units
 from lm.ngram.table import END, UNKNOWN, Table
+from lm.support import container
+from lm.support.errors import InputError
 
 FORMAT, VERSION, SUFFIX = "lm-ngram", 1, ".bin"
 VERIFIED_BYTES = 128 << 20

@@ -9,8 +9,8 @@ from itertools import count, pairwise
 
 import numpy as np
 
-from lm.errors import InputError, some
 from lm.ngram.table import END, IMPOSSIBLE, MAX_ORDER, START, UNKNOWN, Level, contexts_of, encode, units_of
+from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lm.errors import InputError
 from lm.ngram.table import LN10, Level, encode
+from lm.support.errors import InputError
 
 _CHUNK = 1 << 19
 

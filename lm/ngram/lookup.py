@@ -9,8 +9,8 @@ rows hold, they stay inside the array, end, and return a finite score.
 
 import numpy as np
 
-from lm.jit import kernel
 from lm.ngram.table import IMPOSSIBLE, KEY, KEY_BITS, KEY_MASK, ROOT, SCATTER, SCORE, TARGET, Table
+from lm.support.jit import kernel
 
 
 @kernel

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lm import container
-from lm.errors import InputError, some
 from lm.model import WORDS, LanguageModel, Units
 from lm.ngram import binary, kneser_ney
 from lm.ngram.table import END, IMPOSSIBLE, ROOT, SCORE, START, TARGET, UNKNOWN, Level, Table
 from lm.ngram.vocabulary import respell
+from lm.support import container
+from lm.support.errors import InputError, some
 
 
 @dataclass(eq=False, repr=False)

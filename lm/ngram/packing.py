@@ -8,8 +8,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from lm.errors import InputError
-from lm.jit import kernel
 from lm.ngram.lookup import advance
 from lm.ngram.table import (
     GATHER,
@@ -23,6 +21,8 @@ from lm.ngram.table import (
     Level,
     Table,
 )
+from lm.support.errors import InputError
+from lm.support.jit import kernel
 
 _SCANNED = 6
 """A state with at most this many arcs is scanned from its start, and needs no padding."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _NAME = re.compile(r"[A-Za-z0-9][\w.-]*/[A-Za-z0-9][\w.-]*(@[\w./-]+)?", re.ASCII)
 _FILE = re.compile(r".*\.(e2e|bin|arpa|gz|lm|ckpt|pt|ya?ml|jsonl?|txt|jsgf|gram)", re.IGNORECASE)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 from lm.support.hub import Snapshot
 
 # Such settings name code: a repository's own classes, or kernels that transformers would fetch.

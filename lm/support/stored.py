@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from lm.errors import InputError
-from lm.textfile import read_text
+from lm.support.errors import InputError
+from lm.support.textfile import read_text
 
 
 def read_versioned(path: Path, version: int) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import lm
 from e2e.data.text import Normalizer
 from e2e.data.tokenizer import Tokenizer
 from e2e.recognizers.base import FORMAT, VERSION
-from lm.container import Container
+from lm.support.container import Container
 from tests.plain_ngrams import TRIGRAMS
 
 TEXT = ["the sky is blue", "the sea is green", "a sky"]

@@ -5,7 +5,7 @@ import pytest
 
 from e2e.cli.main import COMMANDS
 from e2e.search.settings import SearchSettings
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 
 def test_help_lists_every_command_and_imports_nothing_heavy():

@@ -11,7 +11,7 @@ import soundfile
 
 from e2e.data import audio
 from e2e.data.audio import audio_info, check_audio, read_audio, resample, stream_audio
-from lm.errors import InputError
+from lm.support.errors import InputError
 from tests.tones import RATE, say
 
 SPEECH = np.round(say("bad cab ace bed dab bad cab ace", np.random.default_rng(0)) * 32768) / 32768

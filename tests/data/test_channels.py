@@ -9,7 +9,7 @@ from e2e.data.cache import AudioCache
 from e2e.data.manifest import Utterance, read_manifest
 from e2e.data.prepare import prepare
 from e2e.transcription.recording import find_recordings, open_recording
-from lm.errors import InputError
+from lm.support.errors import InputError
 from tests.data.corpora import lay_out, written
 
 TIME = np.arange(16000) / 16000

@@ -11,7 +11,7 @@ import pytest
 from e2e.data import demo
 from e2e.data.demo import DemoCorpus, demo_corpus, download
 from e2e.data.prepare import prepare
-from lm.errors import InputError
+from lm.support.errors import InputError
 from tests.data.corpora import lay_out
 
 AN4 = {"etc/an4_train.transcription": "YES (a)\n", "etc/an4_train.fileids": "ann/a\n", "wav/ann/a.wav": 1}

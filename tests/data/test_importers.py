@@ -8,7 +8,7 @@ import pytest
 from e2e.data.importers import read_corpus
 from e2e.data.importers.kaldi import piped_file
 from e2e.data.importers.tree import Tree
-from lm.errors import InputError
+from lm.support.errors import InputError
 from tests.data.corpora import lay_out, spoken
 
 CLIPS = {"wav/a.wav": 1, "wav/b.flac": 1}

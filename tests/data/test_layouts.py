@@ -21,7 +21,7 @@ from e2e.data.importers.tree import Tree
 from e2e.data.manifest import read_manifest
 from e2e.data.plausibility import doubts
 from e2e.data.prepare import prepare
-from lm.errors import InputError
+from lm.support.errors import InputError
 from tests.data.corpora import lay_out, written
 
 SAID = "good morning all"

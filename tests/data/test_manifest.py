@@ -3,7 +3,7 @@ import json
 import pytest
 
 from e2e.data.manifest import Utterance, parse_seconds, read_manifest, write_manifest
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 GOOD = {"id": "a", "audio_filepath": "a.wav", "text": "yes"}
 

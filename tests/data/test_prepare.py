@@ -11,7 +11,7 @@ import soundfile
 
 from e2e.data.importers.archive import unpack
 from e2e.data.prepare import prepare, source_fingerprint
-from lm.errors import InputError
+from lm.support.errors import InputError
 from tests.data.corpora import lay_out, spoken, written
 
 

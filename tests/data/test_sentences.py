@@ -4,7 +4,7 @@ import pytest
 
 from e2e.data.sentences import read_sentences
 from e2e.data.text import Normalizer
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 
 def sentences(tmp_path, content):

@@ -1,7 +1,7 @@
 import pytest
 
 from e2e.data.tokenizer import UNKNOWN, Tokenizer
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 SENTENCES = ["the cat sat", "नमस्ते दुनिया", "привет мир", "你好世界", "it's 007", "می\u200cروم"]
 

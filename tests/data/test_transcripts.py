@@ -5,7 +5,7 @@ from praatio import textgrid
 from pympi.Elan import Eaf
 
 from e2e.data.transcripts import read_transcript, strip_markup
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 TIMED = {
     "srt": "1\n00:00:01,000 --> 00:00:02,000\nSpeaker 1: good day (applause)\n\n"

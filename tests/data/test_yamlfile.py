@@ -2,7 +2,7 @@ import pytest
 import yaml
 
 from e2e.data.yamlfile import read_yaml
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for n in range(1, 40))
 ALIAS_CHAIN = "a0: &a0 [x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}]\n" for n in range(1, 60))

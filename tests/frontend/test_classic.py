@@ -10,7 +10,7 @@ from e2e.frontend.classic import FeatureConfig, extract
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.frontend.classic.features import deltas
 from e2e.frontend.classic.spectrum import cut_frames
-from lm.errors import InputError
+from lm.support.errors import InputError
 from tests.tones import RATE, say
 
 KINDS = ("mfcc", "fbank", "lpc", "lpcc", "plp")

@@ -10,7 +10,7 @@ from e2e.evaluation.tuning.trials import Record, Trial, trials_path
 from e2e.pipeline.budget import Budget, Pace
 from e2e.pipeline.sizing import Profile
 from e2e.pipeline.stages import System, best_on_dev
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 BRIEF = ["--no-baselines", "--time", "5m", "--trainer.max_epochs", 2, "--data.speeds", "[1]"]
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from e2e.data.text import Normalizer
 from e2e.search.jsgf import read_grammar
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 HEADER = "#JSGF V1.0;\ngrammar com.acme.test;\n"
 

@@ -8,7 +8,7 @@ from scipy.ndimage import binary_closing, find_objects, label
 from e2e.data.text import Normalizer
 from e2e.hypothesis import Hypothesis, Word
 from e2e.recognizers.base import Recognizer
-from lm.errors import InputError
+from lm.support.errors import InputError
 from tests.tones import RATE, WORDS, say
 
 _ROOTS = {"a": 400, "b": 700, "c": 1000, "d": 1400, "e": 550}

@@ -16,7 +16,7 @@ from e2e.transcription.segmenter import Segmenter, Tape
 from e2e.transcription.transcriber import transcribe_all, transcribe_one
 from e2e.transcription.transcript import Passage, stitch
 from e2e.transcription.voices import group_voices
-from lm.errors import InputError
+from lm.support.errors import InputError
 from tests.tones import RATE, WORDS, say
 from tests.transcription.fakes import ChordRecognizer, joined, whole_text
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from e2e.baselines.dtw.config import Distance
 from e2e.search.inlining import inlined
-from lm.jit import fast_kernel
+from lm.support.jit import fast_kernel
 
 _CITYBLOCK, _EUCLIDEAN, _SQUARED, GIVEN = range(4)
 # Mahalanobis distance is Euclidean distance between frames that were whitened beforehand.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from e2e.baselines.dtw.onepass import Lattice
-from lm.jit import kernel
 from lm.ngram.lookup import advance
 from lm.ngram.table import Table
+from lm.support.jit import kernel
 
 Path = list[tuple[int, int]]
 """Where in a lattice each unit of a sentence ends: (last frame, unit)."""

@@ -12,7 +12,7 @@ from e2e.baselines.dtw.config import DtwConfig, Warping
 from e2e.baselines.dtw.nearest import TemplateIndex
 from e2e.baselines.dtw.onepass import Lattice, Network, one_pass, word_loop
 from e2e.frontend.classic import FeatureConfig
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _VERSION = 1
 _RIVALS = 1.3

@@ -7,7 +7,7 @@ import numpy as np
 from e2e.baselines.dtw.config import Distance, Warping
 from e2e.baselines.dtw.costs import METRICS, as_columns, as_rows
 from e2e.baselines.dtw.warping import Rules, accumulate, divisors, rules_of, tables
-from lm.jit import kernel
+from lm.support.jit import kernel
 
 _OUTLINE = 6
 

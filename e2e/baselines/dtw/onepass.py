@@ -7,7 +7,7 @@ import numpy as np
 
 from e2e.baselines.dtw.config import Distance
 from e2e.baselines.dtw.costs import METRICS, as_columns, as_rows, fill_costs
-from lm.jit import fast_kernel, kernel
+from lm.support.jit import fast_kernel, kernel
 
 _CHUNK = 48
 """Input frames whose local costs are computed together."""

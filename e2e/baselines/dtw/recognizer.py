@@ -20,8 +20,8 @@ from e2e.hypothesis import Hypothesis, Word
 from e2e.recognizers.base import AlignmentMap, Recognizer
 from e2e.search.settings import SearchSettings
 from e2e.transcription.activity import has_speech
-from lm.errors import InputError, some
 from lm.ngram.model import NgramModel
+from lm.support.errors import InputError, some
 
 _UNSUPPORTED = ("ctc_weight", "neural_lm", "closed_vocabulary", "hotwords", "rescore", "grammar")
 _MAX_ALIGNED = 10_000_000

@@ -24,7 +24,7 @@ from e2e.frontend.classic.spectrum import frame_step
 from e2e.hypothesis import Word
 from e2e.recognizers.base import Recognizer
 from e2e.transcription.activity import has_speech
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 

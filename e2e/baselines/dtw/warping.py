@@ -7,7 +7,7 @@ import numpy as np
 from e2e.baselines.dtw.config import Warping
 from e2e.baselines.dtw.costs import GIVEN, four_costs
 from e2e.search.inlining import inlined
-from lm.jit import fast_kernel, kernel
+from lm.support.jit import fast_kernel, kernel
 
 Step = tuple[int, int, int, int]
 """(di, dj, w, v) in the recurrence of `accumulate`."""

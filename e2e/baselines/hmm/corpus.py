@@ -17,7 +17,7 @@ from e2e.baselines.hmm.lexicon import Kind, Lexicon, read_lexicon
 from e2e.data.audio import read_clip
 from e2e.data.manifest import Utterance
 from e2e.data.text import is_spaceless
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lm.jit import fast_kernel, kernel
+from lm.support.jit import fast_kernel, kernel
 
 _LANES = 32
 _NEGLIGIBLE = 10.0  # a Gaussian this many nats below the best one of its mixture is left out of the sum

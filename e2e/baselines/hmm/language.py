@@ -9,11 +9,11 @@ import numpy as np
 
 from e2e.baselines.hmm.lexicon import Lexicon
 from e2e.search.jsgf import Grammar
-from lm.errors import InputError, some
-from lm.jit import kernel
 from lm.ngram.lookup import advance
 from lm.ngram.model import NgramModel
 from lm.ngram.table import Table
+from lm.support.errors import InputError, some
+from lm.support.jit import kernel
 
 log = logging.getLogger(__name__)
 _NO_ARCS = np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from e2e.baselines.hmm.graph import NO_WORD
 from e2e.baselines.hmm.trellis import log_add
-from lm.jit import kernel
+from lm.support.jit import kernel
 
 EDGE = np.dtype([("source", "i4"), ("target", "i4"), ("word", "i4"), ("frame", "i4"), ("score", "f8")])
 """A word or a pause that ends before `frame`. `score` is that of the best path from the origin through it."""

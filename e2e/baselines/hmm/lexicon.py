@@ -7,8 +7,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
-from lm.errors import InputError
-from lm.textfile import fallback_encoding, numbered_lines, open_bytes
+from lm.support.errors import InputError
+from lm.support.textfile import fallback_encoding, numbered_lines, open_bytes
 
 SILENCE = 0
 """The number of the silence unit. It is also the context at both ends of an utterance."""

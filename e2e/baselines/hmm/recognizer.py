@@ -29,8 +29,8 @@ from e2e.recognizers.base import AlignmentMap, Recognizer
 from e2e.search.jsgf import read_grammar
 from e2e.search.settings import SearchSettings
 from e2e.transcription.activity import has_speech
-from lm.errors import InputError, some
 from lm.ngram.model import NgramModel
+from lm.support.errors import InputError, some
 
 _DEFAULTS: dict[str, Any] = {
     name: getattr(Decoder, name) for name in ("beam", "lm_weight", "length_bonus", "unknown_penalty")

@@ -13,9 +13,9 @@ from e2e.baselines.hmm.graph import LEFT, POSITION, Topology
 from e2e.baselines.hmm.lexicon import Lexicon
 from e2e.baselines.hmm.tying import Tying
 from e2e.frontend.classic import FeatureConfig
-from lm.errors import InputError
 from lm.ngram.model import NgramModel
 from lm.ngram.table import Table
+from lm.support.errors import InputError
 
 VERSION = 1
 Arrays = dict[str, np.ndarray]

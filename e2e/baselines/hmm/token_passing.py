@@ -16,7 +16,7 @@ from e2e.baselines.hmm.lattice import EDGE, END, ORIGIN
 from e2e.baselines.hmm.lexicon_tree import AFTER_PAUSE, BEFORE_PAUSE, JUNCTION, START, LexiconTree
 from e2e.baselines.hmm.trellis import grown
 from e2e.search.inlining import inlined
-from lm.jit import kernel
+from lm.support.jit import kernel
 
 # `after` is the LM state after the token's word, `origin` the lattice node where that word began, and
 # `slot` the token's place in the index of its pool.

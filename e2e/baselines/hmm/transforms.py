@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from e2e.baselines.hmm.gmm import Gmm, Occupancy, expected_slopes, halves, moments
-from lm.jit import fast_kernel, kernel
+from lm.support.jit import fast_kernel, kernel
 
 Labelled = Iterable[tuple[np.ndarray, Occupancy]]
 """The features of each utterance, with its alignment to senones."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from e2e.baselines.hmm.gmm import Occupancy, Scorer, emission
 from e2e.baselines.hmm.graph import Graph
-from lm.jit import kernel
+from lm.support.jit import kernel
 
 _CELL = np.dtype([("state", "i4"), ("previous", "i4"), ("alpha", "f8"), ("emitted", "f8")])
 _LOG_SMALLEST = np.log(1e-6)  # smaller posteriors are left out of an occupancy

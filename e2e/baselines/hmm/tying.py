@@ -19,7 +19,7 @@ from e2e.baselines.hmm.graph import (
     UNIT,
     Topology,
 )
-from lm.jit import kernel
+from lm.support.jit import kernel
 
 _FEWEST_FRAMES = 50.0  # in a leaf
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from e2e.data.demo.download import AN4_URL, download_an4, is_an4
 from e2e.data.demo.synthesis import synthesize_corpus
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

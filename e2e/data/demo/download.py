@@ -7,7 +7,7 @@ import urllib.request
 from pathlib import Path
 
 from e2e.data.importers.archive import unpack
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import ctypes
 
 import numpy as np
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _SYNCHRONOUS, _DONT_EXIT = 2, 0x8000
 _RATE, _PITCH = 1, 3

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path, PureWindowsPath
 from typing import IO
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 MAX_BYTES = 500 * 10**9
 MAX_FILES = 5_000_000

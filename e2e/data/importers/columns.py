@@ -11,7 +11,7 @@ from e2e.data.importers.corpus import Entry, span, split_named
 from e2e.data.importers.tree import Tree
 from e2e.data.manifest import is_absolute, parse_channel, parse_seconds, parse_string
 from e2e.data.transcripts import SUFFIXES, read_transcript
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 # Names without case, spaces and punctuation. Of two columns for one role, the first listed is taken.
 _NAMES = {

@@ -12,8 +12,8 @@ from e2e.data.transcripts import Segment, read_transcript
 from e2e.data.transcripts.document import Document, times
 from e2e.data.transcripts.phrases import joined_words
 from e2e.data.transcripts.xml_formats import parse_xml
-from lm.errors import InputError, some
-from lm.textfile import numbered_lines
+from lm.support.errors import InputError, some
+from lm.support.textfile import numbered_lines
 
 _SWITCHBOARD_SIDE = re.compile(r"sw(\d{4})([AB])-ms98-a-trans\.text")
 # [said/meant] is a slip, th[e]- a broken word, them_1 a second pronunciation, and {word} a coinage.

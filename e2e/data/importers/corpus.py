@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 SPLITS = ("train", "dev", "test")
 # In this order, so that Kaldi's `train_dev` is a dev set.

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from e2e.data.importers.corpus import Corpus, Entry
 from e2e.data.importers.tree import Tree
-from lm.errors import InputError
-from lm.textfile import numbered_lines
+from lm.support.errors import InputError
+from lm.support.textfile import numbered_lines
 
 
 def read_fairseq(tree: Tree) -> Corpus | None:

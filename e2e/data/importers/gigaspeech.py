@@ -10,8 +10,8 @@ from e2e.data.importers.corpus import Corpus, Entry, span, split_named
 from e2e.data.importers.tree import Tree
 from e2e.data.manifest import parse_seconds, parse_string
 from e2e.data.transcripts import strip_markup
-from lm.errors import InputError, some
-from lm.textfile import MAX_TEXT, numbered_lines
+from lm.support.errors import InputError, some
+from lm.support.textfile import MAX_TEXT, numbered_lines
 
 _LIST = re.compile(r'"audios"\s*:\s*\[')
 _BETWEEN = re.compile(r"[\s,]*")

@@ -9,8 +9,8 @@ from e2e.data.channels import side_named
 from e2e.data.importers.corpus import Corpus, Entry, span
 from e2e.data.importers.tree import Tree
 from e2e.data.manifest import parse_seconds
-from lm.errors import InputError, some
-from lm.textfile import numbered_lines
+from lm.support.errors import InputError, some
+from lm.support.textfile import numbered_lines
 
 # For each program: its options that only choose an encoding, and whether each takes a value.
 _READERS = {

@@ -16,7 +16,7 @@ from e2e.data.importers.sidecars import read_sidecars
 from e2e.data.importers.tables import read_tables
 from e2e.data.importers.timed import read_collective
 from e2e.data.importers.tree import Tree, is_audio
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from e2e.data.importers.columns import names_labels, transcript_in
 from e2e.data.importers.corpus import Corpus, Entry
 from e2e.data.importers.tree import Tree, audio_stem, is_audio
 from e2e.data.transcripts import structure_in
-from lm.errors import InputError, some
-from lm.textfile import numbered_lines
+from lm.support.errors import InputError, some
+from lm.support.textfile import numbered_lines
 
 _PREVIEW = 20
 

@@ -15,8 +15,8 @@ from e2e.data.importers.corpus import Corpus, Entry, split_named
 from e2e.data.importers.tree import Tree, audio_stem
 from e2e.data.manifest import parse_row, parse_seconds, parse_string
 from e2e.data.transcripts import SUFFIXES
-from lm.errors import InputError, some
-from lm.textfile import numbered_lines, read_text
+from lm.support.errors import InputError, some
+from lm.support.textfile import numbered_lines, read_text
 
 TARRED = "tarred_audio_manifest.json"
 _LINES = (".jsonl", ".jsonl.gz", ".ndjson", ".manifest", "manifest.train", "manifest.dev", "manifest.test")

@@ -12,8 +12,8 @@ from e2e.data.importers.manifests import TARRED
 from e2e.data.importers.parquet import holds_audio, unpack_parquet
 from e2e.data.importers.tables import TABLES
 from e2e.data.importers.tree import MARKER, Tree
-from lm.atomic import write_text
-from lm.errors import InputError
+from lm.support.atomic import write_text
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from typing import Any
 from e2e.data.importers.archive import Allowance
 from e2e.data.importers.columns import roles_of
 from e2e.data.importers.tree import is_audio
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 _ROWS_AT_ONCE = 16
 _SUFFIXES = {b"RIFF": ".wav", b"fLaC": ".flac", b"OggS": ".ogg", b"NIST": ".sph"}

@@ -10,8 +10,8 @@ from e2e.data.importers.corpus import SPLITS, Corpus, Entry, span, split_named
 from e2e.data.importers.sheets import delimited_rows
 from e2e.data.importers.tree import Tree, fold
 from e2e.data.transcripts import read_transcript
-from lm.errors import InputError, some
-from lm.textfile import numbered_lines, read_text
+from lm.support.errors import InputError, some
+from lm.support.textfile import numbered_lines, read_text
 
 _AN4_DEV_SPEAKERS = 8
 _SPHINX_MARKUP = re.compile(r"</?s>|<sil>|\+\+\w+\+\+|\(\d+\)")

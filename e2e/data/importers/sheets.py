@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from e2e.data.importers.tree import is_audio
-from lm.errors import InputError
-from lm.textfile import numbered_lines
+from lm.support.errors import InputError
+from lm.support.textfile import numbered_lines
 
 DELIMITERS = "\t|;,"
 MAX_WORKBOOK_BYTES = 1 << 30

@@ -11,7 +11,7 @@ from e2e.data.importers.tree import Tree, audio_stem, fold
 from e2e.data.transcripts import DATA_SUFFIXES, SUFFIXES, read_transcript
 from e2e.data.transcripts.phrases import phrases
 from e2e.data.transcripts.segment import of_recording
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 SIDECARS = SUFFIXES
 _RANKED = (*SUFFIXES, *DATA_SUFFIXES)

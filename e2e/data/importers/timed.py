@@ -7,7 +7,7 @@ from e2e.data.importers.corpus import Corpus, Entry, span
 from e2e.data.importers.tree import Tree, audio_stem
 from e2e.data.transcripts import Segment, read_transcript, strip_markup
 from e2e.data.transcripts.phrases import phrases
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _SOUNDS_ONLY = "Segments that hold no words, or only marks such as [music], are left out."
 _COLLECTIVE = (".stm", ".ctm", ".mlf", ".json", ".jsonl")

@@ -12,7 +12,7 @@ from pathlib import Path
 from e2e.data.audio import AUDIO_SUFFIXES
 from e2e.data.importers.corpus import Corpus, split_named
 from e2e.data.manifest import is_absolute
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 MARKER = ".e2e-prepared"
 """An empty file that marks a folder as our output, so that it is never taken for part of a corpus."""

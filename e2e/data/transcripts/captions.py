@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from e2e.data.transcripts.cues import Cue, spoken
 from e2e.data.transcripts.document import CLOCK, Document, times
 from e2e.data.transcripts.segment import Segment, in_order
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _TIMING = re.compile(rf"(-?\d[\d:.,]*) ?[-–—]+ ?> ?(\S*)(?:\s+\w+:\S+)*|({CLOCK}:?\d*) ?[-–—]+ ?({CLOCK})")
 _BROKEN_TIMING = re.compile(r"\d[^>]*-->|\d+:\d\d:\d\d[.,]\d")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _MARK = re.compile(r"(\{[^{}/]*\}|[{}/]|(?<![^\s{/])(?:\([^\s(){}/]+\)|@)(?![^\s}/]))")
 _DEEPEST = 20

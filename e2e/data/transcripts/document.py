@@ -7,8 +7,8 @@ from pathlib import Path
 
 from e2e.data.manifest import parse_seconds
 from e2e.data.transcripts.segment import Segment
-from lm.errors import InputError
-from lm.textfile import MAX_TEXT, numbered_lines
+from lm.support.errors import InputError
+from lm.support.textfile import MAX_TEXT, numbered_lines
 
 CLOCK = r"\d{1,3}:\d\d(?::\d\d)?(?:[.,]\d{1,9})?"
 _SAMPLE_LINES, _SAMPLE_WIDTH = 200, 2000

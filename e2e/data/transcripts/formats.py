@@ -20,7 +20,7 @@ from e2e.data.transcripts.choices import first_choice
 from e2e.data.transcripts.document import Document
 from e2e.data.transcripts.segment import Segment
 from e2e.data.transcripts.structure import refuse_data
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 
 @dataclass(frozen=True)

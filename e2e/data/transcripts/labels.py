@@ -9,7 +9,7 @@ from pathlib import PurePosixPath
 from e2e.data.transcripts.document import Document, times
 from e2e.data.transcripts.segment import Segment
 from e2e.data.transcripts.speakers import Labels
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _NUMBER = r"\d{1,15}(?:[.,]\d+)?"
 _LABEL = re.compile(

@@ -4,7 +4,7 @@ import html
 import re
 from collections import Counter
 
-from lm.errors import some
+from lm.support.errors import some
 
 _SOUNDS = (
     "applau[a-z]+|laugh(?:s|ter|ing)?|chuckl[a-z]+|giggl[a-z]+|music|nois[ey]s?|silence|sil|pause|inaudible|"

@@ -9,7 +9,7 @@ from e2e.data.transcripts.document import Document, times
 from e2e.data.transcripts.markup import strip_markup
 from e2e.data.transcripts.segment import Segment
 from e2e.hypothesis import Word
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _DECIMAL, _NUMBER = r"\d*\.\d+", r"(?:\d*\.\d+|\d+)"
 _CTM = re.compile(rf"\S+\s+\S+\s+(?:{_DECIMAL}\s+{_NUMBER}\s+|\d+\s+{_DECIMAL}\s+(?!\d))\S+(?:\s+\S+){{0,3}}")

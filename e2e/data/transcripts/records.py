@@ -21,7 +21,7 @@ from e2e.data.manifest import (
 from e2e.data.transcripts.document import Document, times
 from e2e.data.transcripts.segment import Segment
 from e2e.hypothesis import Word
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 # A row, or a field on a line of its own: JSON in another layout is to be refused, not read as prose.
 _FIELD = re.compile(r'[\s\[]*(\{\s*"[^"]*"|"(audio_filepath|text)")\s*:')

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from e2e.hypothesis import Word
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 
 @dataclass(frozen=True, slots=True)

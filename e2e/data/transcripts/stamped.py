@@ -10,7 +10,7 @@ from e2e.data.manifest import parse_seconds
 from e2e.data.transcripts.cues import Cue, spoken
 from e2e.data.transcripts.document import CLOCK, Document, times
 from e2e.data.transcripts.segment import Segment
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Container, Sequence
 
 from e2e.data.transcripts.document import CLOCK, Document
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _GAP = r"[\s,;|]"
 _FILE = r"\w\.(?i:wav|flac|mp[34]|ogg|opus|m4a|webm|sph|txt|lab|json|npy|ark)\b"

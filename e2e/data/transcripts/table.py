@@ -10,7 +10,7 @@ from pathlib import PurePosixPath
 from e2e.data.manifest import parse_seconds
 from e2e.data.transcripts.document import Document, times
 from e2e.data.transcripts.segment import Segment
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _HEADERS = {
     "text": "text|transcript(ion)?|sentence|content|caption|hyp(othesis)?|ref(erence)?|prediction",

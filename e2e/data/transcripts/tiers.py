@@ -11,7 +11,7 @@ from pathlib import Path
 from e2e.data.transcripts.document import Document, times
 from e2e.data.transcripts.segment import Segment, in_order
 from e2e.data.transcripts.xml_formats import parse_xml
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 
 def _named(kinds: str) -> re.Pattern[str]:

@@ -10,7 +10,7 @@ from e2e.data.manifest import parse_seconds
 from e2e.data.transcripts.cues import Cue, spoken
 from e2e.data.transcripts.document import Document, times
 from e2e.data.transcripts.segment import Segment
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _OFFSET = re.compile(r"(\d{1,18}(?:\.\d+)?)(h|ms|m|s|f|t)")
 _FRAMES = re.compile(r"(\d+:\d\d:\d\d):(\d{1,4}(?:\.\d+)?)")

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from lm.atomic import replacing
+from lm.support.atomic import replacing
 
 COLOURS = ("#2563c9", "#d9730d", "#0f9070", "#b8439a", "#6f56cf", "#8a6d1d", "#1693b8", "#c23b3b", "#5c6773")
 _INK, _RULE = "#4b5563", "#e5e7eb"

@@ -11,7 +11,7 @@ from PIL import Image
 from e2e.data.audio import Clip, resample
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import AlignmentMap, Recognizer
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _RATE = 16000
 _WINDOW = 400

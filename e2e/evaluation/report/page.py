@@ -15,7 +15,7 @@ from e2e.evaluation.report.standings import Standings, p_text
 from e2e.evaluation.report.tables import span
 from e2e.evaluation.results import Evaluation
 from e2e.evaluation.scoring.rates import Group
-from lm.atomic import write_text
+from lm.support.atomic import write_text
 
 MEDIA_BYTES = 3_000_000
 """Sound and pictures of all systems together."""

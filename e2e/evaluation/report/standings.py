@@ -9,7 +9,7 @@ import numpy as np
 from e2e.evaluation.report.tables import span, table
 from e2e.evaluation.results import Evaluation
 from e2e.evaluation.scoring.bootstrap import Difference, paired_difference
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 
 class Standings:

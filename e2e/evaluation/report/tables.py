@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from e2e.evaluation.scoring.rates import Edit, Pair, Scores
-from lm.atomic import replacing
+from lm.support.atomic import replacing
 
 
 def table(rows: Sequence[Sequence[object]], left: Sequence[int] = (0,)) -> str:

@@ -12,7 +12,7 @@ from e2e.evaluation.scoring.rover import MAX_WORDS, Voting
 from e2e.evaluation.scoring.sources import Source
 from e2e.evaluation.scoring.transcripts import read_matched
 from e2e.hypothesis import Word
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 
 def combine(

@@ -13,7 +13,7 @@ from e2e.data.transcripts.nist import is_ignored
 from e2e.data.transcripts.segment import in_order
 from e2e.evaluation.scoring.placement import by_text, by_time, joined
 from e2e.evaluation.scoring.sources import Source
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 _SAME_TIME = 0.05
 _ONE_SIDE = re.compile(r"(.+)-([a-h])")  # how `e2e transcribe` names a channel

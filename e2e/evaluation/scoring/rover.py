@@ -9,7 +9,7 @@ from statistics import fmean
 import numpy as np
 
 from e2e.hypothesis import Word
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 MAX_WORDS = 20_000
 """In one utterance: two hours of speech. The alignment takes a byte for each slot and word."""

@@ -12,8 +12,8 @@ from e2e.data.transcripts.document import Document
 from e2e.data.transcripts.formats import FORMATS, marked_format, read_segments
 from e2e.data.transcripts.markup import dropped_notice, strip_markup
 from e2e.evaluation.results import HYPOTHESES
-from lm.errors import InputError
-from lm.textfile import numbered_lines
+from lm.support.errors import InputError
+from lm.support.textfile import numbered_lines
 
 log = logging.getLogger(__name__)
 

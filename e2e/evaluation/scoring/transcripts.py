@@ -14,7 +14,7 @@ from e2e.evaluation.scoring.rates import Pair
 from e2e.evaluation.scoring.recordings import are_cut_differently, match_recordings
 from e2e.evaluation.scoring.sources import Source
 from e2e.evaluation.scoring.wording import closest_wording
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from e2e.data.transcripts.choices import Alternatives, Optional, Wording, parse_wording
 from e2e.evaluation.scoring.rates import CER, Metric
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _SUBSTITUTION, _GAP, _OMISSION = 4, 3, 2  # sclite's prices; an omission is of an optional word
 _MOST_CELLS = 50_000_000

@@ -18,7 +18,7 @@ from e2e.evaluation.tuning.trials import Ranges, Record, Trial, Weights, read_re
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SearchSettings
-from lm.errors import InputError, some
+from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lm.atomic import write_text
-from lm.errors import InputError
+from lm.support.atomic import write_text
+from lm.support.errors import InputError
 from lm.support.stored import read_versioned
 
 VERSION = 1

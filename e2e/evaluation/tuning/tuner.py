@@ -22,7 +22,7 @@ from e2e.evaluation.tuning.proposals import adaptive_trials, grid_trials
 from e2e.evaluation.tuning.trials import Ranges, Trial, Weights, trials_path
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import UNKNOWN_PENALTY, SearchSettings
-from lm.errors import InputError
+from lm.support.errors import InputError
 from lm.support.hub import is_pretrained
 
 log = logging.getLogger(__name__)

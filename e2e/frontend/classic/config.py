@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 
 def check_fields(config: Any, **ranges: tuple[float, float]) -> None:

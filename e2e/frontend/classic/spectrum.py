@@ -8,7 +8,7 @@ import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from e2e.frontend.classic.config import FeatureConfig
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 TINY = 1e-20
 """The floor of every energy: far below the quietest 24-bit signal."""

@@ -10,8 +10,8 @@ from e2e.frontend.padding import shape_padding, valid_mask
 from e2e.models.encoders.depthwise import depthwise
 from e2e.models.encoders.stems import Patches, Splice
 from e2e.models.parts import Encoder
-from lm.errors import InputError
 from lm.neural.layers import Attend, Dropout, FeedForward, SelfAttention, attend, head_size, rotations
+from lm.support.errors import InputError
 
 _STRIDES = {1: [1], 2: [2], 3: [3], 4: [2, 2], 6: [2, 3], 8: [2, 2, 2]}
 _ROUND_FRAMES = 8

@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from e2e.frontend.padding import valid_mask
 from e2e.models.parts import Encoder
-from lm.errors import InputError
 from lm.neural.layers import Dropout
+from lm.support.errors import InputError
 
 
 class Listener(Encoder):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from e2e.data.tokenizer import BLANK
-from lm.jit import fast_kernel
+from lm.support.jit import fast_kernel
 
 _NEVER = np.float32(-1e30)  # a log-probability of zero that can be subtracted from itself
 _ROOT_3 = np.float32(3**0.5)

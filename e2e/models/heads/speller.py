@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from e2e.models.parts import Decoder, Selection
-from lm.errors import InputError
 from lm.neural.layers import Dropout
+from lm.support.errors import InputError
 
 _AHEAD = 2  # frames; the longest jump back
 _STRAY = 1e-6  # the chance of any other jump

@@ -10,10 +10,10 @@ from e2e.data.tokenizer import Tokenizer
 from e2e.data.vocabulary import BytePairs, Vocabulary
 from e2e.search.compatibility import check_language_model
 from e2e.search.settings import SearchSettings
-from lm.errors import InputError
 from lm.model import LanguageModel
 from lm.neural.model import NeuralModel
 from lm.ngram.model import NgramModel
+from lm.support.errors import InputError
 
 _MOST_REMEMBERED = 100_000
 

@@ -7,9 +7,9 @@ from functools import cache
 from e2e.recognizers.neural.heads import HEADS
 from e2e.recognizers.neural.heads.base import Head
 from e2e.search.settings import UNKNOWN_PENALTY, SearchSettings
-from lm.errors import InputError
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
+from lm.support.errors import InputError
 
 _warn_once = cache(logging.getLogger(__name__).warning)
 _TITLES = {head.role: head.title for head in HEADS.values()}

@@ -25,7 +25,7 @@ from e2e.recognizers.neural.heads.base import Head
 from e2e.recognizers.neural.language_models import LanguageModels
 from e2e.search.settings import SearchSettings
 from e2e.transcription.activity import has_speech
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 _BATCH_SECONDS, _BATCH_CLIPS = 100, 64
 

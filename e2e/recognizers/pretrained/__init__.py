@@ -6,7 +6,7 @@ from pathlib import Path
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.recognizers.pretrained.ctc import open_ctc
 from e2e.recognizers.pretrained.whisper import open_whisper
-from lm.errors import InputError
+from lm.support.errors import InputError
 from lm.support.hub import Snapshot
 from lm.support.pretrained import opening, read_config
 

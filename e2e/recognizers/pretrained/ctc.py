@@ -18,7 +18,7 @@ from e2e.models.pretrained.wrapped import WrappedEncoder, output_layer
 from e2e.recognizers.base import Origin
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.search.labels import spell
-from lm.errors import InputError, nearest, some
+from lm.support.errors import InputError, nearest, some
 from lm.support.hub import Snapshot
 from lm.support.pretrained import check_complete, read_model, read_tokenizer
 

@@ -13,7 +13,7 @@ from e2e.data.manifest import Utterance
 from e2e.frontend.padding import valid_mask
 from e2e.models.pretrained.whisper import WhisperDecoder
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

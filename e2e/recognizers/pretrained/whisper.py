@@ -11,7 +11,7 @@ from e2e.models.network import Network
 from e2e.models.pretrained.whisper import WhisperDecoder, WhisperEncoder
 from e2e.recognizers.base import Origin
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
-from lm.errors import InputError
+from lm.support.errors import InputError
 from lm.support.hub import Snapshot
 from lm.support.pretrained import check_complete, read_model, read_tokenizer
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from e2e.data.vocabulary import Vocabulary, whole_letters
 from e2e.search.attention.scorers import NEVER, hopeful_places
 from e2e.search.attention.stepping import Selection
-from lm.jit import kernel
+from lm.support.jit import kernel
 
 _FLOOR = -25.0  # of a label's log-probability in a frame
 _FOREIGN_LETTER = -10.0  # for one that CTC lacks, and so cannot hear

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from e2e.search.text_score import State
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 NONE, WANTED = -1, -2
 BINS = 64

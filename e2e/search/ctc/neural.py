@@ -10,9 +10,9 @@ from e2e.search.compatibility import check_language_model, match_pieces
 from e2e.search.ctc.beam import NONE, WANTED, Beam
 from e2e.search.ctc.prefixes import Rules, search
 from e2e.search.labels import Labels
-from lm.errors import InputError
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
+from lm.support.errors import InputError
 
 if TYPE_CHECKING:
     from lm.neural.model import NeuralModel

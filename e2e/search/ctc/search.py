@@ -17,9 +17,9 @@ from e2e.search.ctc.prefixes import Rules, search
 from e2e.search.frames import read_frames
 from e2e.search.fusion import Fusion
 from e2e.search.settings import SearchSettings
-from lm.errors import InputError
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
+from lm.support.errors import InputError
 
 Result = TypeVar("Result")
 _Found = tuple[np.ndarray, Lattice]

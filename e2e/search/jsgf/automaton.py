@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from e2e.search.jsgf.automaton import FINAL, START, Network
 from e2e.search.jsgf.imports import Library
 from e2e.search.jsgf.syntax import Chain, Choice, Node, Reference, Repeat, Source, Token
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 MAX_DEPTH = 300
 

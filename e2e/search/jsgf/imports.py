@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from e2e.search.jsgf.syntax import Reference, Source, parse
-from lm.errors import nearest
+from lm.support.errors import nearest
 
 _SUFFIXES = (".gram", ".jsgf")
 _GRAMMAR_NAME = re.compile(r"[\w$-]{1,100}(\.[\w$-]{1,100}){0,20}")

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from lm.errors import InputError
-from lm.textfile import fallback_encoding, numbered_lines, open_bytes
+from lm.support.errors import InputError
+from lm.support.textfile import fallback_encoding, numbered_lines, open_bytes
 
 MAX_CHARACTERS = 2_000_000
 MAX_NESTING = 100

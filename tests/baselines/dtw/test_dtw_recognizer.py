@@ -10,8 +10,8 @@ from e2e.baselines.dtw import DtwConfig, DtwRecognizer, train_dtw
 from e2e.data.audio import Clip
 from e2e.data.manifest import Utterance, read_manifest
 from e2e.search.settings import SearchSettings
-from lm.errors import InputError
 from lm.ngram.model import NgramModel
+from lm.support.errors import InputError
 from tests.tones import RATE, WORDS, say, write_corpus
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "dtw-v1.e2e"

@@ -9,8 +9,8 @@ import e2e
 from e2e.baselines.hmm.recognizer import HmmRecognizer
 from e2e.data.audio import Clip, read_clip
 from e2e.search.settings import SearchSettings
-from lm.errors import InputError
 from lm.ngram.model import NgramModel
+from lm.support.errors import InputError
 from tests.tones import RATE, say
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"

@@ -16,7 +16,7 @@ from e2e.baselines.hmm.training import Trainer
 from e2e.baselines.hmm.tying import Tying
 from e2e.data.audio import Clip, read_clip
 from e2e.data.manifest import read_manifest
-from lm.errors import InputError
+from lm.support.errors import InputError
 from tests.tones import RATE, WORDS, say
 
 QUICK = HmmConfig(system="mono", iterations=4)

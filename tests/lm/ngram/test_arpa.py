@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lm
-from lm.errors import InputError
 from lm.ngram import arpa_reader
-from lm.textfile import MAX_LINE, fallback_encoding
+from lm.support.errors import InputError
+from lm.support.textfile import MAX_LINE, fallback_encoding
 from tests import plain_ngrams as plain
 from tests.plain_ngrams import LN10, TRIGRAMS
 

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import lm
-from lm import container
-from lm.errors import InputError
 from lm.ngram import binary
 from lm.ngram.lookup import advance, walk
 from lm.ngram.model import NgramModel
 from lm.ngram.table import Table
+from lm.support import container
+from lm.support.errors import InputError
 from tests.plain_ngrams import LN10
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "ngram-v1.bin"

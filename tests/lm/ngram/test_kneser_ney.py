@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lm
-from lm.errors import InputError
 from lm.ngram.lookup import advance
 from lm.ngram.model import NgramModel
 from lm.perplexity import measure
+from lm.support.errors import InputError
 from tests import plain_ngrams as plain
 
 sentences = st.lists(st.sampled_from("abcdefghijkl"), max_size=8)

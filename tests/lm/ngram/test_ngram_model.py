@@ -6,10 +6,10 @@ import pytest
 import lm
 from e2e.data.text import Normalizer
 from e2e.data.tokenizer import Tokenizer
-from lm.errors import InputError
 from lm.ngram.lookup import advance
 from lm.ngram.model import NgramModel
 from lm.ngram.vocabulary import respell
+from lm.support.errors import InputError
 from tests.plain_ngrams import LN10
 
 TEXT = ["the sky is blue", "the sea is green", "a sky", "no"]

@@ -15,7 +15,7 @@ from e2e.recognizers.neural.heads.base import Guidance
 from e2e.search.attention.beam import Choices
 from e2e.search.attention.scorers import Scorer, Shortlist
 from e2e.search.attention.written import WrittenScorer, WrittenText, foreign_tokens
-from lm.errors import InputError, nearest
+from lm.support.errors import InputError, nearest
 
 _SHORTLIST = 32
 # OpenAI's test for words that were invented over noise.

@@ -15,8 +15,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from lm.codepage import certain_code_page
-from lm.errors import InputError
+from lm.support.codepage import certain_code_page
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from safetensors.numpy import save_file
 
-from lm.container import Container, format_of, read
-from lm.errors import InputError
+from lm.support.container import Container, format_of, read
+from lm.support.errors import InputError
 
 ARRAYS = {
     "matrix": np.arange(6, dtype=np.float32).reshape(2, 3).T,

@@ -3,8 +3,8 @@ import os
 
 import pytest
 
-from lm.errors import InputError
-from lm.textfile import MAX_LINE, fallback_encoding, numbered_lines, read_text
+from lm.support.errors import InputError
+from lm.support.textfile import MAX_LINE, fallback_encoding, numbered_lines, read_text
 
 TEXT = "première ligne\n\nвторая строка 你好\n"
 RUSSIAN = (

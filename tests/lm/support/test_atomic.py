@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from lm.atomic import replacing, write_lines, write_text
-from lm.errors import InputError
+from lm.support.atomic import replacing, write_lines, write_text
+from lm.support.errors import InputError
 
 STALL = """
 with replacing(path) as temporary:
@@ -21,7 +21,7 @@ write_text(path, "x" * 100_000)
 
 
 def start(script, path):
-    command = [sys.executable, "-Bc", f"from lm.atomic import *\npath = {str(path)!r}\n{script}"]
+    command = [sys.executable, "-Bc", f"from lm.support.atomic import *\npath = {str(path)!r}\n{script}"]
     pipe = subprocess.PIPE
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, text=True)
 

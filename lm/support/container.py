@@ -14,8 +14,8 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from lm.atomic import replacing
-from lm.errors import InputError
+from lm.support.atomic import replacing
+from lm.support.errors import InputError
 
 _NO_FORMAT = "plain tensors"
 _DTYPES = {

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-from lm.errors import InputError
+from lm.support.errors import InputError
 
 # A temporary name says which machine and process it belongs to, so that a later run can clear it away.
 _MACHINE = f"{zlib.crc32(platform.node().encode(errors='replace')):08x}"

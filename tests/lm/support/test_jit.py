@@ -10,7 +10,7 @@ from packaging.requirements import Requirement
 
 INNER = """
 from typing import NamedTuple
-from lm.jit import kernel
+from lm.support.jit import kernel
 OFFSET = 10
 class Pair(NamedTuple):
     first: int; second: int
@@ -19,7 +19,7 @@ def inner(x):
     return x * 2
 """
 OUTER = """
-from lm.jit import kernel
+from lm.support.jit import kernel
 from inner import OFFSET, Pair, inner
 @kernel
 def calls(x):
