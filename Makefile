@@ -44,6 +44,7 @@ lint: install
 	$(BIN)/python -m pip install --quiet --no-deps pyctcdecode espnet
 	touch $@
 
+# Those of pretrained models take a manifest: see docs/pretrained.md and docs/adapting.md.
 BENCHMARKS ?= training ngram ctc_search attention_search dtw hmm
 
 bench: .venv/.peers

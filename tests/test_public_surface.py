@@ -10,6 +10,9 @@ import pytest
 
 RELEASED = json.loads((Path(__file__).parent / "fixtures" / "public-0.1.json").read_text())
 
+# The blank is now told from the labels. Taking it for label 0 gave wrong words where it was not.
+CORRECTED = {"blank=0": "blank=None"}
+
 
 def arguments(function):
     """Each as ``name``, ``name=default`` or, where it cannot be positional, ``*name=default``."""
@@ -46,6 +49,7 @@ def flags(help_text):
 def test_names_keep_their_arguments_and_gain_only_optional_ones(module):
     today = dict(surface(import_module(module)))
     for name, released in RELEASED["python"][module].items():
+        released = [CORRECTED.get(each, each) for each in released]
         positional = [each for each in released if not each.startswith("*")]
         assert today[name][: len(positional)] == positional, name
         assert set(today[name]) >= set(released), name

@@ -1,4 +1,4 @@
-"""Files as release 0.1 wrote them, with what they gave then. Never write these fixtures anew."""
+"""Files of every format version, with what they gave then. Never write these fixtures anew."""
 
 import json
 import shutil
@@ -46,3 +46,24 @@ def test_a_finished_stage_stays_finished():
     run = FIXTURES / "run-v1"
     ledger = Ledger(run / "stages.json")
     assert ledger.stage("prepare", [run / "recipe.yaml", "text"], [], pytest.fail) == "an4.dic"
+
+
+def test_an_adapted_run_of_version_2():
+    heard = e2e.load(FIXTURES / "run-v2").transcribe(tones.say("bad", np.random.default_rng(0)), tones.RATE)
+    assert (heard.tokens, heard.language) == (
+        (174, 175, 175, 175, 186, 186, 181, 181, 175, 175, 175, 175, 175, 175, 175, 175, 175, 175, 175),
+        "fr",
+    )
+    assert heard.parts == pytest.approx(
+        {"lm": 0.0, "length": 47.5, "unknown": 0.0, "hotwords": 0.0, "attention": -14.35, "ctc": -51.941},
+        abs=0.005,
+    )
+
+
+def test_a_stopped_adaptation_of_version_2_goes_on(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "run-v2", tmp_path / "run"))
+    data = tones.write_corpus(tmp_path / "data", train=4, dev=2, test=0)
+    done = cli("fit", "--config", "stopped/recipe.yaml", "--data.dir", data)
+    assert "Going on from" in done.err
+    rows = json.loads(Path("stopped/history.json").read_text())["rows"]
+    assert [row["dev_loss"] for row in rows] == pytest.approx([8.818, 8.701], abs=0.005)

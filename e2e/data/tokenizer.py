@@ -33,7 +33,7 @@ class TokenizerConfig:
 
 
 class Tokenizer(Vocabulary):
-    kind = "sentencepiece"
+    kind = "tokenizer"
     blank, end = BLANK, EOS
 
     def __init__(self, proto: bytes) -> None:

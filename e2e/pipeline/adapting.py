@@ -58,7 +58,7 @@ class AdaptingRun(Stages):
 
     def _work(self) -> Outcome:
         self._take_in()
-        budget, lm = self._budget, self._word_lm(self._base)
+        budget, lm = self._budget, self._word_lm(self._base, has_pieces=False)
         self._write_parts()
         untouched, results = self._try_untouched(lm)
         model = self._adapt()
@@ -212,6 +212,7 @@ class AdaptingRun(Stages):
             f"make ready for {way}", inputs, [], lambda: share * self._make_ready(way, start)
         )
         arguments = [f"--model.init_from={start}", time_flag(seconds), f"--data.cache={self._cache}", *_QUIET]
+        arguments += [f"--model.adaptation.language={self.language}"] if self.language else []
         arguments += [] if self.recipe else self._schedule(way)
         recipe, data = find_recipe(self.recipe or f"adapt/{way}"), self._part("train").parent
         return self._fit(f"train {way}", recipe, [*arguments, *self.fit_arguments], folder, data, start)

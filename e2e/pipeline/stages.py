@@ -162,14 +162,13 @@ class Stages(ABC):
     def _texts(self, model: Path) -> Texts:
         return Texts([self._manifest("train"), *filter(None, [self.lm_text])], model)
 
-    def _word_lm(self, model: Path) -> Path:
-        texts, path = self._texts(model), self.out / "lm.bin"
-        self._ledger.stage(
-            "language model",
-            [model, *texts.paths],
-            [path],
-            lambda: texts.word_ngram(self._profile.spaceless).save(path),
-        )
+    def _word_lm(self, model: Path, has_pieces: bool = True) -> Path:
+        texts, path, spaceless = self._texts(model), self.out / "lm.bin", self._profile.spaceless
+
+        def work() -> None:
+            (texts.letter_ngram() if spaceless and not has_pieces else texts.word_ngram(spaceless)).save(path)
+
+        self._ledger.stage("language model", [model, *texts.paths], [path], work)
         return path
 
     def _open(self, model: Path, config: Path | None = None, **settings: Any) -> Recognizer:

@@ -30,7 +30,7 @@ class Texts:
 
     @cached_property
     def tokenizer(self) -> Tokenizer:
-        return load_tokenizer(self.model, self)[0]
+        return load_tokenizer(self.model)[0]
 
     def __iter__(self) -> Iterator[str]:
         return chain.from_iterable(read_sentences(path, self.normalizer) for path in self.paths)
@@ -39,6 +39,10 @@ class Texts:
         """In a script without spaces, pieces stand in for words."""
         order = 4 if sum(path.stat().st_size for path in self.paths) > 1_000_000 else 3
         return self._estimate(order, self.tokenizer.units if spaceless else WORDS)
+
+    def letter_ngram(self) -> NgramModel:
+        """For a script without spaces, and a model with any vocabulary."""
+        return NgramModel.estimate((list("".join(sentence.split())) for sentence in self), 5)
 
     def piece_ngram(self) -> NgramModel:
         """Its n-grams span about three words."""

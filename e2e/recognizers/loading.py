@@ -72,10 +72,10 @@ def load_tokenizer(name: str | Path, text: Iterable[str] = ()) -> tuple[Tokenize
     model, normalizer = locate(name)[0], load_normalizer(name)
     if not is_pretrained(model):
         stored = _read(model, mapped=True)
-        if stored.header.get("kind") != "neural":
-            raise InputError(f"{name}: a {stored.header.get('kind')} model has no tokenizer. Use a word LM.")
         if Tokenizer.kind in stored.arrays:
             return Tokenizer(_read(model).arrays[Tokenizer.kind].tobytes()), normalizer
+        if stored.header.get("kind") != "neural":
+            raise InputError(f"{name}: a {stored.header.get('kind')} model has no tokenizer. Use a word LM.")
     if not (sentences := list(map(normalizer, text))):
         raise InputError(f"{name}: a pretrained model has no SentencePiece tokenizer. Leave --tokenizer out.")
     is_by_letters = is_spaceless("".join(sentences[:1000]))
@@ -85,7 +85,4 @@ def load_tokenizer(name: str | Path, text: Iterable[str] = ()) -> tuple[Tokenize
 
 
 def _read(path: str | Path, mapped: bool = False) -> container.Container:
-    stored = container.read(path, {FORMAT: VERSION}, mapped=mapped)
-    if stored.version == 1 and "tokenizer" in stored.arrays:  # then the only kind of vocabulary
-        stored.arrays[Tokenizer.kind] = stored.arrays.pop("tokenizer")
-    return stored
+    return container.read(path, {FORMAT: VERSION}, mapped=mapped)

@@ -34,6 +34,7 @@ _MOST_MOVED = 8  # words that may change sides at a border, when the sound says 
 _FEW_WORDS = 2
 _BEAM = 3
 _POOR_AGREEMENT = 0.5
+_CODE = re.compile("[A-Za-z][0-9]")  # a name such as B12, whose letters have no known reading either
 _PHRASE_END = re.compile("[，。、；：！？]+")  # where Chinese and Japanese, which have no spaces, are divided
 
 
@@ -120,7 +121,10 @@ def _as_said(
     tokens: list[_Token], heard: Transcript, normalize: Normalizer, language: str | None
 ) -> list[_Token]:
     """Each numeral gets the reading that is most like what was heard between its neighbours."""
-    ways = [readings(token.written, normalize, language) for token in tokens]
+    ways = [
+        [token.spoken] if _CODE.search(token.written) else readings(token.written, normalize, language)
+        for token in tokens
+    ]
     if all(len(each) == 1 for each in ways):
         return tokens
     ways = [[*spoken, written] for written, *spoken in ways]

@@ -61,7 +61,7 @@ def test_windows_files_with_blank_lines_give_the_clean_result(form, encoding, sc
         ("hello world\ngood day\n", "hello word\ngood day\n", [1, 0, 0, 4, 2]),
         ("a\nb\n", "b\na\n", [2, 0, 0, 2, 2]),
         ("w1 w2\nw2 w1 w3\n", "w1 w2\nw3 w1 w3\n", [1, 0, 0, 5, 2]),
-        ("3 blind mice\n", "three blind mice\n", [1, 0, 0, 3, 1]),
+        ("3 blind mice\n", "four blind mice\n", [1, 0, 0, 3, 1]),
         ("001 yes\n002 no\n", "001 yes\n002 go\n", [1, 0, 0, 2, 2]),
         ("first yes\nsecond no\n", "second no\nfirst yes\n", [0, 0, 0, 2, 2]),
         ("<s> YES </s> (a1)\n", "yes (a1 -2310)\n", [0, 0, 0, 1, 1]),

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import e2e
-from e2e.data.manifest import Utterance, read_manifest
+from e2e.data.manifest import Utterance
 from e2e.evaluation.tuning.trials import Record, Trial, trials_path
 from e2e.pipeline.budget import Budget, Pace
 from e2e.pipeline.sizing import Profile
@@ -48,10 +48,11 @@ def test_one_command_adapts_compares_and_stands_for_the_winner(cli, random_whisp
     assert "--overwrite" in cli(*command, "--language", "en").err
 
     shutil.rmtree(start)
-    winner = e2e.load(out.rename(tmp_path / "moved"))
-    assert winner.settings.lm
-    clips = read_manifest(toy_data / "test.jsonl")
-    assert sum(winner.transcribe(clip.audio).text == clip.text for clip in clips) >= 6
+    moved = out.rename(tmp_path / "moved")
+    assert cli("evaluate", moved, toy_data / "test.jsonl", "--out", tmp_path / "again").status == 0
+    results = (json.loads(path.read_text()) for path in tmp_path.rglob("result.json"))
+    rates = {result["name"]: result["wer"] for result in results}
+    assert rates["again"] == rates[json.loads((moved / "best.json").read_text())["name"]] < rates["untouched"]
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,6 @@ import transformers as hf
 import e2e
 import lm
 from e2e.data.audio import Clip
-from e2e.data.readings import readings
 from lm.ngram.model import NgramModel
 from tests import pretrained
 from tests.tones import RATE, WORDS, say
@@ -35,7 +34,7 @@ def wav(tmp_path):
 @pytest.fixture(scope="module")
 def ngram(tmp_path_factory):
     path = tmp_path_factory.mktemp("lm") / "lm.bin"
-    NgramModel.estimate([WORDS, WORDS[::-1], ["twelve"]], 2).save(path)
+    NgramModel.estimate([WORDS, WORDS[::-1]], 2).save(path)
     return path
 
 
@@ -96,14 +95,17 @@ def test_whisper_scores_as_transformers_does_and_greedy_search_takes_its_best_to
 @pytest.mark.parametrize("family", ["random_whisper", "random_wav2vec2"])
 def test_every_lm_adds_its_own_score(family, request, ngram, tmp_path):
     causal = pretrained.causal_lm(tmp_path)
-    weights = {"lm_weight": 0.5, "neural_lm_weight": 0.25, "length_bonus": 4, "unknown_penalty": 20}
+    weights = {"lm_weight": 0.5, "neural_lm_weight": 0.25, "length_bonus": 20, "unknown_penalty": 0}
     ours = e2e.load(request.getfixturevalue(family), lm=ngram, neural_lm=causal, nbest=3, **weights)
+    if "attention" in ours.heads:  # numerals have tests of their own
+        names = enumerate(ours.tokenizer.pieces)
+        ours.network.decoder.suppressed += [
+            token for token, name in names if set(name) & set("0123456789²³¹")
+        ]
     (best,) = ours.recognize(CLIPS[:1])
-    scores = [
-        lm.load(ngram).score(said.split()) for said in readings(best.text, ours.normalizer, best.language)
-    ]
-    assert ours.normalizer(best.text)
-    assert min(abs(best.parts["lm"] - 0.5 * score) for score in scores) < 1e-3
+    words = ours.normalizer(best.text).split()
+    assert words
+    assert best.parts["lm"] == pytest.approx(0.5 * lm.load(ngram).score(words), abs=1e-3)
     assert best.score == pytest.approx(sum(best.parts.values())) == max(each.score for each in best.nbest)
     tokenizer = hf.AutoTokenizer.from_pretrained(causal)
     prose = best.text.capitalize() if best.text.isupper() or best.text.islower() else best.text

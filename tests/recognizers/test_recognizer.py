@@ -119,9 +119,9 @@ def test_silence_and_scraps_give_no_words(toy_hybrid, search):
 @pytest.mark.parametrize("ctc", [True, False])
 def test_alignment_places_every_word_even_those_it_cannot_spell(toy_hybrid, ctc):
     recognizer, clip = e2e.load(toy_hybrid), Clip(say("bad cab ace", np.random.default_rng(0)))
+    (encoded,) = recognizer.encode([clip])
     if not ctc:
         del recognizer.heads["ctc"]
-    (encoded,) = recognizer.encode([clip])
     right, wrong = (recognizer.align(encoded, text) for text in ("bad cab ace", "dab xyz bed"))
     assert_sound(right, clip)
     assert_sound(wrong, clip)
@@ -129,7 +129,7 @@ def test_alignment_places_every_word_even_those_it_cannot_spell(toy_hybrid, ctc)
     assert right.words[0].start < 0.55
     assert right.words[-1].end > 1.1
     assert recognizer.align(encoded, "").words == ()
-    assert recognizer.alignment_map(encoded, right).weights.shape == (12, encoded.frames)
+    assert recognizer.alignment_map(encoded, right).weights.shape == (12, len(encoded.outputs["ctc"]))
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import logging
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -52,7 +52,8 @@ def set_language(recognizer: NeuralRecognizer, language: str | None, utterances:
         return
     check_script(language, utterances)
     decoder, known = recognizer.network.heads.get("decoder"), recognizer.origin.languages
-    if language is None and len(known) == 1:
+    is_kept = decoder or (recognizer.heads and all(map(recognizer.tokenizer.can_spell, _letters(utterances))))
+    if language is None and len(known) == 1 and is_kept:
         language = known[0]
     if isinstance(decoder, WhisperDecoder):
         if language is None:
@@ -86,6 +87,9 @@ def _likeliest(recognizer: NeuralRecognizer, decoder: WhisperDecoder, utterances
 
 
 def _scripts(utterances: Sequence[Utterance]) -> Counter[str]:
+    return Counter(unicodedata.name(letter, "").partition(" ")[0] for letter in _letters(utterances))
+
+
+def _letters(utterances: Sequence[Utterance]) -> Iterator[str]:
     sample = utterances[:: len(utterances) // 500 + 1]
-    letters = (letter for utterance in sample for letter in utterance.text if letter.isalpha())
-    return Counter(unicodedata.name(letter, "").partition(" ")[0] for letter in letters)
+    return (letter for utterance in sample for letter in utterance.text if letter.isalpha())

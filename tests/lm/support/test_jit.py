@@ -79,7 +79,7 @@ def test_kernels_run_with_nowhere_to_cache(package):
 
 def test_no_numba_is_admitted_that_is_newer_than_the_tested_one():
     """The cache extends numba's private classes, and the tests above show that it still does so rightly."""
-    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((Path(__file__).parents[3] / "pyproject.toml").read_text())["project"]
     (admitted,) = (
         each.specifier for each in map(Requirement, project["dependencies"]) if each.name == "numba"
     )
