@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from e2e.data.manifest import read_manifest, write_manifest
+from e2e.data.text import Normalizer
 from e2e.evaluation.report.tables import span
 from e2e.evaluation.results import read_evaluation
 from e2e.pipeline.budget import Budget, Pace
@@ -34,6 +35,7 @@ _HEAD = Adaptation("head")
 _FIRST_SHARE = {"all": 0.85, "decoder": 0.7}  # of the training time; the head has the rest
 _MOST_PASSES = {"decoder": 6, "head": 60, "all": 6}  # over the corpus, at whatever speed
 _KEEP = 0.4
+_RUN_OFF_CLIPS = 40
 _CHORES = 30.0  # seconds to load, save and draw, from the first training on
 _HMM_SECONDS, _HMM_SECONDS_AN_HOUR = 60, 90
 _QUIET = [
@@ -69,7 +71,10 @@ class AdaptingRun(Stages):
         has_time = self._ledger.stage("time for the HMM", [model], [], lambda: self._left > hmm_seconds)
         baselines = self._baselines(kinds * has_time, self._part("tuning"))
         results += [self._evaluate(system, self._part("test")) for system in baselines]
-        best = best_on_dev([*reversed(adapted), *untouched, *baselines])
+        trained = [*reversed(adapted), *baselines]
+        best = best_on_dev([*trained, *untouched])
+        if best in untouched and not self._holds_up(best, best_on_dev(trained)):
+            best = best_on_dev(trained)
         return self._conclude(best, results, self._on_all_of_test(best, budget))
 
     @property
@@ -86,11 +91,8 @@ class AdaptingRun(Stages):
 
     @cached_property
     def _device(self) -> str:
-        return (
-            "cuda"
-            if torch.cuda.is_available() and self._fit_settings.get("trainer.accelerator") != "cpu"
-            else "cpu"
-        )
+        is_allowed = self._fit_settings.get("trainer.accelerator") != "cpu"
+        return "cuda" if is_allowed and torch.cuda.is_available() else "cpu"
 
     def _part(self, name: str) -> Path:
         return self.out / "data" / "parts" / f"{name}.jsonl"
@@ -111,9 +113,7 @@ class AdaptingRun(Stages):
             start.save(self._base)
 
         source = Path(locate(self.start)[0])
-        files = (
-            sorted(filter(Path.is_file, source.iterdir())) if source.is_dir() else [source] * source.is_file()
-        )
+        files = sorted(filter(Path.is_file, source.iterdir() if source.is_dir() else [source]))
         inputs = [*files, None if files else self.start, self.language, asdict(self._normalizer)]
         self._ledger.stage("pretrained model", inputs, [self._base], work)
 
@@ -255,11 +255,21 @@ class AdaptingRun(Stages):
     def _tune_adapted(self, model: Path, lm: Path) -> list[System]:
         """A joint model makes two systems. The last is the model's default."""
         dev, seconds, systems = self._part("tuning"), self._budget.tuning_seconds, []
-        if self._ledger.stage("heads", [model], [], lambda: len(open_pretrained(model).heads)) > 1:
+        heads = self._ledger.stage("heads", [model], [], lambda: len(open_pretrained(model).heads))
+        if heads > 1 and self._normalizer == Normalizer():  # the head alone writes plain text
             head = System("CTC head + LM", model, self.out / "head.yaml", lm)
             systems.append(self._tune("tune the head", head, dev, seconds=seconds / 4, search="ctc"))
         whole = System("adapted + LM", model, self.out / "tuned.yaml", lm)
         return [*systems, self._tune("tune", whole, dev, seconds=seconds * 0.6)]
+
+    def _holds_up(self, untouched: System, trained: System) -> bool:
+        """The untouched model may have won by the luck of a few clips. Then it is tried on more."""
+        theirs, tried = trained.dev_errors, len(read_manifest(self._part("dev")))
+        if theirs is None or tried >= min(len(theirs), _RUN_OFF_CLIPS):
+            return True
+        write_manifest(self._part("run-off"), read_manifest(self._part("tuning"))[:_RUN_OFF_CLIPS])
+        result = self._evaluate(untouched._replace(name="dev run-off"), self._part("run-off"))
+        return bool(read_evaluation(result).scores.errors.sum() < theirs[:_RUN_OFF_CLIPS].sum())
 
     def _on_all_of_test(self, best: System, budget: Budget) -> str:
         tests = len(read_manifest(self._manifest("test")))

@@ -95,21 +95,19 @@ class Adaptation:
             del heads["decoder"]  # it would loop, not having learnt to do without the padding
         if isinstance(decoder := heads.get("decoder"), WhisperDecoder) and self.tail is not None:
             decoder.amend(no_speech=None)  # it tells silence by the padding, and is not taught otherwise
-        old, known = heads.pop("ctc", None), vocabularies.get("ctc")
+        layers, known = heads.pop("ctc", None), vocabularies.get("ctc")
         # Capitals and punctuation are a decoder's work, if there is one.
         texts = [(Normalizer() if heads else start.normalizer)(each.text) for each in utterances]
-        letters = "".join(set().union(*texts))
-        if isinstance(known, Characters) and old:
+        letters = "".join(sorted(set().union(*texts) - {" "}))
+        if layers and isinstance(known, Characters):
             vocabularies["ctc"] = wider = known.with_letters(letters)
-            if len(wider) > len(known):
-                old = respelled(old, known.with_letters(""), wider)
-        elif self.way == "head" or not old:
-            old, vocabularies["ctc"] = None, Characters.of(["", " ", *sorted(set(letters) - {" "})], blank=0)
-        if not old and (ctc or self.way == "head" or not heads):
-            old = _new_stack(bare, len(vocabularies["ctc"]), None, utterances, texts)
-        elif isinstance(old, Projection) and self.way == "head":
-            old = _new_stack(bare, len(vocabularies["ctc"]), old, utterances, texts)
-        network = Network(bare.frontend, bare.encoder, ctc=old, **heads)
+            layers = respelled(layers, known.with_letters(""), wider) if len(wider) > len(known) else layers
+        elif self.way == "head" or not layers:
+            layers, vocabularies["ctc"] = None, Characters.of(["", " ", *letters], blank=0)
+        is_wanted = self.way == "head" or (not layers and (ctc or not heads))
+        if is_wanted and isinstance(layers, Projection | None):
+            layers = _new_stack(bare, len(vocabularies["ctc"]), layers, utterances, texts)
+        network = Network(bare.frontend, bare.encoder, ctc=layers, **heads)
         return NeuralRecognizer(network, vocabularies, start.normalizer, start.origin)
 
     def unfreeze(self, network: Network) -> None:

@@ -148,8 +148,7 @@ class SpeechModel(Trainable):
         """DDP would wait for weights that have no part in the loss, such as those of masking."""
         rate = self.network.frontend.sample_rate
         batch = SpeechBatch([""], [""], torch.randn(1, rate), torch.tensor([rate]), torch.ones(1))
-        with torch.inference_mode(False), torch.enable_grad():
-            self._losses(batch, *self.network.eval()(batch.samples, batch.lengths))[0].sum().backward()
+        self._losses(batch, *self.network.eval()(batch.samples, batch.lengths))[0].sum().backward()
         for weight in self.network.train().parameters():
             weight.requires_grad, weight.grad = weight.grad is not None, None
 
