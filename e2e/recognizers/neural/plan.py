@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
+
+import numpy as np
 
 from e2e.recognizers.neural.heads import HEADS
 from e2e.recognizers.neural.heads.base import Head
@@ -29,7 +31,9 @@ def is_joint(heads: Mapping[str, Head], settings: SearchSettings) -> bool:
     return "ctc" in heads and len(heads) > 1 and (settings.search != "ctc" or settings.rescore)
 
 
-def resolve(heads: Mapping[str, Head], settings: SearchSettings) -> SearchSettings:
+def resolve(
+    heads: Mapping[str, Head], settings: SearchSettings, lm: LanguageModel | None = None
+) -> SearchSettings:
     head, only = searching_head(heads, settings.search), float("ctc" in heads)
     if settings.grammar:
         raise InputError("--grammar is for HMMs. Steer a neural model with --lm or --hotwords.")
@@ -53,8 +57,15 @@ def resolve(heads: Mapping[str, Head], settings: SearchSettings) -> SearchSettin
         lm_weight=head.lm_weight if settings.lm else None,
         neural_lm_weight=round(0.6 * head.lm_weight, 2) if settings.neural_lm else None,
     )
-    lm_weight = (settings.lm_weight or 0.0) * bool(settings.lm)
-    return settings.with_defaults(length_bonus=round(head.word_cost * lm_weight, 3))
+    cost = _word_cost(lm) if head.repays_lm and isinstance(lm, NgramModel) else 0.0
+    return settings.with_defaults(length_bonus=round(cost * (settings.lm_weight or 0.0), 3))
+
+
+@lru_cache(maxsize=1)
+def _word_cost(lm: NgramModel) -> float:
+    """Somewhat less than the entropy of its unigrams, since longer n-grams know better."""
+    log_probs = lm.unigrams[np.isfinite(lm.unigrams) & (lm.unigrams < 0)].astype(np.float64)
+    return 0.85 * float(-np.exp(log_probs) @ log_probs)
 
 
 def tunable(

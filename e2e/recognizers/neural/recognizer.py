@@ -185,7 +185,8 @@ class NeuralRecognizer(Recognizer[Encoding]):
         return settings.with_defaults(language=self.language)
 
     def _decoding(self, settings: SearchSettings) -> Decoding:
-        settings = plan.resolve(self.heads, self._with_language(settings))
+        lm = self.language_models.open(None if settings.search == "greedy" else settings.lm)
+        settings = plan.resolve(self.heads, self._with_language(settings), lm)
         lms = self.language_models.choose(
             settings, plan.searching_head(self.heads, settings.search).vocabulary
         )

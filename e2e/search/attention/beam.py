@@ -24,12 +24,15 @@ class BeamSearch:
             Zero loses nothing if no step can raise a score.
         end_margin: A hypothesis may end only if the first scorer puts the end at most this far below its
             best token. Without CTC to account for the audio, short hypotheses would otherwise win.
+        end_lag: And only if it then trails the best that goes on by at most this. Whisper gives "I" and an
+            end a chance whatever it hears, and that would beat a long sentence.
     """
 
     beam: int
     nbest: int = 1
     patience: float = 0.0
     end_margin: float = torch.inf
+    end_lag: float = torch.inf
 
     def __call__(
         self, scorers: Mapping[str, tuple[float, Scorer]], limits: Tensor, choices: Choices
@@ -48,8 +51,9 @@ class BeamSearch:
             at_limit = (limits[active] <= history.shape[2])[:, None]
             tokens = choices().expand(*parts.shape[:2], -1)
             steps, total, ends, may_end = self._score(scorers, parts, tokens < 0)
-            must_end = at_limit | (total.amax((1, 2)) == -torch.inf)[:, None]
-            endings = (parts + ends).sum(-1).masked_fill(~(may_end | must_end), -torch.inf)
+            endings, leading = (parts + ends).sum(-1), total.amax((1, 2))[:, None]
+            may_end &= ~(endings < leading - self.end_lag)
+            endings.masked_fill_(~(may_end | at_limit | (leading == -torch.inf)), -torch.inf)
             for row, beam in (endings > bar[active, None]).nonzero().tolist():
                 utterance = int(active[row])
                 named = dict(zip(scorers, (parts[row, beam] + ends[row, beam]).tolist(), strict=True))

@@ -44,6 +44,7 @@ class Heard:
 class AttentionHead(Head):
     layers: Decoder
     role, title, beam = "attention", "attention decoder", 10
+    end_lag: ClassVar[float] = torch.inf
     patience: ClassVar[float] = 6.0
 
     def losses(self, lesson: Lesson, objective: Objective) -> tuple[Tensor, Tensor]:
@@ -86,6 +87,7 @@ class AttentionHead(Head):
             settings.nbest,
             patience=self.patience + rewards if rewards else 0.0,
             end_margin=0.0 if settings.search == "greedy" else torch.inf if helpers else _END_MARGIN,
+            end_lag=torch.inf if helpers else self.end_lag,
         )
         size = max(1, min(settings.batch_size, _MOST_BEAMS // guidance.beam))
         lists = []

@@ -76,8 +76,8 @@ class Head(ABC):
     title: ClassVar[str]
     beam: ClassVar[int]
     lm_weight: ClassVar[float] = 0.5
-    word_cost: ClassVar[float] = 0.0
-    """The default length bonus gives back so much of the LM's score for each word."""
+    repays_lm: ClassVar[bool] = False
+    """Whether the default length bonus gives back what an n-gram charges for an ordinary word."""
     ctc_weights: ClassVar[tuple[float, float, float]] = (0.1, 0.5, 0.9)
     """Beside a CTC head: the least worth trying, the default, and the most."""
     slow_search: ClassVar[bool] = False
