@@ -3,7 +3,7 @@
 import logging
 import random
 import time
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -144,6 +144,8 @@ class AdaptingRun(Stages):
         )
         pace = Pace.measure(start, _HEAD, profile)
         budget = Budget.share_out(self.seconds, time.monotonic() - self.began, ways, pace, profile)
+        if budget.test > 0.8 * (tests := len(read_manifest(self._manifest("test")))):
+            budget = replace(budget, test=tests)
         takes = takes_of(profile.utterances, budget.speeds.get("head", []), start.longest_seconds)
         StateCache(self._cache, _HEAD.bare(start)).check_room(takes)
         turns = ", then ".join(f"{way} at the speeds {speeds}" for way, speeds in budget.speeds.items())
@@ -192,7 +194,7 @@ class AdaptingRun(Stages):
             return [], []
         system = System("untouched + LM", self._base, self.out / "base.yaml", lm if takes_lm else None)
         system = system if takes_lm else system._replace(name="untouched")
-        self._tune("tune untouched", system, self._part("dev"), seconds=self._budget.tuning_seconds / 2)
+        self._tune("tune untouched", system, self._part("dev"), seconds=self._budget.tuning_seconds * 0.4)
         rows = [System("untouched", self._base)] * takes_lm + [system]
         return [system], [self._evaluate(row, self._part("test")) for row in rows]
 

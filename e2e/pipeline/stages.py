@@ -1,5 +1,6 @@
 """The resumable stages that every run is made of, from a corpus to a table of error rates."""
 
+import gc
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -154,6 +155,7 @@ class Stages(ABC):
             # More devices would start this whole command again in each of their processes.
             fixed = ["--trainer.devices=1", *["--overwrite"] * self.overwrite]
             run_cli(SpeechModel, SpeechData, ["fit", "--config", str(recipe), *arguments, *places, *fixed])
+            self._forget_models()
 
         sources = [data / "train.jsonl", data / "dev.jsonl", *filter(None, [self.lexicon]), *inputs]
         self._ledger.stage(name, [recipe, arguments, *sources], [folder / "model.e2e"], work)
@@ -186,6 +188,7 @@ class Stages(ABC):
 
     def _forget_models(self) -> None:
         self._opened, self._encoded = {}, {}
+        gc.collect()  # a Trainer and its module refer to each other
 
     def _tune(
         self,

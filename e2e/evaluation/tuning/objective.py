@@ -59,7 +59,7 @@ class Objective:
         self.references = [self.data.references[position] for position in self.positions]
         self.lengths = self.metric.lengths(self.references)
         self.is_slow = recognizer.has_slow_search(recognizer.settings)
-        self.pools = {muted: Pool(len(self.data)) for muted in (False, True)}
+        self.pool = Pool(len(self.data))
         self.record = self._resume(_fingerprint(recognizer, self.data, ranges))
 
     def settings(self, weights: Weights, muted: bool) -> SearchSettings:
@@ -98,8 +98,8 @@ class Objective:
         for position, found in zip(positions, self.recognizer.decode_lists(encoded, settings), strict=True):
             texts = [self.data.scored_text(position, hypothesis) for hypothesis in found]
             errors = self.metric.errors([self.data.references[position]] * len(texts), texts)
-            for hypothesis, count in zip(found, errors.tolist(), strict=True):
-                self.pools[muted].add(position, hypothesis, count, settings)
+            for hypothesis, count in zip(found, errors.tolist(), strict=True) if not muted else ():
+                self.pool.add(position, hypothesis, count, settings)
             yield texts[0]
 
     def _resume(self, inputs: str) -> Record:

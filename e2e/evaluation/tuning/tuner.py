@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 MAX_TRIALS = 10_000
 _LM_WEIGHTS = ("lm_weight", "neural_lm_weight")
-_SLOW_TRIALS, _SLOW_MUTED_TRIALS = 5, 1  # the most, where each is a slow search
+_SLOW_TRIALS = 5  # the most, where each is a slow search
 _MUTED_EVERY = 8  # one trial in so many tunes the search without its LMs
 
 
@@ -89,14 +89,17 @@ def tune(
 
     done = _search(dev, trials, grid, seed, deadline)
     chosen, without_lm = _choose(dev, done)
-    if without_lm and not _helps(chosen, without_lm, ranges):
+    if without_lm and not _helps(chosen, without_lm, dev):
         if any(name in fixed and getattr(given, name) for name in _LM_WEIGHTS):
             log.warning("The LM does not help at the weight that was given. Leave it out to have it tuned.")
         else:
             chosen = without_lm
 
     _note_edges(chosen, ranges)
-    settings = dev.settings(chosen.weights, chosen.muted)
+    settings, count = (
+        dev.settings(chosen.weights, chosen.muted),
+        len(done) + (dev.is_slow and bool(without_lm)),
+    )
     dev.keep(chosen)
     settings.save(out)
     final = recognizer.resolve(settings)
@@ -104,7 +107,7 @@ def tune(
     gain = None
     if without_lm and not chosen.muted:
         gain = paired_difference(without_lm.errors, chosen.errors, dev.lengths)
-    return Tuning(settings, weights, dev.metric.name, dev.record.rate(chosen), len(done), gain, chosen.muted)
+    return Tuning(settings, weights, dev.metric.name, dev.record.rate(chosen), count, gain, chosen.muted)
 
 
 def _search(dev: Objective, trials: int, grid: int | None, seed: int, deadline: float) -> list[Trial]:
@@ -112,17 +115,16 @@ def _search(dev: Objective, trials: int, grid: int | None, seed: int, deadline: 
     ranges, resolved = dev.ranges, dev.recognizer.resolve(dev.recognizer.settings)
     first = {name: getattr(resolved, name) or 0.0 for name in ranges}
 
-    def propose(muted: bool, ranges: Ranges, first: Weights, count: int) -> Iterator[Trial]:
-        run = partial(dev.run, muted=muted)
-        if grid or not dev.is_slow:
-            return (grid_trials if grid else adaptive_trials)(run, ranges, first, grid or count, seed)
-        return _slow_trials(dev, muted, ranges, first, count, seed)
-
+    propose = partial(grid_trials if grid else adaptive_trials, seed=seed)
     muted_count = max(1, trials // _MUTED_EVERY) if dev.silence else 0
-    fused = propose(False, ranges, first, max(1, trials - muted_count))
-    muted: Iterator[Trial] = iter(())
-    if dev.silence:
-        muted = propose(True, _without(ranges, dev.silence), first | {"length_bonus": 0.0}, muted_count)
+    count, muted = max(1, trials - muted_count), iter(list[Trial]())
+    if dev.is_slow and not grid:
+        fused = _slow_trials(dev, first, min(count, _SLOW_TRIALS), seed)
+    else:
+        fused = propose(partial(dev.run, muted=False), ranges, first, grid or count)
+        if dev.silence:
+            start, quiet = first | {"length_bonus": 0.0}, _without(ranges, dev.silence)
+            muted = propose(partial(dev.run, muted=True), quiet, start, grid or muted_count)
 
     done: dict[Trial, None] = {}
     progress = Progress()
@@ -136,20 +138,17 @@ def _search(dev: Objective, trials: int, grid: int | None, seed: int, deadline: 
     return list(done)
 
 
-def _slow_trials(
-    dev: Objective, muted: bool, ranges: Ranges, first: Weights, count: int, seed: int
-) -> Iterator[Trial]:
+def _slow_trials(dev: Objective, first: Weights, count: int, seed: int) -> Iterator[Trial]:
     """The trials on record, and unless that tuning was finished, more that go on from the best of them."""
-    earlier = [trial for trial in dev.record.trials if trial.muted == muted]
+    earlier = [trial for trial in dev.record.trials if not trial.muted]
     yield from earlier
     if earlier and dev.record.chosen is not None:
         return
-    if "unknown_penalty" in ranges:
+    if "unknown_penalty" in first:
         first = first | {"unknown_penalty": first["unknown_penalty"] or UNKNOWN_PENALTY}
     start = min(earlier, key=lambda trial: trial.total).weights if earlier else first
-    settings, run = dev.recognizer.resolve(dev.settings(start, muted)), partial(dev.run, muted=muted)
-    left = min(count, _SLOW_MUTED_TRIALS if muted else _SLOW_TRIALS) - len(earlier)
-    yield from pooled_trials(dev.pools[muted], settings, run, ranges, start, left, seed)
+    settings, run = dev.recognizer.resolve(dev.settings(start, False)), partial(dev.run, muted=False)
+    yield from pooled_trials(dev.pool, settings, run, dev.ranges, start, count - len(earlier), seed)
 
 
 def _in_turns(seldom: Iterator[Trial], often: Iterator[Trial]) -> Iterator[Trial]:
@@ -161,8 +160,14 @@ def _in_turns(seldom: Iterator[Trial], often: Iterator[Trial]) -> Iterator[Trial
 
 def _choose(dev: Objective, done: list[Trial]) -> tuple[Trial, Trial | None]:
     """The best trial with the LMs, and the best without."""
+    if dev.is_slow:  # each of its few trials was aimed at a plateau already
+        best = min((trial for trial in reversed(done) if not trial.muted), key=lambda trial: trial.total)
+        others = {
+            name: best.weights[name] * (name != "length_bonus") for name in _without(dev.ranges, dev.silence)
+        }
+        return best, dev.run(others, muted=True) if dev.silence else None
     best = plateau_centre([trial for trial in done if not trial.muted], dev.ranges)
-    if all(name in dev.ranges for name in _LM_WEIGHTS) and not dev.is_slow:
+    if all(name in dev.ranges for name in _LM_WEIGHTS):
         best = _spare_one_lm(dev, best)
     muted = [trial for trial in done if trial.muted]
     return best, plateau_centre(muted, _without(dev.ranges, dev.silence)) if muted else None
@@ -178,10 +183,10 @@ def _spare_one_lm(dev: Objective, both: Trial) -> Trial:
     return alone[spared]
 
 
-def _helps(fused: Trial, muted: Trial, ranges: Ranges) -> bool:
+def _helps(fused: Trial, muted: Trial, dev: Objective) -> bool:
     """Among many trials with next to no LM weight, one wins by luck: there the gain must be clear."""
-    shares = [fused.weights[name] / ranges[name][1] for name in _LM_WEIGHTS if name in ranges]
-    faint = max(shares, default=1.0) < 0.1
+    shares = [fused.weights[name] / dev.ranges[name][1] for name in _LM_WEIGHTS if name in dev.ranges]
+    faint = max(shares, default=1.0) < 0.1 and not dev.is_slow
     return muted.total - fused.total > (2 * standard_error(fused, muted) if faint else 0)
 
 

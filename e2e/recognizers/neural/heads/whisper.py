@@ -25,7 +25,7 @@ _NO_SPEECH, _SURE_TOKEN = 0.6, -1.0
 class WhisperHead(AttentionHead):
     layers: WhisperDecoder
     beam, lm_weight, slow_search = 5, 0.15, True
-    repays_lm, ctc_weights, end_lag, patience = True, (0.0, 0.3, 0.9), 2.5, 1.0
+    repays_lm, ctc_weights, end_lag, patience = True, (0.0, 0.15, 0.9), 2.5, 1.0
 
     def outputs(self, memory: Tensor, frames: Tensor) -> list[Heard]:
         decoder, codes = self.layers, list(self.layers.languages)
