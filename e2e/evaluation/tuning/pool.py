@@ -45,11 +45,11 @@ class Pool:
             shares = np.exp(scores - scores.max(axis=1, keepdims=True))
             total += shares @ errors / shares.sum(axis=1)
             mean_terms += terms[errors.argmin()]
-        # Where words earn more than they cost, a decoder alone loops. No list from elsewhere can show that.
+        # Where words earn more than they cost, a leading decoder loops. Lists from elsewhere do not show it.
         means = dict(zip(candidates[0].term_weights(), mean_terms, strict=True))
         text = np.array([0.0 if name in ("ctc", "attention") else mean for name, mean in means.items()])
         excess = (weights @ text - _MOST_REWARD * means["length"]).clip(0)
-        return total + excess * [not settings.ctc_weight for settings in candidates]
+        return total + excess * [(settings.ctc_weight or 0) < 0.5 for settings in candidates]
 
 
 def pooled_trials(
