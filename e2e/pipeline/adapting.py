@@ -240,7 +240,7 @@ class AdaptingRun(Stages):
         # A corpus of minutes would get too few steps from full batches.
         batch = round(np.clip(self._profile.hours * 3600 / 40, 12, 30 if way == "all" else 80))
         # Whisper overfits a small corpus within a pass or two. Part of the way back lies a better model.
-        keep = [f"--model.adaptation.keep={_KEEP}"] * (way == "all")
+        keep = [f"--model.adaptation.keep={_KEEP}"] * (way != "head")
         return [
             *keep,
             f"--data.speeds={speeds}",
