@@ -163,7 +163,8 @@ def _choose(dev: Objective, done: list[Trial]) -> tuple[Trial, Trial | None]:
     if dev.is_slow:  # each of its few trials was aimed at a plateau already
         best = min((trial for trial in reversed(done) if not trial.muted), key=lambda trial: trial.total)
         others = {
-            name: best.weights[name] * (name != "length_bonus") for name in _without(dev.ranges, dev.silence)
+            name: 0.0 if name == "length_bonus" else best.weights[name]
+            for name in _without(dev.ranges, dev.silence)
         }
         return best, dev.run(others, muted=True) if dev.silence else None
     best = plateau_centre([trial for trial in done if not trial.muted], dev.ranges)
