@@ -55,6 +55,8 @@ class Recognizer(ABC, Generic[Encoded]):
     """Of a clip that `encode` takes."""
     pools_speakers: bool = False
     """Whether a speaker's clips should reach `encode` in one call, to be normalised or adapted together."""
+    may_stop_early: bool = False
+    """Whether it may leave out a clip's last sentences, so that `transcribe` has to offer them again."""
     clip_seconds: float = 10.0
     """The mean length of the training clips. Long recordings are cut to suit it."""
 

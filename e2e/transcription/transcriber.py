@@ -11,6 +11,7 @@ import numpy as np
 from e2e.data.audio import Clip
 from e2e.hypothesis import Hypothesis
 from e2e.search.settings import SearchSettings
+from e2e.transcription.activity import FRAMING, measure_activity
 from e2e.transcription.recording import Recording
 from e2e.transcription.segmenter import Segment, Segmenter
 from e2e.transcription.transcript import Passage, Transcript, stitch
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _BATCH_SECONDS = 120
 _PROGRESS_SECONDS = 600
+_UNHEARD_SECONDS = 2.0
 
 
 class ClipRecognizer(Protocol):
@@ -30,6 +32,7 @@ class ClipRecognizer(Protocol):
     clip_seconds: float
     longest_seconds: float
     pools_speakers: bool
+    may_stop_early: bool
     settings: SearchSettings
 
     def recognize(self, clips: Sequence[Clip]) -> list[Hypothesis]: ...
@@ -58,7 +61,8 @@ class _Job:
             yield block
 
     def result(self) -> Transcript | InputError:
-        return self.error or Transcript(self.recording, self.duration, stitch(self.passages))
+        in_order = sorted(self.passages, key=lambda passage: passage.start)
+        return self.error or Transcript(self.recording, self.duration, stitch(in_order))
 
 
 class _Batch:
@@ -79,10 +83,26 @@ class _Batch:
         return len(self._clips) >= self._recognizer.settings.batch_size or seconds >= _BATCH_SECONDS
 
     def flush(self) -> None:
-        hypotheses = self._recognizer.recognize(self._clips) if self._clips else []
-        for (job, segment), hypothesis in zip(self._places, hypotheses, strict=True):
-            job.passages.append(Passage.place(hypothesis, segment.start, segment.end))
-        self._clips, self._places = [], []
+        while self._clips:
+            heard = zip(self._places, self._recognizer.recognize(self._clips), strict=True)
+            self._clips, self._places = [], []
+            for (job, segment), hypothesis in heard:
+                rest = self._unheard(segment, hypothesis)
+                job.passages.append(
+                    Passage.place(hypothesis, segment.start, rest.start if rest else segment.end)
+                )
+                if rest:
+                    self.add(job, [rest])
+
+    def _unheard(self, segment: Segment, hypothesis: Hypothesis) -> Segment | None:
+        """What follows the last word, if that is too much speech for the word's time to be merely wrong."""
+        if not (self._recognizer.may_stop_early and hypothesis.words):
+            return None
+        rate, end = self._recognizer.sample_rate, max(hypothesis.words[-1].end, FRAMING.frame_seconds)
+        loud = measure_activity(segment.samples, rate).loud[round(end / FRAMING.frame_seconds) :]
+        if loud.sum() * FRAMING.frame_seconds < _UNHEARD_SECONDS:
+            return None
+        return Segment(segment.start + end, segment.end, segment.samples[round(end * rate) :])
 
 
 def as_clips(recognizer: ClipRecognizer, group: Sequence[Segment], name: str) -> list[Clip]:

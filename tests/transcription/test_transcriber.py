@@ -213,3 +213,16 @@ def test_the_nbest_list_of_a_long_recording():
     assert [hypothesis.score - other.score for other in hypothesis.nbest] == [0, *costs[:2]]
     assert hypothesis.nbest[0].text == whole_text(clips)
     assert len({other.text for other in hypothesis.nbest}) == 3
+
+
+def test_what_a_model_leaves_out_at_the_end_of_a_clip_is_offered_again():
+    class Hasty(ChordRecognizer):
+        clip_seconds, may_stop_early = 10.0, True
+
+        def encode(self, clips):
+            return [words[:3] if len(words) > 10 else words for words in super().encode(clips)]
+
+    text = " ".join(["bad", "cab", "ace"] * 5)
+    heard = Hasty().transcribe(say(text, np.random.default_rng(0)), RATE)
+    assert heard.text == text
+    assert [word.start for word in heard.words] == sorted(word.start for word in heard.words)

@@ -48,6 +48,7 @@ class NeuralRecognizer(Recognizer[Encoding]):
         self.network, self.origin = network, origin
         self.vocabularies = {name: vocabularies[name] for name in network.heads if name in vocabularies}
         self.heads = bind(network, self.vocabularies)
+        self.may_stop_early = origin is not None and "ctc" not in self.heads
         self.longest_seconds = network.frontend.longest_seconds
         self.language_models = LanguageModels(normalizer, is_pretrained=origin is not None)
 
