@@ -10,25 +10,45 @@ from importlib import import_module
 from lm.support.errors import InputError, nearest
 from lm.support.textfile import fallback_encoding
 
-# A command's module has `main(argv)`, and is imported only when it runs.
-COMMANDS = {
-    "run": ("run", "prepare, train or adapt, build an LM, tune, evaluate and report, in one go"),
-    "demo": ("demo", "the same on AN4, a small public corpus"),
-    "prepare": ("prepare", "turn a corpus into train, dev and test manifests"),
-    "fit": ("lightning", "train a model"),
-    "validate": ("lightning", "score a checkpoint on the dev set"),
-    "test": ("lightning", "score a checkpoint on the test set"),
-    "predict": ("lightning", "print a checkpoint's transcripts of the test set"),
-    "lm": ("lm", "build, train and measure language models"),
-    "baseline": ("baseline", "train a classic DTW or HMM recogniser"),
-    "tune": ("tune", "find the best search weights on a dev set"),
-    "evaluate": ("evaluate", "decode a manifest and score the result"),
-    "transcribe": ("transcribe", "turn recordings into text or subtitles"),
-    "align": ("align", "find the times of a known text's words"),
-    "score": ("score", "score any system's output against references"),
-    "compare": ("compare", "tell which differences between systems are real"),
-    "combine": ("combine", "vote over several systems' outputs"),
+# By job. A command's module has `main(argv)`, and is imported only when it runs.
+JOBS = {
+    "recognise": {
+        "transcribe": ("transcribe", "turn recordings into text or subtitles"),
+        "stream": ("stream", "recognise live: a microphone, a pipe or a file"),
+        "align": ("align", "find the times of a known text's words"),
+        "spot": ("spot", "find phrases in recordings"),
+    },
+    "make a recogniser": {
+        "run": ("run", "prepare, train or adapt, build an LM, tune, evaluate and report, in one go"),
+        "demo": ("demo", "the same on AN4, a small public corpus"),
+    },
+    "make one step by step": {
+        "prepare": ("prepare", "turn a corpus into train, dev and test manifests"),
+        "fit": ("lightning", "train a model"),
+        "validate": ("lightning", "score a checkpoint on the dev set"),
+        "test": ("lightning", "score a checkpoint on the test set"),
+        "predict": ("lightning", "print a checkpoint's transcripts of the test set"),
+        "lm": ("lm", "build, train and measure language models"),
+        "baseline": ("baseline", "train a classic DTW or HMM recogniser"),
+        "lexicon": ("lexicon", "learn spelling to sound, and pronounce new words"),
+        "tune": ("tune", "find the best search weights on a dev set"),
+    },
+    "measure": {
+        "evaluate": ("evaluate", "decode a manifest and score the result"),
+        "score": ("score", "score any system's output against references"),
+        "compare": ("compare", "tell which differences between systems are real"),
+        "combine": ("combine", "vote over several systems' outputs"),
+    },
+    "ship": {
+        "export": ("export", "write a model as ONNX graphs that run without torch"),
+        "serve": ("serve", "answer OpenAI's and Vosk's clients, and a browser"),
+    },
 }
+COMMANDS = {name: command for commands in JOBS.values() for name, command in commands.items()}
+_LISTING = "\n\n".join(
+    "\n".join([f"{job}:", *(f"  {name:<12}{summary}" for name, (_, summary) in commands.items())])
+    for job, commands in JOBS.items()
+)
 USAGE = f"""usage: e2e COMMAND [--help] ...
 
 Train, tune and evaluate speech recognisers. Start with one of:
@@ -36,8 +56,7 @@ Train, tune and evaluate speech recognisers. Start with one of:
   e2e run FOLDER --from openai/whisper-base --out RUN
   e2e run FOLDER --out RUN
 
-commands:
-{os.linesep.join(f"  {name:<12}{summary}" for name, (_, summary) in COMMANDS.items())}
+{_LISTING}
 
 options of every command:
   --encoding NAME   the code page of text files that are not Unicode
