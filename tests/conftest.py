@@ -55,6 +55,16 @@ def toy_hybrid(toy_data, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def toy_transducer(toy_data, tmp_path_factory):
+    """A streaming transducer with a CTC head, that knows the toy language."""
+    from tests import tiny
+
+    run = tmp_path_factory.mktemp("transducer")
+    more = "--model.encoder.init_args.streaming", "true", "--data.join", "0.5"
+    return tiny.fit(tiny.recipe(run / "recipe.yaml", "Transducer", epochs=25), toy_data, run, *more)
+
+
+@pytest.fixture(scope="session")
 def random_whisper(tmp_path_factory):
     from tests import pretrained
 

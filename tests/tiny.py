@@ -6,8 +6,8 @@ import torch
 
 from e2e.cli.main import main
 from e2e.data.tokenizer import Tokenizer
-from e2e.frontend.logmel import FrontendConfig, LogMel
-from e2e.models import Conformer, Listener, Speller, TransformerDecoder
+from e2e.frontend.logmel import CausalLogMel, FrontendConfig, LogMel
+from e2e.models import Conformer, Listener, Speller, Transducer, TransformerDecoder
 from e2e.models.heads.classifiers import Projection
 from e2e.models.network import Network
 from e2e.models.objective import Objective
@@ -20,11 +20,19 @@ ENCODERS = {
         16, width=16, blocks=2, kernel=5, subsampling=6, macaron=True, attend_every=2
     ),
     "patches": lambda: Conformer(16, width=16, blocks=1, kernel=5, subsampling=2, patch_filters=4),
+    "streaming": lambda: Conformer(16, width=16, blocks=2, kernel=5, subsampling=4, reach=7, streaming=True),
+    "streaming patches": lambda: Conformer(
+        16, width=16, blocks=2, kernel=7, subsampling=3, patch_filters=4, attend_every=2, streaming=True
+    ),
     "listener": lambda: Listener(16, hidden=8, layers=2, subsampling=4),
 }
 DECODERS = {
     "speller": lambda vocabulary: Speller(16, vocabulary, hidden=12, attention=8, kernel=5),
     "transformer": lambda vocabulary: TransformerDecoder(16, vocabulary, width=16, blocks=2),
+}
+TRANSDUCERS = {
+    "stateless": lambda vocabulary: Transducer(16, vocabulary, hidden=12),
+    "lstm": lambda vocabulary: Transducer(16, vocabulary, "lstm", hidden=12),
 }
 
 
@@ -35,9 +43,10 @@ def tokenizer():
 def network(encoder="conformer", decoder=None, vocabulary=9, ctc=True, seed=0):
     """Untrained, in evaluation mode."""
     torch.manual_seed(seed)
-    parts = ENCODERS[encoder](), DECODERS[decoder](vocabulary) if decoder else None
+    parts = ENCODERS[encoder](), (DECODERS | TRANSDUCERS)[decoder](vocabulary) if decoder else None
     heads = {"ctc": Projection(16, vocabulary) if ctc else None, "decoder": parts[1]}
-    return Network(LogMel(FrontendConfig(mels=16)), parts[0], **heads).eval()
+    frontend = CausalLogMel if parts[0].streams else LogMel
+    return Network(frontend(FrontendConfig(mels=16)), parts[0], **heads).eval()
 
 
 def heads(network, vocabulary=None):
@@ -62,10 +71,12 @@ def recipe(path, decoder=None, ctc_weight=0.5, epochs=12):
         "optimization": {"lr": 0.02},
     }
     if decoder:
-        sizes = (
-            {"width": 32, "blocks": 1} if decoder == "TransformerDecoder" else {"hidden": 32, "attention": 16}
-        )
-        model["decoder"] = {"class_path": decoder, "init_args": sizes}
+        sizes = {
+            "TransformerDecoder": {"width": 32, "blocks": 1},
+            "Speller": {"hidden": 32, "attention": 16},
+            "Transducer": {"hidden": 32},
+        }
+        model["decoder"] = {"class_path": decoder, "init_args": sizes[decoder]}
     trainer = {
         "max_epochs": epochs,
         "enable_progress_bar": False,

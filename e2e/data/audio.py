@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
@@ -113,14 +113,19 @@ def resample(samples: np.ndarray, rate: float, new_rate: float) -> np.ndarray:
 
 
 def resample_blocks(blocks: Iterable[np.ndarray], rate: float, new_rate: float) -> Iterator[np.ndarray]:
+    resample_next = resampler(rate, new_rate)
+    yield from map(resample_next, blocks)
+    if rate != new_rate:
+        yield resample_next(np.zeros(0, np.float32), last=True)
+
+
+def resampler(rate: float, new_rate: float) -> Callable[..., np.ndarray]:
+    """It takes one block after another, and the last with ``last=True``."""
     if rate == new_rate:
-        yield from blocks
-        return
+        return lambda block, last=False: block
     import soxr
 
-    stream = soxr.ResampleStream(rate, new_rate, num_channels=1)
-    yield from map(stream.resample_chunk, blocks)
-    yield stream.resample_chunk(np.zeros(0, np.float32), last=True)
+    return soxr.ResampleStream(rate, new_rate, num_channels=1).resample_chunk
 
 
 def check_rate(name: str | Path, rate: float) -> None:

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,10 @@ from e2e.evaluation.tuning.trials import read_record, trials_path
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.runs import locate
+from e2e.transcription.formats import word_as_json
+from e2e.transcription.recording import Recording
 from e2e.transcription.transcriber import transcribe_one
+from e2e.transcription.transcript import Passage, Transcript
 from lm.support.errors import InputError
 from lm.support.stored import read_versioned
 
@@ -86,20 +90,31 @@ def _recognize(recognizer: Recognizer, encodings: Encodings) -> tuple[list[Hypot
     data = encodings.data
     found: dict[int, Hypothesis] = {}
     seconds, progress = 0.0, Progress()
-    for positions, encoded in encodings:
+    is_live = recognizer.settings.chunk is not None
+    for positions, encoded in () if is_live else encodings:
         start = time.perf_counter()
         hypotheses = recognizer.decode(encoded, recognizer.settings)
         seconds += time.perf_counter() - start
         found.update(zip(positions, hypotheses, strict=True))
         progress(f"Decoded {len(found):,} of {len(data):,} utterances.")
-    for position in data.long:
-        start = time.perf_counter()
+    for position in range(len(data)) if is_live else data.long:
+        start, recording = time.perf_counter(), data.recording(position)
         try:
-            found[position] = transcribe_one(recognizer, data.recording(position)).hypothesis
+            found[position] = (
+                _streamed(recognizer, recording) if is_live else transcribe_one(recognizer, recording)
+            ).hypothesis
         except InputError as error:
             data.refuse_bad_audio(error)
         seconds += time.perf_counter() - start
-    return [found[position] for position in range(len(data))], seconds + encodings.seconds
+        progress(f"Decoded {len(found):,} of {len(data):,} utterances.")
+    return [found[position] for position in range(len(data))], seconds + encodings.seconds * (not is_live)
+
+
+def _streamed(recognizer: Recognizer, recording: Recording) -> Transcript:
+    stream = recognizer.stream()
+    fed = [*map(stream.feed, recording.blocks(recognizer.sample_rate)), stream.finish()]
+    passages = tuple(Passage(each.start, each.end, each.hypothesis) for each in chain(*fed) if each.final)
+    return Transcript(recording, passages[-1].end if passages else 0.0, passages)
 
 
 def _warm_up(recognizer: Recognizer, encodings: Encodings) -> None:
@@ -120,15 +135,7 @@ def _row(utterance: Utterance, seconds: float, text: str, hypothesis: Hypothesis
         "offset": utterance.offset,
         "duration": seconds,
         **_evidence(hypothesis),
-        "words": [
-            {
-                "text": word.text,
-                "start": round(float(word.start), 3),
-                "end": round(float(word.end), 3),
-                "confidence": round(float(word.confidence), 4),
-            }
-            for word in hypothesis.words
-        ],
+        "words": list(map(word_as_json, hypothesis.words)),
     }
     if hypothesis.nbest:
         row["nbest"] = [{"text": other.text, **_evidence(other)} for other in hypothesis.nbest]

@@ -26,6 +26,10 @@ class Augmentation:
         band_width: The widest such stretch, as a fraction of all bands.
         time_masks: Masked stretches of time for each hundred frames.
         time_width: The longest such stretch, in frames.
+        colour: How far bands rise and fall, in nats, as with another microphone. Only a streaming model's
+            frontend hears that.
+        recut: The share of batches that are cut between words and joined in a new order. It needs data.hmm.
+        recut_seconds: The length of the new utterances. They grow to it early in training.
     """
 
     tempo: float = 0.15
@@ -35,10 +39,15 @@ class Augmentation:
     band_width: float = 0.2
     time_masks: float = 1.0
     time_width: int = 12
+    colour: float = 0.3
+    recut: float = 0.0
+    recut_seconds: float = 8.0
 
     def __post_init__(self) -> None:
         if not (0 <= self.tempo <= 1 and 0 <= self.warp <= 0.3 and 0 <= self.band_width <= 1):
             raise InputError("Augmentation takes fractions: tempo up to 1, warp to 0.3, band_width to 1.")
+        if not (0 <= self.recut <= 1 and self.recut_seconds >= 1):
+            raise InputError("recut is a share from 0 to 1, and recut_seconds is at least 1.")
 
     def draw_tempo(self) -> float:
         return (1 + self.tempo) ** (2 * torch.rand(()).item() - 1)
@@ -63,6 +72,12 @@ class Augmentation:
             * spectrum.sqrt().mean(2, keepdim=True)
         )
         return energies + level * colour * (2 * torch.rand_like(energies) - 1).exp()
+
+    def coloured(self, energies: Tensor) -> Tensor:
+        """Each row of [batch, frames, mels] through a smooth filter of its own."""
+        batch, _, mels = energies.shape
+        waves = (torch.arange(1, 4)[:, None] * torch.linspace(0, torch.pi, mels)).cos()
+        return energies * (self.colour * torch.randn(batch, 1, 3, 1) * waves).sum(2).exp().to(energies)
 
     def mask(self, features: Tensor, frames: Tensor) -> Tensor:
         """Set random stretches of [batch, frames, mels] to zero, which is their mean."""

@@ -6,6 +6,7 @@ from abc import abstractmethod
 from torch import Tensor
 
 from e2e.frontend.augment import Augmentation
+from e2e.frontend.past import Past
 from e2e.part import Part
 
 
@@ -23,3 +24,7 @@ class Frontend(Part):
     @abstractmethod
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """[batch, samples] to [batch, frames, output_size], and each clip's number of frames."""
+
+    def step(self, samples: Tensor, lengths: Tensor, past: Past) -> tuple[Tensor, Tensor]:
+        """`forward` for the next samples of a stream: a whole number of hops, unless they are its last."""
+        raise NotImplementedError(f"{type(self).__name__} needs a whole utterance")

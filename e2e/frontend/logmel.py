@@ -1,4 +1,4 @@
-"""The batched log-Mel frontend. It lives inside the model, and always computes in float32."""
+"""The batched log-Mel frontends. They live inside the model, and always compute in float32."""
 
 from dataclasses import asdict, dataclass
 from typing import Any, Self
@@ -10,11 +10,14 @@ from torchaudio.functional import melscale_fbanks
 from e2e.frontend.augment import Augmentation
 from e2e.frontend.base import Frontend
 from e2e.frontend.padding import valid_mask
+from e2e.frontend.past import Past
 from lm.support.errors import InputError
 
 _WARPS = torch.linspace(0.7, 1.3, 61)
 _DYNAMIC_RANGE = 1e-8  # 80 dB below an utterance's peak: a relative floor, so that gain changes nothing
 _SPREAD = 3.0  # the usual standard deviation of a band of speech, in nats
+_LEVEL_SECONDS, _HEADROOM = 3.0, 300.0
+_MEAN = -7.0  # of a band of speech against the level, in nats
 
 
 @dataclass(frozen=True)
@@ -67,31 +70,60 @@ class LogMel(Frontend):
     @torch.no_grad()
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """[batch, samples] to [batch, frames, mels], zero where padded. Every clip gets a frame or more."""
-        augmentation = self.augmentation if self.training else None
-        if self.window.device != samples.device:
-            self.window, self.filterbanks = (
-                self.window.to(samples.device),
-                self.filterbanks.to(samples.device),
-            )
-        hop, warps = self.hop, torch.ones(1)
-        if augmentation:
-            hop, warps = round(hop * augmentation.draw_tempo()), augmentation.draw_warps(len(samples))
-        with torch.autocast(samples.device.type, enabled=False):
-            filterbanks = self.filterbanks[(warps[:, None] - _WARPS).abs().argmin(1)]
-            energies = self._power(samples.float(), lengths, hop) @ filterbanks
-            frames = (lengths - len(self.window)).clamp(min=0) // hop + 1
-            if augmentation is None:
-                return _normalized_log(energies, frames), frames
-            features = _normalized_log(augmentation.add_noise(energies, frames), frames)
-            return augmentation.mask(features, frames), frames
-
-    def _power(self, samples: Tensor, lengths: Tensor, hop: int) -> Tensor:
-        size = len(self.window)
+        hop, size = self._drawn_hop(), len(self.window)
         samples = nn.functional.pad(samples, (0, max(0, size - samples.shape[1])))
         if lengths.min() < size:  # only then does a clip's frame reach into its padding
             samples = samples * valid_mask(lengths, samples.shape[1])
-        spectrum = torch.fft.rfft(samples.unfold(1, size, hop) * self.window, self.fft_size)
-        return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+        frames = (lengths - size).clamp(min=0) // hop + 1
+        return self._masked(_normalized_log(self._energies(samples, frames, hop), frames), frames), frames
+
+    @property
+    def _variation(self) -> Augmentation | None:
+        return self.augmentation if self.training else None
+
+    def _drawn_hop(self) -> int:
+        return round(self.hop * self._variation.draw_tempo()) if self._variation else self.hop
+
+    def _energies(self, samples: Tensor, frames: Tensor, hop: int) -> Tensor:
+        if self.window.device != samples.device:
+            self.window = self.window.to(samples.device)
+            self.filterbanks = self.filterbanks.to(samples.device)
+        warps = self._variation.draw_warps(len(samples)) if self._variation else torch.ones(1)
+        with torch.autocast(samples.device.type, enabled=False):
+            windowed = samples.float().unfold(1, len(self.window), hop) * self.window
+            spectrum = torch.fft.rfft(windowed, self.fft_size)
+            power = torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+            energies = power @ self.filterbanks[(warps[:, None] - _WARPS).abs().argmin(1)]
+        return self._variation.add_noise(energies, frames) if self._variation else energies
+
+    def _masked(self, features: Tensor, frames: Tensor) -> Tensor:
+        return self._variation.mask(features, frames) if self._variation else features
+
+
+class CausalLogMel(LogMel):
+    """Log-Mel energies against the level of the last few seconds, so that no frame needs a later sample.
+
+    The level is the loudest recent frame's. Until speech has come, it is put 25 dB above the quietest.
+    """
+
+    def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        return self.step(samples, lengths, Past())
+
+    @torch.no_grad()
+    def step(self, samples: Tensor, lengths: Tensor, past: Past) -> tuple[Tensor, Tensor]:
+        hop, reach = self._drawn_hop(), round(_LEVEL_SECONDS / self.hop_seconds)
+        frames = (lengths - 1).clamp(min=0) // hop + 1
+        missing = max(samples.shape[1] - 1, 0) // hop * hop + hop - samples.shape[1]
+        samples = nn.functional.pad(samples * valid_mask(lengths, samples.shape[1]), (0, missing))
+        energies = self._energies(past.before(samples, max(len(self.window) - hop, 0)), frames, hop)
+        if self._variation:
+            energies = self._variation.coloured(energies)
+        power = energies.mean(2, keepdim=True).clamp(min=1e-20)
+        extremes = past.before(torch.cat([power, 1 / power], dim=2), reach)
+        loudest, softness = nn.functional.max_pool1d(extremes.mT, reach + 1, 1).mT.split(1, dim=2)
+        features = (energies / loudest.maximum(_HEADROOM / softness) + _DYNAMIC_RANGE).log() - _MEAN
+        valid = valid_mask(frames, features.shape[1])[..., None]
+        return self._masked(features * (valid / _SPREAD), frames), frames
 
 
 def _normalized_log(energies: Tensor, frames: Tensor) -> Tensor:

@@ -2,10 +2,12 @@
 
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from e2e.frontend import logmel, waveform, whisper  # noqa: F401  (a blueprint can name only defined classes)
 from e2e.frontend.base import Frontend
+from e2e.frontend.past import Past
 from e2e.models import pretrained  # noqa: F401
 from e2e.models.heads.classifiers import Projection
 from e2e.models.parts import Encoder
@@ -33,10 +35,19 @@ class Network(nn.Module):
         """The time from one of the encoder's frames to the next."""
         return self.frontend.hop_seconds * self.encoder.subsampling
 
-    def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """[batch, samples] to the encoder's output [batch, frames, size], and its lengths."""
+    def forward(self, samples: Tensor, lengths: Tensor, chunk: int = 0) -> tuple[Tensor, Tensor]:
+        """[batch, samples] to the encoder's output [batch, frames, size], and its lengths.
+
+        With a `chunk` of frames, that is what `step` gives for chunks of that size.
+        """
         features, frames = self.frontend(samples, lengths)
-        return self.encoder(features.to(next(self.parameters()).dtype), frames)
+        features = features.to(next(self.parameters()).dtype)
+        return self.encoder.in_chunks(features, frames, chunk) if chunk else self.encoder(features, frames)
+
+    def step(self, samples: Tensor, past: Past) -> Tensor:
+        """One stream's next chunk [1, samples] to [1, frames, size]. Only its last may end inside a frame."""
+        lengths = torch.full((1,), samples.shape[1], device=samples.device)
+        return self.encoder.step(*self.frontend.step(samples, lengths, past), past)
 
     def without(self, *names: str) -> "Network":
         """The same layers, less some heads."""

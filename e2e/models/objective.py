@@ -19,6 +19,10 @@ class Objective:
             find the alignment. It fades out over the first half of training.
         frame_weight: With data.hmm, the weight of the cross-entropy of its states, for each 40 ms. It
             falls to a fifth of that by the end of training.
+        band: A transducer's joiner is computed for so many tokens a frame, where a cheap one finds the
+            alignment. 0 computes it for all.
+        token_a_frame: A transducer writes at most one token a frame, as its search does. If false, it
+            learns from the classic loss, which allows any number.
     """
 
     ctc_weight: float = 0.3
@@ -27,8 +31,12 @@ class Objective:
     scheduled_sampling: float = 0.0
     guided_attention: float = 0.0
     frame_weight: float = 0.5
+    band: int = 5
+    token_a_frame: bool = True
 
     def __post_init__(self) -> None:
+        if self.band < 0 or self.band == 1:
+            raise InputError("band is at least 2 tokens, or 0 for all.")
         if not all(
             0 <= share < 1 for share in (self.ctc_weight, self.label_smoothing, self.scheduled_sampling)
         ):

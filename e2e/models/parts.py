@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 from torch import Tensor
 
+from e2e.frontend.past import Past
 from e2e.part import Part
 from e2e.search.attention.stepping import Selection, Stepper
 
@@ -16,10 +17,20 @@ class Encoder(Part):
     output_size: int
     subsampling: int = 1
     """Input frames to one output frame."""
+    streams: bool = False
+    """Whether it has `in_chunks` and `step`. It then gets a causal frontend."""
 
     @abstractmethod
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """[batch, frames, input_size] to [batch, fewer frames, output_size], and the new lengths."""
+
+    def in_chunks(self, features: Tensor, lengths: Tensor, chunk: int) -> tuple[Tensor, Tensor]:
+        """`forward`, with no output frame seeing past the end of its `chunk` of output frames."""
+        raise NotImplementedError
+
+    def step(self, features: Tensor, lengths: Tensor, past: Past) -> Tensor:
+        """The next chunk of one stream, as `in_chunks` would give it."""
+        raise NotImplementedError
 
 
 class Decoder(Part):

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -14,7 +15,9 @@ from e2e.data.audio import Clip
 from e2e.data.text import Normalizer
 from e2e.hypothesis import Hypothesis
 from e2e.search.settings import SearchSettings
+from e2e.transcription.listeners import Listener, PauseListener
 from e2e.transcription.recording import open_recording
+from e2e.transcription.stream import Stream
 from e2e.transcription.transcriber import transcribe_one
 from lm.support.container import Container
 
@@ -115,6 +118,16 @@ class Recognizer(ABC, Generic[Encoded]):
     def transcribe(self, audio: str | Path | ArrayLike, sample_rate: int | None = None) -> Hypothesis:
         """The words in a file, or in samples (NumPy or torch) at `sample_rate`, of any length."""
         return transcribe_one(self, open_recording(audio, sample_rate)).hypothesis
+
+    def stream(self, sample_rate: int | None = None, settings: SearchSettings | None = None) -> Stream:
+        """Live recognition of samples at `sample_rate`, by default the model's. Several may be open."""
+        own = copy(self)
+        own.settings = settings or self.settings
+        own.resolve(own.settings)
+        return Stream(own.listener, self.sample_rate if sample_rate is None else sample_rate)
+
+    def listener(self) -> Listener:
+        return PauseListener(self)
 
     def save(self, path: str | Path) -> None:
         config, arrays = self.state()

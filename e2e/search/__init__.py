@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from e2e.search.ctc.search import CtcBeamSearch
+    from e2e.search.ctc import CtcBeamSearch
 
 __all__ = ["CtcBeamSearch"]
 
@@ -11,7 +11,7 @@ __all__ = ["CtcBeamSearch"]
 def __getattr__(name: str) -> Any:
     """Import the search on first use, so that reading settings does not load numba."""
     if name == "CtcBeamSearch":
-        from e2e.search.ctc.search import CtcBeamSearch
+        from e2e.search.ctc import CtcBeamSearch
 
         return CtcBeamSearch
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

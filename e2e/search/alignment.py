@@ -55,9 +55,18 @@ def align(log_probs: np.ndarray, tokens: np.ndarray, labels: Labels, margin: flo
     path = np.empty(len(log_probs), np.int32)
     log_prob = _best_path(log_probs, tokens, labels.blank, margin, path)
     if log_prob == -np.inf:
-        raise InputError(
-            f"{len(tokens)} tokens do not fit into {len(log_probs)} frames. Is this the audio's own text?"
-        )
+        raise misfit(len(tokens), len(log_probs))
+    return along(path, log_prob, log_probs, tokens, labels)
+
+
+def misfit(tokens: int, frames: int) -> InputError:
+    return InputError(f"{tokens} tokens do not fit into {frames} frames. Is this the audio's own text?")
+
+
+def along(
+    path: np.ndarray, log_prob: float, log_probs: np.ndarray, tokens: np.ndarray, labels: Labels
+) -> Alignment:
+    """The words on a `path` that has each frame's state."""
     texts = labels.words(tokens.tolist())
     measures = np.empty((3, len(texts)))
     _measure_words(log_probs, tokens, labels.blank, labels.spellings, path, measures)

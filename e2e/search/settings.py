@@ -28,7 +28,9 @@ def _setting(default: Any, kind: type, description: str, allowed: tuple[Any, ...
 class SearchSettings:
     """None leaves the choice to the recogniser: see `Recognizer.resolve`."""
 
-    search: str = _setting("auto", str, "which search to run", ("auto", "greedy", "ctc", "attention"))
+    search: str = _setting(
+        "auto", str, "which search to run", ("auto", "greedy", "ctc", "attention", "transducer")
+    )
     beam: int | None = _setting(None, int, "hypotheses kept at each step", (1, MAX_BEAM))
     lm: str | None = _setting(None, Path, "a language model: n-gram, neural, or a Hugging Face name")
     lm_weight: float | None = _setting(None, float, "weight of the LM's log-probability", _NOT_NEGATIVE)
@@ -51,6 +53,10 @@ class SearchSettings:
     batch_size: int = _setting(16, int, "utterances decoded together", (1, 100_000))
     threads: int | None = _setting(None, int, "threads for the search", (1, 1024))
     device: str = _setting("cpu", str, "where networks run: cpu, cuda, cuda:1, mps")
+    prior_weight: float | None = _setting(
+        None, float, "weight of a bigram of the training transcripts, which is subtracted", _NOT_NEGATIVE
+    )
+    chunk: float | None = _setting(None, float, "seconds that a stream waits for at a time", (0.01, 10))
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -79,6 +85,8 @@ class SearchSettings:
         return {
             "ctc": ctc,
             "attention": 1 - ctc,
+            "transducer": 1 - ctc,
+            "prior": self.prior_weight or 0.0,
             "lm": lm,
             "neural_lm": self.neural_lm_weight or 0.0,
             "length": self.length_bonus or 0.0,

@@ -8,6 +8,7 @@ from statistics import fmean
 from typing import Any
 
 import jiwer
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,25 +17,27 @@ from e2e.data.text import Normalizer
 from e2e.data.tokenizer import Tokenizer, TokenizerConfig
 from e2e.frontend.augment import Augmentation
 from e2e.frontend.base import Frontend
-from e2e.frontend.logmel import FrontendConfig, LogMel
+from e2e.frontend.logmel import CausalLogMel, FrontendConfig, LogMel
 from e2e.frontend.padding import pad
-from e2e.models import Conformer, Decoder, Encoder
+from e2e.models import Conformer, Decoder, Encoder, Transducer
 from e2e.models.heads.classifiers import Projection, Stack
 from e2e.models.network import FRAME_HEAD, Network
 from e2e.models.objective import Objective
 from e2e.recognizers.neural.heads.base import Lesson
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.recognizers.pretrained.languages import set_language
+from e2e.search.prior import Prior
 from e2e.search.settings import SearchSettings
 from e2e.training.adaptation import Adaptation
 from e2e.training.finetuning import freeze, open_pretrained, with_new_tokenizer
 from e2e.training.inheritance import Inheritance
 from e2e.training.optimization import Optimization
+from e2e.training.recutting import recut
 from e2e.training.speech_checkpoints import as_described, describe
 from e2e.training.speech_data import SpeechBatch
-from e2e.training.teacher import frame_losses
+from e2e.training.teacher import STATE, frame_losses
 from e2e.training.trainable import Trainable
-from lm.support.errors import some
+from lm.support.errors import InputError, some
 from lm.support.hub import is_pretrained
 
 log = logging.getLogger(__name__)
@@ -49,7 +52,7 @@ class SpeechModel(Trainable):
     def __init__(
         self,
         encoder: Callable[[int], Encoder] = Conformer,
-        decoder: Callable[[int, int], Decoder] | None = None,
+        decoder: Callable[[int, int], Decoder | Transducer] | None = None,
         normalizer: Normalizer = Normalizer(),
         tokenizer: TokenizerConfig = TokenizerConfig(),
         frontend: FrontendConfig = FrontendConfig(),
@@ -61,11 +64,11 @@ class SpeechModel(Trainable):
         freeze: list[str] | None = None,
         adaptation: Adaptation = Adaptation(),
     ) -> None:
-        """A CTC, attention or joint model.
+        """A CTC, attention, transducer or joint model.
 
         Args:
             encoder: Conformer, Listener, or the class path of your own subclass of e2e.models.Encoder.
-            decoder: Speller, TransformerDecoder, your own e2e.models.Decoder, or null for CTC alone.
+            decoder: Speller, TransformerDecoder, Transducer, your own e2e.models.Decoder, or null for CTC.
             init_from: A model to start from: a model.e2e, whose normaliser then counts, or a Hugging Face
                 name or folder. Its network replaces the one given here.
             new_tokenizer: For a model that was trained here, learn a tokenizer from the new transcripts.
@@ -105,14 +108,18 @@ class SpeechModel(Trainable):
             self._adopt(self._from_scratch())
         if stage == "fit" and (teacher := self.trainer.datamodule.teacher):  # type: ignore[attr-defined]
             self.network.add_module(FRAME_HEAD, Projection(self.network.encoder.output_size, teacher.size))
+        elif stage == "fit" and self.augmentation.recut:
+            raise InputError("augmentation.recut needs an HMM to find the words: add --data.hmm auto.")
 
     def _from_scratch(self) -> NeuralRecognizer:
         tokenizer, encoder = self._train_tokenizer(), self.make_encoder(self.frontend_config.mels)
         sizes = encoder.output_size, len(tokenizer)
         decoder = self.make_decoder(*sizes) if self.make_decoder else None
         ctc = Projection(*sizes) if decoder is None or self.objective.ctc_weight > 0 else None
-        network = Network(LogMel(self.frontend_config), encoder, ctc=ctc, decoder=decoder)
-        return NeuralRecognizer(network, tokenizer, self.normalizer)
+        frontend = (CausalLogMel if encoder.streams else LogMel)(self.frontend_config)
+        return NeuralRecognizer(
+            Network(frontend, encoder, ctc=ctc, decoder=decoder), tokenizer, self.normalizer
+        )
 
     def _start_from(self, name: str, stage: str) -> None:
         start = open_pretrained(name, self.adaptation.language)
@@ -186,6 +193,10 @@ class SpeechModel(Trainable):
             self.inheritance.settle(self.network, self.adaptation.keep)
         recognizer = self.recognizer
         recognizer.clip_seconds = fmean(row.duration or 0 for row in self._training_set)
+        if any(head.subtracts_prior for head in recognizer.heads.values()):
+            recognizer.prior = Prior.of(
+                map(recognizer.tokenizer.encode, self._transcripts()), len(recognizer.tokenizer)
+            )
         recognizer.save(path)
 
     def blueprint(self) -> dict[str, Any]:
@@ -231,10 +242,14 @@ class SpeechModel(Trainable):
         if batch.states:
             weight = self.objective.teacher_weight(self.progress, self.network.frame_seconds)
             log_probs, _ = self.network.heads[FRAME_HEAD](memory, frames)
-            losses = losses + weight * frame_losses(log_probs, frames, *batch.states)
+            taught, steps = batch.states
+            losses = losses + weight * frame_losses(log_probs, frames, taught[..., STATE], steps)
         return losses, (counts + 1).sum()
 
     def training_step(self, batch: SpeechBatch) -> Tensor:
+        random = np.random.default_rng(torch.initial_seed())
+        if random.random() < self.augmentation.recut:
+            batch = recut(batch, self.augmentation.recut_seconds, self.progress, random)
         return self.mean_loss(*self._losses(batch, *self._hear(batch)), batch.ids)
 
     def on_train_epoch_end(self) -> None:
@@ -244,7 +259,7 @@ class SpeechModel(Trainable):
         if len(self.too_short) > self._reported:
             self._reported = len(self.too_short)
             log.warning(
-                f"Left out of the CTC loss, having more tokens than frames: {len(self.too_short)} utterances "
+                f"Left out of the loss, having more tokens than frames: {len(self.too_short)} utterances "
                 f"({some(sorted(self.too_short))}). If they are many, use less subsampling or larger pieces."
             )
 

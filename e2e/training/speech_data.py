@@ -31,7 +31,7 @@ class SpeechBatch(NamedTuple):
     samples: Tensor  # [batch, samples]; from a frozen encoder, its output [batch, frames, size]
     lengths: Tensor
     seconds: Tensor
-    states: tuple[Tensor, Tensor] | None = None  # the teacher's [batch, steps], and their counts
+    states: tuple[Tensor, Tensor] | None = None  # the teacher's [batch, steps, 2], and their counts
 
 
 class _Batches(Dataset[SpeechBatch]):

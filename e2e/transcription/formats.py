@@ -7,7 +7,7 @@ from typing import Any
 
 from e2e.data.channels import channel_name
 from e2e.data.manifest import CHANNEL_KEY
-from e2e.hypothesis import Hypothesis
+from e2e.hypothesis import Hypothesis, Word
 from e2e.transcription.subtitles import subrip, webvtt
 from e2e.transcription.transcript import Passage, Transcript, mean_confidence
 
@@ -49,26 +49,22 @@ def _json(row: dict[str, Any]) -> str:
 
 def _recording_row(transcript: Transcript) -> dict[str, Any]:
     hypothesis = transcript.hypothesis
-    words = [
-        {
-            "text": word.text,
-            "start": round(word.start, 3),
-            "end": round(word.end, 3),
-            "confidence": round(word.confidence, 4),
-        }
-        for word in hypothesis.words
-    ]
     return {
         "id": transcript.recording.id,
         **_audio_fields(transcript),
         "duration": round(transcript.duration, 6),
         **_scored(hypothesis),
         "confidence": round(mean_confidence(hypothesis), 4),
-        "words": words,
+        "words": list(map(word_as_json, hypothesis.words)),
         "segments": [_passage_fields(passage) for passage in transcript.passages],
         **({"nbest": list(map(_scored, hypothesis.nbest))} if hypothesis.nbest else {}),
         "version": VERSION,
     }
+
+
+def word_as_json(word: Word) -> dict[str, Any]:
+    start, end = round(float(word.start), 3), round(float(word.end), 3)
+    return {"text": word.text, "start": start, "end": end, "confidence": round(float(word.confidence), 4)}
 
 
 def _scored(hypothesis: Hypothesis) -> dict[str, Any]:

@@ -46,6 +46,15 @@ def open_recording(source: Any, sample_rate: int | None = None) -> Recording:
     if sample_rate is None:
         raise InputError("Samples need their rate: transcribe(samples, sample_rate=16000).")
     audio.check_rate("samples", sample_rate)
+    return Recording("samples", partial(_stream_samples, as_array(source), sample_rate))
+
+
+def as_array(source: Any) -> np.ndarray:
+    """[time, channels] or [channels, time], from NumPy, torch or a list. Bytes are 16-bit PCM."""
+    if isinstance(source, bytes | bytearray):
+        if len(source) % 2:
+            raise InputError("samples: an odd number of bytes cannot be 16-bit PCM.")
+        source = np.frombuffer(source, "<i2")
     if hasattr(source, "detach"):
         source = source.detach().cpu()
         source = source.float() if source.is_floating_point() else source
@@ -55,18 +64,16 @@ def open_recording(source: Any, sample_rate: int | None = None) -> Recording:
             "samples: must be numbers shaped [time], [time, channels] or [channels, time], "
             f"not {samples.dtype} shaped {list(samples.shape)}."
         )
-    return Recording("samples", partial(_stream_samples, samples, sample_rate))
+    return samples[:, None] if samples.ndim == 1 else samples
 
 
 def _stream_samples(samples: np.ndarray, rate: int, new_rate: int) -> Iterator[np.ndarray]:
-    if samples.ndim == 1:
-        samples = samples[:, None]
-    elif 0 < len(samples) < samples.shape[1] or samples.shape[1] == 0:
+    if 0 < len(samples) < samples.shape[1] or samples.shape[1] == 0:
         samples = samples.T
 
     def blocks() -> Iterator[np.ndarray]:
         for first in range(0, len(samples), _BLOCK):
-            block = mix(_as_floats(samples[first : first + _BLOCK]).T)
+            block = mix(as_floats(samples[first : first + _BLOCK]).T)
             audio.check_samples("samples", block, rate, first)
             yield block
 
@@ -74,7 +81,7 @@ def _stream_samples(samples: np.ndarray, rate: int, new_rate: int) -> Iterator[n
     return audio.resample_blocks(blocks(), rate, new_rate)
 
 
-def _as_floats(samples: np.ndarray) -> np.ndarray:
+def as_floats(samples: np.ndarray) -> np.ndarray:
     if samples.dtype.kind == "f":
         return samples.astype(np.float32)
     # Python's own integers become 64 bits wide, and come from 16-bit audio.

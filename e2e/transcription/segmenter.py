@@ -74,6 +74,20 @@ class Segmenter:
             first, open_start = first + resume * step, goes_on and spans[-1].open_start
             samples = tape.read(first, first + _WINDOW * step)
 
+    def trim(self, samples: np.ndarray) -> list[Segment]:
+        """One utterance less the silence around it, or nothing if it holds no speech."""
+        activity, step = measure_activity(samples, self.sample_rate), frame_step(self.sample_rate, FRAMING)
+        first, last = self._kept_frames(activity, _Span(0, len(activity.power)))
+        return self._with_speech([(first * step, samples[first * step : last * step])])
+
+    def late_pause(self, samples: np.ndarray) -> float:
+        """The best time to cut the second half of speech that goes on."""
+        activity = measure_activity(samples, self.sample_rate)
+        frames = len(activity.power)
+        start, stop, weight = _best_pause(activity, _Span(frames // 2, frames))
+        within = (start, stop) if weight >= _SHORTEST_PAUSE else (frames // 2, frames)
+        return _quietest(activity, *within) * FRAMING.frame_seconds
+
     def _with_speech(self, parts: list[tuple[int, np.ndarray]]) -> list[Segment]:
         rate = self.sample_rate
         return [

@@ -1,20 +1,21 @@
 """The Conformer encoder: self-attention for context, depthwise convolution for local detail."""
 
-from functools import partial
-
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from e2e.frontend.padding import shape_padding, valid_mask
-from e2e.models.encoders.depthwise import depthwise
+from e2e.frontend.past import Past
+from e2e.models.encoders.horizons import Horizon, StreamHorizon
 from e2e.models.encoders.stems import Patches, Splice
 from e2e.models.parts import Encoder
-from lm.neural.layers import Attend, Dropout, FeedForward, SelfAttention, attend, head_size, rotations
+from lm.neural.layers import Dropout, FeedForward, SelfAttention, head_size
 from lm.support.errors import InputError
 
 _STRIDES = {1: [1], 2: [2], 3: [3], 4: [2, 2], 6: [2, 3], 8: [2, 2, 2]}
 _ROUND_FRAMES = 8
+_WHOLE_SHARE = 0.3  # of a streaming model's batches, which have no chunks
+_CHUNKS = (3, 4, 6, 8, 8, 12, 12, 16, 16, 24)  # frames
 
 
 class Conformer(Encoder):
@@ -31,6 +32,8 @@ class Conformer(Encoder):
         macaron: bool = False,
         attend_every: int = 1,
         patch_filters: int = 0,
+        reach: int = 0,
+        streaming: bool = False,
     ) -> None:
         """A Conformer with rotary positions, and layer norms only, so that a batch's clips never mix.
 
@@ -45,12 +48,15 @@ class Conformer(Encoder):
             macaron: Start each block with a second feed-forward layer.
             attend_every: One block in so many has self-attention, counting back from the last.
             patch_filters: Read the spectrogram in small patches, with so many filters; 0 reads whole frames.
+            reach: Frames on either side that a frame attends to; 0 for all, or 64 when streaming.
+            streaming: Learn from chunks of random sizes, so as to recognise live at any latency.
         """
         super().__init__()
         if subsampling not in _STRIDES or kernel % 2 == 0:
             raise InputError("A Conformer's subsampling is 1, 2, 3, 4, 6 or 8, and its kernel is odd.")
-        if attend_every < 1 or patch_filters < 0:
-            raise InputError("A Conformer's attend_every is at least 1, and its patch_filters at least 0.")
+        if attend_every < 1 or patch_filters < 0 or reach < 0:
+            raise InputError("A Conformer's attend_every is at least 1; patch_filters and reach at least 0.")
+        self.streams, self.reach = streaming, reach or 64 * streaming
         self.output_size, self.subsampling, self.head_size = width, subsampling, head_size(width, heads)
         self.stem = nn.ModuleList()
         if patch_filters:
@@ -66,21 +72,33 @@ class Conformer(Encoder):
         self.norm = nn.LayerNorm(width)
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        states = features
+        chunk = 0
         if self.training:
-            padding = shape_padding(states, _ROUND_FRAMES * self.subsampling)
-            states = functional.pad(states, (0, 0, 0, padding))
-        for layer in self.stem:
-            states, lengths = layer(states, lengths)
-        states = self.stem_norm(states)
+            padding = shape_padding(features, _ROUND_FRAMES * self.subsampling)
+            features = functional.pad(features, (0, 0, 0, padding))
+            if self.streams and torch.rand(()) > _WHOLE_SHARE:
+                chunk = _CHUNKS[torch.randint(len(_CHUNKS), ())]
+        return self.in_chunks(features, lengths, chunk)
+
+    def in_chunks(self, features: Tensor, lengths: Tensor, chunk: int) -> tuple[Tensor, Tensor]:
+        states, lengths = self._stem(features, lengths, Past() if self.streams else None)
         valid = valid_mask(lengths, states.shape[1])
-        rotation = rotations(torch.arange(states.shape[1], device=states.device), self.head_size)
-        # This mask alone says which frames attend to which: chunked or causal attention is another mask.
-        attend_valid = partial(attend, torch.where(valid, 0, -torch.inf).to(states.dtype)[:, None, None])
-        keep = valid[..., None].to(states.dtype)
+        return self._blocks(states, Horizon(valid, states.dtype, self.head_size, self.reach, chunk)), lengths
+
+    def step(self, features: Tensor, lengths: Tensor, past: Past) -> Tensor:
+        states, lengths = self._stem(features, lengths, past)
+        valid = valid_mask(lengths, states.shape[1])
+        return self._blocks(states, StreamHorizon(valid, states.dtype, self.head_size, self.reach, past))
+
+    def _stem(self, states: Tensor, lengths: Tensor, past: Past | None) -> tuple[Tensor, Tensor]:
+        for layer in self.stem:
+            states, lengths = layer(states, lengths, past)
+        return self.stem_norm(states), lengths
+
+    def _blocks(self, states: Tensor, horizon: Horizon) -> Tensor:
         for block in self.blocks:
-            states = block(states, keep, rotation, attend_valid)
-        return self.norm(states), lengths
+            states = block(states, horizon)
+        return self.norm(states)
 
 
 class _Convolution(nn.Module):
@@ -91,9 +109,8 @@ class _Convolution(nn.Module):
         self.depthwise = nn.Parameter(torch.empty(width, 1, kernel).uniform_(-1, 1) / kernel**0.5)
         self.output = nn.Sequential(nn.LayerNorm(width), nn.SiLU(), nn.Linear(width, width, bias=False))
 
-    def forward(self, states: Tensor, keep: Tensor) -> Tensor:
-        gated = functional.glu(self.gate(self.norm(states))) * keep
-        return self.output(depthwise(gated, self.depthwise))
+    def forward(self, states: Tensor, horizon: Horizon) -> Tensor:
+        return self.output(horizon.convolve(functional.glu(self.gate(self.norm(states))), self.depthwise))
 
 
 class _Block(nn.Module):
@@ -105,10 +122,10 @@ class _Block(nn.Module):
         self.last = FeedForward(width, expansion)
         self.dropout = Dropout(dropout)
 
-    def forward(self, states: Tensor, keep: Tensor, rotation: Tensor, attend: Attend) -> Tensor:
+    def forward(self, states: Tensor, horizon: Horizon) -> Tensor:
         if self.first is not None:
             states = states.add(self.dropout(self.first(states)), alpha=0.5)
         if self.attention is not None:
-            states = states + self.dropout(self.attention(states, rotation, attend))
-        states = states + self.dropout(self.convolution(states, keep))
+            states = states + self.dropout(horizon.attend(self.attention, states))
+        states = states + self.dropout(self.convolution(states, horizon))
         return states.add(self.dropout(self.last(states)), alpha=1 if self.first is None else 0.5)

@@ -8,7 +8,10 @@ from e2e.hypothesis import Hypothesis
 from e2e.recognizers.neural import plan
 from e2e.recognizers.neural.encoding import Encoding
 from e2e.recognizers.neural.heads.base import Guidance, Head, with_parts
+from e2e.recognizers.neural.heads.framewise import FramewiseHead
 from e2e.recognizers.neural.language_models import Chosen
+from e2e.search.prefixes.search import PrefixSearch
+from e2e.search.prior import Prior
 from e2e.search.settings import SearchSettings
 
 _RESCORED_TEXTS = 8
@@ -22,6 +25,7 @@ class Decoding:
     settings: SearchSettings
     lms: Chosen
     normalizer: Normalizer
+    prior: Prior | None = None
 
     @property
     def head(self) -> Head:
@@ -30,22 +34,34 @@ class Decoding:
     @property
     def rescoring_heads(self) -> dict[str, Head]:
         """The heads that the search itself cannot consult."""
-        is_wanted = self.settings.rescore and self.settings.search == "ctc"
+        is_wanted = self.settings.rescore and isinstance(self.head, FramewiseHead)
         return {role: head for role, head in self.heads.items() if is_wanted and head is not self.head}
 
     def nbest(self, encodings: Sequence[Encoding]) -> list[list[Hypothesis]]:
-        settings = self.settings
-        if not self._has_second_pass:
-            return self.head.search(encodings, self._guidance(settings))
-        beam = settings.beam or 1
-        wanted = max(settings.nbest, beam if settings.rescore else min(beam, _RESCORED_TEXTS))
-        lists = self.head.search(encodings, self._guidance(settings.updated(nbest=wanted)))
-        return [self._rescored(*pair)[: settings.nbest] for pair in zip(encodings, lists, strict=True)]
+        lists = self.head.search(encodings, self._first_pass)
+        return [self.second_pass(*pair) for pair in zip(encodings, lists, strict=True)]
 
     def texts(self, encodings: Sequence[Encoding]) -> list[str]:
         if self._has_second_pass:
             return [best.text for best, *_ in self.nbest(encodings)]
-        return self.head.texts(encodings, self._guidance(self.settings))
+        return self.head.texts(encodings, self._first_pass)
+
+    def live_search(self) -> PrefixSearch | None:
+        """The first pass, if it can go a chunk at a time."""
+        return self.head.prefix_search(self._first_pass) if isinstance(self.head, FramewiseHead) else None
+
+    def second_pass(self, encoding: Encoding, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
+        if not self._has_second_pass:
+            return hypotheses
+        return self._rescored(encoding, hypotheses)[: self.settings.nbest]
+
+    @property
+    def _first_pass(self) -> Guidance:
+        settings, beam = self.settings, self.settings.beam or 1
+        if self._has_second_pass:
+            wanted = beam if settings.rescore else min(beam, _RESCORED_TEXTS)
+            settings = settings.updated(nbest=max(settings.nbest, wanted))
+        return self._guidance(settings)
 
     @property
     def _neural_term(self) -> tuple[str, float]:
@@ -58,7 +74,7 @@ class Decoding:
 
     def _guidance(self, settings: SearchSettings) -> Guidance:
         neural = None if settings.rescore else self.lms.neural
-        return Guidance(settings, self.normalizer, self.heads, self.lms.ngram, neural)
+        return Guidance(settings, self.normalizer, self.heads, self.lms.ngram, neural, self.prior)
 
     def _rescored(self, encoding: Encoding, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
         sentences, texts = [each.tokens for each in hypotheses], [each.text for each in hypotheses]

@@ -8,6 +8,7 @@ import numpy as np
 
 from e2e.recognizers.neural.heads import HEADS
 from e2e.recognizers.neural.heads.base import Head
+from e2e.recognizers.neural.heads.framewise import FramewiseHead
 from e2e.search.settings import UNKNOWN_PENALTY, SearchSettings
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
@@ -28,13 +29,15 @@ def searching_head(heads: Mapping[str, Head], search: str) -> Head:
 
 def is_joint(heads: Mapping[str, Head], settings: SearchSettings) -> bool:
     """Whether CTC shares the score with another head, in that one's search or by rescoring."""
-    return "ctc" in heads and len(heads) > 1 and (settings.search != "ctc" or settings.rescore)
+    searches_alone = isinstance(searching_head(heads, settings.search), FramewiseHead)
+    return "ctc" in heads and len(heads) > 1 and (settings.rescore or not searches_alone)
 
 
 def resolve(
     heads: Mapping[str, Head], settings: SearchSettings, lm: LanguageModel | None = None
 ) -> SearchSettings:
-    head, only = searching_head(heads, settings.search), float("ctc" in heads)
+    head = searching_head(heads, settings.search)
+    only = float(head.role == "ctc")
     if settings.grammar:
         raise InputError("--grammar is for HMMs. Steer a neural model with --lm or --hotwords.")
     if len(heads) == 1 and settings.ctc_weight not in (None, only):
@@ -46,7 +49,7 @@ def resolve(
     if settings.search == "greedy":
         if settings.lm or settings.neural_lm or settings.hotwords:
             _warn_once("Greedy search uses no language model and no hotwords.")
-        kept = {name: getattr(settings, name) for name in ("batch_size", "device", "language")}
+        kept = {name: getattr(settings, name) for name in ("batch_size", "device", "language", "chunk")}
         return SearchSettings("greedy", **kept)
     settings = settings.updated(search=head.role)
     if not is_joint(heads, settings):

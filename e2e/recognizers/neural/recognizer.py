@@ -14,6 +14,7 @@ from e2e.data.text import Normalizer
 from e2e.data.tokenizer import Tokenizer
 from e2e.data.vocabulary import Vocabulary
 from e2e.frontend.padding import pad
+from e2e.frontend.past import Past
 from e2e.hypothesis import Hypothesis, Word
 from e2e.models.network import FRAME_HEAD, Network
 from e2e.recognizers.base import AlignmentMap, Origin, Recognizer
@@ -23,15 +24,21 @@ from e2e.recognizers.neural.encoding import Encoding
 from e2e.recognizers.neural.heads import bind
 from e2e.recognizers.neural.heads.base import Head
 from e2e.recognizers.neural.language_models import LanguageModels
+from e2e.recognizers.neural.live import LiveNetwork
+from e2e.search.prior import Prior
 from e2e.search.settings import SearchSettings
 from e2e.transcription.activity import has_speech
+from e2e.transcription.listeners import ChunkListener, Listener
 from lm.support.errors import InputError
 
 _BATCH_SECONDS, _BATCH_CLIPS = 100, 64
+DEFAULT_CHUNK = 0.64
 
 
 class NeuralRecognizer(Recognizer[Encoding]):
     kind, version = "neural", 2
+    prior: Prior | None = None
+    """Over the tokens of the default search."""
 
     def __init__(
         self,
@@ -68,7 +75,8 @@ class NeuralRecognizer(Recognizer[Encoding]):
 
     def tunable(self, settings: SearchSettings) -> dict[str, tuple[float, float]]:
         settings = self.resolve(settings)
-        return plan.tunable(self.heads, settings, self.language_models.open(settings.lm))
+        ranges = plan.tunable(self.heads, settings, self.language_models.open(settings.lm))
+        return ranges | ({"prior_weight": (0.0, 0.8)} if settings.lm and self._has_prior(settings) else {})
 
     def has_slow_search(self, settings: SearchSettings) -> bool:
         decoding = self._decoding(settings)
@@ -77,21 +85,38 @@ class NeuralRecognizer(Recognizer[Encoding]):
 
     @torch.inference_mode()
     def encode(self, clips: Sequence[Clip]) -> list[Encoding]:
-        device = _device(self.settings.device)
-        with torch.inference_mode(False):
-            self.network.to(device)
+        device = self._placed()
+        chunk = self._chunk_frames(self.settings.chunk) if self.settings.chunk and self.streams else 0
         budget = _BATCH_SECONDS * self.sample_rate
         lengths = np.array([max(len(clip.samples), budget / _BATCH_CLIPS) for clip in clips])
         encodings: dict[int, Encoding] = {}
         for rows in filter(None, evaluation_batches(lengths, budget, Shard())):
             samples, counts = pad([np.array(clips[number].samples, np.float32) for (number,) in rows])
-            memory, frames = self.network(samples.to(device), counts.to(device))
+            memory, frames = self.network(samples.to(device), counts.to(device), chunk)
             batch = self.unbatch(memory, frames, counts / self.sample_rate)
             for (number,), encoding in zip(rows, batch, strict=True):
                 encodings[number] = replace(
                     encoding, silent=not has_speech(clips[number].samples, self.sample_rate)
                 )
         return [encodings[number] for number in range(len(clips))]
+
+    @property
+    def streams(self) -> bool:
+        return self.network.encoder.streams
+
+    def listener(self) -> Listener:
+        decoding = self._decoding(self.settings)
+        if not (self.streams and (search := decoding.live_search())):
+            return super().listener()
+        frames = self._chunk_frames(self.settings.chunk or DEFAULT_CHUNK)
+        step = frames * round(self.network.frame_seconds * self.sample_rate)
+        return ChunkListener(LiveNetwork(self, decoding, search, frames), self.sample_rate, step)
+
+    @torch.inference_mode()
+    def step(self, samples: np.ndarray, kept: Sequence[Any]) -> tuple[Tensor, Sequence[Any]]:
+        """The encoder's [frames, size] for a stream's next samples, and what it has `kept` after them."""
+        past = Past(kept)
+        return self.network.step(torch.from_numpy(samples)[None].to(self._placed()), past)[0], past.kept
 
     def unbatch(self, memory: Tensor, frames: Tensor, seconds: Tensor) -> list[Encoding]:
         """The encodings in the network's padded output."""
@@ -103,14 +128,15 @@ class NeuralRecognizer(Recognizer[Encoding]):
 
     @torch.inference_mode()
     def decode(self, encoded: Sequence[Encoding], settings: SearchSettings) -> list[Hypothesis]:
-        decoding = self._decoding(settings)
-        results = []
-        for encoding, (best, *others) in zip(encoded, self.decode_lists(encoded, settings), strict=True):
-            best = replace(best, language=best.language or decoding.settings.language)
-            if best.text and not best.words:
-                best = replace(best, words=self._words(encoding, best, decoding.head))
-            results.append(replace(best, nbest=(best, *others)) if settings.nbest > 1 else best)
-        return results
+        decoding, lists = self._decoding(settings), self.decode_lists(encoded, settings)
+        return [self.completed(*pair, decoding) for pair in zip(encoded, lists, strict=True)]
+
+    def completed(self, encoding: Encoding, found: Sequence[Hypothesis], decoding: Decoding) -> Hypothesis:
+        """The best of an n-best list, with its language, its words and its rivals."""
+        best = replace(found[0], language=found[0].language or decoding.settings.language)
+        if best.text and not best.words:
+            best = replace(best, words=self._words(encoding, best, decoding.head))
+        return replace(best, nbest=(best, *found[1:])) if decoding.settings.nbest > 1 else best
 
     @torch.inference_mode()
     def decode_lists(self, encoded: Sequence[Encoding], settings: SearchSettings) -> list[list[Hypothesis]]:
@@ -145,6 +171,7 @@ class NeuralRecognizer(Recognizer[Encoding]):
         }
         arrays |= {each.kind: np.frombuffer(each.proto, np.uint8) for each in self.vocabularies.values()}
         kinds = {name: vocabulary.kind for name, vocabulary in self.vocabularies.items()}
+        arrays |= {"prior": self.prior.counts} if self.prior else {}
         origin = self.origin and asdict(self.origin)
         return self.network.blueprint() | {"vocabularies": kinds, "origin": origin}, arrays
 
@@ -162,9 +189,24 @@ class NeuralRecognizer(Recognizer[Encoding]):
         kinds = config.get("vocabularies") or dict.fromkeys(network.without(FRAME_HEAD).heads, Tokenizer.kind)
         vocabularies = {kind: Vocabulary.restore(kind, arrays[kind].tobytes()) for kind in {*kinds.values()}}
         origin = Origin(**config["origin"]) if config.get("origin") else None
-        return cls(
-            network.eval(), {name: vocabularies[kind] for name, kind in kinds.items()}, normalizer, origin
-        )
+        by_head = {name: vocabularies[kind] for name, kind in kinds.items()}
+        recognizer = cls(network.eval(), by_head, normalizer, origin)
+        if "prior" in arrays:
+            recognizer.prior = Prior(arrays["prior"], len(recognizer.tokenizer))
+        return recognizer
+
+    def _placed(self) -> torch.device:
+        device = _device(self.settings.device)
+        if device != next(self.network.parameters()).device:
+            with torch.inference_mode(False):
+                self.network.to(device)
+        return device
+
+    def _chunk_frames(self, seconds: float) -> int:
+        return max(1, int(seconds / self.network.frame_seconds + 1e-6))
+
+    def _has_prior(self, settings: SearchSettings) -> bool:
+        return self.prior is not None and plan.searching_head(self.heads, settings.search).subtracts_prior
 
     def _words(self, encoding: Encoding, best: Hypothesis, writer: Head) -> tuple[Word, ...]:
         """From the simplest head that can place them: a decoder may write more than CTC has frames for."""
@@ -191,7 +233,12 @@ class NeuralRecognizer(Recognizer[Encoding]):
         lms = self.language_models.choose(
             settings, plan.searching_head(self.heads, settings.search).vocabulary
         )
-        decoding = Decoding(self.heads, settings, lms, self.normalizer)
+        if settings.prior_weight and not self._has_prior(settings):
+            raise InputError(
+                "--prior-weight is for the search of a transducer or an attention decoder that was trained "
+                "here, with the bigram that training stores in it."
+            )
+        decoding = Decoding(self.heads, settings, lms, self.normalizer, self.prior)
         neural = lms.neural or (lms.rescorer and lms.rescorer.model)
         if settings.rescore and not (neural or decoding.rescoring_heads):
             raise InputError(

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from e2e.data.vocabulary import Vocabulary
+from e2e.models.heads.transducer import Transducer
 from e2e.models.network import Network
 from e2e.models.parts import Decoder, FrameClassifier
 from e2e.models.pretrained.whisper import WhisperDecoder
@@ -10,11 +11,13 @@ from e2e.part import Part
 from e2e.recognizers.neural.heads.attention import AttentionHead
 from e2e.recognizers.neural.heads.base import Head
 from e2e.recognizers.neural.heads.ctc import CtcHead
+from e2e.recognizers.neural.heads.transducer import TransducerHead
 from e2e.recognizers.neural.heads.whisper import WhisperHead
 
 HEADS: dict[type[Part], type[Head]] = {
     FrameClassifier: CtcHead,
     Decoder: AttentionHead,
+    Transducer: TransducerHead,
     WhisperDecoder: WhisperHead,
 }
 

@@ -15,6 +15,7 @@ from e2e.models.objective import Objective
 from e2e.recognizers.base import AlignmentMap
 from e2e.recognizers.neural.encoding import Encoding
 from e2e.search.attention.scorers import Scorer
+from e2e.search.prior import Prior
 from e2e.search.settings import SearchSettings
 from lm.neural.model import NeuralModel
 from lm.ngram.model import NgramModel
@@ -40,6 +41,7 @@ class Guidance:
     heads: Mapping[str, "Head"]
     ngram: NgramModel | None = None
     neural: NeuralModel | None = None
+    prior: Prior | None = None
 
     @property
     def beam(self) -> int:
@@ -81,6 +83,8 @@ class Head(ABC):
     ctc_weights: ClassVar[tuple[float, float, float]] = (0.1, 0.5, 0.9)
     """Beside a CTC head: the least worth trying, the default, and the most."""
     slow_search: ClassVar[bool] = False
+    subtracts_prior: ClassVar[bool] = False
+    """Whether it learns the transcripts, so that `prior_weight` can make room for an LM."""
 
     @abstractmethod
     def losses(self, lesson: Lesson, objective: Objective) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,8 @@ from e2e.models.objective import Objective
 from e2e.models.parts import FrameClassifier
 from e2e.recognizers.base import AlignmentMap
 from e2e.recognizers.neural.encoding import Encoding
-from e2e.recognizers.neural.heads.base import Guidance, Head, Lesson
+from e2e.recognizers.neural.heads.base import Guidance, Lesson
+from e2e.recognizers.neural.heads.framewise import FramewiseHead
 from e2e.search import CtcBeamSearch
 from e2e.search.alignment import align_words, occupancy
 from e2e.search.attention.ctc_prefix import CtcPrefixScorer
@@ -23,7 +24,7 @@ from e2e.search.attention.spelled import SpelledScorer
 from e2e.search.greedy import greedy_tokens
 
 
-class CtcHead(Head):
+class CtcHead(FramewiseHead):
     """A clip's output is its log-probabilities, [frames, tokens]."""
 
     layers: FrameClassifier
@@ -41,18 +42,18 @@ class CtcHead(Head):
         log_probs, frames = self.layers(memory, frames)
         return [row[:count] for row, count in zip(log_probs.cpu().numpy(), frames.tolist(), strict=True)]
 
+    def prefix_search(self, guidance: Guidance) -> CtcBeamSearch:
+        return CtcBeamSearch(**self._search_options(guidance))
+
     def search(self, encodings: Sequence[Encoding], guidance: Guidance) -> list[list[Hypothesis]]:
-        outputs = [encoding.outputs[self.role] for encoding in encodings]
         if guidance.settings.search == "greedy":
-            return [[self._greedy(log_probs)] for log_probs in outputs]
-        found = self._search(guidance, guidance.settings.nbest).decode_batch(outputs, guidance.threads)
-        return [list(best.nbest or [best]) for best in found]
+            return [[self._greedy(encoding.outputs[self.role])] for encoding in encodings]
+        return super().search(encodings, guidance)
 
     def texts(self, encodings: Sequence[Encoding], guidance: Guidance) -> list[str]:
         if guidance.settings.search == "greedy":
-            return super().texts(encodings, guidance)
-        outputs = [encoding.outputs[self.role] for encoding in encodings]
-        return self._search(guidance, 1).decode_texts(outputs, guidance.threads)
+            return [best.text for (best,) in self.search(encodings, guidance)]
+        return super().texts(encodings, guidance)
 
     def scorer(
         self,
@@ -94,20 +95,6 @@ class CtcHead(Head):
     def _greedy(self, log_probs: np.ndarray) -> Hypothesis:
         tokens, score = greedy_tokens(log_probs, self.vocabulary.blank), float(log_probs.max(axis=1).sum())
         return Hypothesis(self.vocabulary.decode(tokens), score, {self.role: score}, tokens=tuple(tokens))
-
-    def _search(self, guidance: Guidance, nbest: int) -> CtcBeamSearch:
-        alone = guidance.neural_part == "lm"
-        return CtcBeamSearch(
-            self.vocabulary.pieces,
-            self.vocabulary.blank,
-            lm=guidance.ngram or (guidance.neural if alone else None),
-            neural_lm=None if alone else guidance.neural,
-            neural_lm_weight=guidance.settings.term_weights()[guidance.neural_part],
-            beam=guidance.beam,
-            nbest=nbest,
-            frame_seconds=self._step,
-            **guidance.text_options,
-        )
 
 
 def fits_ctc(frames: Tensor, tokens: Tensor, counts: Tensor) -> Tensor:

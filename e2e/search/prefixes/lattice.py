@@ -12,27 +12,28 @@ from operator import eq
 
 import numpy as np
 
-from e2e.search.ctc.beam import Beam
-from e2e.search.ctc.prefixes import finish, mix
 from e2e.search.fusion import Fusion
 from e2e.search.inlining import borrowing_kernel, inlined
 from e2e.search.labels import SPACE, Spellings
+from e2e.search.prefixes.beam import Beam
+from e2e.search.prefixes.steps import finish, mix
 
 _TRIES_PER_TEXT = 20
 
 
 class Lattice:
-    """`end_scores` are added to the beam's prefixes for ending the sentence."""
+    """`end_scores` are added to the beam's prefixes for ending the sentence.
 
-    def __init__(self, beam: Beam, fusion: Fusion, end_scores: np.ndarray) -> None:
-        self._labels = fusion.labels
+    If a token `repeats` over frames, as in CTC, two of a kind need a frame between them.
+    """
+
+    def __init__(self, beam: Beam, fusion: Fusion, end_scores: np.ndarray, repeats: bool) -> None:
+        self._labels, self._repeats = fusion.labels, repeats
         self._frames, _, _, self._merges, _ = beam.progress.item()
         self._best, can_end = finish(beam, fusion.text, fusion.weights, end_scores)
         _, _, steps, rivals, _ = beam.progress.item()
         self._steps, self._rivals = beam.steps[:steps], beam.rivals[:rivals]
-        length = self._steps["length"][self._best]
-        self.tokens, self._keys = np.empty(length, np.int32), np.empty(length + 1, np.uint64)
-        _trace(self._steps, self._best, self.tokens, self._keys)
+        self.tokens, self._keys = tokens_to(self._steps, self._best)
         # A closed vocabulary cannot end inside a word, as audio may: that word is dropped.
         while not can_end and fusion.parts(self.tokens)["unknown"] == -np.inf:
             self.tokens, self._best = self.tokens[:-1], int(self._steps["parent"][self._best])
@@ -48,7 +49,7 @@ class Lattice:
         found = {self._labels.text(self.tokens.tolist()): self.tokens}
         for tokens in islice(self._sequences(), count * _TRIES_PER_TEXT):
             # The ending may have been too quick to follow a longer rival.
-            if len(tokens) + sum(map(eq, tokens, tokens[1:])) <= self._frames:
+            if len(tokens) + self._repeats * sum(map(eq, tokens, tokens[1:])) <= self._frames:
                 found.setdefault(self._labels.text(tokens), np.array(tokens, np.int32))
             if len(found) > count:
                 break
@@ -77,9 +78,16 @@ class Lattice:
                 tokens = (token, *tokens)
 
 
+def tokens_to(steps: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """The tokens that end with `step`, and the keys of their prefixes by length."""
+    length = steps["length"][step]
+    tokens, keys = np.empty(length, np.int32), np.empty(length + 1, np.uint64)
+    _trace(steps, int(step), tokens, keys)
+    return tokens, keys
+
+
 @borrowing_kernel
 def _trace(steps: np.ndarray, step: int, tokens: np.ndarray, keys: np.ndarray) -> None:
-    """Fill in the `tokens` that end with `step`, and the `keys` of their prefixes by length."""
     keys[0] = steps[0].key
     for position in range(len(tokens) - 1, -1, -1):
         tokens[position], keys[position + 1], step = steps[step].token, steps[step].key, steps[step].parent

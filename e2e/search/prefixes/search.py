@@ -1,59 +1,41 @@
-"""CTC beam search for the output of anybody's model."""
+"""From a model's frames to hypotheses with their words: all at once, or as the frames come."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from e2e.hypothesis import Hypothesis
-from e2e.search.alignment import Alignment, align
-from e2e.search.ctc.beam import Beam, start_beam
-from e2e.search.ctc.lattice import Lattice
-from e2e.search.ctc.neural import UTTERANCES_AT_ONCE, NeuralFusion
-from e2e.search.ctc.prefixes import Rules, search
-from e2e.search.frames import read_frames
+from e2e.search.alignment import Alignment
 from e2e.search.fusion import Fusion
+from e2e.search.prefixes.beam import Beam, start_beam
+from e2e.search.prefixes.lattice import Lattice, tokens_to
+from e2e.search.prefixes.neural import UTTERANCES_AT_ONCE, NeuralFusion, NeuralRows, Rows
+from e2e.search.prefixes.steps import Rules
 from e2e.search.settings import SearchSettings
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError
 
 Result = TypeVar("Result")
-_Found = tuple[np.ndarray, Lattice]
-"""An utterance's log-probabilities, and what the search made of them."""
+Advance = Callable[[Sequence[np.ndarray]], None]
+"""Takes each of some beams to the end of its utterance's frames so far."""
 
-_NO_ROWS = np.empty((0, 0), np.float32)
-_ALIGNMENT_MARGIN = 25.0
 _TASKS_PER_THREAD = 32
 _DOUBT_AT_A_TIE, _LEAD_SCALE = 0.75, 6.0
 
 
-class CtcBeamSearch:
-    """Finds the text with the best ``ctc + lm_weight * lm + length_bonus * units``, in natural logs.
+class PrefixSearch(ABC):
+    """`e2e.search.CtcBeamSearch` describes the arguments. A subclass says how a frame moves a beam."""
 
-        search = CtcBeamSearch(labels, blank=0, lm=lm.load("4gram.arpa"), lm_weight=0.5, length_bonus=1.0)
-        search.decode(log_probs).text
-
-    Args:
-        labels: the model's labels in order, as its tokenizer names them.
-        blank: the index of the blank, if its name does not tell; ``len(labels)`` if it follows them unlisted.
-        lm: an n-gram over words, characters or the model's pieces, or a neural LM.
-        lm_weight: the weight of its log-probability.
-        length_bonus: added for each of the LM's units, or for each token if there is no LM.
-        beam: the most prefixes kept at each frame.
-        margin: how far a prefix may fall behind the best. By default it grows with `beam`.
-        neural_lm: a neural LM to use beside an n-gram in `lm`.
-        neural_lm_weight: the weight of that one.
-        unknown_penalty: taken from a word LM's log-probability for each letter of a word that it lacks.
-        closed_vocabulary: allow only the word LM's words and the hotwords.
-        hotwords: words and phrases to favour.
-        hotword_weight: the reward each time one is said in full.
-        nbest: how many hypotheses to return in `Hypothesis.nbest`.
-        frame_seconds: the time from one frame to the next, for word times.
-    """
+    role: ClassVar[str]
+    """The name of the model's part of a score."""
+    _remembers = 2
+    """Tokens of a prefix on which the model's scores depend."""
 
     def __init__(
         self,
@@ -109,7 +91,7 @@ class CtcBeamSearch:
             neural = NeuralFusion(lm, settings.lm_weight, self._labels, part="lm")
         self._neural = neural if neural and neural.weight else None
         margin = 3 + math.log2(self._beam) if margin is None else _positive("margin", margin)
-        self._rules = _rules(self._fusion, margin, has_neural_lm=self._neural is not None)
+        self._rules = _rules(self._fusion, margin, 16 if self._neural else self._remembers)
 
     def decode(self, log_probs: Any) -> Hypothesis:
         """Search one utterance, [frames, labels], NumPy or torch. Logits and probabilities do as well."""
@@ -125,55 +107,61 @@ class CtcBeamSearch:
             return [hypothesis.text for hypothesis in self.decode_batch(batch, threads)]
         return self._map(lambda _, lattice: self._labels.text(lattice.tokens.tolist()), list(batch), threads)
 
+    def live(self, frames: int) -> "LiveSearch":
+        """For an utterance that has only begun, and will have at most so many `frames`."""
+        return LiveSearch(self, frames)
+
+    @property
+    def _is_batched(self) -> bool:
+        """Whether a network is asked at each step, so that utterances are best searched side by side."""
+        return self._neural is not None
+
+    @abstractmethod
+    def _read(self, output: Any) -> np.ndarray:
+        """One utterance's [frames, size], checked."""
+
+    @abstractmethod
+    def _advancing(self, beams: Sequence[Beam], rows: Rows) -> Advance: ...
+
+    @abstractmethod
+    def _align(self, output: np.ndarray, tokens: np.ndarray) -> Alignment: ...
+
+    def _parts(self, tokens: np.ndarray) -> dict[str, float]:
+        return self._fusion.parts(tokens)
+
     def _map(
         self, report: Callable[[np.ndarray, Lattice], Result], batch: list[Any], threads: int
     ) -> list[Result]:
         threads = SearchSettings(threads=threads).threads or 1
 
         def run(indices: range) -> list[Result]:
-            utterances = (self._read(batch, index) for index in indices)
-            found = (
-                self._search_together(utterances, self._neural)
-                if self._neural
-                else map(self._search, utterances)
-            )
-            return [report(log_probs, lattice) for log_probs, lattice in found]
+            results: list[Result] = []
+            for group in [indices] if self._is_batched else ([index] for index in indices):
+                outputs = [self._checked(batch, index) for index in group]
+                together = _Together(self, list(map(len, outputs)))
+                together.advance(outputs)
+                results += map(report, outputs, together.lattices())
+            return results
 
-        size = UTTERANCES_AT_ONCE if self._neural else 1 + len(batch) // (threads * _TASKS_PER_THREAD)
+        size = UTTERANCES_AT_ONCE if self._is_batched else 1 + len(batch) // (threads * _TASKS_PER_THREAD)
         tasks = [range(len(batch))[first : first + size] for first in range(0, len(batch), size)]
-        if threads == 1 or len(tasks) < 2 or self._neural:  # a neural LM runs on torch's threads
+        if threads == 1 or len(tasks) < 2 or self._is_batched:  # networks have threads of their own
             return [result for task in tasks for result in run(task)]
         with ThreadPoolExecutor(threads) as pool:
             return [result for results in pool.map(run, tasks) for result in results]
 
-    def _read(self, batch: list[Any], index: int) -> np.ndarray:
+    def _checked(self, batch: list[Any], index: int) -> np.ndarray:
         try:
-            return read_frames(batch[index], self._labels)
+            return self._read(batch[index])
         except InputError as error:
             if len(batch) == 1:
                 raise
             raise InputError(f"Utterance {index} of the batch: {error}") from error
 
-    def _start(self, log_probs: np.ndarray) -> Beam:
-        frames, labels = log_probs.shape
-        return start_beam(self._fusion.start_state, frames, labels, self._beam)
-
-    def _search(self, log_probs: np.ndarray) -> _Found:
-        beam = self._start(log_probs)
-        search(beam, self._rules, log_probs, _NO_ROWS)
-        return log_probs, Lattice(beam, self._fusion, np.zeros(self._beam, np.float32))
-
-    def _search_together(self, utterances: Iterable[np.ndarray], neural: NeuralFusion) -> Iterator[_Found]:
-        group = list(utterances)
-        beams = [self._start(log_probs) for log_probs in group]
-        end_scores = neural.search(beams, self._rules, group)
-        for log_probs, beam, scores in zip(group, beams, end_scores, strict=True):
-            yield log_probs, Lattice(beam, self._fusion, scores)
-
-    def _hypothesis(self, log_probs: np.ndarray, lattice: Lattice) -> Hypothesis:
+    def _hypothesis(self, output: np.ndarray, lattice: Lattice) -> Hypothesis:
         """Score the best sequences anew, over the alignments that the search pruned too."""
         sequences = [lattice.tokens, *(lattice.runners_up(self._nbest - 1) if self._nbest > 1 else ())]
-        alignments = [align(log_probs, tokens, self._labels, _ALIGNMENT_MARGIN) for tokens in sequences]
+        alignments = [self._align(output, tokens) for tokens in sequences]
         neural_parts = self._neural.parts(sequences) if self._neural else [{}] * len(sequences)
         best = alignments[0]
         leads = lattice.leads(len(best.texts))
@@ -181,13 +169,55 @@ class CtcBeamSearch:
         for tokens, alignment, neural_part in zip(sequences, alignments, neural_parts, strict=True):
             own_leads = leads if alignment is best else _shared_leads(alignment, best, leads)
             words = alignment.words(self._frame_seconds, _confidences(alignment.evidence, own_leads))
-            parts = {"ctc": alignment.log_prob} | self._fusion.parts(tokens) | neural_part
+            parts = {self.role: alignment.log_prob} | self._parts(tokens) | neural_part
             text = " ".join(alignment.texts)
             hypotheses.append(Hypothesis(text, sum(parts.values()), parts, words, tuple(tokens.tolist())))
         if self._nbest == 1:
             return hypotheses[0]
         hypotheses.sort(key=lambda hypothesis: -hypothesis.score)
         return replace(hypotheses[0], nbest=tuple(hypotheses))
+
+
+class _Together:
+    """The beams of utterances that are searched side by side, with room for so many `frames` each."""
+
+    def __init__(self, search: PrefixSearch, frames: Sequence[int]) -> None:
+        self._fusion = fusion = search._fusion
+        self._repeats = search.role == "ctc"
+        self.beams = [
+            start_beam(fusion.start_state, most, len(fusion.labels), search._beam) for most in frames
+        ]
+        self._rows = NeuralRows(search._neural, self.beams) if search._neural else Rows()
+        self.advance = search._advancing(self.beams, self._rows)
+
+    def lattices(self) -> list[Lattice]:
+        """This ends the search."""
+        scores = self._rows.end_scores(self.beams, self._fusion.labels.blank)
+        return [
+            Lattice(beam, self._fusion, ends, self._repeats)
+            for beam, ends in zip(self.beams, scores, strict=True)
+        ]
+
+
+class LiveSearch:
+    """It carries the beam and the LMs' states from chunk to chunk, and ends as one search of all would."""
+
+    def __init__(self, search: PrefixSearch, frames: int) -> None:
+        self._search, self._room = search, frames
+        self._together = _Together(search, [frames])
+        self._chunks: list[np.ndarray] = []
+
+    def advance(self, output: Any) -> str:
+        """Take the next frames, and return the best text so far."""
+        self._chunks = [np.concatenate([*self._chunks, self._search._read(output)])]
+        if len(self._chunks[0]) > self._room:
+            raise ValueError(f"The search has room for {self._room} frames.")
+        self._together.advance(self._chunks)
+        (beam,) = self._together.beams
+        return self._search._labels.text(tokens_to(beam.steps, beam.prefixes["step"][0])[0].tolist())
+
+    def finish(self) -> Hypothesis:
+        return self._search._hypothesis(self._chunks[0], *self._together.lattices())
 
 
 def _confidences(evidence: np.ndarray, leads: np.ndarray) -> np.ndarray:
@@ -207,12 +237,12 @@ def _positive(name: str, value: float) -> float:
     return float(value)
 
 
-def _rules(fusion: Fusion, margin: float, has_neural_lm: bool) -> Rules:
+def _rules(fusion: Fusion, margin: float, remembers: int) -> Rules:
     text, weights = fusion.text, fusion.weights
     reward = max(weights.hotwords, 0.0) if len(text.hotwords.fallback) > 1 else 0.0
     hope = reward / 2 + (0.0 if text.by_words else max(weights.length, 0.0))
     # An n-gram's state holds all that it remembers. Otherwise only a long common ending is a common future.
-    remembered = 2 if weights.lm and not has_neural_lm else 16
+    remembered = max(remembers, 2) if weights.lm else 16
     return Rules(
         blank=fusion.labels.blank,
         text=text,

@@ -1,15 +1,14 @@
 """A neural LM in the first pass: searches run side by side, and pause so that it scores for all at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from e2e.data.tokenizer import EOS
 from e2e.search.compatibility import check_language_model, match_pieces
-from e2e.search.ctc.beam import NONE, WANTED, Beam
-from e2e.search.ctc.prefixes import Rules, search
 from e2e.search.labels import Labels
+from e2e.search.prefixes.beam import NONE, WANTED, Beam
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError
@@ -39,27 +38,6 @@ class NeuralFusion:
         scores = self.model.sentence_scores([self.pieces[tokens].tolist() for tokens in sequences])
         return [{self.part: self.weight * score} for score in scores]
 
-    def search(
-        self, beams: Sequence[Beam], rules: Rules, log_probs: Sequence[np.ndarray]
-    ) -> list[np.ndarray]:
-        """Take each beam through its utterance. Returns its prefixes' scores for ending the sentence."""
-        tree, limit = _Tree(self), MAX_NODES
-        end_scores: dict[int, np.ndarray] = {}
-        running = dict(enumerate(beams))
-        while running:
-            done = [index for index in running if search(beams[index], rules, log_probs[index], tree.rows)]
-            is_full = len(tree.nodes) > limit
-            if is_full:
-                tree = _Tree(self)
-            for index in running if is_full else done:
-                beams[index].live()["row"] = WANTED
-            tree.supply(list(running.values()))
-            if is_full:
-                limit = max(MAX_NODES, 2 * len(tree.nodes))
-            for index in done:
-                end_scores[index] = tree.rows[running.pop(index).live()["row"], rules.blank]
-        return [end_scores[index] for index in range(len(beams))]
-
 
 class _Request(NamedTuple):
     depth: int
@@ -68,19 +46,54 @@ class _Request(NamedTuple):
     token: int
 
 
-class _Tree:
+class Rows:
+    """Takes beams on, with no neural LM."""
+
+    rows = np.empty((0, 0), np.float32)
+
+    def take_on(self, beams: Sequence[Beam], go: Callable[[int, np.ndarray], bool]) -> None:
+        """`go` gets a beam's number and the rows. It returns False if it has paused for more of them."""
+        for number in range(len(beams)):
+            go(number, self.rows)
+
+    def end_scores(self, beams: Sequence[Beam], blank: int) -> list[np.ndarray]:
+        """What each prefix gets for ending the sentence."""
+        return [np.zeros(len(beam.live()), np.float32) for beam in beams]
+
+
+class NeuralRows(Rows):
     """`nodes` leads from a prefix's key to its node in the LM's tree, which is also its row of `rows`.
 
     A row has the weighted score of each label, and in the blank's column that of the sentence's end.
     """
 
-    def __init__(self, fusion: NeuralFusion) -> None:
-        self._fusion = fusion
-        self._tree = fusion.model.prefix_tree()
-        self.nodes: dict[int, int] = {}
-        self.rows = np.empty((0, len(fusion.pieces)), np.float32)
+    def __init__(self, fusion: NeuralFusion, beams: Sequence[Beam]) -> None:
+        self._fusion, self._beams, self._limit = fusion, beams, MAX_NODES
+        self._forget()
 
-    def supply(self, beams: Sequence[Beam]) -> None:
+    def take_on(self, beams: Sequence[Beam], go: Callable[[int, np.ndarray], bool]) -> None:
+        running: Sequence[int] = range(len(beams))
+        while running := [number for number in running if not go(number, self.rows)]:
+            if is_full := len(self.nodes) > self._limit:
+                self._forget()
+            self._supply([beams[number] for number in running])
+            if is_full:
+                self._limit = max(MAX_NODES, 2 * len(self.nodes))
+
+    def end_scores(self, beams: Sequence[Beam], blank: int) -> list[np.ndarray]:
+        for beam in beams:
+            beam.live()["row"] = WANTED
+        self._supply(beams)
+        return [self.rows[beam.live()["row"], blank] for beam in beams]
+
+    def _forget(self) -> None:
+        self._tree = self._fusion.model.prefix_tree()
+        self.nodes: dict[int, int] = {}
+        self.rows = np.empty((0, len(self._fusion.pieces)), np.float32)
+        for rows in (beam.live()["row"] for beam in self._beams):
+            rows[rows != WANTED] = NONE
+
+    def _supply(self, beams: Sequence[Beam]) -> None:
         """Give a row to every prefix that wants one."""
         requests: dict[int, _Request] = {}
         waiting = [(beam, np.flatnonzero(beam.live()["row"] == WANTED)) for beam in beams]

@@ -1,4 +1,4 @@
-"""The compiled CTC prefix beam search.
+"""The compiled prefix beam search.
 
 A prefix has a score for the paths that end in a blank and one for those that end in its last token.
 Both include the score of its text. With ⊕ for log_add, a frame with log-probabilities x gives
@@ -6,6 +6,8 @@ Both include the score of its text. With ⊕ for log_add, a frame with log-proba
     blank'(p)   = (blank(p) ⊕ token(p)) + x[blank]
     token'(p)  ⊕= token(p) + x[last(p)]
     token'(pc) ⊕= (blank(p) if c == last(p) else blank(p) ⊕ token(p)) + x[c] + text(c | p)
+
+That is CTC. A transducer has its own x for each prefix, and no repeats: all its paths count as `blank`.
 
 Until the prefixes first outnumber the beam, nothing is pruned and the search is exact. From then on
 a prefix must stay within a margin of the best, and of prefixes with the same future only the best is kept.
@@ -16,9 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from e2e.search.arithmetic import log_add
-from e2e.search.ctc.beam import BINS, NONE, WANTED, Beam
 from e2e.search.frames import FLOOR
 from e2e.search.inlining import borrowing_kernel, inlined, widen
+from e2e.search.prefixes.beam import BINS, NONE, WANTED, Beam
 from e2e.search.text_score import State, Text, Weights, read_end, read_token, weigh
 
 Record = Any
@@ -39,7 +41,7 @@ class Rules(NamedTuple):
 
 
 @borrowing_kernel
-def search(beam: Beam, rules: Rules, log_probs: np.ndarray, rows: np.ndarray) -> bool:
+def search_ctc(beam: Beam, rules: Rules, log_probs: np.ndarray, rows: np.ndarray) -> bool:
     """Go on to the last frame and return True, or pause where prefixes want a row of neural scores.
 
     `rows` [prefixes, labels] are the weighted scores of the next token; with no columns, none are used.
@@ -52,59 +54,90 @@ def search(beam: Beam, rules: Rules, log_probs: np.ndarray, rows: np.ndarray) ->
         tried = _shortlist(beam, x, rules.hope, cutoff - beam.prefixes[0].score)
         if rows.shape[1] and tried and _want_rows(beam, cutoff - beam.promise[0]):
             return False
-        count = _carry_over(beam, x, rules.blank, cutoff)
-        count = _extend(beam, rules, x, rows, tried, count, cutoff, margin)
+        count = 0
+        for prefix in beam.prefixes[: progress.prefixes]:
+            count += _carry_over(beam, prefix, count, x[rules.blank], x[prefix.last], cutoff)
+        for prefix in beam.prefixes[: progress.prefixes]:
+            count, cutoff = _extend(beam, rules, prefix, x, rows, tried, count, cutoff, margin)
         _select(beam, count, margin, rules.margin)
-        progress.pruning |= count > len(beam.prefixes)
-        progress.frame += 1
+    return True
+
+
+@borrowing_kernel
+def step_transducer(
+    beam: Beam, rules: Rules, log_probs: np.ndarray, rows: np.ndarray, seats: np.ndarray, moves: np.ndarray
+) -> bool:
+    """Go on by one frame, whose `log_probs` are [prefixes, labels], unless prefixes want `rows`.
+
+    `moves` [2, width] gets where in the old beam each prefix comes from, and its new token or NONE.
+    `seats` is scratch space, as long as the beam's steps.
+    """
+    progress, cutoff, promise = beam.progress[0], -np.inf, -np.inf
+    old_steps, old = progress.steps, beam.prefixes[: progress.prefixes]
+    margin = rules.margin if progress.pruning else _ALL_BUT_IMPOSSIBLE
+    for index, prefix in enumerate(old):
+        prefix.blank, seats[prefix.step] = prefix.score, index
+        cutoff = max(cutoff, prefix.score + log_probs[index, rules.blank] - margin)
+    if rows.shape[1]:
+        for index in range(len(old)):
+            if _shortlist(beam, log_probs[index], rules.hope, cutoff - old[index].score):
+                promise = max(promise, beam.promise[0])
+        if _want_rows(beam, cutoff - promise):
+            return False
+    count = 0
+    for index, prefix in enumerate(old):
+        count += _carry_over(beam, prefix, count, log_probs[index, rules.blank], -np.inf, cutoff)
+    for index, prefix in enumerate(old):
+        tried = _shortlist(beam, log_probs[index], rules.hope, cutoff - prefix.score)
+        count, cutoff = _extend(beam, rules, prefix, log_probs[index], rows, tried, count, cutoff, margin)
+    _select(beam, count, margin, rules.margin)
+    for index, prefix in enumerate(beam.prefixes[: progress.prefixes]):
+        is_new = prefix.step >= old_steps
+        moves[0, index] = seats[prefix.parent if is_new else prefix.step]
+        moves[1, index] = prefix.last if is_new else NONE
     return True
 
 
 @inlined
-def _carry_over(beam: Beam, x: np.ndarray, blank: int, cutoff: float) -> int:
-    """Make candidates of the prefixes as they are, and return their number."""
-    count = 0
-    for index in range(beam.progress[0].prefixes):
-        prefix, new = beam.prefixes[index], beam.candidates[count]
-        beam.candidates[count] = prefix
-        new.blank = prefix.score + x[blank]
-        new.token = prefix.token + x[prefix.last]
-        new.score = log_add(new.blank, new.token)
-        if new.score >= cutoff:
-            count += _enter(beam, count)
-    return count
+def _carry_over(beam: Beam, prefix: Record, count: int, blank: float, repeat: float, cutoff: float) -> bool:
+    """Make a candidate of the prefix as it is. Returns whether that adds to their `count`."""
+    new = beam.candidates[count]
+    beam.candidates[count] = prefix
+    new.blank = prefix.score + blank
+    new.token = prefix.token + repeat
+    new.score = log_add(new.blank, new.token)
+    return new.score >= cutoff and _enter(beam, count)
 
 
 @inlined
 def _extend(
     beam: Beam,
     rules: Rules,
+    prefix: Record,
     x: np.ndarray,
     rows: np.ndarray,
     tried: int,
     count: int,
     cutoff: float,
     margin: float,
-) -> int:
-    """Add each prefix with each of the `tried` tokens to the `count` candidates. Returns the new count."""
-    for index in range(beam.progress[0].prefixes):
-        prefix = beam.prefixes[index]
-        for rank in range(tried):
-            if prefix.score + beam.promise[rank] < cutoff or count == len(beam.candidates):
-                break
-            token = widen(beam.shortlist[rank])
-            score = (prefix.blank if token == prefix.last else prefix.score) + x[token]
-            if rows.shape[1]:
-                score += rows[prefix.row, token]
-            if score + rules.hope[token] < cutoff:
-                continue
-            terms, state = read_token(rules.text, _state(prefix), token)
-            score += weigh(rules.weights, terms)
-            if score >= cutoff:
-                cutoff = max(cutoff, score - margin)
-                _spawn(beam.candidates[count], prefix, token, score, state, rules.shift)
-                count += _enter(beam, count)
-    return count
+) -> tuple[int, float]:
+    """Add the prefix with each of the `tried` tokens to the candidates. Returns the new count and cutoff."""
+    for rank in range(tried):
+        if prefix.score + beam.promise[rank] < cutoff or count == len(beam.candidates):
+            break
+        token = widen(beam.shortlist[rank])
+        score = (prefix.blank if token == prefix.last else prefix.score) + x[token]
+        if rows.shape[1]:
+            score += rows[prefix.row, token]
+        if score + rules.hope[token] < cutoff:
+            continue
+        terms, state = read_token(rules.text, _state(prefix), token)
+        score += weigh(rules.weights, terms)
+        if score >= cutoff:
+            cutoff = max(cutoff, score - margin)
+            _spawn(beam.candidates[count], prefix, token, score, state, rules.shift)
+            count += _enter(beam, count)
+    return count, cutoff
 
 
 @inlined
@@ -220,7 +253,7 @@ def _step(beam: Beam, prefix: Record) -> int:
 
 @inlined
 def _select(beam: Beam, count: int, margin: float, spread: float) -> None:
-    """Make the best candidates the new beam, by a counting sort on how far they are behind."""
+    """Make the best candidates the next frame's beam, by a counting sort on how far they are behind."""
     progress, bins, best = beam.progress[0], beam.bins, -np.inf
     for index in range(count):
         best = max(best, beam.candidates[index].score)
@@ -244,6 +277,8 @@ def _select(beam: Beam, count: int, margin: float, spread: float) -> None:
         if rank < len(beam.prefixes):
             _step(beam, candidate)
             beam.prefixes[rank] = candidate
+    progress.pruning |= count > len(beam.prefixes)
+    progress.frame += 1
 
 
 @borrowing_kernel

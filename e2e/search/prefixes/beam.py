@@ -1,4 +1,4 @@
-"""The memory of one utterance's search, laid out for the kernels in `prefixes`."""
+"""The memory of one utterance's search, laid out for the kernels in `steps`."""
 
 import math
 from typing import NamedTuple

@@ -1,0 +1,71 @@
+"""Recognise live, and print partial and final results as JSON Lines."""
+
+import json
+import signal
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from e2e.cli.parser import Parser
+from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
+from e2e.data.audio import check_rate
+from e2e.transcription import sources
+from e2e.transcription.recording import STANDARD_INPUT
+from e2e.transcription.stream import Result
+
+_PCM_RATE = 16000
+
+
+def main(argv: Sequence[str]) -> None:
+    parser = Parser("stream", __doc__)
+    add_model_argument(parser)
+    parser.add_argument(
+        "audio",
+        metavar="AUDIO",
+        nargs="?",
+        help="a file, or - for 16-bit mono PCM or WAV on standard input; by default the microphone",
+    )
+    parser.add_argument("--rate", type=int, metavar="HZ", help=f"of raw PCM ({_PCM_RATE}) or the microphone")
+    add_search_flags(parser)
+    args = parser.parse(argv)
+    if args.rate is not None:
+        check_rate("--rate", args.rate)
+    recognizer, stream = open_recognizer(args), None
+    with ExitStack() as files:
+        if args.audio is None:
+            blocks = sources.from_microphone(args.rate)
+        elif args.audio == STANDARD_INPUT or Path(args.audio).is_fifo():
+            pipe = (
+                sys.stdin.buffer
+                if args.audio == STANDARD_INPUT
+                else files.enter_context(Path(args.audio).open("rb"))
+            )
+            blocks = sources.from_pipe(pipe, args.rate or _PCM_RATE)
+        else:
+            blocks = sources.from_file(Path(args.audio), recognizer.sample_rate)
+        try:
+            for samples, rate in blocks:
+                with _uninterrupted():
+                    stream = stream or recognizer.stream(rate)
+                    _print(stream.feed(samples))
+        finally:  # whatever has ended the audio, the words so far are printed
+            _print(stream.finish() if stream else [])
+
+
+def _print(results: Iterable[Result]) -> None:
+    for result in results:
+        print(json.dumps(result.as_json(), ensure_ascii=False), flush=True)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ctrl-C waits until the search is between two chunks, where it can be finished."""
+    caught: list[int] = []
+    before = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+    if caught:
+        raise KeyboardInterrupt

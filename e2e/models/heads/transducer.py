@@ -1,0 +1,87 @@
+"""The transducer's predictor, which reads the text so far, and its joiner, which adds the audio."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from e2e.part import Part
+from lm.neural.layers import Dropout
+from lm.support.errors import InputError
+
+
+class Transducer(Part):
+    def __init__(
+        self,
+        memory_size: int,
+        vocabulary: int,
+        predictor: Literal["stateless", "lstm"] = "stateless",
+        context: int = 2,
+        hidden: int = 128,
+        dropout: float = 0.1,
+    ) -> None:
+        """Scores the blank and each token at every pair of a frame and a prefix of the text::
+
+            logits[t, u] = output(relu(hear(memory[t]) + predict(tokens[:u])))
+
+        Args:
+            predictor: One that sees only the last tokens, or an LSTM.
+            context: How many the stateless one sees.
+            hidden: Size of the predictor and the joiner.
+            dropout: Applied to the predictor's input and output.
+        """
+        super().__init__()
+        if not 1 <= context <= 16 or hidden < 2:
+            raise InputError("A transducer's context is 1 to 16 tokens, and hidden is at least 2.")
+        self.embedding = nn.Embedding(vocabulary, hidden // 2)
+        self.predictor = (
+            _Stateless(hidden // 2, hidden, context) if predictor == "stateless" else _Lstm(hidden)
+        )
+        self.hear = nn.Linear(memory_size, hidden)
+        self.output = nn.Linear(hidden, vocabulary)
+        self.dropout = Dropout(dropout)
+        # The cheap joiner of the pruned loss only adds these two.
+        self.heard_guess, self.read_guess = nn.Linear(memory_size, vocabulary), nn.Linear(hidden, vocabulary)
+
+    def predict(self, tokens: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Read [batch, tokens]. Returns [batch, tokens, hidden], and the state [batch, size] after them."""
+        embedded = self.dropout(self.embedding(tokens))
+        if state is None:
+            state = embedded.new_zeros(len(tokens), self.predictor.state_size)
+        predicted, state = self.predictor(embedded, state)
+        return self.dropout(predicted), state
+
+    def join(self, heard: Tensor, predicted: Tensor) -> Tensor:
+        """Float32 log-probabilities [..., vocabulary] from two [..., hidden] that broadcast."""
+        return self.output((heard + predicted).relu_()).float().log_softmax(-1)
+
+
+class _Stateless(nn.Module):
+    """Its state is the embeddings of the last tokens."""
+
+    def __init__(self, size: int, hidden: int, context: int) -> None:
+        super().__init__()
+        self.context, self.state_size = context, context * size
+        self.mix = nn.Sequential(nn.Linear(context * size, hidden), nn.ReLU(), nn.Linear(hidden, hidden))
+
+    def forward(self, embedded: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        count = embedded.shape[1]
+        known = torch.cat([state.unflatten(1, (self.context, -1)), embedded], dim=1)
+        recent = torch.cat([known[:, 1 + shift : 1 + shift + count] for shift in range(self.context)], dim=2)
+        return self.mix(recent), recent[:, -1]
+
+
+class _Lstm(nn.Module):
+    context = 16  # tokens after which a search may take two states for one
+
+    def __init__(self, hidden: int) -> None:
+        super().__init__()
+        self.state_size = 2 * hidden
+        self.lstm = nn.LSTM(hidden // 2, hidden, batch_first=True)
+        self.mix = nn.Linear(hidden, hidden)
+
+    def forward(self, embedded: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        outputs, halves = self.lstm(
+            embedded, tuple(half.contiguous() for half in state[None].chunk(2, dim=2))
+        )
+        return self.mix(outputs), torch.cat(halves, dim=2)[0]

@@ -1,0 +1,1 @@
+"""The transducer's search and alignment."""
