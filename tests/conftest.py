@@ -61,7 +61,7 @@ def toy_transducer(toy_data, tmp_path_factory):
 
     run = tmp_path_factory.mktemp("transducer")
     more = "--model.encoder.init_args.streaming", "true", "--data.join", "0.5"
-    return tiny.fit(tiny.recipe(run / "recipe.yaml", "Transducer", epochs=25), toy_data, run, *more)
+    return tiny.fit(tiny.recipe(run / "recipe.yaml", "Transducer", epochs=12), toy_data, run, *more)
 
 
 @pytest.fixture(scope="session")

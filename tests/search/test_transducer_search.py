@@ -9,7 +9,7 @@ from scipy.special import log_softmax, logsumexp
 from e2e.search.ctc import CtcBeamSearch
 from e2e.search.prior import Prior
 from e2e.search.transducer.search import TransducerSearch
-from lm.ngram.kneser_ney import estimate
+from lm.ngram.model import NgramModel
 from lm.support.errors import InputError
 
 LABELS = ["<blank>", "▁a", "▁b", "▁c"]
@@ -56,7 +56,7 @@ def words(tokens):
 
 @pytest.fixture(scope="module")
 def ngram():
-    return estimate(map(words, SENTENCES), 2)
+    return NgramModel.estimate(map(words, SENTENCES), 2)
 
 
 @given(seeds, st.integers(1, 4))

@@ -7,7 +7,7 @@ import torch
 import e2e
 from e2e.data.manifest import read_manifest
 from e2e.models.objective import Objective
-from e2e.training.teacher import NO_STATE, Teacher, frame_losses, own_hmm
+from e2e.training.teacher import NO_STATE, STATE, WORDS, Teacher, frame_losses, own_hmm
 from tests import tiny
 
 
@@ -28,12 +28,14 @@ def test_frame_losses_on_a_worked_example():
 def test_states_span_the_clip_and_are_unknown_where_the_text_does_not_fit(toy_data, cache):
     teacher = Teacher(own_hmm(toy_data / "train.jsonl", None, cache), cache)
     utterance = read_manifest(toy_data / "train.jsonl")[0]
-    states = teacher.states(utterance)
+    states, words = teacher.states(utterance).T[[STATE, WORDS]]
+    assert words[words > 0].tolist() == [1] * len(utterance.text.split())
     assert len(states) == round(100 * utterance.duration)
     silence = (states >= 0) & (states < 3)
     assert silence[1:10].all()  # the toy language starts with 0.15 s of quiet
     assert not silence[20:45].any()
-    assert (teacher.states(replace(utterance, text="bad " * 100)) == NO_STATE).all()
+    states, words = teacher.states(replace(utterance, text="bad " * 100)).T[[STATE, WORDS]]
+    assert (states == NO_STATE).all() and words[0] == words.sum() == 100
 
 
 def test_a_taught_model_learns_resumes_and_is_saved_without_the_head(toy_data, cache, tmp_path):

@@ -98,10 +98,12 @@ class _TorchJoint:
     def context(self) -> int:
         return self.layers.predictor.context
 
+    @torch.inference_mode()
     def predict(self, tokens: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         predicted, after = self.layers.predict(self._tensor(tokens), self._tensor(states))
         return predicted.float().cpu().numpy(), after.float().cpu().numpy()
 
+    @torch.inference_mode()
     def join(self, heard: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         return self.layers.join(self._tensor(heard), self._tensor(predicted)).cpu().numpy()
 
