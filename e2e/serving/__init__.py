@@ -1,1 +1,7 @@
-"""The server: the API of OpenAI for files, the protocol of Vosk for live audio, and a page for both."""
+"""The server: OpenAI's API for files, Vosk's protocol for live audio, and a page that speaks both."""
+
+from e2e.serving.access import Access
+from e2e.serving.limits import Limits
+from e2e.serving.server import serve
+
+__all__ = ["Access", "Limits", "serve"]

@@ -1,0 +1,157 @@
+"""The server under load: many uploads at once, and many live streams in real time.
+
+It starts `e2e serve MODEL` on a free loopback port, and passes on the flags that it does not know.
+An upload is mixed up if its answer, with every word's times, is not the one that it got alone.
+A stream's lag runs from when a message's audio would have been spoken to the reply.
+"""
+
+import argparse
+import asyncio
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from itertools import cycle
+
+import numpy as np
+import psutil
+from websockets.asyncio.client import connect
+
+from e2e.data.audio import read_clip
+from e2e.data.manifest import read_manifest
+from e2e.evaluation.scoring.rates import Pair, Scores
+from e2e.recognizers.loading import load_normalizer
+from tests.serving.clients import RATE, Client, encoded, pcm
+
+MESSAGE_SECONDS, PAUSE_SECONDS = 0.2, 1.5
+Spoken = tuple[np.ndarray, str]
+
+
+@contextmanager
+def running(model: str, flags: Sequence[str]) -> Iterator[tuple[Client, psutil.Process]]:
+    command = [sys.executable, "-m", "e2e", "serve", model, *flags, "--host", "127.0.0.1", "--port", "0"]
+    environment = {name: value for name, value in os.environ.items() if name != "E2E_API_KEY"}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as server:
+        try:
+            while not (line := server.stderr.readline()).startswith("Serving"):
+                print(line or sys.exit("The server did not start."), end="", file=sys.stderr)
+            yield Client(int(line.rpartition(":")[2])), psutil.Process(server.pid)
+        finally:
+            server.terminate()
+            server.communicate()
+
+
+def uploads(
+    client: Client, server: psutil.Process, clips: Sequence[Spoken], args: argparse.Namespace
+) -> None:
+    def upload(number: int) -> dict | None:
+        try:
+            response = client.upload(
+                files[number], response_format="verbose_json", timestamp_granularities="word"
+            )
+        except OSError:
+            return None
+        return response.json if response.status == 200 else None
+
+    files = [encoded(samples) for samples, _ in clips[: args.uploads]]
+    numbers = [number % len(files) for number in range(args.uploads)]
+    alone = [upload(number) for number in range(len(files))]
+    seconds = sum(len(clips[number][0]) for number in numbers) / RATE
+    print(f"{args.uploads} uploads ({seconds:.0f} s of audio) from {args.clients} clients, in each round\n")
+    print("| round | lost | mixed up | seconds | server's CPU seconds | slowest /health | memory |")
+    print("|---" * 7 + "|")
+    for turn in range(1, args.rounds + 1):
+        began, used, slowest = time.monotonic(), cpu_seconds(server), 0.0
+        with ThreadPoolExecutor(args.clients) as pool:
+            futures = [pool.submit(upload, number) for number in numbers]
+            while wait(futures, timeout=0.1).not_done:
+                asked = time.monotonic()
+                client.health()
+                slowest = max(slowest, time.monotonic() - asked)
+        answers = [future.result() for future in futures]
+        mixed = sum(each not in (None, alone[number]) for each, number in zip(answers, numbers, strict=True))
+        print(
+            f"| {turn} | {answers.count(None)} | {mixed} | {time.monotonic() - began:.1f} "
+            f"| {cpu_seconds(server) - used:.1f} | {1000 * slowest:.0f} ms | {megabytes(server):.0f} MB |"
+        )
+
+
+def monologue(clips: Iterator[Spoken], seconds: float) -> Spoken:
+    parts, texts = [], []
+    while sum(map(len, parts)) < seconds * RATE:
+        samples, text = next(clips)
+        parts += [samples, np.zeros(round(PAUSE_SECONDS * RATE), np.float32)]
+        texts.append(text)
+    return np.concatenate(parts), " ".join(texts)
+
+
+async def speak(port: int, samples: np.ndarray, delay: float) -> tuple[str, list[float]]:
+    """What was recognised, and each message's lag. A client that is behind sends as soon as it may."""
+    data, size, texts, lags = pcm(samples), 2 * round(MESSAGE_SECONDS * RATE), [], []
+    messages = [*(data[first : first + size] for first in range(0, len(data), size)), '{"eof" : 1}']
+    async with connect(f"ws://127.0.0.1:{port}", proxy=None) as socket:
+        await socket.send(json.dumps({"config": {"sample_rate": RATE}}))
+        due = time.monotonic() + delay
+        for message in messages:
+            due += MESSAGE_SECONDS
+            await asyncio.sleep(due - time.monotonic())
+            await socket.send(message)
+            texts.append(json.loads(await socket.recv()).get("text", ""))
+            lags.append(time.monotonic() - due)
+    return " ".join(filter(None, texts)), lags
+
+
+async def streams(
+    client: Client, server: psutil.Process, clips: Sequence[Spoken], args: argparse.Namespace
+) -> None:
+    supply, normalize = cycle(clips), load_normalizer(args.model)
+    scripts = [monologue(supply, args.seconds) for _ in range(args.streams)]
+    delays, used = np.random.default_rng(0).uniform(0, 1, args.streams), cpu_seconds(server)
+    results = await asyncio.gather(
+        *(speak(client.port, samples, delay) for (samples, _), delay in zip(scripts, delays, strict=True))
+    )
+    lags = 1000 * np.concatenate([lags for _, lags in results])
+    pairs = enumerate(zip(scripts, results, strict=True))
+    errors = Scores([Pair(str(n), normalize(said), normalize(heard)) for n, ((_, said), (heard, _)) in pairs]).rate
+    load = (cpu_seconds(server) - used) / np.mean([len(samples) / RATE for samples, _ in scripts])
+    print("\n| streams | median lag | 99th percentile | worst at the end | cores used | WER | memory |")
+    print("|---" * 7 + "|")
+    print(
+        f"| {args.streams} | {np.median(lags):.0f} ms | {np.percentile(lags, 99):.0f} ms "
+        f"| {1000 * max(lags[-1] for _, lags in results):.0f} ms | {load:.2f} | {errors:.1%} "
+        f"| {megabytes(server):.0f} MB |"
+    )
+
+
+def cpu_seconds(process: psutil.Process) -> float:
+    return sum(process.cpu_times()[:2])
+
+
+def megabytes(process: psutil.Process) -> float:
+    return process.memory_info().rss / 1e6
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("model")
+    parser.add_argument("manifest")
+    parser.add_argument("--uploads", type=int, default=200)
+    parser.add_argument("--clients", type=int, default=16)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--streams", type=int, default=20)
+    parser.add_argument("--seconds", type=float, default=30, help="of each stream, at least")
+    args, flags = parser.parse_known_args()
+    clips = [(read_clip(each, RATE).samples, each.text) for each in read_manifest(args.manifest)]
+    with running(args.model, flags) as (client, server):
+        if args.uploads:
+            uploads(client, server, clips, args)
+        if args.streams:
+            asyncio.run(streams(client, server, clips, args))
+
+
+if __name__ == "__main__":
+    main()

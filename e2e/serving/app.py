@@ -1,0 +1,65 @@
+"""What is served where."""
+
+import time
+from importlib.resources import files
+
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.cors import CORSMiddleware
+from starlette.requests import HTTPConnection, Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Route, WebSocketRoute
+
+from e2e.serving.access import Access, Guard
+from e2e.serving.engine import Engine
+from e2e.serving.errors import error_response
+from e2e.serving.forms import Forms
+from e2e.serving.limits import Limits
+from e2e.serving.openai_api import Transcriptions
+from e2e.serving.uploads import Uploads
+from e2e.serving.vosk import Streams
+from lm.support.errors import InputError
+
+_PAGE = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "client", "microphone", "pcm")},
+}
+_PAGE_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; media-src blob:; img-src data:; frame-ancestors 'none'",
+    "Cache-Control": "no-cache",
+}
+
+
+def create_app(name: str, engine: Engine, streams: Streams, limits: Limits, access: Access) -> Starlette:
+    uploads = Uploads(engine, limits)
+    model = {"id": name, "object": "model", "created": int(time.time()), "owned_by": "e2e"}
+
+    async def health(_: Request) -> Response:
+        return JSONResponse({"status": "ok", "uploads": uploads.queue.used, "streams": engine.streams.used})
+
+    async def models(_: Request) -> Response:
+        return JSONResponse({"object": "list", "data": [model]})
+
+    async def refuse(_: HTTPConnection, error: Exception) -> Response:
+        return error_response(error)
+
+    routes = [
+        Route("/v1/audio/transcriptions", Transcriptions(engine, Forms(limits), uploads), methods=["POST"]),
+        Route("/v1/models", models),
+        Route("/health", health),
+        WebSocketRoute("/{anywhere:path}", streams.converse),
+        *(Route(path, _page_file) for path in _PAGE),
+    ]
+    middleware = [
+        Middleware(CORSMiddleware, list(access.origins), allow_methods=["GET", "POST"], allow_headers=["*"]),
+        Middleware(Guard, access, public={"/health", *_PAGE}),
+    ]
+    handlers = dict.fromkeys((InputError, HTTPException, Exception), refuse)
+    return Starlette(routes=routes, middleware=middleware, exception_handlers=handlers)
+
+
+def _page_file(request: Request) -> Response:
+    name, media_type = _PAGE[request.scope["path"]]
+    return Response((files(__package__) / "page" / name).read_bytes(), 200, _PAGE_HEADERS, media_type)
