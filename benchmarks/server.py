@@ -116,7 +116,9 @@ async def streams(
     )
     lags = 1000 * np.concatenate([lags for _, lags in results])
     pairs = enumerate(zip(scripts, results, strict=True))
-    errors = Scores([Pair(str(n), normalize(said), normalize(heard)) for n, ((_, said), (heard, _)) in pairs]).rate
+    errors = Scores(
+        [Pair(str(n), normalize(said), normalize(heard)) for n, ((_, said), (heard, _)) in pairs]
+    ).rate
     load = (cpu_seconds(server) - used) / np.mean([len(samples) / RATE for samples, _ in scripts])
     print("\n| streams | median lag | 99th percentile | worst at the end | cores used | WER | memory |")
     print("|---" * 7 + "|")

@@ -38,13 +38,13 @@ class Access:
 
     def check_site(self, connection: HTTPConnection) -> None:
         """Browsers say in `Origin` whose page is asking. A site can also point its own name at this
-        machine, and then only `Host` gives it away."""
+        machine, and then only `Host` gives it away. A request with no `Host` is from no browser."""
         host, origin = connection.headers.get("host", "").lower(), connection.headers.get("origin")
         if origin is not None and origin not in self.origins and origin.partition("://")[2] != host:
             message = f"Pages of {origin} may not use this server. Start it with --allow-origin to let them."
             raise Refusal(message, "foreign_origin", 403)
         name = re.sub(r":\d+$", "", host).strip("[]")
-        if not (self.key or _is_address(name) or name in ("localhost", *map(str.lower, self.hosts))):
+        if not (self.key or _is_address(name) or name in ("", "localhost", *map(str.lower, self.hosts))):
             message = f"This server does not answer to the name {name}. Start it with --allow-host to let it."
             raise Refusal(message, "foreign_host", 403)
 

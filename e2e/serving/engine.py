@@ -34,6 +34,9 @@ class Engine:
         rate = self.recognizer.sample_rate
         burst = np.random.default_rng(0).normal(0, 0.1, rate) * np.hanning(rate)
         await self.run(self.recognizer.transcribe, burst, rate)
+        stream = await self.run(self.recognizer.stream)
+        await self.run(stream.feed, burst)
+        await self.run(stream.finish)
 
     async def settings(self, language: str | None, phrases: Sequence[str]) -> SearchSettings:
         """The server's settings, with the only two that a client may change. Neither names a file."""

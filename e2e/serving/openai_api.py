@@ -1,11 +1,11 @@
 """OpenAI's ``POST /v1/audio/transcriptions``: its fields, and the forms of its answer."""
 
+import asyncio
 import json
 import math
 import zlib
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Any, Self
@@ -16,7 +16,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import Receive, Scope, Send
 
 from e2e.serving.engine import Engine
-from e2e.serving.errors import Refusal
+from e2e.serving.errors import Refusal, describe
 from e2e.serving.forms import Forms
 from e2e.serving.uploads import Uploads
 from e2e.transcription.formats import SUBTITLES, Formatter
@@ -72,43 +72,56 @@ class Transcriptions:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, events = Request(scope, receive), _Events(send)
         self.uploads.queue.check()
-        with suppress(ClientDisconnect):
+        try:
             async with self.forms.receive(request) as form:
                 order = Order.read(form)
-                settings = await self.engine.settings(order.language, order.keywords)
-                show = events.comment if order.stream else None
-                transcript = await self.uploads.transcribe(request, order.file, settings, show)
-            if order.stream:
-                await events.finish(_fields(transcript, order, settings.language))
-            elif order.format in _PLAIN:
-                ours, media_type = _PLAIN[order.format]
-                await Response(_written(transcript, ours), media_type=media_type)(scope, receive, send)
-            else:
-                await JSONResponse(_fields(transcript, order, settings.language))(scope, receive, send)
+                with self.uploads.queue.share():
+                    settings = await self.engine.settings(order.language, order.keywords)
+                    show = events.comment if order.stream else None
+                    transcript = await self.uploads.transcribe(request, order.file, settings, show)
+        except ClientDisconnect:
+            return
+        except Exception as error:
+            if events.has_begun:
+                await events.end(describe(error))
+            raise
+        if order.stream:
+            fields = await asyncio.to_thread(_fields, transcript, order, settings.language)
+            delta = {"type": "transcript.text.delta", "delta": fields["text"]}
+            await events.end(delta, {"type": "transcript.text.done", **fields})
+        else:
+            response = await asyncio.to_thread(_response, transcript, order, settings.language)
+            await response(scope, receive, send)
 
 
 class _Events:
     """Server-sent events. The status goes out with the first, so a bad file still gets its own."""
 
     def __init__(self, send: Send) -> None:
-        self._send, self._has_begun = send, False
+        self._send, self.has_begun = send, False
 
     async def comment(self, draft: str) -> None:
         """A draft is no delta, because it may yet lose words to a segment that overlaps it."""
         await self._write(f": {json.dumps(draft)}\n")
 
-    async def finish(self, fields: dict[str, Any]) -> None:
-        delta = {"type": "transcript.text.delta", "delta": fields["text"]}
-        for event in (delta, {"type": "transcript.text.done", **fields}):
+    async def end(self, *events: dict[str, Any]) -> None:
+        for event in events:
             await self._write(f"data: {json.dumps(event)}\n\n")
         await self._send({"type": "http.response.body"})
 
     async def _write(self, text: str) -> None:
-        if not self._has_begun:
+        if not self.has_begun:
             headers = [(b"content-type", b"text/event-stream"), (b"x-accel-buffering", b"no")]
             await self._send({"type": "http.response.start", "status": 200, "headers": headers})
-            self._has_begun = True
+            self.has_begun = True
         await self._send({"type": "http.response.body", "body": text.encode(), "more_body": True})
+
+
+def _response(transcript: Transcript, order: Order, language: str | None) -> Response:
+    if order.format in _PLAIN:
+        ours, media_type = _PLAIN[order.format]
+        return Response(_written(transcript, ours), media_type=media_type)
+    return JSONResponse(_fields(transcript, order, language))
 
 
 def _written(transcript: Transcript, format: str) -> str:

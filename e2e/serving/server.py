@@ -1,7 +1,9 @@
 """Listening, and stopping without losing work."""
 
+import asyncio
 import ipaddress
 import logging
+import math
 import os
 import signal
 import socket
@@ -15,6 +17,7 @@ from e2e.serving.access import Access
 from e2e.serving.app import create_app
 from e2e.serving.engine import Engine
 from e2e.serving.limits import Limits
+from e2e.serving.stalls import drop_stalled
 from e2e.serving.vosk import DEFAULT_RATE, Streams
 from lm.support.errors import InputError
 
@@ -58,12 +61,13 @@ def bind(host: str, port: int) -> socket.socket:
 class Server(uvicorn.Server):
     def __init__(self, recognizer: Recognizer, name: str, limits: Limits, access: Access, rate: int) -> None:
         check_rate("--rate", rate)
-        self._name, self._engine = name, Engine(recognizer, limits)
+        self._name, self._limits, self._engine = name, limits, Engine(recognizer, limits)
         self._streams = Streams(self._engine, limits, rate)
         config = uvicorn.Config(
             create_app(name, self._engine, self._streams, limits, access),
             lifespan="off",
             log_level="warning",  # any lower, and it would log a key that is in a URL
+            timeout_keep_alive=math.ceil(limits.idle_seconds),  # outlasts that of most clients
             ws_max_size=1 << 20,
             ws_per_message_deflate=False,
             ws_ping_interval=None,  # a pong can be stuck for long behind audio that was sent ahead
@@ -83,6 +87,8 @@ class Server(uvicorn.Server):
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await self._engine.warm_up()
         await super().startup(sockets)
+        watch = drop_stalled(self.server_state.connections, self._limits.idle_seconds)
+        self._watch = asyncio.create_task(watch)
         host, port = self.servers[0].sockets[0].getsockname()[:2]
         log.info(f"Serving {self._name} at http://{f'[{host}]' if ':' in host else host}:{port}")
 

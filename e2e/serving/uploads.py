@@ -1,17 +1,20 @@
 """The queue of uploaded recordings. A few at a time are decoded and cut, each in a thread of its own."""
 
 import asyncio
+import math
 import shutil
 import tempfile
 import threading
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 from starlette.datastructures import UploadFile
 from starlette.requests import ClientDisconnect, Request
 
 from e2e.data.audio import Clip, stream_audio
+from e2e.data.audio_decoders import open_decoder
 from e2e.hypothesis import Hypothesis
 from e2e.search.settings import SearchSettings
 from e2e.serving.engine import Engine
@@ -41,22 +44,21 @@ class Uploads:
         """`show` gets the text of each segment as it is heard. The work stops if the client leaves."""
         loop, news = asyncio.get_running_loop(), asyncio.Queue[object]()
         job = _Job(self._engine, settings, lambda text: loop.call_soon_threadsafe(news.put_nowait, text))
-        with self.queue.share():
-            done = loop.run_in_executor(self._threads, job.run, file, self._limits.max_minutes)
-            gone = asyncio.ensure_future(request.receive())  # after the body, only a disconnection can come
-            done.add_done_callback(news.put_nowait)
-            gone.add_done_callback(news.put_nowait)
-            try:
-                while isinstance(draft := await news.get(), str):
-                    if show:
-                        await show(draft)
-                if not done.done():
-                    raise ClientDisconnect
-                return done.result()
-            finally:
-                job.unwanted.set()
-                done.cancel()
-                gone.cancel()
+        done = loop.run_in_executor(self._threads, job.run, file, self._limits.max_minutes)
+        gone = asyncio.ensure_future(request.receive())  # after the body, only a disconnection can come
+        done.add_done_callback(news.put_nowait)
+        gone.add_done_callback(news.put_nowait)
+        try:
+            while isinstance(draft := await news.get(), str):
+                if show:
+                    await show(draft)
+            if not done.done():
+                raise ClientDisconnect
+            return done.result()
+        finally:
+            job.unwanted.set()
+            done.cancel()
+            gone.cancel()
 
 
 class _Job:
@@ -82,13 +84,16 @@ class _Job:
             if minutes > max_minutes:
                 message = f"{name}: is longer than {max_minutes:g} minutes. Divide it."
                 raise Refusal(message, "audio_too_long", 413, "file")
-            return transcribe_one(self, open_recording(path))
+            return transcribe_one(self, replace(open_recording(path), path=None))
 
     def recognize(self, clips: Sequence[Clip]) -> list[Hypothesis]:
         return self._engine.recognize(clips, self.settings, self._after_turn)
 
     def _measure(self, path: Path, max_minutes: float) -> float:
-        """By decoding, since a header may lie, and before the recogniser spends any time on the file."""
+        """Before the recogniser spends any time on it. A header is believed only if it says too much."""
+        with open_decoder(path) as decoder:
+            if (decoder.frames or 0) > 60 * max_minutes * decoder.rate > 0:
+                return math.inf
         count = 0
         for block in stream_audio(path, self.sample_rate, duration=60 * max_minutes + 1):
             self._stop_if_unwanted()

@@ -76,13 +76,12 @@ class Listener:
         self._partial = ""
 
     async def configure(self, sent: Any) -> None:
+        """As in Vosk, the search is fixed by the first audio, and later phrases are passed over."""
         config = self._config.updated(sent)
-        if self._stream and config != self._config:
-            raise InputError("config cannot change once audio has been sent. Open another connection.")
-        self._config, self._settings = (
-            config,
-            await self._engine.settings(config.language, config.phrase_list),
-        )
+        if self._stream and config.sample_rate != self._config.sample_rate:
+            raise InputError("sample_rate cannot change once audio has been sent. Open another connection.")
+        self._settings = await self._engine.settings(config.language, config.phrase_list)
+        self._config = config
 
     async def hear(self, data: bytes) -> Reply:
         samples, results = self._pcm.samples(data), list[Result]()
@@ -131,16 +130,17 @@ class Streams:
         self._closing = asyncio.Event()
 
     async def converse(self, socket: WebSocket) -> None:
-        # A timeout here is of a client that does not read its replies.
-        with self._engine.streams.share(), suppress(WebSocketDisconnect, TimeoutError):
-            await socket.accept()
+        with self._engine.streams.share():
             try:
-                code = await self._answer(socket, Listener(self._engine, Config(self._rate)))
+                await socket.accept()
+                await socket.close(await self._answer(socket, Listener(self._engine, Config(self._rate))))
+            except WebSocketDisconnect:
+                pass
             except InputError as error:
-                await self._send(socket, describe(error))
-                code = status.WS_1008_POLICY_VIOLATION
-            async with asyncio.timeout(self._limits.idle_seconds):
-                await socket.close(code)
+                await _fail(socket, error, status.WS_1008_POLICY_VIOLATION)
+            except Exception as error:
+                await _fail(socket, error, status.WS_1011_INTERNAL_ERROR)
+                raise
 
     async def drain(self) -> None:
         """Returns when no stream is left. Those that outlast the grace are ended, with their last words."""
@@ -153,14 +153,14 @@ class Streams:
         """Returns the code to close with."""
         while (message := await self._receive(socket)) is not None:
             if isinstance(message, bytes):
-                await self._send(socket, await listener.hear(message))
+                await _send(socket, await listener.hear(message))
             elif "config" in message:
                 await listener.configure(message["config"])
             elif "reset" in message:
-                await self._send(socket, await listener.reset())
+                await _send(socket, await listener.reset())
             else:
                 break
-        await self._send(socket, await listener.finish())
+        await _send(socket, await listener.finish())
         if message is not None:
             return status.WS_1000_NORMAL_CLOSURE
         if self._closing.is_set():
@@ -181,11 +181,16 @@ class Streams:
             raise WebSocketDisconnect
         return message["bytes"] if message.get("text") is None else _command(message["text"])
 
-    async def _send(self, socket: WebSocket, reply: Reply) -> None:
-        # Spaced as Vosk spaces it, for clients that search the text in place of parsing it.
-        text = json.dumps(reply, ensure_ascii=False, indent=2, separators=(",", " : "))
-        async with asyncio.timeout(self._limits.idle_seconds):
-            await socket.send_text(text)
+
+async def _send(socket: WebSocket, reply: Reply) -> None:
+    """Spaced as Vosk spaces it, for clients that search the text in place of parsing it."""
+    await socket.send_text(json.dumps(reply, ensure_ascii=False, indent=2, separators=(",", " : ")))
+
+
+async def _fail(socket: WebSocket, error: Exception, code: int) -> None:
+    with suppress(WebSocketDisconnect):
+        await _send(socket, describe(error))
+        await socket.close(code)
 
 
 def _command(text: str) -> dict[str, Any]:

@@ -1,3 +1,5 @@
+from socket import create_connection
+
 import pytest
 from websockets.exceptions import InvalidStatus
 
@@ -47,6 +49,12 @@ def test_a_site_that_points_its_name_here_is_refused(start):
     assert [status(client, name) for name in ("other.example", "127.0.0.1.other.example")] == [403] * 2
     assert [status(client, name) for name in ("localhost", "[::1]", "asr.example")] == [200] * 3
     assert status(start(access=Access("k")), "other.example") == 200
+
+
+def test_a_proxys_health_check_needs_no_host(start):
+    with create_connection(("127.0.0.1", start().port)) as connection:
+        connection.sendall(b"GET /health HTTP/1.0\r\n\r\n")
+        assert connection.recv(12) == b"HTTP/1.1 200"
 
 
 def test_an_allowed_site_may_read_answers_and_refusals(start):

@@ -111,6 +111,18 @@ def test_errors_become_the_clients_own(start):
     assert [model.id for model in connect(client).models.list()] == ["chords"]
 
 
+def test_a_failure_after_the_first_event_is_an_event_too(start, model):
+    def decode_once(*arguments):
+        model.decode = None
+        return ChordRecognizer.decode(model, *arguments)
+
+    transcribe = transcriber(start())
+    model.decode = decode_once
+    events = transcribe(encoded(joined(40)[0]), stream=True)
+    with pytest.raises(openai.APIError, match="The server failed"):
+        list(events)
+
+
 @pytest.mark.parametrize("name", ["hybrid", "hmm", "dtw"])
 def test_every_kind_of_model_is_served(start, name, tmp_path):
     recognizer = e2e.load(Path(__file__).parents[1] / "fixtures" / f"{name}-v1.e2e")

@@ -1,12 +1,15 @@
 """Limits, and clients that go wrong beside others that do not."""
 
 import select
+import socket
 from concurrent.futures import ThreadPoolExecutor
+from http.client import IncompleteRead
 from itertools import product
 
 import numpy as np
 import pytest
 
+from e2e import Hypothesis, Word
 from e2e.data.audio import Clip
 from e2e.serving import Limits
 from e2e.serving.engine import Engine
@@ -61,6 +64,9 @@ def test_a_small_file_of_long_audio_never_reaches_the_model(start, model):
     client = start(max_minutes=0.5)
     samples = np.concatenate([spoken("bad"), np.zeros(30 * RATE)])
     assert refusal(client.upload(encoded(samples, format="FLAC"))) == (413, "audio_too_long")
+    piped = bytearray(encoded(samples))
+    piped[40:44] = bytes(4)  # its header gives no length
+    assert refusal(client.upload(piped)) == (413, "audio_too_long")
     assert not model.batches
     assert client.upload(encoded(samples[: 30 * RATE], format="FLAC")).json == {"text": "bad"}
 
@@ -97,8 +103,30 @@ def test_unfinished_uploads_cannot_fill_the_disk(start):
 
 
 def test_a_stalled_upload_is_ended(start):
-    stalled = start(idle_seconds=0.05).begin(form(wav("bad"))[:500], {"Content-Length": 9000})
+    stalled = start(idle_seconds=0.3).begin(form(wav("bad"))[:500], {"Content-Length": 9000})
     assert refusal(answer(stalled)) == (408, "timeout")
+
+
+@pytest.mark.parametrize("sent", [b"", b"POST / HTTP/1.1\r\nHo"])
+def test_unfinished_headers_are_cut_off_and_a_waiting_upload_is_not(start, model, sent):
+    client = start(idle_seconds=0.3)
+    model.free.clear()
+    waiting = client.begin(form(wav("bad")))
+    with socket.create_connection(("127.0.0.1", client.port), PATIENCE) as stalled:
+        stalled.sendall(sent)
+        assert stalled.recv(1) == b""
+    model.free.set()
+    assert answer(waiting).json == {"text": "bad"}
+
+
+def test_an_answer_that_is_never_read_is_given_up(start, model):
+    client = start(idle_seconds=0.3)
+    model.decode = lambda *_: [Hypothesis(text := "a" * 2**24, words=(Word(text, 0, 0.1, 1),))]
+    deaf = client.begin(form(wav("bad"), response_format="text"))
+    assert select.select([deaf.sock], [], [], PATIENCE)[0]
+    until(lambda: not client.server.server_state.connections)
+    with pytest.raises((IncompleteRead, ConnectionError)):
+        answer(deaf)
 
 
 @pytest.mark.parametrize("stream", ["false", "true"])

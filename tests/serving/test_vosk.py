@@ -63,8 +63,9 @@ def test_a_partial_stands_until_it_changes_and_waits_behind_a_final(start, model
         return SimpleNamespace(text=text, final=final, words=())
 
     feeds = iter([[], [result("b"), result("ba")], [], [result("bad", True), result("c")], [], [result("")]])
+    client = start()
     model.stream = lambda *_, **__: SimpleNamespace(feed=lambda _: next(feeds), finish=list)
-    assert converse(start(), bytes(6 * 100), size=100) == [
+    assert converse(client, bytes(6 * 100), size=100) == [
         *({"partial": text} for text in ("", "ba", "ba")),
         {"text": "bad"},
         *({"partial": text} for text in ("c", "")),
@@ -113,6 +114,27 @@ def test_config_shapes_the_replies_and_loads_nothing(start, model):
     assert (model.met[-1].hotwords, model.met[-1].language) == (("ace bed",), "de")
 
 
+def test_a_late_config_does_not_end_the_stream(start):
+    with start().stream() as socket:
+        configure(socket)
+        exchange(socket, pcm(spoken("bad")))
+        configure(socket, phrase_list=["cab"], words=False)
+        socket.send(EOF)
+        assert rest(socket) == ([{"text": "bad"}], 1000)
+
+
+def test_a_failure_of_the_model_is_told_and_frees_the_stream(start, model):
+    client = start(max_streams=1)
+    model.deaf_to = None
+    with client.stream() as socket:
+        exchange(socket, wav("bad"))
+        socket.send(EOF)
+        (error,), code = rest(socket)
+    assert (error["error"]["type"], code) == ("server_error", 1011)
+    model.deaf_to = ()
+    assert said(converse(client, wav("bad"))) == ["bad"]
+
+
 def test_a_bad_message_is_named_and_ends_only_its_stream(start):
     client = start()
     causes = {
@@ -157,7 +179,7 @@ def test_streams_are_limited_kept_apart_and_freed(start):
 
 
 def test_an_idle_stream_is_ended(start):
-    with start(idle_seconds=0.05).stream() as socket:
+    with start(idle_seconds=0.3).stream() as socket:
         (last, error), code = rest(socket)
     assert (last, error["error"]["code"], code) == ({"text": ""}, "timeout", 1008)
 
