@@ -22,7 +22,7 @@ test: install
 
 # These tests lean most on the light dependencies. They run again on the lowest versions that pyproject.toml allows.
 LOWEST_TESTS ?= tests/data tests/evaluation tests/lm/ngram tests/lm/support/test_textfile.py tests/test_stored_formats.py \
-	tests/training/test_fit.py::test_bad_input_is_named_and_leaves_nothing
+	tests/training/test_fit.py::test_bad_input_is_named_and_leaves_nothing tests/serving/test_uploads.py tests/serving/test_vosk.py
 
 .venv/lowest/.installed: .venv/.installed .ci/lowest.py
 	rm -rf .venv/lowest
