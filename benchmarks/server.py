@@ -1,7 +1,8 @@
 """The server under load: many uploads at once, and many live streams in real time.
 
 It starts `e2e serve MODEL` on a free loopback port, and passes on the flags that it does not know.
-An upload is mixed up if its answer, with every word's times, is not the one that it got alone.
+Each upload is a clip at a speed of its own, so no two are alike and no cache can hide growing memory.
+It is mixed up if its answer, with every word's times, is not the one that it then gets alone.
 A stream's lag runs from when a message's audio would have been spoken to the reply.
 """
 
@@ -48,35 +49,33 @@ def running(model: str, flags: Sequence[str]) -> Iterator[tuple[Client, psutil.P
 def uploads(
     client: Client, server: psutil.Process, clips: Sequence[Spoken], args: argparse.Namespace
 ) -> None:
-    def upload(number: int) -> dict | None:
+    def upload(file: bytes) -> dict | None:
         try:
-            response = client.upload(
-                files[number], response_format="verbose_json", timestamp_granularities="word"
-            )
+            response = client.upload(file, response_format="verbose_json", timestamp_granularities="word")
         except OSError:
             return None
         return response.json if response.status == 200 else None
 
-    files = [encoded(samples) for samples, _ in clips[: args.uploads]]
-    numbers = [number % len(files) for number in range(args.uploads)]
-    alone = [upload(number) for number in range(len(files))]
-    seconds = sum(len(clips[number][0]) for number in numbers) / RATE
-    print(f"{args.uploads} uploads ({seconds:.0f} s of audio) from {args.clients} clients, in each round\n")
-    print("| round | lost | mixed up | seconds | server's CPU seconds | slowest /health | memory |")
-    print("|---" * 7 + "|")
+    supply, rng = cycle(clips), np.random.default_rng(0)
+    print(f"{args.uploads} uploads from {args.clients} clients, in each round\n")
+    print("| round | lost | mixed up | audio | took | CPU a second of audio | slowest /health | memory |")
+    print("|---" * 8 + "|")
     for turn in range(1, args.rounds + 1):
+        files = [encoded(next(supply)[0], rate) for rate in rng.integers(RATE, 1.1 * RATE, args.uploads)]
         began, used, slowest = time.monotonic(), cpu_seconds(server), 0.0
         with ThreadPoolExecutor(args.clients) as pool:
-            futures = [pool.submit(upload, number) for number in numbers]
+            futures = [pool.submit(upload, file) for file in files]
             while wait(futures, timeout=0.1).not_done:
                 asked = time.monotonic()
                 client.health()
                 slowest = max(slowest, time.monotonic() - asked)
+        took, used = time.monotonic() - began, cpu_seconds(server) - used
         answers = [future.result() for future in futures]
-        mixed = sum(each not in (None, alone[number]) for each, number in zip(answers, numbers, strict=True))
+        mixed = sum(answer not in (None, upload(file)) for answer, file in zip(answers, files, strict=True))
+        seconds = sum(answer["duration"] for answer in answers if answer)
         print(
-            f"| {turn} | {answers.count(None)} | {mixed} | {time.monotonic() - began:.1f} "
-            f"| {cpu_seconds(server) - used:.1f} | {1000 * slowest:.0f} ms | {megabytes(server):.0f} MB |"
+            f"| {turn} | {answers.count(None)} | {mixed} | {seconds:.0f} s | {took:.1f} s "
+            f"| {used / seconds:.3f} s | {1000 * slowest:.0f} ms | {megabytes(server):.0f} MB |"
         )
 
 
@@ -119,12 +118,14 @@ async def streams(
     errors = Scores(
         [Pair(str(n), normalize(said), normalize(heard)) for n, ((_, said), (heard, _)) in pairs]
     ).rate
-    load = (cpu_seconds(server) - used) / np.mean([len(samples) / RATE for samples, _ in scripts])
-    print("\n| streams | median lag | 99th percentile | worst at the end | cores used | WER | memory |")
+    load = (cpu_seconds(server) - used) / sum([len(samples) / RATE for samples, _ in scripts])
+    print(
+        "\n| streams | median lag | 99th percentile | worst at the end | CPU a second of audio | WER | memory |"
+    )
     print("|---" * 7 + "|")
     print(
         f"| {args.streams} | {np.median(lags):.0f} ms | {np.percentile(lags, 99):.0f} ms "
-        f"| {1000 * max(lags[-1] for _, lags in results):.0f} ms | {load:.2f} | {errors:.1%} "
+        f"| {1000 * max(lags[-1] for _, lags in results):.0f} ms | {load:.3f} s | {errors:.1%} "
         f"| {megabytes(server):.0f} MB |"
     )
 
