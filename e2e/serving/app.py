@@ -12,6 +12,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route, WebSocketRoute
 
 from e2e.serving.access import Access, Guard
+from e2e.serving.connections import Linger
 from e2e.serving.engine import Engine
 from e2e.serving.errors import error_response
 from e2e.serving.forms import Forms
@@ -53,6 +54,7 @@ def create_app(name: str, engine: Engine, streams: Streams, limits: Limits, acce
         *(Route(path, _page_file) for path in _PAGE),
     ]
     middleware = [
+        Middleware(Linger, limits.idle_seconds),
         Middleware(CORSMiddleware, list(access.origins), allow_methods=["GET", "POST"], allow_headers=["*"]),
         Middleware(Guard, access, public={"/health", *_PAGE}),
     ]

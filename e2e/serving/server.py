@@ -15,9 +15,9 @@ from e2e.data.audio import check_rate
 from e2e.recognizers.base import Recognizer
 from e2e.serving.access import Access
 from e2e.serving.app import create_app
+from e2e.serving.connections import drop_stalled
 from e2e.serving.engine import Engine
 from e2e.serving.limits import Limits
-from e2e.serving.stalls import drop_stalled
 from e2e.serving.vosk import DEFAULT_RATE, Streams
 from lm.support.errors import InputError
 

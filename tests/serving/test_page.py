@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from e2e.serving import Access
-from tests.serving.clients import PATIENCE, encoded, spoken
+from tests.serving.clients import PATIENCE, encoded, spoken, wav
 from tests.tones import RATE
 from tests.transcription.fakes import joined, whole_text
 
@@ -18,6 +18,16 @@ DROP = """([bytes, name]) => {
   const dataTransfer = new DataTransfer();
   dataTransfer.items.add(new File([new Uint8Array(bytes)], name));
   document.body.dispatchEvent(new DragEvent("drop", {dataTransfer, bubbles: true}));
+}"""
+USE = """async ([url, bytes]) => {
+  const body = new FormData();
+  body.set("file", new File([new Uint8Array(bytes)], "a.wav"));
+  await fetch(`${url}/v1/audio/transcriptions`, {method: "POST", mode: "no-cors", body}).catch(() => {});
+  const socket = new WebSocket(url.replace("http", "ws"));
+  return new Promise((resolve) => {
+    socket.onopen = () => resolve(true);
+    socket.onerror = () => resolve(false);
+  });
 }"""
 
 
@@ -97,3 +107,11 @@ def test_speech_is_shown_live_and_then_kept(start, page):
     name, subtitles = download(page, "SRT")
     assert name == "speech.srt"
     assert "cab" in subtitles
+
+
+def test_another_sites_page_cannot_use_the_server(start, model, browser):
+    client, other_site, page = start(), start(), browser.new_page()
+    for site, is_let_in in ((other_site, False), (client, True)):
+        page.goto(f"{site.url}/health")  # any document of that origin, and this one has no policy of its own
+        assert page.evaluate(USE, [client.url, list(wav("bad"))]) == is_let_in == bool(model.batches)
+    page.close()

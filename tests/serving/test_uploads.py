@@ -57,7 +57,13 @@ def test_too_many_bytes_are_refused_before_they_have_come(start):
     unannounced = client.begin(None, {"Transfer-Encoding": "chunked"})
     unannounced.send(b"%x\r\n%b" % (len(body), body[:150_000]))
     assert refusal(answer(unannounced)) == (413, "file_too_large")
-    assert refusal(client.upload(bytes(5_000_000))) == (413, "file_too_large")
+
+
+@pytest.mark.parametrize("connection", ["keep-alive", "close"])
+def test_a_client_that_sends_all_before_it_reads_gets_its_refusal(start, connection):
+    client, audio, headers = start(max_megabytes=0.1), bytes(20_000_000), {"Connection": connection}
+    assert refusal(client.upload(audio, headers)) == (413, "file_too_large")
+    assert refusal(client.upload(audio, headers | {"Origin": "null"})) == (403, "foreign_origin")
 
 
 def test_a_small_file_of_long_audio_never_reaches_the_model(start, model):
