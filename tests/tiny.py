@@ -11,8 +11,8 @@ from e2e.models import Conformer, Listener, Speller, Transducer, TransformerDeco
 from e2e.models.heads.classifiers import Projection
 from e2e.models.network import Network
 from e2e.models.objective import Objective
-from e2e.recognizers.neural.heads import bind
 from e2e.recognizers.neural.heads.base import Lesson
+from e2e.recognizers.neural.layers import bind
 from tests.tones import WORDS
 
 ENCODERS = {

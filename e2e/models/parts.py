@@ -45,7 +45,7 @@ class Decoder(Part):
         """
 
     @abstractmethod
-    def stepper(self, memory: Tensor, valid: Tensor) -> Stepper: ...
+    def stepper(self, memory: Tensor, valid: Tensor) -> Stepper[Tensor]: ...
 
 
 class FrameClassifier(Part):

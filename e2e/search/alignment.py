@@ -59,6 +59,12 @@ def align(log_probs: np.ndarray, tokens: np.ndarray, labels: Labels, margin: flo
     return along(path, log_prob, log_probs, tokens, labels)
 
 
+def ctc_log_prob(log_probs: np.ndarray, tokens: Sequence[int], blank: int) -> float:
+    """log P(tokens) under `log_probs` [frames, labels]; minus infinity if they do not fit."""
+    frames, path = np.require(log_probs, np.float32, ["C", "W"]), np.empty(len(log_probs), np.int32)
+    return _best_path(frames, np.array(tokens, np.int32), blank, 1000.0, path)
+
+
 def misfit(tokens: int, frames: int) -> InputError:
     return InputError(f"{tokens} tokens do not fit into {frames} frames. Is this the audio's own text?")
 

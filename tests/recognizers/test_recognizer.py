@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 
+import jiwer
 import numpy as np
 import pytest
 import torch
@@ -106,6 +107,19 @@ def test_only_a_whole_hotword_is_rewarded_in_the_attention_search(toy_hybrid):
     for phrase, reward in (("Bad cab", 1.5), ("bad cab ace", 0), ("cabe", 0)):
         (found,) = e2e.load(toy_hybrid, hotwords=[phrase], hotword_weight=1.5).recognize([clip])
         assert (found.text, found.parts["hotwords"]) == ("bad cab", pytest.approx(reward))
+
+
+@pytest.mark.parametrize("ctc_weight", [0, 0.01, 0.5])
+@pytest.mark.parametrize(
+    "reward",
+    [{"length_bonus": 40}, {"prior_weight": 30}, {"hotwords": ["cab"], "hotword_weight": 500}],
+    ids=lambda reward: next(iter(reward)),
+)
+def test_no_reward_makes_the_search_run_away(toy_hybrid, reward, ctc_weight):
+    clip = Clip(say("bad cab ace", np.random.default_rng(0)))
+    (found,) = e2e.load(toy_hybrid, ctc_weight=ctc_weight, **reward).recognize([clip])
+    assert 0 < len(found.tokens) <= 18
+    assert jiwer.wer("bad cab ace", found.text) <= 1
 
 
 @pytest.mark.parametrize("search", ["greedy", "ctc", "attention"])

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from e2e.data.text import Normalizer
 from e2e.data.tokenizer import EOS, Tokenizer
-from e2e.frontend.padding import pad
 from e2e.models.parts import Selection
 from e2e.recognizers.neural import plan
 from e2e.recognizers.neural.decoding import Decoding
@@ -16,6 +15,8 @@ from e2e.recognizers.neural.encoding import Encoding
 from e2e.recognizers.neural.heads.attention import Heard
 from e2e.recognizers.neural.language_models import Chosen
 from e2e.search.attention.ctc_prefix import CtcPrefixScorer
+from e2e.search.attention.lengths import without_loops
+from e2e.search.prior import Prior
 from e2e.search.settings import SearchSettings
 from lm.neural.model import NeuralModel
 from lm.neural.networks import NetworkConfig
@@ -45,12 +46,15 @@ def encoding(frames, seed):
 
 
 def heard(logits, memory):
-    return Encoding({"ctc": logits.log_softmax(-1).numpy(), "attention": Heard(memory)}, 0.06 * len(memory))
+    return Encoding(
+        {"ctc": logits.log_softmax(-1).numpy(), "attention": Heard(memory.numpy())}, 0.06 * len(memory)
+    )
 
 
-def decoding(network, ngram=None, neural=None, **given):
+def decoding(network, ngram=None, neural=None, prior=None, **given):
     heads = tiny.heads(network, TOKENIZER)
-    return Decoding(heads, plan.resolve(heads, SearchSettings(**given)), Chosen(ngram, neural), Normalizer())
+    resolved = plan.resolve(heads, SearchSettings(**given))
+    return Decoding(heads, resolved, Chosen(ngram, neural), Normalizer(), prior)
 
 
 def ctc_log_prob(log_probs, tokens):
@@ -74,15 +78,15 @@ def test_ctc_prefix_scores_equal_the_sum_over_all_paths(frames, prefix, seed):
             else:
                 exact += probability
 
-    scorer, so_far = CtcPrefixScorer(*pad([log_probs, encoding(7, seed).outputs["ctc"]])), 0.0
+    scorer, so_far = CtcPrefixScorer([log_probs, encoding(7, seed).outputs["ctc"]]), 0.0
     scorer.start(2)
     for token in prefix:
         so_far += scorer.score(None)[0, 0, token]
-        scorer.reorder(Selection(None, torch.zeros(2, 1, dtype=torch.long), torch.full((2, 1), token)))
+        scorer.reorder(Selection(None, np.zeros((2, 1), int), np.full((2, 1), token)))
     np.testing.assert_allclose(
-        (so_far + scorer.score(None)[0, 0, 1:]).exp(), starts[1:], rtol=1e-4, atol=1e-12
+        np.exp(so_far + scorer.score(None)[0, 0, 1:]), starts[1:], rtol=1e-4, atol=1e-12
     )
-    assert (so_far + scorer.finish()[0, 0]).exp().item() == pytest.approx(exact, rel=1e-4, abs=1e-12)
+    assert np.exp(so_far + scorer.finish()[0, 0]) == pytest.approx(exact, rel=1e-4, abs=1e-12)
 
 
 @pytest.mark.parametrize("decoder", tiny.DECODERS)
@@ -91,8 +95,9 @@ def test_a_wide_beam_equals_exhaustive_search(decoder, ngram, neural):
     network, ngram = tiny.network(decoder=decoder, vocabulary=6), NGRAMS[ngram]
     neural = neural and NeuralModel(NetworkConfig(neural, 8, 2, 2).build(6), TOKENIZER.units)
     weights = {"lm_weight": 0.6, "length_bonus": 0.8, "unknown_penalty": 0, "neural_lm_weight": 0.4}
+    weights["prior_weight"], prior = 0.2, Prior.of(map(TOKENIZER.encode, TEXT), 6)
     search = decoding(
-        network, ngram, neural, beam=100, nbest=5, ctc_weight=0.3, lm="n", neural_lm="m", **weights
+        network, ngram, neural, prior, beam=100, nbest=5, ctc_weight=0.3, lm="n", neural_lm="m", **weights
     )
     clips = [encoding(frames, seed) for seed, frames in enumerate((4, 2, 3))]
     for clip, found in zip(clips, search.nbest(clips), strict=True):
@@ -107,12 +112,14 @@ def test_a_wide_beam_equals_exhaustive_search(decoder, ngram, neural):
             scores[number] += 0.3 * ctc_log_prob(clip.outputs["ctc"], tokens) + (
                 0.4 * neural.score(units) if neural else 0
             )
+            scores[number] -= 0.2 * prior.log_prob(tokens)
             units = TOKENIZER.decode(tokens).split() if ngram is NGRAMS["words"] else units
             scores[number] += 0.8 * len(units) + (0.6 * ngram.score(units) if ngram else 0)
         best = np.argsort(-scores)[:5]
         assert [hypothesis.tokens for hypothesis in found] == [sentences[number] for number in best]
         assert [hypothesis.score for hypothesis in found] == pytest.approx(scores[best], abs=1e-3)
         assert sum(found[0].parts.values()) == pytest.approx(found[0].score)
+        assert found[0].parts["prior"] == pytest.approx(-0.2 * prior.log_prob(found[0].tokens), abs=1e-4)
 
 
 @pytest.mark.parametrize("decoder", tiny.DECODERS)
@@ -135,10 +142,26 @@ def biased(end_bias):
     return network
 
 
-def test_a_decoder_that_never_ends_stops_at_each_utterances_own_limit():
-    found = decoding(biased(-20), beam=2).nbest([encoding(5, 0), encoding(10, 1)])
-    assert [len(best.tokens) for (best,) in found] == [9, 18]  # 30 tokens a second, at 60 ms a frame
+def test_a_decoder_that_never_ends_is_stopped_and_loses_its_repeats():
+    found = decoding(biased(-20), beam=2).nbest([encoding(2, 0), encoding(100, 1)])
+    assert [best.text for (best,) in found] == ["a", "a"]
     assert found[0][0].score == pytest.approx(-20, abs=0.01)  # the end is scored once
+
+
+@pytest.mark.parametrize(
+    ("written", "seconds", "was_stopped", "left"),
+    [
+        ("one one one one one one", 2.5, False, "one one one one one one"),
+        ("so fast that nobody would follow it", 1.0, False, "so fast that nobody would follow it"),
+        ("he went to the door to the door to the door to the door", 2.0, False, "he went to the door"),
+        ("he said it was it was it was it was it was late", 2.0, False, "he said it was late"),
+        ("it goes on and never says a word twice", 1.0, True, "it goes on"),
+    ],
+)
+def test_only_a_runaway_loses_its_repeats(written, seconds, was_stopped, left):
+    words = written.split()
+    kept = without_loops([f" {word}".encode() for word in words], seconds, was_stopped)
+    assert " ".join(words[place] for place in kept) == left
 
 
 def test_the_empty_hypothesis_does_not_win_by_being_short():

@@ -5,7 +5,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -18,7 +17,7 @@ from e2e.search.attention.written import WrittenScorer, WrittenText, foreign_tok
 from lm.ngram.model import NgramModel
 
 SPELLINGS = (b" A", b"a", b" ", b"aa", b",", b"\xc3", b"\xa9", b" 2", b"1", b"-a")
-CHOICES = torch.arange(len(SPELLINGS))
+CHOICES = np.arange(len(SPELLINGS))
 LM = NgramModel.estimate([line.split() for line in ("a é two", "twenty one aa", "aé a a")], 2)
 
 
@@ -26,9 +25,9 @@ def total(scorer, tokens):
     scorer.start(1)
     score = 0.0
     for token in tokens:
-        only = torch.where(token == CHOICES, 0.0, -torch.inf)[None, None]
+        only = np.where(token == CHOICES, 0.0, -np.inf)[None, None]
         score += scorer.score(only)[0, 0, token].item()
-        scorer.reorder(Selection(None, torch.tensor([[0]]), torch.tensor([[token]])))
+        scorer.reorder(Selection(None, np.array([[0]]), np.array([[token]])))
     return score + scorer.finish().item()
 
 
@@ -64,7 +63,7 @@ def test_the_steps_add_up_to_the_whole_texts_score(tokens):
 def test_a_beam_holds_different_words_and_not_one_text_with_many_commas():
     text = written(length_bonus=3)
     scorers = {"text": (1.0, WrittenScorer(text, lambda: CHOICES, ["en"]))}
-    (found,) = BeamSearch(beam=6, nbest=30, patience=99)(scorers, torch.tensor([3]), lambda: CHOICES)
+    (found,) = BeamSearch(beam=6, nbest=30, patience=99)(scorers, np.array([3]), lambda: CHOICES)
     longest = [text.spoken(each.tokens, "en") for each in found if len(each.tokens) == 3]
     assert len(set(longest)) > 3
 

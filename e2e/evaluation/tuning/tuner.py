@@ -206,6 +206,7 @@ def _silence(settings: SearchSettings, tunable: Ranges) -> dict[str, Any]:
         return {}
     terms = {"lm_weight": settings.lm, "neural_lm_weight": settings.neural_lm}
     terms["unknown_penalty"] = settings.lm if "unknown_penalty" in tunable else None
+    terms["prior_weight"] = (settings.lm or settings.neural_lm) if "prior_weight" in tunable else None
     return {name: 0.0 for name, source in terms.items() if source} | {"closed_vocabulary": False}
 
 

@@ -12,10 +12,9 @@ from torch.nn.functional import gelu, linear, scaled_dot_product_attention
 
 from e2e.data.batching import batch_ends
 from e2e.frontend.padding import pad
-from e2e.models.heads.beam_cache import BeamCache
-from e2e.models.parts import Decoder, Selection
+from e2e.models.heads.beam_cache import BlockAttend, CachedDecoder
 from e2e.models.pretrained.taps import TappedEncoder
-from lm.neural.layers import Attend, attend_causally
+from lm.neural.layers import Attend
 
 _PACKED_FRAMES = 1500  # on a CPU, more at a time only overflow its caches
 
@@ -32,7 +31,7 @@ class _Attention(nn.Module):
         query, key, value = (each.unflatten(-1, (self.heads, -1)).transpose(1, 2) for each in projected)
         return self.out_proj(attend(query, key, value).transpose(1, 2).flatten(2))
 
-    def listen(self, states: Tensor, memory: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor]:
+    def listen(self, states: Tensor, memory: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         """Attention to the audio, and its weights [batch, heads, tokens, frames].
 
         Tokens are few and frames are many, so the keys and values are never made::
@@ -45,7 +44,7 @@ class _Attention(nn.Module):
         keys, values = (layer.weight.view(self.heads, -1, width) for layer in (self.k_proj, self.v_proj))
         query = self.q_proj(states).unflatten(-1, (self.heads, -1)) * keys.shape[1] ** -0.5
         scores = torch.einsum("bths,hsw->bhtw", query, keys).flatten(1, 2) @ memory.mT
-        weights = (scores if bias is None else scores + bias).softmax(-1)
+        weights = (scores + bias).softmax(-1)
         heard = torch.einsum("bhtw,hsw->bths", (weights @ memory).unflatten(1, rows), values)
         return self.out_proj(heard.flatten(2) + self.v_proj.bias), weights.unflatten(1, rows)
 
@@ -59,12 +58,10 @@ class _Block(nn.Module):
         self.final_layer_norm = nn.LayerNorm(width)
         self.fc1, self.fc2 = nn.Linear(width, hidden), nn.Linear(hidden, width)
 
-    def forward(
-        self, states: Tensor, attend: Attend, memory: Tensor | None = None, bias: Tensor | None = None
-    ) -> tuple[Tensor, Tensor | None]:
+    def forward(self, states: Tensor, attend: Attend, *source: Tensor) -> tuple[Tensor, Tensor | None]:
         states, weights = states + self.self_attn(self.self_attn_layer_norm(states), attend), None
-        if memory is not None:
-            heard, weights = self.encoder_attn.listen(self.encoder_attn_layer_norm(states), memory, bias)
+        if source:
+            heard, weights = self.encoder_attn.listen(self.encoder_attn_layer_norm(states), *source)
             states = states + heard
         return states + self.fc2(gelu(self.fc1(self.final_layer_norm(states)))), weights
 
@@ -114,7 +111,7 @@ class WhisperEncoder(TappedEncoder):
         return torch.cat([*tapped, self.layer_norm(states)], dim=-1)[0].split(frames)
 
 
-class WhisperDecoder(Decoder):
+class WhisperDecoder(CachedDecoder):
     def __init__(
         self,
         memory_size: int,
@@ -130,7 +127,7 @@ class WhisperDecoder(Decoder):
         suppressed_first: Sequence[int],
         alignment_heads: Sequence[Sequence[int]],
     ) -> None:
-        """A sentence's start token is its language's, and the rest of the prompt is put around it here.
+        """A sentence's start token is its language's. `forward` puts the rest of the prompt around it.
 
         Args:
             memory_size: The last so many channels of the encoder's output are read.
@@ -151,71 +148,31 @@ class WhisperDecoder(Decoder):
         self.layer_norm = nn.LayerNorm(memory_size)
 
     def forward(self, memory: Tensor, valid: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
-        tokens, skipped = self.prompted(previous), len(self.prompt) - 1
-        states, weights = self.read(tokens, slice(tokens.shape[1]), *self.source(memory, valid))
-        aligned = torch.stack([weights[block][:, head, skipped:] for block, head in self.alignment_heads])
-        return self.logits(states[:, skipped:]), aligned.mean(0)
-
-    def stepper(self, memory: Tensor, valid: Tensor) -> "_Stepper":
-        return _Stepper(self, *self.source(memory, valid))
+        prompt = previous.new_tensor(self.prompt).expand(len(previous), -1)
+        tokens = torch.cat([prompt[:, :1], previous[:, :1], prompt[:, 2:], previous[:, 1:]], dim=1)
+        return self.follow(memory, valid, tokens, skipped=len(self.prompt) - 1)
 
     def opening(self, memory: Tensor, valid: Tensor) -> Tensor:
         """[batch, vocabulary] probabilities of the token that tells the language, or that nobody speaks."""
         first = torch.full((len(memory), 1), self.prompt[0], device=memory.device)
-        states, _ = self.read(first, slice(1), *self.source(memory, valid))
-        return self.logits(states[:, 0]).float().softmax(-1)
+        return self.follow(memory, valid, first)[0][:, 0].float().softmax(-1)
 
-    def prompted(self, previous: Tensor) -> Tensor:
-        prompt = previous.new_tensor(self.prompt).expand(len(previous), -1)
-        return torch.cat([prompt[:, :1], previous[:, :1], prompt[:, 2:], previous[:, 1:]], dim=1)
-
-    def source(self, memory: Tensor, valid: Tensor) -> tuple[Tensor, Tensor | None]:
-        bias = None if valid.all() else torch.where(valid, 0, -torch.inf).to(memory.dtype)[:, None]
-        return memory[..., -self.width :].contiguous(), bias
+    def sources(self, memory: Tensor, valid: Tensor) -> list[Tensor]:
+        bias = torch.where(valid, 0, -torch.inf).to(memory.dtype)[:, None]
+        return [memory[..., -self.width :].contiguous(), bias]
 
     def read(
-        self,
-        tokens: Tensor,
-        positions: slice,
-        memory: Tensor,
-        bias: Tensor | None,
-        cache: BeamCache | None = None,
+        self, tokens: Tensor, positions: Tensor, sources: Sequence[Tensor], attend: BlockAttend
     ) -> tuple[Tensor, list[Tensor]]:
-        """The final states, and each block's attention to the audio."""
-        states, weights = self.embed_tokens(tokens) + self.embed_positions.weight[positions], []
+        states, weights = self.embed_tokens(tokens) + self.embed_positions(positions), []
         for number, block in enumerate(self.layers):
-            attend = partial(cache.attend, number) if cache else attend_causally
-            states, heard = block(states, attend, memory, bias)
+            states, heard = block(states, partial(attend, number), *sources)
             weights.append(heard)
         return self.layer_norm(states), weights
+
+    def alignment(self, weights: Sequence[Tensor]) -> Tensor:
+        return torch.stack([weights[block][:, head] for block, head in self.alignment_heads]).mean(0)
 
     def logits(self, states: Tensor) -> Tensor:
         # Of a strided input, torch would read the whole table once for each row of the batch.
         return linear(states.contiguous(), self.embed_tokens.weight)
-
-
-class _Stepper:
-    def __init__(self, decoder: WhisperDecoder, memory: Tensor, bias: Tensor | None) -> None:
-        self.decoder, self.memory, self.bias = decoder, memory, bias
-        self.cache = BeamCache(len(memory), memory.device)
-        self.suppressed = torch.tensor(decoder.suppressed, dtype=torch.long, device=memory.device)
-
-    def step(self, tokens: Tensor) -> Tensor:
-        decoder, (_, beam), position = self.decoder, tokens.shape, self.cache.position
-        if position:
-            self.cache.advance(beam)
-        else:
-            tokens = decoder.prompted(tokens)
-            self.cache.prompt(tokens.shape[1])
-        states, _ = decoder.read(
-            tokens, slice(position, self.cache.position), self.memory, self.bias, self.cache
-        )
-        logits = decoder.logits(states[:, -beam:]).index_fill_(-1, self.suppressed, -torch.inf)
-        if not position:
-            logits[..., decoder.suppressed_first] = -torch.inf
-        return logits
-
-    def reorder(self, selection: Selection) -> None:
-        self.cache.reorder(selection)
-        self.memory = selection.of_utterances(self.memory)
-        self.bias = None if self.bias is None else selection.of_utterances(self.bias)

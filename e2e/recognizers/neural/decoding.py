@@ -26,6 +26,7 @@ class Decoding:
     lms: Chosen
     normalizer: Normalizer
     prior: Prior | None = None
+    threads: int = 1
 
     @property
     def head(self) -> Head:
@@ -74,7 +75,9 @@ class Decoding:
 
     def _guidance(self, settings: SearchSettings) -> Guidance:
         neural = None if settings.rescore else self.lms.neural
-        return Guidance(settings, self.normalizer, self.heads, self.lms.ngram, neural, self.prior)
+        return Guidance(
+            settings, self.normalizer, self.heads, self.lms.ngram, neural, self.prior, self.threads
+        )
 
     def _rescored(self, encoding: Encoding, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
         sentences, texts = [each.tokens for each in hypotheses], [each.text for each in hypotheses]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import lm
 from e2e.data.text import Normalizer
@@ -11,9 +11,11 @@ from e2e.data.vocabulary import BytePairs, Vocabulary
 from e2e.search.compatibility import check_language_model
 from e2e.search.settings import SearchSettings
 from lm.model import LanguageModel
-from lm.neural.model import NeuralModel
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError
+
+if TYPE_CHECKING:
+    from lm.neural.model import NeuralModel
 
 _MOST_REMEMBERED = 100_000
 
@@ -27,7 +29,7 @@ class TextRescorer:
 
     def scores(self, texts: Sequence[str]) -> list[float]:
         # Ours learnt normalised text. A pretrained one has read everything but whole sentences in capitals.
-        is_ours = isinstance(self.model, NeuralModel)
+        is_ours = not self.model.units.are_words
         texts = [self.normalizer(text) if is_ours else _as_prose(text) for text in texts]
         if len(self._known) > _MOST_REMEMBERED:
             self._known.clear()
@@ -42,7 +44,7 @@ def _as_prose(text: str) -> str:
 
 class Chosen(NamedTuple):
     ngram: NgramModel | None = None
-    neural: NeuralModel | None = None
+    neural: "NeuralModel | None" = None
     """Over the pieces that the search writes."""
     rescorer: TextRescorer | None = None
 
@@ -83,7 +85,7 @@ class LanguageModels:
             return {"ngram": model}
         if isinstance(vocabulary, Tokenizer) and model.units.fingerprint == vocabulary.units.fingerprint:
             return {"neural": model}
-        if isinstance(model, NeuralModel) and not self._is_pretrained:
+        if not (model.units.are_words or self._is_pretrained):
             raise InputError(
                 "The LM is over another tokenizer's pieces. Train it with this model's tokenizer."
             )

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from e2e.hypothesis import Hypothesis
 from e2e.search.attention.scorers import Scorer
-from e2e.search.attention.stepping import Selection
+from e2e.search.attention.stepping import Selection, largest
 
-Choices = Callable[[], Tensor]
+Choices = Callable[[], np.ndarray]
 """The token in each column of this step's scores, [columns] or [batch, beam, columns]; -1 if it is barred."""
 
 
@@ -31,66 +30,69 @@ class BeamSearch:
     beam: int
     nbest: int = 1
     patience: float = 0.0
-    end_margin: float = torch.inf
-    end_lag: float = torch.inf
+    end_margin: float = np.inf
+    end_lag: float = np.inf
 
     def __call__(
-        self, scorers: Mapping[str, tuple[float, Scorer]], limits: Tensor, choices: Choices
+        self, scorers: Mapping[str, tuple[float, Scorer]], limits: np.ndarray, choices: Choices
     ) -> list[list[Hypothesis]]:
         """The best hypotheses (tokens and scores, no text) of at most `limits` [batch] tokens."""
         batch = len(limits)
         finished: list[list[Hypothesis]] = [[] for _ in range(batch)]
-        active = torch.arange(batch)
-        bar = torch.full((batch,), -torch.inf, dtype=torch.float64)  # the score to beat for the n-best list
-        history = torch.zeros(batch, 1, 0, dtype=torch.long)
-        parts = torch.zeros(batch, 1, len(scorers), dtype=torch.float64)
+        active = np.arange(batch)
+        bar = np.full(batch, -np.inf)  # the score to beat for the n-best list
+        history = np.zeros((batch, 1, 0), np.int64)
+        parts = np.zeros((batch, 1, len(scorers)))
         for _, scorer in scorers.values():
             scorer.start(batch)
 
         while True:
-            at_limit = (limits[active] <= history.shape[2])[:, None]
-            tokens = choices().expand(*parts.shape[:2], -1)
+            at_limit = limits[active] <= history.shape[2]
+            tokens = choices()
             steps, total, ends, may_end = self._score(scorers, parts, tokens < 0)
-            endings, leading = (parts + ends).sum(-1), total.amax((1, 2))[:, None]
-            may_end &= ~(endings < leading - self.end_lag)
-            endings.masked_fill_(~(may_end | at_limit | (leading == -torch.inf)), -torch.inf)
-            for row, beam in (endings > bar[active, None]).nonzero().tolist():
-                utterance = int(active[row])
+            places = largest(total.reshape(len(active), -1), self.beam)
+            chosen = np.arange(len(active))[:, None], *np.divmod(places, total.shape[2])
+            best, endings = total[chosen], (parts + ends).sum(-1)
+            may_end &= ~(endings < best[:, :1] - self.end_lag)
+            may_end |= at_limit[:, None] | (best[:, :1] == -np.inf)
+            for row, beam in np.argwhere(may_end & (endings > bar[active, None])).tolist():
+                found = finished[active[row]]
                 named = dict(zip(scorers, (parts[row, beam] + ends[row, beam]).tolist(), strict=True))
-                ending = Hypothesis("", sum(named.values()), named, tokens=tuple(history[row, beam].tolist()))
-                finished[utterance] = sorted([*finished[utterance], ending], key=lambda h: -h.score)[
-                    : self.nbest
-                ]
-                if len(finished[utterance]) == self.nbest:
-                    bar[utterance] = finished[utterance][-1].score
+                found.append(
+                    Hypothesis("", sum(named.values()), named, tokens=tuple(history[row, beam].tolist()))
+                )
+                found[:] = sorted(found, key=lambda hypothesis: -hypothesis.score)[: self.nbest]
+                if len(found) == self.nbest:
+                    bar[active[row]] = found[-1].score
 
-            best, places = total.flatten(1).topk(min(self.beam, total[0].numel()))
-            going = (best[:, 0] + self.patience > bar[active]) & ~at_limit[:, 0]
+            going = (best[:, 0] + self.patience > bar[active]) & ~at_limit
             if not going.any():
                 return finished
-            best, places, active = best[going], places[going], active[going]
-            kept = None if going.all() else going.nonzero()[:, 0]
-            chosen = tokens[going].flatten(1).gather(1, places).clamp(min=0)
-            selection = Selection(kept, places // tokens.shape[2], chosen)
-            gains = [selection.of_utterances(step).flatten(1).gather(1, places) for step in steps]
-            parts = selection.of_beams(parts) + torch.stack(gains, dim=-1)
-            parts[best == -torch.inf] = -torch.inf  # a beam that is wider than the choices has empty places
-            history = torch.cat([selection.of_beams(history), selection.tokens[..., None]], dim=-1)
+            added = np.broadcast_to(tokens, total.shape)[chosen].clip(0)
+            selection = Selection(
+                None if going.all() else np.flatnonzero(going), chosen[1][going], added[going]
+            )
+            parts = selection.of_beams(parts) + np.stack([step[chosen] for step in steps], axis=-1)[going]
+            parts[best[going] == -np.inf] = -np.inf  # a beam that is wider than the choices has empty places
+            history = np.concatenate([selection.of_beams(history), selection.tokens[..., None]], axis=-1)
+            active = active[going]
             for _, scorer in scorers.values():
                 scorer.reorder(selection)
 
     def _score(
-        self, scorers: Mapping[str, tuple[float, Scorer]], parts: Tensor, barred: Tensor
-    ) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
+        self, scorers: Mapping[str, tuple[float, Scorer]], parts: np.ndarray, barred: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
         """Each scorer's weighted step, the extensions' totals, the weighted ends, and which beams may end."""
-        total = torch.where(barred, -torch.inf, parts.sum(-1, keepdim=True))
-        steps: list[Tensor] = []
-        ends: list[Tensor] = []
-        for weight, scorer in scorers.values():
-            step, end = scorer.score(total), scorer.finish()
+        total = np.where(barred, -np.inf, parts.sum(-1, keepdims=True))
+        steps: list[np.ndarray] = []
+        ends = np.empty_like(parts)
+        for number, (weight, scorer) in enumerate(scorers.values()):
+            step, ends[..., number] = scorer.score(total), scorer.finish()
             if not steps:
-                may_end = ~(end < step.masked_fill(barred, -torch.inf).amax(-1) - self.end_margin)
+                may_end = np.ones(parts.shape[:2], bool)
+                if self.end_margin < np.inf:
+                    may_end = ends[..., 0] >= np.where(barred, -np.inf, step).max(-1) - self.end_margin
+            ends[..., number] *= weight
             steps.append(weight * step)
-            ends.append(weight * end.double())
             total += steps[-1]
-        return steps, total, torch.stack(ends, dim=-1), may_end
+        return steps, total, ends, may_end

@@ -11,8 +11,6 @@ from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from e2e.data.readings import has_short_forms, readings
 from e2e.data.text import Normalizer
@@ -144,7 +142,7 @@ class WrittenScorer:
     """
 
     def __init__(
-        self, text: WrittenText, choices: Callable[[], Tensor], languages: Sequence[str | None]
+        self, text: WrittenText, choices: Callable[[], np.ndarray], languages: Sequence[str | None]
     ) -> None:
         self.text, self.choices, self.languages = text, choices, languages
 
@@ -152,7 +150,7 @@ class WrittenScorer:
         state = self.text.fusion.start_state
         self.beams = [[_Prefix(_Chunk(state, b"", False, language), 0.0, "")] for language in self.languages]
 
-    def score(self, so_far: Tensor) -> Tensor:
+    def score(self, so_far: np.ndarray) -> np.ndarray:
         places = hopeful_places(so_far, self.choices())
         grown = self._grow([(self.beams[row][beam], token) for row, beam, _, token, _ in places])
         self._grown, best = {}, dict[tuple[int, str, bytes], tuple[float, float, int, int]]()
@@ -164,9 +162,9 @@ class WrittenScorer:
         scores = np.full(so_far.shape, -np.inf)
         for (row, *_), (_, gain, beam, column) in best.items():
             scores[row, beam, column] = gain + self.text.token_bonus
-        return torch.from_numpy(scores)
+        return scores
 
-    def finish(self) -> Tensor:
+    def finish(self) -> np.ndarray:
         prefixes = [prefix for beams in self.beams for prefix in beams]
         chunks = [prefix.chunk._replace(closed=True) for prefix in prefixes]
         last = list(map(self.text.read(chunks).get, chunks))
@@ -174,7 +172,7 @@ class WrittenScorer:
         gains = [
             reading.score - prefix.lent for prefix, reading in zip(prefixes, last, strict=True) if reading
         ]
-        return torch.from_numpy(ends + np.array(gains)).view(len(self.beams), -1)
+        return (ends + np.array(gains)).reshape(len(self.beams), -1)
 
     def reorder(self, selection: Selection) -> None:
         self.beams = selection.of_grown(self.beams, self._grown)

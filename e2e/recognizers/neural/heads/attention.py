@@ -1,40 +1,41 @@
 """A decoder that attends to the audio, and writes a token at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn import functional
 
-from e2e.frontend.padding import pad, valid_mask
 from e2e.hypothesis import Hypothesis, Word
-from e2e.models.objective import Objective
-from e2e.models.parts import Decoder
 from e2e.recognizers.base import AlignmentMap
 from e2e.recognizers.neural.encoding import Encoding
-from e2e.recognizers.neural.heads.base import Guidance, Head, Lesson, with_parts
+from e2e.recognizers.neural.heads.base import Guidance, Head, with_parts
 from e2e.recognizers.neural.timing import attended_words
 from e2e.search.attention.beam import BeamSearch, Choices
-from e2e.search.attention.scorers import DecoderScorer, NeuralLmScorer, Scorer, TextScorer
+from e2e.search.attention.lengths import Allowance, without_loops
+from e2e.search.attention.scorers import DecoderScorer, NeuralLmScorer, PriorScorer, Scorer, TextScorer
+from e2e.search.attention.stepping import Writer, log_softmax, padded
 from e2e.search.fusion import Fusion
+from e2e.search.settings import SearchSettings
 
 MOST_TOKENS_A_SECOND = 30
 _END_MARGIN = 4.0
 _MOST_BEAMS = 4096  # of a batch, whatever its size, to bound memory
 _MOST_LOGITS = 1 << 24  # of one forced pass
+_PRIOR_COST = 5.0  # of a token that the bigram finds unlikely
+_REWARD_SHARES = (1.0, 0.5, 0.2)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Heard:
     """A clip's output: the encoder's [frames, size], and what the decoder can tell before it writes."""
 
-    memory: Tensor
+    memory: np.ndarray
     language: str | None = None
     no_speech: float = 0.0
+    draft: Sequence[int] | None = None
+    """Kept once it is made, since tuning searches a clip many times."""
 
     @property
     def nbytes(self) -> int:
@@ -42,72 +43,35 @@ class Heard:
 
 
 class AttentionHead(Head):
-    layers: Decoder
-    role, title, beam = "attention", "attention decoder", 10
-    end_lag: ClassVar[float] = torch.inf
+    layers: Writer
+    role, title, beam, subtracts_prior = "attention", "attention decoder", 10, True
+    end_lag: ClassVar[float] = np.inf
     patience: ClassVar[float] = 6.0
 
-    def losses(self, lesson: Lesson, objective: Objective) -> tuple[Tensor, Tensor]:
-        decoder, (memory, frames, tokens, counts, progress, language) = self.layers, lesson
-        valid = valid_mask(frames, memory.shape[1])
-        previous, targets = self._teacher_forcing(tokens, counts, language)
-        if decoder.training and objective.scheduled_sampling:
-            with torch.no_grad():
-                logits = decoder(memory, valid, previous)[0][:, :-1].float().nan_to_num()
-                guesses = (logits - torch.empty_like(logits).exponential_().log()).argmax(-1)
-                swapped = (
-                    torch.rand(guesses.shape, device=guesses.device) < objective.scheduled_sampling * progress
-                )
-                previous[:, 1:] = torch.where(swapped, guesses, tokens)
-        logits, weights = decoder(memory, valid, previous)
-        losses = functional.cross_entropy(
-            logits.float().flatten(0, 1),
-            targets.flatten(),
-            reduction="none",
-            label_smoothing=objective.label_smoothing,
-        ).view_as(targets)
-        if decoder.training and objective.guided_attention:
-            weight = objective.guided_attention * max(0.0, 1 - 2 * progress)
-            losses = losses + weight * _off_diagonal(weights, frames, counts + 1)
-        return (losses * valid_mask(counts + 1, targets.shape[1])).sum(1), counts >= 0
-
-    def outputs(self, memory: Tensor, frames: Tensor) -> list[Heard]:
-        return [Heard(row[:count].clone()) for row, count in zip(memory, frames.tolist(), strict=True)]
+    def outputs(self, heard: Sequence[np.ndarray]) -> list[Heard]:
+        return [Heard(memory.copy()) for memory in heard]
 
     def search(self, encodings: Sequence[Encoding], guidance: Guidance) -> list[list[Hypothesis]]:
-        settings, weights = guidance.settings, guidance.settings.term_weights()
-        helpers = {role: head for role, head in guidance.heads.items() if head is not self and weights[role]}
-        is_steered = (
-            guidance.ngram or settings.length_bonus or settings.hotwords or settings.closed_vocabulary
+        """Rewards make up for what an LM charges. Where they have bought more text than a draft makes
+        plausible, the clip is searched again with less of them, and at last with none."""
+        lists: dict[int, list[Hypothesis]] = {}
+        limits = [self._limit(encoding, bool(self._helpers(guidance))) for encoding in encodings]
+        if _rewards(guidance.settings):
+            allowances = [Allowance.around(draft) for draft in self._drafts(encodings, guidance)]
+            for share in _REWARD_SHARES:
+                left = [number for number in range(len(encodings)) if number not in lists]
+                clips = [(encodings[n], min(limits[n], 2 * allowances[n].tokens)) for n in left]
+                for number, found in zip(left, self._search(clips, _sparing(guidance, share)), strict=True):
+                    if allowances[number].holds(self._spellings(found[0].tokens)):
+                        lists[number] = found
+            guidance = _sparing(guidance, 0.0)
+        left = [number for number in range(len(encodings)) if number not in lists]
+        lists.update(
+            zip(left, self._search([(encodings[n], limits[n]) for n in left], guidance), strict=True)
         )
-        text = self._text(guidance) if is_steered else None
-        rewards = max(0.0, weights["length"]) + settings.hotword_weight * bool(settings.hotwords)
-        search = BeamSearch(
-            guidance.beam,
-            settings.nbest,
-            patience=self.patience + rewards if rewards else 0.0,
-            end_margin=0.0 if settings.search == "greedy" else torch.inf if helpers else _END_MARGIN,
-            end_lag=torch.inf if helpers else self.end_lag,
-        )
-        size = max(1, min(settings.batch_size, _MOST_BEAMS // guidance.beam))
-        lists = []
-        for start in range(0, len(encodings), size):
-            batch = encodings[start : start + size]
-            languages = [self._language(encoding, settings.language) for encoding in batch]
-            decoder, choices = self._decoder_scorer(batch, languages, guidance)
-            scorers: dict[str, tuple[float, Scorer]] = (
-                {self.role: (weights[self.role], decoder)} if decoder else {}
-            )
-            for role, head in helpers.items():
-                scorers[role] = weights[role], head.scorer(batch, self.vocabulary, choices, guidance)
-            if guidance.neural and weights[guidance.neural_part]:
-                scorers[guidance.neural_part] = weights[guidance.neural_part], NeuralLmScorer(guidance.neural)
-            if text:
-                scorers["text"] = 1.0, self._text_scorer(text, choices, languages, guidance)
-            limits = torch.tensor([self._limit(encoding, bool(helpers)) for encoding in batch])
-            for found, language in zip(search(scorers, limits, choices), languages, strict=True):
-                lists.append([self._spelled(each, text, language) for each in found] or [Hypothesis("")])
-        return lists
+        if self._helpers(guidance):  # CTC has heard every token, so one for each frame is no sign of a loop
+            limits = [limit + 1 for limit in limits]
+        return [self._unlooped(lists[n], each.seconds, limits[n]) for n, each in enumerate(encodings)]
 
     def log_probs(
         self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None
@@ -120,15 +84,79 @@ class AttentionHead(Head):
 
     def words(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> tuple[Word, ...]:
         log_probs, weights = self._force(encoding, [tokens], language)
-        spellings = [self.vocabulary.spellings[token] for token in tokens]
+        spellings = self._spellings(tokens)
         return attended_words(spellings, log_probs[0], weights[0], self.frame_seconds)
 
     def picture(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> AlignmentMap:
         weights = self._force(encoding, [tokens], language)[1][0, :-1]
         return AlignmentMap("attention", weights / weights.max(axis=1, keepdims=True), self._names(tokens))
 
-    def _start(self, language: str | None) -> int:
-        return self.vocabulary.end
+    def _search(self, clips: Sequence[tuple[Encoding, int]], guidance: Guidance) -> list[list[Hypothesis]]:
+        """The beam search of each clip, which comes with the most tokens that it may get."""
+        if not clips:
+            return []
+        settings, weights, helpers = (
+            guidance.settings,
+            guidance.settings.term_weights(),
+            self._helpers(guidance),
+        )
+        is_steered = (
+            guidance.ngram or settings.length_bonus or settings.hotwords or settings.closed_vocabulary
+        )
+        text, rewards = self._text(guidance) if is_steered else None, _rewards(settings)
+        search = BeamSearch(
+            guidance.beam,
+            settings.nbest,
+            patience=self.patience + rewards if rewards else 0.0,
+            end_margin=0.0 if settings.search == "greedy" else np.inf if helpers else _END_MARGIN,
+            end_lag=np.inf if helpers else self.end_lag,
+        )
+        size = max(1, min(settings.batch_size, _MOST_BEAMS // guidance.beam))
+        lists = []
+        for start in range(0, len(clips), size):
+            batch, limits = zip(*clips[start : start + size], strict=True)
+            languages = [self._language(encoding, settings.language) for encoding in batch]
+            decoder, choices = self._decoder_scorer(batch, languages, guidance)
+            scorers: dict[str, tuple[float, Scorer]] = (
+                {self.role: (weights[self.role], decoder)} if decoder else {}
+            )
+            for role, head in helpers.items():
+                scorers[role] = weights[role], head.scorer(batch, self.vocabulary, choices, guidance)
+            if guidance.neural and weights[guidance.neural_part]:
+                scorers[guidance.neural_part] = weights[guidance.neural_part], NeuralLmScorer(guidance.neural)
+            if guidance.prior and weights["prior"]:
+                scorers["prior"] = weights["prior"], PriorScorer(guidance.prior)
+            if text:
+                scorers["text"] = 1.0, self._text_scorer(text, choices, languages, guidance)
+            for found, language in zip(search(scorers, np.array(limits), choices), languages, strict=True):
+                lists.append([self._spelled(each, text, language) for each in found] or [Hypothesis("")])
+        return lists
+
+    def _helpers(self, guidance: Guidance) -> dict[str, Head]:
+        weights = guidance.settings.term_weights()
+        return {role: head for role, head in guidance.heads.items() if head is not self and weights[role]}
+
+    def _drafts(self, encodings: Sequence[Encoding], guidance: Guidance) -> list[list[bytes]]:
+        """Each clip's greedy transcript: a helper's, which costs nothing, or else the decoder's own."""
+        for helper in self._helpers(guidance).values():
+            return [helper._spellings(helper.draft(encoding)) for encoding in encodings]
+        new = [encoding for encoding in encodings if encoding.outputs[self.role].draft is None]
+        greedy = Guidance(SearchSettings("greedy", batch_size=64), guidance.normalizer, {})
+        for encoding, (best,) in zip(new, self.search(new, greedy), strict=True):
+            encoding.outputs[self.role].draft = best.tokens
+        return [self._spellings(encoding.outputs[self.role].draft) for encoding in encodings]
+
+    def _unlooped(self, hypotheses: list[Hypothesis], seconds: float, limit: int) -> list[Hypothesis]:
+        """One that is cut keeps the score that the search gave it."""
+        distinct: dict[tuple[int, ...], Hypothesis] = {}
+        for each in hypotheses:
+            kept = without_loops(self._spellings(each.tokens), seconds, len(each.tokens) >= limit)
+            tokens = tuple(each.tokens[place] for place in kept)
+            distinct.setdefault(tokens, replace(each, tokens=tokens, text=self.vocabulary.decode(tokens)))
+        return list(distinct.values())
+
+    def _prompt(self, language: str | None) -> list[int]:
+        return [self.vocabulary.end]
 
     def _language(self, encoding: Encoding, given: str | None) -> str | None:
         return given or encoding.outputs[self.role].language
@@ -148,21 +176,20 @@ class AttentionHead(Head):
 
     def _beginning(
         self, batch: Sequence[Encoding], languages: Sequence[str | None]
-    ) -> tuple[Any, Tensor, int]:
-        memory, valid = self._memories(batch)
-        starts = torch.tensor([self._start(language) for language in languages], device=memory.device)
-        return self.layers.stepper(memory, valid), starts, self.vocabulary.end
+    ) -> tuple[Any, np.ndarray, int]:
+        stepper = self.layers.stepper([encoding.outputs[self.role].memory for encoding in batch])
+        return stepper, np.array(list(map(self._prompt, languages)), np.int64), self.vocabulary.end
 
     @cached_property
-    def _writable(self) -> Tensor:
-        return torch.tensor([token if text else -1 for token, text in enumerate(self.vocabulary.spellings)])
+    def _writable(self) -> np.ndarray:
+        return np.array([token if text else -1 for token, text in enumerate(self.vocabulary.spellings)])
 
     def _text(self, guidance: Guidance) -> Any:
         """What scores the text of hypotheses."""
         return Fusion(self.vocabulary.pieces, self.vocabulary.blank, guidance.ngram, **guidance.text_options)
 
     def _text_scorer(
-        self, text: Any, choices: Callable[[], Tensor], languages: Sequence[str | None], guidance: Guidance
+        self, text: Any, choices: Choices, languages: Sequence[str | None], guidance: Guidance
     ) -> Scorer:
         return TextScorer(text, shortlist=max(64, 2 * guidance.beam))
 
@@ -176,16 +203,6 @@ class AttentionHead(Head):
         written = self.vocabulary.decode(hypothesis.tokens)
         return with_parts(replace(hypothesis, text=written, language=language), parts)
 
-    def _memories(self, encodings: Sequence[Encoding]) -> tuple[Tensor, Tensor]:
-        """The padded memory [batch, frames, size] and its mask."""
-        memory, frames = pad([encoding.outputs[self.role].memory for encoding in encodings])
-        return memory, valid_mask(frames, memory.shape[1])
-
-    def _teacher_forcing(self, tokens: Tensor, counts: Tensor, language: str | None) -> tuple[Tensor, Tensor]:
-        """What the decoder reads and what it should predict, both [batch, tokens + 1]."""
-        targets = functional.pad(tokens, (0, 1)).scatter(1, counts[:, None], self.vocabulary.end)
-        return functional.pad(tokens, (1, 0), value=self._start(language)), targets
-
     def _force(
         self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -194,22 +211,26 @@ class AttentionHead(Head):
         Returns each token's log-probability [sentences, longest + 1], zero past the end, and its attention
         weights [sentences, longest + 1, frames].
         """
-        memory, valid = self._memories([encoding] * len(sentences))
-        tokens, counts = pad(
-            [torch.tensor(each, dtype=torch.long, device=memory.device) for each in sentences]
+        prompt = self._prompt(self._language(encoding, language))
+        rows, valid = padded(
+            [np.array([*prompt, *each, self.vocabulary.end], np.int64) for each in sentences]
         )
-        previous, targets = self._teacher_forcing(tokens, counts, self._language(encoding, language))
-        logits, weights = self.layers(memory, valid, previous)
-        log_probs = logits.float().log_softmax(-1).gather(-1, targets[..., None]).squeeze(-1)
-        return (
-            log_probs * valid_mask(counts + 1, targets.shape[1])
-        ).cpu().numpy(), weights.float().cpu().numpy()
+        logits, weights = self.layers.force(encoding.outputs[self.role].memory, rows[:, :-1])
+        written = slice(len(prompt) - 1, None)
+        log_probs = np.take_along_axis(log_softmax(logits[:, written]), rows[:, len(prompt) :, None], -1)
+        return log_probs[..., 0] * valid[:, len(prompt) :], weights[:, written]
 
 
-def _off_diagonal(weights: Tensor, frames: Tensor, counts: Tensor) -> Tensor:
-    """[batch, tokens]: how much attention falls far from where an even speaking rate would put it."""
-    _, most_tokens, most_frames = weights.shape
-    text = (torch.arange(most_tokens, device=weights.device) + 0.5) / counts[:, None]
-    time = (torch.arange(most_frames, device=weights.device) + 0.5) / frames[:, None]
-    distance = text[:, :, None] - time[:, None, :]
-    return (weights * (1 - (-0.5 * (distance / 0.2) ** 2).exp())).sum(-1)
+def _rewards(settings: SearchSettings) -> float:
+    """About the most that one token can add to a score."""
+    weights = settings.term_weights()
+    hotword = weights["hotwords"] * bool(settings.hotwords)
+    return max(0.0, weights["length"]) + max(0.0, hotword) + _PRIOR_COST * weights["prior"]
+
+
+def _sparing(guidance: Guidance, share: float) -> Guidance:
+    """With only a `share` of each reward."""
+    names = ("length_bonus", "prior_weight", "hotword_weight")
+    given = {name: getattr(guidance.settings, name) or 0.0 for name in names}
+    spared = {name: min(value, share * value) for name, value in given.items()}
+    return replace(guidance, settings=guidance.settings.updated(**spared))

@@ -1,33 +1,37 @@
-"""What makes a network's layers a head: their loss, their search, and their alignment."""
+"""What makes a network's layers a head: their search and their alignment, in NumPy whatever runs them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from e2e.data.text import Normalizer
 from e2e.data.vocabulary import Vocabulary
 from e2e.hypothesis import Hypothesis, Word
-from e2e.models.objective import Objective
 from e2e.recognizers.base import AlignmentMap
 from e2e.recognizers.neural.encoding import Encoding
+from e2e.search.attention.beam import Choices
 from e2e.search.attention.scorers import Scorer
 from e2e.search.prior import Prior
 from e2e.search.settings import SearchSettings
-from lm.neural.model import NeuralModel
 from lm.ngram.model import NgramModel
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from e2e.models.objective import Objective
+    from lm.neural.model import NeuralModel
 
 
 class Lesson(NamedTuple):
     """A batch to learn from. `progress` runs from 0 to 1 through training."""
 
-    memory: Tensor  # [batch, frames, size]
-    frames: Tensor
-    tokens: Tensor  # [batch, tokens]
-    counts: Tensor
+    memory: "Tensor"  # [batch, frames, size]
+    frames: "Tensor"
+    tokens: "Tensor"  # [batch, tokens]
+    counts: "Tensor"
     progress: float = 0.0
     language: str | None = None
 
@@ -40,16 +44,13 @@ class Guidance:
     normalizer: Normalizer
     heads: Mapping[str, "Head"]
     ngram: NgramModel | None = None
-    neural: NeuralModel | None = None
+    neural: "NeuralModel | None" = None
     prior: Prior | None = None
+    threads: int = 1
 
     @property
     def beam(self) -> int:
         return self.settings.beam or 1
-
-    @property
-    def threads(self) -> int:
-        return self.settings.threads or torch.get_num_threads()
 
     @property
     def neural_part(self) -> str:
@@ -85,14 +86,16 @@ class Head(ABC):
     slow_search: ClassVar[bool] = False
     subtracts_prior: ClassVar[bool] = False
     """Whether it learns the transcripts, so that `prior_weight` can make room for an LM."""
+    facts: ClassVar[tuple[str, ...]] = ()
+    """The attributes of the layers that it reads, which are plain data. An export stores them."""
 
-    @abstractmethod
-    def losses(self, lesson: Lesson, objective: Objective) -> tuple[Tensor, Tensor]:
+    def losses(self, lesson: Lesson, objective: "Objective") -> "tuple[Tensor, Tensor]":
         """[batch] losses, each summed over its utterance, and which transcripts fit their audio."""
+        return self.layers.losses(lesson, objective)
 
-    @abstractmethod
-    def outputs(self, memory: Tensor, frames: Tensor) -> list[Any]:
-        """What the other methods need of each clip in the encoder's padded output."""
+    def outputs(self, heard: Sequence[np.ndarray]) -> list[Any]:
+        """What the other methods need of each clip, from the [rows, size] that the layers made of it."""
+        return list(heard)
 
     @abstractmethod
     def search(self, encodings: Sequence[Encoding], guidance: Guidance) -> list[list[Hypothesis]]:
@@ -115,11 +118,15 @@ class Head(ABC):
         """Only the best words of `search`, for heads that can then skip work."""
         return [best.text for best, *_ in self.search(encodings, guidance)]
 
+    def draft(self, encoding: Encoding) -> list[int]:
+        """A helper's quick guess at the clip's tokens."""
+        raise NotImplementedError(f"{self.title} cannot help in another head's search")
+
     def scorer(
         self,
         batch: Sequence[Encoding],
         vocabulary: Vocabulary,
-        choices: Callable[[], Tensor],
+        choices: Choices,
         guidance: Guidance,
     ) -> Scorer:
         """This head as a helper in another's label-synchronous search, which writes in `vocabulary`."""
@@ -135,10 +142,11 @@ class Head(ABC):
         stand_in = next((piece for piece in vocabulary.pieces if piece.isalpha() and len(piece) == 1), "")
         return vocabulary.encode(" ".join(word or stand_in or min(vocabulary.alphabet) for word in words))
 
+    def _spellings(self, tokens: Sequence[int]) -> list[bytes]:
+        return [self.vocabulary.spellings[token] for token in tokens]
+
     def _names(self, tokens: Sequence[int]) -> list[str]:
-        return [
-            self.vocabulary.spellings[token].decode(errors="replace").replace(" ", "▁") for token in tokens
-        ]
+        return [each.decode(errors="replace").replace(" ", "▁") for each in self._spellings(tokens)]
 
 
 def with_parts(hypothesis: Hypothesis, parts: Mapping[str, float]) -> Hypothesis:

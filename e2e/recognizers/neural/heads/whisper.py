@@ -1,19 +1,18 @@
 """Whisper's decoder: an attention head that has languages, a large vocabulary and a written style."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
-from torch import Tensor
 
-from e2e.frontend.padding import valid_mask
 from e2e.hypothesis import Hypothesis
-from e2e.models.pretrained.whisper import WhisperDecoder
 from e2e.recognizers.neural.encoding import Encoding
 from e2e.recognizers.neural.heads.attention import MOST_TOKENS_A_SECOND, AttentionHead, Heard
 from e2e.recognizers.neural.heads.base import Guidance
 from e2e.search.attention.beam import Choices
 from e2e.search.attention.scorers import Scorer, Shortlist
+from e2e.search.attention.stepping import Writer, log_softmax
 from e2e.search.attention.written import WrittenScorer, WrittenText, foreign_tokens
 from lm.support.errors import InputError, nearest
 
@@ -22,25 +21,39 @@ _SHORTLIST = 32
 _NO_SPEECH, _SURE_TOKEN = 0.6, -1.0
 
 
-class WhisperHead(AttentionHead):
-    layers: WhisperDecoder
-    beam, lm_weight, slow_search = 5, 0.15, True
-    repays_lm, ctc_weights, end_lag, patience = True, (0.0, 0.15, 0.9), 2.5, 1.0
+class Whisper(Writer, Protocol):
+    """`WhisperDecoder` says what these are."""
 
-    def outputs(self, memory: Tensor, frames: Tensor) -> list[Heard]:
+    prompt: Sequence[int]
+    languages: Mapping[str, int]
+    no_speech: int | None
+    suppressed: Sequence[int]
+    suppressed_first: Sequence[int]
+    most_tokens: int
+
+
+class WhisperHead(AttentionHead):
+    layers: Whisper
+    beam, lm_weight, slow_search, subtracts_prior = 5, 0.15, True, False
+    repays_lm, ctc_weights, end_lag, patience = True, (0.0, 0.15, 0.9), 2.5, 1.0
+    facts = tuple(Whisper.__annotations__)
+
+    def outputs(self, heard: Sequence[np.ndarray]) -> list[Heard]:
+        """The token after the prompt's first tells the language, or that nobody speaks."""
         decoder, codes = self.layers, list(self.layers.languages)
-        opening = decoder.opening(memory, valid_mask(frames, memory.shape[1])).cpu()
+        first = np.full((len(heard), 1), decoder.prompt[0], np.int64)
+        opening = np.exp(log_softmax(decoder.stepper(heard).step(first)[:, 0]))
         likeliest = opening[:, list(decoder.languages.values())].argmax(1).tolist()
         no_speech = (
-            [0.0] * len(memory) if decoder.no_speech is None else opening[:, decoder.no_speech].tolist()
+            [0.0] * len(heard) if decoder.no_speech is None else opening[:, decoder.no_speech].tolist()
         )
         return [
-            Heard(row[:count, -decoder.width :].clone(), codes[best], silence)
-            for row, count, best, silence in zip(memory, frames.tolist(), likeliest, no_speech, strict=True)
+            Heard(memory.copy(), codes[best], silence)
+            for memory, best, silence in zip(heard, likeliest, no_speech, strict=True)
         ]
 
     def search(self, encodings: Sequence[Encoding], guidance: Guidance) -> list[list[Hypothesis]]:
-        lists = super().search(encodings, guidance)
+        lists = self._search([(encoding, self._limit(encoding, False)) for encoding in encodings], guidance)
         return [
             [Hypothesis("")] if self._is_invented(encoding, found[0], guidance) else found
             for encoding, found in zip(encodings, lists, strict=True)
@@ -58,8 +71,9 @@ class WhisperHead(AttentionHead):
         is_unsure = best.parts.get(self.role, 0.0) < weight * _SURE_TOKEN * (len(best.tokens) + 1)
         return is_unsure and encoding.outputs[self.role].no_speech > _NO_SPEECH
 
-    def _start(self, language: str | None) -> int:
-        return self.layers.languages[language or "en"]
+    def _prompt(self, language: str | None) -> list[int]:
+        first, _, *others = self.layers.prompt
+        return [first, self.layers.languages[language or "en"], *others]
 
     def _limit(self, encoding: Encoding, is_helped: bool) -> int:
         return min(self.layers.most_tokens, math.ceil(MOST_TOKENS_A_SECOND * encoding.seconds))
@@ -72,7 +86,11 @@ class WhisperHead(AttentionHead):
             barred = foreign_tokens(
                 self.vocabulary, guidance.normalizer, guidance.ngram, guidance.settings.hotwords
             )
-        shortlist = Shortlist(*self._beginning(batch, languages), max(_SHORTLIST, 2 * guidance.beam), barred)
+        size, suppressed = (
+            max(_SHORTLIST, 2 * guidance.beam),
+            (self.layers.suppressed, self.layers.suppressed_first),
+        )
+        shortlist = Shortlist(*self._beginning(batch, languages), size, *suppressed, barred)
         return shortlist, shortlist.choices
 
     def _text(self, guidance: Guidance) -> WrittenText:
@@ -83,7 +101,7 @@ class WhisperHead(AttentionHead):
     def _text_scorer(
         self,
         text: WrittenText,
-        choices: Callable[[], Tensor],
+        choices: Choices,
         languages: Sequence[str | None],
         guidance: Guidance,
     ) -> Scorer:
