@@ -1,5 +1,5 @@
 # Joint CTC and attention on ten hours of read English, in an hour on two cores.
-# Run it with tcmalloc (docs/training.md), to get more epochs into that hour. Results: docs/results.md.
+# Results: docs/results.md.
 auto_precision: true
 trainer:
   max_epochs: 40

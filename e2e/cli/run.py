@@ -12,7 +12,9 @@ from typing import Any
 
 from e2e.cli.parser import Parser
 
-_FIT_OPTION = re.compile(r"--((trainer|model|data)\.|seed_everything|checkpoint_seconds|auto_precision)")
+_FIT_OPTION = re.compile(
+    r"--((trainer|model|data)\.|seed_everything|checkpoint_seconds|auto_precision|schedule)"
+)
 _AS_WRITTEN = ["--model.normalizer.lowercase=false", "--model.normalizer.strip_punctuation=false"]
 _UNITS = {"h": 3600, "m": 60, "s": 1}
 

@@ -99,10 +99,11 @@ def read_audio(
     return np.concatenate([np.zeros(0, np.float32), *blocks])
 
 
-def read_clip(utterance: Utterance, sample_rate: int) -> Clip:
-    samples = read_audio(
-        utterance.audio, sample_rate, utterance.offset, utterance.duration, utterance.channel
+def read_clip(utterance: Utterance, sample_rate: int, most_seconds: float = math.inf) -> Clip:
+    seconds = (
+        utterance.duration if most_seconds == math.inf else min(utterance.duration or math.inf, most_seconds)
     )
+    samples = read_audio(utterance.audio, sample_rate, utterance.offset, seconds, utterance.channel)
     return Clip(samples, utterance.id, utterance.speaker)
 
 

@@ -15,12 +15,15 @@ class Shard:
     world_size: int = 1
 
 
-def batch_ends(lengths: np.ndarray, budget: float) -> list[int]:
-    """Where to cut rising `lengths` so that no padded batch of two or more exceeds `budget`."""
+def batch_ends(lengths: np.ndarray, budget: float, few_shapes: bool = False) -> list[int]:
+    """Where to cut rising `lengths` so that no padded batch of two or more exceeds `budget`.
+
+    With `few_shapes`, every batch but the last has 1, 2, 3, 4, 6, 8, 12, 16, ... items.
+    """
     ends, start = [], 0
     for index, length in enumerate(lengths.tolist()):
-        if index > start and (index + 1 - start) * length > budget:
-            ends.append(start := index)
+        while (count := index - start) and (count + 1) * length > budget:
+            ends.append(start := index - (count % 2 ** max(count.bit_length() - 2, 0) if few_shapes else 0))
     return [*ends, len(lengths)] if len(lengths) else []
 
 
@@ -49,9 +52,10 @@ class TrainingBatches:
         shard: Shard,
         position: Callable[[], int],
         join: float = 0.0,
+        few_shapes: bool = False,
     ) -> None:
         self.lengths, self.seed, self.shard, self.position, self.join = lengths, seed, shard, position, join
-        self.ends = batch_ends(np.sort(lengths), budget)
+        self.ends = batch_ends(np.sort(lengths), budget, few_shapes)
 
     def __len__(self) -> int:
         return -(-len(self.ends) // self.shard.world_size)

@@ -5,7 +5,7 @@ import json
 import math
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cache
 from pathlib import Path
 from typing import NoReturn
@@ -13,9 +13,10 @@ from typing import NoReturn
 from e2e.data.audio import Clip, audio_info, read_clip, stream_audio
 from e2e.data.manifest import read_manifest
 from e2e.data.readings import like_reference
+from e2e.evaluation.conditions import Conditions
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
-from e2e.transcription.recording import Recording
+from e2e.transcription.recording import Recording, open_recording
 from lm.support.errors import InputError
 
 LONG_SECONDS = 120
@@ -40,8 +41,10 @@ class Dataset:
     `long` and `short` are positions in the manifest, longest first.
     """
 
-    def __init__(self, manifest: str | Path, recognizer: Recognizer) -> None:
-        self.manifest = Path(manifest)
+    def __init__(
+        self, manifest: str | Path, recognizer: Recognizer, conditions: Conditions = Conditions()
+    ) -> None:
+        self.manifest, self.conditions = Path(manifest), conditions
         self._recognizer = recognizer
         self._written = read_manifest(manifest)
         self.utterances = [replace(u, text=recognizer.normalizer(u.text)) for u in self._written]
@@ -57,7 +60,7 @@ class Dataset:
             )
         except (InputError, OSError) as error:
             self.refuse_bad_audio(error)
-        self.fingerprint = digest(rows)
+        self.fingerprint = digest([rows, astuple(conditions)] if conditions else rows)
         by_length = sorted(range(len(self)), key=lambda position: -self.seconds[position])
         self.longest = min(LONG_SECONDS, recognizer.longest_seconds)
         self.long = [position for position in by_length if self.seconds[position] > self.longest]
@@ -74,15 +77,19 @@ class Dataset:
         )
 
     def clip(self, position: int, most_seconds: float = math.inf) -> Clip:
-        utterance = self.utterances[position]
-        if self.seconds[position] > most_seconds:
-            utterance = replace(utterance, duration=most_seconds)
+        rate = self._recognizer.sample_rate
         try:
-            return read_clip(utterance, self._recognizer.sample_rate)
+            clip = read_clip(self.utterances[position], rate, most_seconds)
         except InputError as error:
             self.refuse_bad_audio(error)
+        return self.conditions.around(clip, rate)
 
     def recording(self, position: int) -> Recording:
+        if self.conditions:
+            return open_recording(self.clip(position).samples, self._recognizer.sample_rate)
+        return self._as_recorded(position)
+
+    def _as_recorded(self, position: int) -> Recording:
         u = self.utterances[position]
         return Recording(u.id, lambda rate: stream_audio(u.audio, rate, u.offset, u.duration, u.channel))
 
@@ -112,7 +119,7 @@ class Dataset:
     def refuse_bad_audio(self, first: Exception) -> NoReturn:
         """Read everything, so that one run names every file that needs mending."""
         problems = []
-        for recording in map(self.recording, range(len(self))):
+        for recording in map(self._as_recorded, range(len(self))):
             try:
                 deque(recording.blocks(self._recognizer.sample_rate), maxlen=0)
             except (InputError, OSError) as error:

@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, Self
 
+from e2e.evaluation.conditions import Conditions
 from e2e.evaluation.dataset import Dataset
 from e2e.evaluation.progress import Progress
 from e2e.recognizers.base import Recognizer
@@ -23,9 +24,15 @@ Batch = tuple[list[int], list[Any]]
 class Encodings:
     """Yields batches of the short clips, sorted by length. `seconds` is the time that encoding has taken."""
 
-    def __init__(self, manifest: str | Path, recognizer: Recognizer, keep: bool = True) -> None:
+    def __init__(
+        self,
+        manifest: str | Path,
+        recognizer: Recognizer,
+        keep: bool = True,
+        conditions: Conditions = Conditions(),
+    ) -> None:
         """Without `keep`, they can be gone through once, in constant memory."""
-        self.data, self.recognizer, self.keep = Dataset(manifest, recognizer), recognizer, keep
+        self.data, self.recognizer, self.keep = Dataset(manifest, recognizer, conditions), recognizer, keep
         self.seconds = 0.0
 
     @classmethod

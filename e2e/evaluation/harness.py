@@ -69,6 +69,7 @@ def evaluate(
         "normalizer": asdict(recognizer.normalizer),
         "manifest": str(data.manifest.resolve()),
         "data_fingerprint": data.fingerprint,
+        "conditions": asdict(data.conditions) if data.conditions else None,
         "training": _optional(_history, model),
         "tuning": _optional(_tuning, config),
     }

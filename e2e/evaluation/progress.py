@@ -17,3 +17,9 @@ class Progress:
         if time.monotonic() - self._last >= self._every:
             self._last = time.monotonic()
             log.info(message)
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -30,6 +30,12 @@ class Augmentation:
             frontend hears that.
         recut: The share of batches that are cut between words and joined in a new order. It needs data.hmm.
         recut_seconds: The length of the new utterances. They grow to it early in training.
+        background: Noise to add to the samples: a file or a folder of recordings, or generated.
+        background_share: The share of utterances that get it.
+        lowest_snr: It lies at least so many decibels below the speech,
+        highest_snr: and at most so many.
+        rooms: Reverberation: a file or a folder of impulse responses, or generated.
+        room_share: The share of utterances that get it.
     """
 
     tempo: float = 0.15
@@ -42,12 +48,20 @@ class Augmentation:
     colour: float = 0.3
     recut: float = 0.0
     recut_seconds: float = 8.0
+    background: str | None = None
+    background_share: float = 0.6
+    lowest_snr: float = 3.0
+    highest_snr: float = 25.0
+    rooms: str | None = None
+    room_share: float = 0.25
 
     def __post_init__(self) -> None:
         if not (0 <= self.tempo <= 1 and 0 <= self.warp <= 0.3 and 0 <= self.band_width <= 1):
             raise InputError("Augmentation takes fractions: tempo up to 1, warp to 0.3, band_width to 1.")
-        if not (0 <= self.recut <= 1 and self.recut_seconds >= 1):
-            raise InputError("recut is a share from 0 to 1, and recut_seconds is at least 1.")
+        if not all(0 <= share <= 1 for share in (self.recut, self.background_share, self.room_share)):
+            raise InputError("recut, background_share and room_share are shares from 0 to 1.")
+        if not (self.recut_seconds >= 1 and -50 <= self.lowest_snr <= self.highest_snr <= 100):
+            raise InputError("recut_seconds is at least 1, and -50 <= lowest_snr <= highest_snr <= 100.")
 
     def draw_tempo(self) -> float:
         return (1 + self.tempo) ** (2 * torch.rand(()).item() - 1)

@@ -1,5 +1,6 @@
 """Batches of sequences of unequal length."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,5 +24,10 @@ def valid_mask(lengths: Tensor, size: int) -> Tensor:
 
 def shape_padding(batch: Tensor, multiple: int) -> int:
     """How far to pad [batch, length, ...] in training. A CPU generates bfloat16 kernels for each new shape,
-    so there lengths are rounded up to keep the shapes few."""
-    return -batch.shape[1] % multiple if batch.is_cpu and torch.is_autocast_enabled("cpu") else 0
+    so there a length becomes 1 to 8 times `multiple`, or from then on one of six steps an octave."""
+    if not (batch.is_cpu and torch.is_autocast_enabled("cpu")):
+        return 0
+    units = -(-batch.shape[1] // multiple)
+    if units > 8:
+        units = math.ceil(2 ** (math.ceil(6 * math.log2(units)) / 6))
+    return units * multiple - batch.shape[1]

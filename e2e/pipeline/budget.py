@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 from e2e.data.audio import read_clip
@@ -37,7 +37,7 @@ class Pace:
         mean = min(profile.clip_seconds, start.longest_seconds)
         typical = sorted(profile.sample, key=lambda each: abs((each.duration or 0) - mean))
         clips = [
-            read_clip(replace(each, duration=min(each.duration or 0, mean)), start.sample_rate)
+            read_clip(each, start.sample_rate, mean)
             for each in typical[: max(2, round(_TIMED_SECONDS / mean))]
         ]
         start.encode(clips[:1])  # the first call pays for starting up

@@ -153,10 +153,8 @@ def _new_stack(
         stack.direct.load_state_dict(first.state_dict())
     states = []
     for utterance in utterances[:: len(utterances) // _SAMPLE_CLIPS + 1]:
-        start = replace(
-            utterance, duration=min(utterance.duration or 0, _SAMPLE_SECONDS, bare.frontend.longest_seconds)
-        )
-        samples = torch.tensor(read_clip(start, bare.frontend.sample_rate).samples)
+        seconds = min(_SAMPLE_SECONDS, bare.frontend.longest_seconds)
+        samples = torch.tensor(read_clip(utterance, bare.frontend.sample_rate, seconds).samples)
         memory, frames = bare.eval()(samples[None], torch.tensor([len(samples)]))
         states.append(memory[0, : int(frames)])
     stack.standardize(torch.cat(states))

@@ -10,11 +10,21 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
+from e2e.evaluation.progress import duration
 from e2e.training.checkpoints import Checkpoints
 from e2e.training.trainable import Trainable
 from lm.support.atomic import replacing, write_text
 
 log = logging.getLogger(__name__)
+
+_FEWEST_SECONDS, _MOST_SECONDS = 15, 60  # between two lines about progress
+_SHOWN = {
+    "train_loss": "loss {:.3g}",
+    "dev_loss": "dev loss {:.3g}",
+    "dev_perplexity": "dev perplexity {:.4g}",
+    "dev_wer": "dev WER {:.1%}",
+    "dev_cer": "CER {:.1%}",
+}
 
 
 class LastCheckpoint(Checkpoint):
@@ -56,14 +66,14 @@ class LastCheckpoint(Checkpoint):
 
 
 class History(Callback):
-    """Logs a line after each validation, and keeps the same figures in a file for the report."""
+    """Keeps each validation's figures in a file for the report, and tells how training is getting on."""
 
     VERSION = 1
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.rows: list[dict[str, float]] = []
-        self._started = time.monotonic()
+        self._started = self._told = time.monotonic()
 
     @property
     def seconds(self) -> float:
@@ -80,10 +90,27 @@ class History(Callback):
         figures.pop("dev_utterances", None)
         place = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step, "seconds": self.seconds}
         self.rows.append(place | figures)
-        if trainer.is_global_zero:
-            shown = "  ".join(f"{name} {value:.4g}" for name, value in figures.items())
-            log.info(f"epoch {place['epoch']}, {self.seconds:.0f} s:  {shown}")
+        self._tell(trainer, module, _FEWEST_SECONDS, figures)
         self._write(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *batch: Any) -> None:
+        self._tell(trainer, module, max(_MOST_SECONDS, self.seconds / 8), {})
+
+    def _tell(self, trainer: Trainer, module: Any, pause: float, figures: dict[str, float]) -> None:
+        """Unless the last line is less than `pause` seconds old."""
+        is_last = bool(figures) and (
+            trainer.should_stop
+            or trainer.global_step == trainer.max_steps
+            or trainer.current_epoch + 1 == trainer.max_epochs
+        )
+        if not trainer.is_global_zero or (time.monotonic() - self._told < pause and not is_last):
+            return
+        self._told, done = time.monotonic(), 1.0 if is_last else min(module.progress, 1.0)
+        line = f"{done:4.0%} after {duration(self.seconds)}, epoch {trainer.current_epoch + 1}"
+        if 0 < done < 1:
+            line += f", {duration(self.seconds * (1 - done) / done)} left"
+        shown = [_SHOWN[name].format(value) for name, value in figures.items() if name in _SHOWN]
+        log.info(f"{line}: {', '.join(shown)}" if shown else line)
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._write(trainer)

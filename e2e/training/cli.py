@@ -24,8 +24,9 @@ from e2e.training.callbacks import History, LastCheckpoint
 from e2e.training.checkpoints import Checkpoints, check_checkpoint
 from e2e.training.data import PlannedData
 from e2e.training.folder import RunFolder
-from e2e.training.hardware import allocator_advice, has_bfloat16, tune_process
+from e2e.training.hardware import has_bfloat16, tune_process
 from e2e.training.ranks import leave_process_group, on_sigterm, stop_at_sigterm
+from e2e.training.schedule import Schedule
 from e2e.training.trainable import Trainable
 from lm.support.errors import InputError
 
@@ -62,7 +63,8 @@ _EXPECTED_WARNINGS = (
 
 
 def run_cli(model: type[Trainable], data: type[PlannedData], argv: Sequence[str], prog: str = "e2e") -> None:
-    logging.getLogger("pytorch_lightning.utilities.rank_zero").setLevel(logging.WARNING)
+    for library in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(library).setLevel(logging.WARNING)
     tune_process()
     with warnings.catch_warnings():
         for text in _EXPECTED_WARNINGS:
@@ -110,6 +112,11 @@ class _Cli(LightningCLI):
             default=False,
             help="Unless trainer.precision is set, use bf16-mixed where the hardware has it.",
         )
+        parser.add_argument(
+            "--schedule",
+            type=str | None,
+            help="The schedule.json of a run with a time limit: follow that in place of the clock.",
+        )
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         super().parse_arguments(parser, args)
@@ -117,6 +124,9 @@ class _Cli(LightningCLI):
             check_checkpoint(Path(named))
         trainer = self.options.trainer
         trainer_flags.adapt(trainer)
+        self._followed = Schedule.load(Path(self.options.schedule)) if self.options.schedule else None
+        if self._followed:
+            trainer.max_time, trainer.max_epochs, trainer.max_steps = None, -1, self._followed.steps
         if self.options.auto_precision and trainer.precision is None:
             device = "cuda" if trainer.accelerator != "cpu" and torch.cuda.is_available() else "cpu"
             trainer.precision = "bf16-mixed" if has_bfloat16(device) else "32-true"
@@ -137,6 +147,7 @@ class _Cli(LightningCLI):
     def fit(self, ckpt_path: Any, **arguments: Any) -> None:
         trainer, path = self.trainer, Path(self.trainer.default_root_dir)
         identity, config = self._identity()
+        self.model.followed = self._followed
         if self.options.trainer.fast_dev_run:
             start = Checkpoints(path).required() if ckpt_path == "last" else ckpt_path
             self._quietly(trainer.fit, ckpt_path=start, **arguments)
@@ -152,8 +163,6 @@ class _Cli(LightningCLI):
             named = folder.checkpoints.required() if ckpt_path == "last" else ckpt_path and Path(ckpt_path)
             if start := folder.starting_point(named, self.options.overwrite):
                 log.info(f"Going on from {start}.")
-            if advice := allocator_advice(trainer.strategy.root_device.type, trainer.precision):
-                log.info(advice)
             self._add_callbacks(folder)
             self._quietly(trainer.fit, ckpt_path=start, **arguments)
             if trainer.is_global_zero:
@@ -161,6 +170,10 @@ class _Cli(LightningCLI):
                     log.warning("The Trainer's limits allowed no step, so the weights are as they began.")
                 self.model.average.swap(self.model.network)
                 self.model.export(folder.product)
+                if 0 < self.model.batches_done == len(batches := self.model.recorded.batches):
+                    Schedule(batches, trainer.global_step).save(path / "schedule.json")
+                elif not self._followed:
+                    (path / "schedule.json").unlink(missing_ok=True)
                 folder.note(finished=True)
                 log.info(f"Wrote {folder.product}.")
 
@@ -220,6 +233,7 @@ class _Cli(LightningCLI):
         """The settings that shape the weights, and all settings as YAML."""
         config = yaml.safe_load(self._parser("fit").dump(self.options))
         config = {name: config[name] for name in ("seed_everything", "trainer", "model", "data")}
+        config |= {"schedule": self.options.schedule} if self._followed else {}
         shaping = config | {"trainer": {name: config["trainer"].get(name) for name in _SHAPING}}
         identity = {name: value for name, value in flattened(shaping) if name not in _NOT_SHAPING}
         identity["data.hmm"] = bool(config["data"].get("hmm"))  # which one is part of the data

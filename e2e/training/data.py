@@ -42,8 +42,10 @@ class PlannedData(LightningDataModule, ABC):
         assert self.trainer is not None
         module: Any = self.trainer.lightning_module
         dataset, lengths = self.items("train")
+        # A CPU generates bfloat16 kernels for each new shape, and many of those fragment the heap.
+        few_shapes = "bf16" in self.trainer.precision and self.trainer.strategy.root_device.type == "cpu"
         plans = TrainingBatches(
-            lengths, self.budget, module.seed, self._shard, lambda: module.batches_done, self.join
+            lengths, self.budget, module.seed, self._shard, lambda: module.batches_done, self.join, few_shapes
         )
         if self.trainer.overfit_batches:  # type: ignore[attr-defined]
             # Lightning takes the first few of a data set, in order.

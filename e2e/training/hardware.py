@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import platform
 import sys
 from contextlib import suppress
 
@@ -14,18 +13,6 @@ def has_bfloat16(device: str) -> bool:
     if device == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return device == "cpu" and torch.cpu._is_avx512_bf16_supported()
-
-
-def allocator_advice(device: str, precision: str) -> str | None:
-    """A CPU's cached bfloat16 kernels leave thousands of holes in glibc's heap, which malloc then walks."""
-    if device != "cpu" or "bf16" not in precision or platform.libc_ver()[0] != "glibc":
-        return None
-    if "malloc" in os.environ.get("LD_PRELOAD", ""):  # tcmalloc, jemalloc or mimalloc
-        return None
-    return (
-        "Long bfloat16 runs on a CPU are faster with tcmalloc (in Debian, libtcmalloc-minimal4). "
-        "Put LD_PRELOAD=libtcmalloc_minimal.so.4 before the command."
-    )
 
 
 def tune_process() -> None:

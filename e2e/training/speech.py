@@ -35,6 +35,7 @@ from e2e.training.optimization import Optimization
 from e2e.training.recutting import recut
 from e2e.training.speech_checkpoints import as_described, describe
 from e2e.training.speech_data import SpeechBatch
+from e2e.training.surrounding import Surrounding
 from e2e.training.teacher import STATE, frame_losses
 from e2e.training.trainable import Trainable
 from lm.support.errors import InputError, some
@@ -106,10 +107,20 @@ class SpeechModel(Trainable):
                 self._report_unknown_characters()
         elif stage == "fit":
             self._adopt(self._from_scratch())
-        if stage == "fit" and (teacher := self.trainer.datamodule.teacher):  # type: ignore[attr-defined]
+        if stage == "fit":
+            self._make_ready_to_learn()
+
+    def _make_ready_to_learn(self) -> None:
+        if teacher := self.trainer.datamodule.teacher:  # type: ignore[attr-defined]
             self.network.add_module(FRAME_HEAD, Projection(self.network.encoder.output_size, teacher.size))
-        elif stage == "fit" and self.augmentation.recut:
-            raise InputError("augmentation.recut needs an HMM to find the words: add --data.hmm auto.")
+        elif self.augmentation.recut:
+            log.info("Without data.hmm to find the words, no utterance is cut and joined anew.")
+        self.surrounding = Surrounding(self.augmentation, self.network.frontend.sample_rate)
+        if self.surrounding and self.reads_states:
+            raise InputError(
+                "A frozen encoder hears each clip only once, so it cannot get new noise or rooms. "
+                "Use --model.adaptation.way lora, top or all."
+            )
 
     def _from_scratch(self) -> NeuralRecognizer:
         tokenizer, encoder = self._train_tokenizer(), self.make_encoder(self.frontend_config.mels)
@@ -248,8 +259,10 @@ class SpeechModel(Trainable):
 
     def training_step(self, batch: SpeechBatch) -> Tensor:
         random = np.random.default_rng(torch.initial_seed())
-        if random.random() < self.augmentation.recut:
+        if batch.states and random.random() < self.augmentation.recut:
             batch = recut(batch, self.augmentation.recut_seconds, self.progress, random)
+        if self.surrounding:
+            batch = self.surrounding(batch, random)
         return self.mean_loss(*self._losses(batch, *self._hear(batch)), batch.ids)
 
     def on_train_epoch_end(self) -> None:

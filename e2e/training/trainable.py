@@ -15,6 +15,7 @@ from pytorch_lightning.callbacks import Timer
 from torch import Tensor, nn
 
 from e2e.training.optimization import Optimization, WeightAverage
+from e2e.training.schedule import Schedule
 from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,8 @@ class Trainable(LightningModule, ABC):
         self.progress = 0.0
         self.totals: dict[str, float] = defaultdict(float)
         self.seed = torch.initial_seed()
+        self.followed: Schedule | None = None
+        self.recorded = Schedule()
         self._skipped = 0
 
     @abstractmethod
@@ -86,18 +89,26 @@ class Trainable(LightningModule, ABC):
         # With a seed for each batch there is no random state to save.
         entropy = np.random.SeedSequence([self.seed, self.batches_done, self.global_rank])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
-        self.progress = self.global_step / self._steps
-        if self._timer and (remaining := self._timer.time_remaining()) is not None:
-            elapsed = self._timer.time_elapsed()
-            self.progress = max(
-                self.progress, self.trainer.strategy.broadcast(elapsed / (elapsed + remaining))
-            )
-        rate = self.optimization.rate(self.progress, self.progress + 1 / self._steps)
-        if self._steps == math.inf and not self._timer:
-            rate = self.optimization.lr
+        if self.followed:
+            self.progress, rate = self.followed.batches[
+                min(self.batches_done, len(self.followed.batches) - 1)
+            ]
+        else:
+            self.progress, rate = self._progress_and_rate()
+        if self._timer and len(self.recorded.batches) >= self.batches_done:
+            self.recorded.batches[self.batches_done :] = [[self.progress, rate]]
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = rate * group.get("pace", 1.0)
         self.log("lr", rate, batch_size=1)
+
+    def _progress_and_rate(self) -> tuple[float, float]:
+        progress = self.global_step / self._steps
+        if self._timer and (remaining := self._timer.time_remaining()) is not None:
+            elapsed = self._timer.time_elapsed()
+            progress = max(progress, self.trainer.strategy.broadcast(elapsed / (elapsed + remaining)))
+        elif self._steps == math.inf:
+            return progress, self.optimization.lr
+        return progress, self.optimization.rate(progress, progress + 1 / self._steps)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Gradients are shared by now, so all ranks skip a bad batch together."""
@@ -133,6 +144,7 @@ class Trainable(LightningModule, ABC):
             "blueprint": self.blueprint(),
             "average": self.average.weights,
             "totals": {name: self.totals[name] for name in ("train_loss", "train_batches")},
+            "schedule": torch.tensor(self.recorded.batches, dtype=torch.float64),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -145,6 +157,7 @@ class Trainable(LightningModule, ABC):
         if self.trainer.state.fn == "fit":
             self.average.weights = ours["average"]
             self.totals.update(ours.get("totals", {}))
+            self.recorded.batches = ours["schedule"].tolist() if "schedule" in ours else []
         else:
             checkpoint["state_dict"].update(
                 {f"network.{name}": mean for name, mean in ours["average"].items()}

@@ -69,6 +69,10 @@ def adapt(flags: Any) -> None:
     elif flags.strategy.get("init_args.start_method"):
         flags.strategy.init_args.start_method = "popen"
     flags.use_distributed_sampler = False  # the data modules give each rank its share
+    # `History` tells of progress. Lightning's own displays are there for those who ask.
+    if flags.enable_progress_bar is None:
+        flags.enable_progress_bar = "ProgressBar" in str(flags.callbacks)
+    flags.enable_model_summary = bool(flags.enable_model_summary)
     if flags.barebones and flags.log_every_n_steps == DEFAULTS["log_every_n_steps"]:
         flags.log_every_n_steps = 0
 

@@ -3,7 +3,7 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from e2e.data.batching import Shard, TrainingBatches, evaluation_batches
+from e2e.data.batching import Shard, TrainingBatches, batch_ends, evaluation_batches
 from e2e.data.cache import AudioCache
 from e2e.data.manifest import Utterance
 
@@ -28,6 +28,14 @@ def test_an_epoch_covers_every_item_in_equal_steps(lengths, ranks, join):
     assert {len(list(shard)) for shard in shards} == {len(shards[0])}
     seen = items(plan for shard in shards for plan in shard)
     assert (seen if ranks == 1 else sorted(set(seen))) == list(range(len(lengths)))
+
+
+@given(lengths, st.floats(5, 200))
+def test_few_shapes_keep_to_the_budget(lengths, budget):
+    lengths = np.sort(np.tile(lengths, 5))
+    *batches, last = np.split(lengths, batch_ends(lengths, budget, few_shapes=True)[:-1])
+    assert {len(batch) for batch in batches} <= {1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192}
+    assert all(len(batch) == 1 or len(batch) * batch[-1] <= budget for batch in [*batches, last])
 
 
 @given(lengths, st.integers(0, 40))

@@ -119,15 +119,15 @@ def test_auto_precision_follows_the_hardware_unless_told(fit, monkeypatch, tmp_p
     assert yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())["trainer"]["precision"] == expected
 
 
-@pytest.mark.parametrize(
-    ("precision", "preload", "advised"),
-    [("bf16-mixed", "", True), ("bf16-mixed", "libjemalloc.so.2", False), ("32-true", "", False)],
-)
-def test_bfloat16_on_glibc_gets_advice_on_the_allocator(fit, monkeypatch, precision, preload, advised):
-    monkeypatch.setattr("platform.libc_ver", lambda: ("glibc", "2.36"))
-    monkeypatch.setenv("LD_PRELOAD", preload)
-    done = fit("--trainer.precision", precision, "--trainer.accelerator", "cpu", "--trainer.max_steps", 1)
-    assert (done.status, "tcmalloc" in done.err) == (0, advised)
+def test_a_timed_run_can_be_repeated_and_shows_only_its_progress(fit, tmp_path, cli):
+    run, again = tmp_path / "run", tmp_path / "again"
+    shown = "--trainer.enable_progress_bar=null", "--trainer.enable_model_summary=null"
+    timed = fit("--trainer.max_epochs=-1", "--trainer.max_time=00:00:00:01", *shown)
+    assert all(line.startswith(("100% after", "Wrote", "Compiling")) for line in timed.err.splitlines())
+    flags = "fit", "--config", run / "config.yaml", "--trainer.default_root_dir", again, "--schedule"
+    assert cli(*flags, run / "schedule.json").status == 0
+    assert (run / "model.e2e").read_bytes() == (again / "model.e2e").read_bytes()
+    assert "is not the schedule.json" in cli(*flags, run / "history.json").err
 
 
 def test_a_finished_model_is_never_replaced_unasked(fit, toy_data, tmp_path):

@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from e2e.evaluation.progress import duration
 from e2e.evaluation.report.charts import COLOURS, svg_base64, training_chart, tuning_chart
 from e2e.evaluation.report.standings import Standings, p_text
 from e2e.evaluation.report.tables import span
@@ -56,7 +57,7 @@ def write_report(standings: Standings, path: Path) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"span": span, "p": p_text, "duration": _duration, "file_name": _file_name}
+    environment.filters |= {"span": span, "p": p_text, "duration": duration, "file_name": _file_name}
     environment.filters |= {"percent": "{:.2%}".format, "grouped": "{:,}".format}
     systems = standings.systems
     colours = list(islice(cycle(COLOURS), len(systems)))
@@ -161,9 +162,3 @@ def _worst(system: Evaluation, media_bytes: int) -> list[dict[str, Any]]:
 
 def _file_name(path: object) -> str:
     return PureWindowsPath(str(path)).name
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.1f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

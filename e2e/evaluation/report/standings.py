@@ -80,7 +80,7 @@ def _require_same_data(one: Evaluation, other: Evaluation) -> None:
     elif changed := [name for name in ours if ours[name] != theirs[name]]:
         cause = f"their normalised references differ for {some(changed)}"
     elif one.result["data_fingerprint"] != other.result["data_fingerprint"]:
-        cause = "the ids and references agree, but the audio does not"
+        cause = "the ids and references agree, but the audio or the added noise does not"
     else:
         return
     raise InputError(
