@@ -6,11 +6,11 @@ trainer:
   check_val_every_n_epoch: 4
 model:
   frontend: {mels: 48, window: 0.032, hop: 0.02}
-  tokenizer: {kind: bpe, size: 120}
+  tokenizer: {kind: bpe, size: 100}
   encoder:
     class_path: e2e.models.Conformer
     init_args:
-      width: 160
+      width: 144
       blocks: 6
       kernel: 9
       subsampling: 3
@@ -27,5 +27,5 @@ model:
   objective: {ctc_weight: 0.2, frame_weight: 0.4, band: 4}
   optimization: {lr: 0.005, weight_decay: 0.1, warmup: 0.02, decay: 0.8}
 data:
-  batch_seconds: 120
+  batch_seconds: 90
   hmm: auto

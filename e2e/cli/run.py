@@ -5,12 +5,15 @@ Options of e2e fit, such as --trainer.max_epochs 10 or --seed_everything 1, are 
 
 import argparse
 import re
+import shlex
+import textwrap
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from e2e.cli.parser import Parser
+from lm.support.errors import InputError
 
 _FIT_OPTION = re.compile(
     r"--((trainer|model|data)\.|seed_everything|checkpoint_seconds|auto_precision|schedule)"
@@ -40,12 +43,8 @@ def parse_run_flags(parser: Parser, argv: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("--lm-text", type=Path, metavar="FILE", help="more text for the language model")
     parser.add_argument("--lexicon", type=Path, metavar="FILE", help="pronunciations for the HMM and DTW")
-    parser.add_argument(
-        "--time",
-        type=_seconds,
-        metavar="30m",
-        help="90s, 30m, 1h30m: of training, or with --from of the whole run",
-    )
+    parser.add_argument("--time", type=_seconds, metavar="30m", help="of the whole run: 90s, 30m, 1h30m")
+    parser.add_argument("--streaming", action="store_true", help="train a model that can recognise live")
     parser.add_argument("--no-baselines", action="store_true", help="leave out the HMM and DTW")
     parser.add_argument("--skip-bad", action="store_true", help="leave bad items out instead of stopping")
     parser.add_argument("--overwrite", action="store_true", help="replace a model of other data or settings")
@@ -60,7 +59,11 @@ def parse_run_flags(parser: Parser, argv: Sequence[str]) -> argparse.Namespace:
 
 
 def execute(source: Path, args: argparse.Namespace) -> None:
-    began = time.monotonic()
+    if args.start and args.streaming:
+        raise InputError(
+            "--streaming trains from scratch, so it does not go with --from. An adapted model still works in "
+            "e2e stream, an utterance at a time."
+        )
     request: dict[str, Any] = {
         "recipe": args.config,
         "lm_text": args.lm_text,
@@ -71,21 +74,22 @@ def execute(source: Path, args: argparse.Namespace) -> None:
         "overwrite": args.overwrite,
         "fit_arguments": [*_AS_WRITTEN * args.keep_punctuation, *args.fit_arguments],
         "language": args.language,
+        "began": time.monotonic(),
     }
     if args.start:
         from e2e.pipeline.adapting import AdaptingRun
 
-        standings, best, remark = AdaptingRun(
-            source, args.out, **request, start=args.start, began=began
-        ).execute()
+        standings, best, remark = AdaptingRun(source, args.out, **request, start=args.start).execute()
     else:
         from e2e.pipeline.run import Run
 
-        standings, best, remark = Run(source, args.out, **request).execute()
+        standings, best, remark = Run(source, args.out, **request, streaming=args.streaming).execute()
     print(f"{standings}\n{remark}".rstrip())
-    print(f"\nReport:  {args.out / 'report.html'}")
-    print(f"Use it:  e2e transcribe {args.out} AUDIO")
-    print(f"That is {best.name}, the best on dev: {best.model} --config {best.config}")
+    print(f"\n{textwrap.fill(standings.conclusion, 110)}\n")
+    print(f"Report:   {args.out / 'report.html'}")
+    print(f"Best:     {best.model} --config {best.config}")
+    command = ["stream", args.out] if args.streaming else ["transcribe", args.out, "AUDIO"]
+    print(f"Use it:   e2e {shlex.join(map(str, command))}")
 
 
 def _seconds(text: str) -> int:

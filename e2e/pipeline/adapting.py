@@ -1,9 +1,8 @@
 """A run that starts from a pretrained model, and stands for whichever system then does best on dev."""
 
 import logging
-import random
 import time
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -15,13 +14,12 @@ from e2e.data.text import Normalizer
 from e2e.evaluation.report.tables import span
 from e2e.evaluation.results import read_evaluation
 from e2e.pipeline.budget import Budget, Pace
-from e2e.pipeline.stages import Outcome, Stages, System, best_on_dev, time_flag
+from e2e.pipeline.stages import Outcome, Stages, System, best_on_dev, compile_search, time_flag
 from e2e.recipes import find_recipe
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.recognizers.pretrained import download
 from e2e.recognizers.pretrained.languages import set_language
 from e2e.recognizers.runs import locate
-from e2e.search import CtcBeamSearch
 from e2e.training.adaptation import Adaptation
 from e2e.training.finetuning import open_pretrained
 from e2e.training.hardware import tune_process
@@ -48,19 +46,18 @@ _QUIET = [
 @dataclass
 class AdaptingRun(Stages):
     start: str = ""
-    began: float = field(default_factory=time.monotonic)
-    """When the command did. The download does not count."""
 
     def _check_inputs(self) -> str:
         fingerprint = super()._check_inputs()
         tune_process()
         if is_hub_name(self.start) and not self._base.exists():
-            self.began += download(self.start)
+            self.began += download(self.start)  # that does not count
         return fingerprint
 
     def _work(self) -> Outcome:
         self._take_in()
-        budget, lm = self._budget, self._word_lm(self._base, has_pieces=False)
+        budget, self.seconds = self._budget, round(self._budget.seconds)
+        lm = self._word_lm(self._texts(self._base), has_pieces=False)
         self._write_parts()
         untouched, results = self._try_untouched(lm)
         model = self._adapt()
@@ -81,21 +78,10 @@ class AdaptingRun(Stages):
     def _base(self) -> Path:
         return self.out / "base.e2e"
 
-    @property
-    def _left(self) -> float:
-        return self._budget.seconds - (time.monotonic() - self.began)
-
-    @property
-    def _cache(self) -> Path:
-        return Path(self._fit_settings.get("data.cache") or self.out / "cache")
-
     @cached_property
     def _device(self) -> str:
         is_allowed = self._fit_settings.get("trainer.accelerator") != "cpu"
         return "cuda" if is_allowed and torch.cuda.is_available() else "cpu"
-
-    def _part(self, name: str) -> Path:
-        return self.out / "data" / "parts" / f"{name}.jsonl"
 
     def _take_in(self) -> None:
         """The run keeps its own copy of the model, so that it never depends on the hub again."""
@@ -161,12 +147,10 @@ class AdaptingRun(Stages):
 
         def work() -> None:
             longest = open_pretrained(self._base).longest_seconds
-            dev, test = (read_manifest(self._manifest(split)) for split in ("dev", "test"))
+            dev, test = self._shuffled("dev"), self._shuffled("test")
             dev = [each for each in dev if (each.duration or 0) <= min(longest, 40)]
             if not dev:
                 raise InputError(f"{self._manifest('dev')}: every clip is too long. Cut them with e2e align.")
-            for rows in (dev, test):
-                random.Random(0).shuffle(rows)
             parts = {
                 "dev": dev[: budget.untouched_dev],
                 "tuning": dev[: budget.dev],
@@ -227,7 +211,7 @@ class AdaptingRun(Stages):
             start = self._on_device(model)
             takes = takes_of(self._profile.utterances, budget.speeds["head"], start.longest_seconds)
             StateCache(self._cache, _HEAD.bare(start).to(self._device)).fill(takes)
-        CtcBeamSearch(["", " ", "a"], 0).decode(np.zeros((2, 3)))  # it is compiled when it first runs
+        compile_search()
         testing = budget.clip_seconds * (2 * min(budget.test, tests) + tests * self._tests_all(budget))
         later = testing + budget.tuning_seconds + _CHORES
         if way == "all" and "head" in budget.speeds:

@@ -2,11 +2,13 @@
 
 import json
 import logging
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from e2e.data.workspace import content_digest
+from e2e.evaluation.progress import duration
 from lm.support.atomic import write_text
 from lm.support.stored import read_versioned
 
@@ -16,8 +18,8 @@ VERSION = 1
 
 
 class Ledger:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, seconds_left: Callable[[], float] = lambda: math.inf) -> None:
+        self.path, self._seconds_left = path, seconds_left
         self.stages: dict[str, Any] = read_versioned(path, VERSION)["stages"] if path.exists() else {}
         self._digests: dict[tuple[Path, int], str] = {}
 
@@ -32,13 +34,16 @@ class Ledger:
         """Do `work`, unless it was done for the same `inputs` and its `outputs` are still there.
 
         Inputs are plain data, or paths that stand for their content. The result must be plain data.
+        A stage without outputs only decides something, and is not announced.
         """
+        level = logging.INFO if outputs else logging.DEBUG
         key = [self._digest(item) if isinstance(item, Path) else item for item in inputs]
         done = self.stages.get(name)
         if done and done["inputs"] == key and all(path.exists() for path in outputs):
-            log.info(f"== {name}: already done")
+            log.log(level, f"== {name}: already done")
             return done["result"]
-        log.info(f"== {name}")
+        left = self._seconds_left()
+        log.log(level, f"== {name} ({duration(left)} left)" if 0 < left < math.inf else f"== {name}")
         result = work()
         self.stages[name] = {"inputs": key, "result": result}
         write_text(self.path, json.dumps({"version": VERSION, "stages": self.stages}, indent=1) + "\n")

@@ -102,7 +102,7 @@ class Profile:
         return ["hmm"] * (self.hours <= 20 and not self.spaceless) + ["dtw"] * isolated
 
 
-def choose_recipe(profile: Profile) -> dict[str, Any]:
+def choose_recipe(profile: Profile, streaming: bool = False) -> dict[str, Any]:
     size = next(size for size in _SIZES if profile.hours <= size.hours)
     small = size is _SIZES[0]
     augmentation = _STRONG_AUGMENTATION if small else _AUGMENTATION

@@ -2,9 +2,12 @@
 
 import gc
 import logging
+import math
+import random
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from e2e.data.importers.corpus import SPLITS
-from e2e.data.manifest import read_manifest
+from e2e.data.manifest import Utterance, read_manifest
 from e2e.data.prepare import prepare, source_fingerprint
 from e2e.data.sentences import read_sentences
 from e2e.data.text import Normalizer
@@ -29,8 +32,9 @@ from e2e.pipeline.sizing import Profile
 from e2e.pipeline.texts import Texts
 from e2e.recipes import find_recipe, flattened
 from e2e.recognizers.base import Recognizer
-from e2e.recognizers.loading import load_recognizer
+from e2e.recognizers.loading import load_recognizer, set_up
 from e2e.recognizers.runs import note_best
+from e2e.search import CtcBeamSearch
 from e2e.search.settings import SearchSettings
 from lm.support.errors import InputError
 
@@ -75,8 +79,10 @@ class Stages(ABC):
     overwrite: bool = False
     fit_arguments: Sequence[str] = ()
     language: str | None = None
+    began: float = field(default_factory=time.monotonic)
+    """When the command did."""
     _opened: dict[Path, Recognizer] = field(default_factory=dict, init=False)
-    _encoded: dict[tuple[Path, Path], Encodings] = field(default_factory=dict, init=False)
+    _encoded: dict[tuple[Recognizer, Path], Encodings] = field(default_factory=dict, init=False)
 
     def execute(self) -> Outcome:
         fingerprint = self._check_inputs()
@@ -102,7 +108,11 @@ class Stages(ABC):
 
     @cached_property
     def _ledger(self) -> Ledger:
-        return Ledger(self.out / "stages.json")
+        return Ledger(self.out / "stages.json", lambda: self._left)
+
+    @property
+    def _left(self) -> float:
+        return (self.seconds or math.inf) - (time.monotonic() - self.began)
 
     @cached_property
     def _profile(self) -> Profile:
@@ -124,6 +134,19 @@ class Stages(ABC):
 
     def _manifest(self, split: str) -> Path:
         return self.out / "data" / f"{split}.jsonl"
+
+    def _part(self, name: str) -> Path:
+        return self.out / "data" / "parts" / f"{name}.jsonl"
+
+    def _shuffled(self, split: str) -> list[Utterance]:
+        """So that any start of it is a fair sample."""
+        utterances = read_manifest(self._manifest(split))
+        random.Random(0).shuffle(utterances)
+        return utterances
+
+    @property
+    def _cache(self) -> Path:
+        return Path(self._fit_settings.get("data.cache") or self.out / "cache")
 
     def _prepare(self, fingerprint: str) -> None:
         def work() -> str | None:
@@ -161,16 +184,17 @@ class Stages(ABC):
         self._ledger.stage(name, [recipe, arguments, *sources], [folder / "model.e2e"], work)
         return folder / "model.e2e"
 
-    def _texts(self, model: Path) -> Texts:
-        return Texts([self._manifest("train"), *filter(None, [self.lm_text])], model)
+    def _texts(self, model: Path, normalizer: Normalizer | None = None) -> Texts:
+        return Texts([self._manifest("train"), *filter(None, [self.lm_text])], model, normalizer)
 
-    def _word_lm(self, model: Path, has_pieces: bool = True) -> Path:
-        texts, path, spaceless = self._texts(model), self.out / "lm.bin", self._profile.spaceless
+    def _word_lm(self, texts: Texts, has_pieces: bool = True) -> Path:
+        path, spaceless = self.out / "lm.bin", self._profile.spaceless
 
         def work() -> None:
             (texts.letter_ngram() if spaceless and not has_pieces else texts.word_ngram(spaceless)).save(path)
 
-        self._ledger.stage("language model", [model, *texts.paths], [path], work)
+        spelling = texts.model if spaceless else asdict(texts.normalizer)
+        self._ledger.stage("language model", [spelling, *texts.paths], [path], work)
         return path
 
     def _open(self, model: Path, config: Path | None = None, **settings: Any) -> Recognizer:
@@ -178,13 +202,12 @@ class Stages(ABC):
         if model not in self._opened:
             self._opened[model] = load_recognizer(model)
         stored = SearchSettings.load(config) if config else SearchSettings(language=self.language)
-        self._opened[model].settings = stored.updated(**settings)
-        return self._opened[model]
+        return set_up(self._opened[model], stored.updated(**settings))
 
-    def _encodings(self, model: Path, manifest: Path) -> Encodings:
-        if (model, manifest) not in self._encoded:
-            self._encoded = {(model, manifest): Encodings(manifest, self._opened[model])}
-        return self._encoded[model, manifest]
+    def _encodings(self, recognizer: Recognizer, manifest: Path) -> Encodings:
+        if (recognizer, manifest) not in self._encoded:
+            self._encoded = {(recognizer, manifest): Encodings(manifest, recognizer)}
+        return self._encoded[recognizer, manifest]
 
     def _forget_models(self) -> None:
         self._opened, self._encoded = {}, {}
@@ -198,55 +221,58 @@ class Stages(ABC):
         trials: int = 24,
         seconds: float = 120,
         beam: int = 0,
+        start: Path | None = None,
         **settings: Any,
     ) -> System:
-        """Writes the system's `config`. A `beam` counts only for a CTC search."""
+        """Writes the system's `config`. A `beam` counts only for a CTC search. From the settings in
+        `start`, all weights are tuned again."""
         _, model, config, lm = system
         assert config is not None
 
         def work() -> float:
-            recognizer = self._open(model, lm=lm, **settings)
+            recognizer = self._open(model, start, lm=lm, **settings)
             if beam and recognizer.resolve(recognizer.settings).search == "ctc":
                 recognizer.settings = recognizer.settings.updated(beam=beam)
-            tuning = tune(recognizer, self._encodings(model, dev), config, trials, seconds=seconds)
+            data, fixed = self._encodings(recognizer, dev), () if start else None
+            tuning = tune(recognizer, data, config, trials, seconds=max(0, seconds), fixed=fixed)
             log.info(tuning)
             return tuning.rate
 
-        self._ledger.stage(stage, [model, lm, dev], [config], work)
+        self._ledger.stage(stage, [model, lm, dev, *filter(None, [start])], [config], work)
         return system
 
     def _evaluate(self, system: System, test: Path, **settings: Any) -> Path:
         name, model, config, lm = system
-        out = self.out / "results" / "-".join(name.lower().replace("+", "").replace(",", "").split())
+        out = self.out / "results" / "-".join(name.lower().replace("+", "").split())
 
         def work() -> None:
             recognizer = self._open(model, config, **settings)
-            evaluate(recognizer, self._encodings(model, test), out, name, model, config)
+            evaluate(recognizer, self._encodings(recognizer, test), out, name, model, config)
 
         outputs = [out / "result.json", out / "hyp.jsonl"]
         self._ledger.stage(f"evaluate {name}", [model, test, config, lm], outputs, work)
         return out
 
-    def _baselines(self, kinds: Sequence[str], dev: Path) -> list[System]:
+    def _baselines(self, kinds: Sequence[str], dev: Path, seconds: float = 120) -> list[System]:
+        """Each is tuned for so many `seconds`."""
         systems = []
         for kind in kinds if self.baselines else ():
             try:
-                systems.append(self._baseline(kind, dev))
+                systems.append(self._baseline(kind, dev, seconds))
             except InputError as error:
                 log.warning(f"Going on without the {kind.upper()} baseline: {error}")
         return systems
 
-    def _baseline(self, kind: str, dev: Path) -> System:
+    def _baseline(self, kind: str, dev: Path, seconds: float) -> System:
         from e2e.baselines.dtw import train_dtw
         from e2e.baselines.hmm import train_hmm
-        from e2e.training.teacher import MOST_HOURS, own_hmm_path
+        from e2e.training.teacher import MOST_HOURS, own_hmm
 
         name, model = kind.upper(), self.out / "baselines" / kind / "model.e2e"
 
         def work() -> None:
-            teacher = own_hmm_path(self._manifest("train"), self.lexicon, self.out / "cache")
-            if kind == "hmm" and teacher.exists() and self._profile.hours <= MOST_HOURS:
-                load_recognizer(teacher).save(model)  # it has seen all the data, so it is the baseline
+            if kind == "hmm" and self._profile.hours <= MOST_HOURS:  # it can then be the teacher too
+                load_recognizer(own_hmm(self._manifest("train"), self.lexicon, self._cache)).save(model)
             else:
                 train: Any = train_hmm if kind == "hmm" else train_dtw
                 train(self._profile.utterances, lexicon=self.lexicon).save(model)
@@ -255,12 +281,14 @@ class Stages(ABC):
         # Without more text, the HMM's own n-gram is the same model, and its default weights suit that.
         has_more = kind == "hmm" and self.lm_text and not self._profile.spaceless
         system = System(name, model, model.with_name("tuned.yaml"), self.out / "lm.bin" if has_more else None)
-        return self._tune(f"tune {name}", system, dev, trials=10 if has_more else 1)
+        self._tune(f"tune {name}", system, dev, trials=10 if has_more else 1, seconds=seconds)
+        note_best(model.parent, name, model, model.with_name("tuned.yaml"))
+        return system
 
     def _conclude(self, best: System, results: Sequence[Path], remark: str = "") -> Outcome:
         assert best.config is not None
         note_best(self.out, best.name, best.model, best.config)
-        return Outcome(compare(results, self.out / "report.html"), best, remark)
+        return Outcome(compare(results, self.out / "report.html", best.name), best, remark)
 
 
 def best_on_dev(systems: Sequence[System]) -> System:
@@ -276,3 +304,8 @@ def best_on_dev(systems: Sequence[System]) -> System:
 def time_flag(seconds: float) -> str:
     minutes, whole = divmod(max(1, round(seconds)), 60)
     return f"--trainer.max_time=00:{minutes // 60:02}:{minutes % 60:02}:{whole:02}"
+
+
+def compile_search() -> None:
+    """That happens when it first runs on a machine, and takes a time that is hard to foresee."""
+    CtcBeamSearch(["", " ", "a"], 0).decode(np.zeros((2, 3)))

@@ -19,14 +19,10 @@ _SAMPLE = 2000
 
 
 class Texts:
-    """The sentences of some files, spelled as the neural `model` spells them."""
+    """The sentences of some files, spelled as the neural `model` does. Words need only its normaliser."""
 
-    def __init__(self, paths: Sequence[Path], model: Path) -> None:
-        self.paths, self.model = paths, model
-
-    @cached_property
-    def normalizer(self) -> Normalizer:
-        return load_normalizer(self.model)
+    def __init__(self, paths: Sequence[Path], model: Path, normalizer: Normalizer | None = None) -> None:
+        self.paths, self.model, self.normalizer = paths, model, normalizer or load_normalizer(model)
 
     @cached_property
     def tokenizer(self) -> Tokenizer:

@@ -108,6 +108,10 @@ class Recognizer(ABC, Generic[Encoded]):
         """Only the n-best lists of `decode`, whose words need no times."""
         return [list(best.nbest or [best]) for best in self.decode(encoded, settings)]
 
+    def fit_of(self, encoded: Encoded, text: str) -> float:
+        """Only the score of `align`."""
+        return self.align(encoded, text).score
+
     def has_slow_search(self, settings: SearchSettings) -> bool:
         """Whether tuning can afford only a few searches of a dev set."""
         return False

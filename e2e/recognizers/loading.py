@@ -9,6 +9,7 @@ from e2e.data.text import Normalizer, is_spaceless
 from e2e.data.tokenizer import Tokenizer
 from e2e.recognizers.base import FORMAT, VERSION, Recognizer
 from e2e.recognizers.runs import locate
+from e2e.recognizers.seconded import Seconded
 from e2e.search.settings import SearchSettings
 from lm.support import container
 from lm.support.errors import InputError
@@ -32,6 +33,15 @@ def load_recognizer(name: str | Path, config: str | Path | None = None, **overri
             f"{name}: is an encoder with no head, so it writes no text. Teach it with your recordings: "
             f"e2e run FOLDER --from {name} --out RUN"
         )
+    return set_up(recognizer, settings)
+
+
+def set_up(recognizer: Recognizer, settings: SearchSettings) -> Recognizer:
+    """It, or it with the second model that the settings name."""
+    if settings.second:
+        recognizer = Seconded(recognizer, load_recognizer(settings.second, second=None, second_weight=None))
+    elif settings.second_weight is not None:
+        raise InputError("--second-weight is the weight of a model that --second names.")
     recognizer.resolve(settings)
     recognizer.settings = settings
     return recognizer

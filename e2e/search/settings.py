@@ -57,6 +57,8 @@ class SearchSettings:
         None, float, "weight of a bigram of the training transcripts, which is subtracted", _NOT_NEGATIVE
     )
     chunk: float | None = _setting(None, float, "seconds that a stream waits for at a time", (0.01, 10))
+    second: str | None = _setting(None, Path, "another MODEL, whose words are weighed where the two differ")
+    second_weight: float | None = _setting(None, float, "its share of the acoustic score", (0, 1))
 
     def __post_init__(self) -> None:
         for setting in fields(self):

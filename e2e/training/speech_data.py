@@ -137,10 +137,15 @@ class SpeechData(PlannedData):
     def teacher(self) -> Teacher | None:
         if not self.hmm:
             return None
-        is_ours = self.hmm == "auto"
-        file = (
-            own_hmm(self._manifest("train"), self.lexicon, self._cache_folder) if is_ours else Path(self.hmm)
-        )
+        try:
+            is_ours = self.hmm == "auto"
+            file = (
+                own_hmm(self._manifest("train"), self.lexicon, self._cache_folder)
+                if is_ours
+                else Path(self.hmm)
+            )
+        except InputError as error:
+            raise InputError(f"{error} To train without an HMM's help, add --data.hmm null.") from error
         return Teacher(file, self._cache_folder)
 
     @property

@@ -1,6 +1,5 @@
 """An HMM as a teacher: its alignment of a transcript names a state for every frame of the audio."""
 
-import logging
 from pathlib import Path
 
 import numpy as np
@@ -20,26 +19,16 @@ from e2e.frontend.classic.endpoints import speech_span
 from e2e.recognizers.loading import load_recognizer
 from lm.support.errors import InputError
 
-log = logging.getLogger(__name__)
-
 NO_STATE = -1
 STATE, WORDS = 0, 1
 MOST_HOURS = 1.5  # enough for good alignments, and trained in a minute
 
 
-def own_hmm_path(manifest: Path, lexicon: Path | None, cache: Path) -> Path:
-    return cache / f"hmm-{content_digest(filter(None, [manifest, lexicon]))}.e2e"
-
-
 def own_hmm(manifest: Path, lexicon: Path | None, cache: Path) -> Path:
     """The file of an HMM for a training set, trained unless the `cache` folder has it."""
-    path = own_hmm_path(manifest, lexicon, cache)
+    path = cache / f"hmm-{content_digest(filter(None, [manifest, lexicon]))}.e2e"
     if not path.exists():
-        log.info("Training an HMM, whose alignments will teach the encoder.")
-        try:
-            train_hmm(read_manifest(manifest), lexicon, HmmConfig(max_hours=MOST_HOURS)).save(path)
-        except InputError as error:
-            raise InputError(f"{error} To train without an HMM's help, add --data.hmm null.") from error
+        train_hmm(read_manifest(manifest), lexicon, HmmConfig(max_hours=MOST_HOURS)).save(path)
     return path
 
 

@@ -72,7 +72,7 @@ def test_words_that_only_dev_has_get_an_lm_of_pieces(cli, toy_data, tmp_path):
         cli("evaluate", out / "model.e2e", out / "data/dev.jsonl", "--config", config, "--out", result)
         return json.loads((result / "result.json").read_text())["wer"]
 
-    advised = Path(done.out.split("--config ")[-1].strip())
+    advised = Path(done.out.split("--config ")[-1].splitlines()[0])
     assert dev_rate(advised) == min(dev_rate(out / "tuned.yaml"), dev_rate(out / "pieces.yaml"))
 
     (tmp_path / "more.txt").write_text("dab bed\n")

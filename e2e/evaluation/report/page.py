@@ -32,6 +32,10 @@ _SHOWN_SETTINGS = (
     "neural_lm",
     "length_bonus",
     "ctc_weight",
+    "prior_weight",
+    "second",
+    "second_weight",
+    "chunk",
     "grammar",
     "language",
 )
@@ -97,6 +101,11 @@ def _settings(system: Evaluation) -> str:
     if settings.get("lm_weight") == 0:
         shown.pop("lm", None)
     listed = [f"{name.replace('_', ' ')} {_file_name(value)}" for name, value in shown.items()]
+    conditions = system.result.get("conditions") or {}
+    if conditions.get("noise"):
+        listed.append(f"noise {_file_name(conditions['noise'])} at {conditions['snr']:g} dB")
+    if conditions.get("rooms"):
+        listed.append(f"rooms {_file_name(conditions['rooms'])}")
     if origin := system.result.get("origin"):
         listed.insert(0, f"from {origin['name']} {(origin['revision'] or '')[:7]}".strip())
     return ", ".join(listed)

@@ -15,7 +15,8 @@ from lm.support.errors import InputError, some
 class Standings:
     """Prints as a table. `differences[i, j]` is system i's error rate less system j's."""
 
-    def __init__(self, systems: Sequence[Evaluation]) -> None:
+    def __init__(self, systems: Sequence[Evaluation], chosen: str | None = None) -> None:
+        """`chosen` names the system that did best on dev."""
         if not systems:
             raise InputError("There is nothing to compare. Name folders that e2e evaluate wrote.")
         for other in systems[1:]:
@@ -24,6 +25,7 @@ class Standings:
         self.names = _names(systems)
         self.metric = systems[0].scores.metric
         self.best = min(range(len(systems)), key=lambda n: systems[n].scores.rate)
+        self.chosen = self.names.index(chosen) if chosen in self.names else None
         orders = [np.argsort([pair.id for pair in system.scores.pairs]) for system in systems]
         errors = [system.scores.errors[order] for system, order in zip(systems, orders, strict=True)]
         lengths = systems[0].scores.lengths[orders[0]]
@@ -43,6 +45,25 @@ class Standings:
             return "best"
         gap = self.differences[system, self.best]
         return f"{100 * gap.value:+.2f}, {'real' if gap.real else 'may be chance'} ({p_text(gap.p)})"
+
+    @property
+    def conclusion(self) -> str:
+        """What is best, and how sure that is."""
+        ours, metric = self.best if self.chosen is None else self.chosen, self.metric.name
+        result, name = self.systems[ours].result, self.names[ours]
+        rate = f"{result[metric]:.2%} {metric.upper()} (95% interval {span(result[f'{metric}_ci95'])})"
+        gaps = {self.names[j]: gap for (i, j), gap in sorted(self.differences.items()) if i == ours}
+        groups = {
+            "really better than": [other for other, gap in gaps.items() if gap.real and gap.value < 0],
+            "not to be told from": [other for other, gap in gaps.items() if not gap.real],
+            "really worse than": [other for other, gap in gaps.items() if gap.real and gap.value > 0],
+        }
+        ranks = [f"{rank} {_listed(others)}" for rank, others in groups.items() if others]
+        if self.chosen is not None:
+            lead = f"“{name}” did best on dev, and on the test set has {rate}"
+        else:
+            lead = f"“{name}” {'is best, with' if gaps else 'has'} {rate}"
+        return f"{lead}: {'; '.join(ranks)}." if ranks else f"{lead}."
 
     def __str__(self) -> str:
         first, second = self.metric.name, self.metric.other.name
@@ -65,6 +86,11 @@ class Standings:
 
 def p_text(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"
+
+
+def _listed(names: Sequence[str]) -> str:
+    *others, last = (f"“{name}”" for name in names)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _names(systems: Sequence[Evaluation]) -> list[str]:
