@@ -4,6 +4,7 @@ import json
 
 import torch
 
+import e2e
 from e2e.cli.main import main
 from e2e.data.tokenizer import Tokenizer
 from e2e.frontend.logmel import CausalLogMel, FrontendConfig, LogMel
@@ -97,3 +98,7 @@ def fit_arguments(config, data, run, *more):
 def fit(config, data, run, *more):
     assert main(["--debug", *fit_arguments(config, data, run, *more)]) == 0
     return run / "model.e2e"
+
+
+def weights(model):
+    return {name: value.tolist() for name, value in e2e.load(model).network.state_dict().items()}

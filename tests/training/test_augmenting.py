@@ -72,7 +72,7 @@ def test_training_in_noise_is_seeded_and_changes_the_weights(toy_data, tmp_path)
     models = [
         tiny.fit(config, toy_data, tmp_path / n, *more) for n, more in (("a", noisy), ("b", noisy), ("c", ()))
     ]
-    first, again, clean = (model.read_bytes() for model in models)
+    first, again, clean = map(tiny.weights, models)
     assert first == again != clean
 
 

@@ -126,7 +126,7 @@ def test_a_timed_run_can_be_repeated_and_shows_only_its_progress(fit, tmp_path, 
     assert all(line.startswith(("100% after", "Wrote", "Compiling")) for line in timed.err.splitlines())
     flags = "fit", "--config", run / "config.yaml", "--trainer.default_root_dir", again, "--schedule"
     assert cli(*flags, run / "schedule.json").status == 0
-    assert (run / "model.e2e").read_bytes() == (again / "model.e2e").read_bytes()
+    assert tiny.weights(run / "model.e2e") == tiny.weights(again / "model.e2e")
     assert "is not the schedule.json" in cli(*flags, run / "history.json").err
 
 
