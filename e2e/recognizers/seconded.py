@@ -18,7 +18,7 @@ from e2e.recognizers.base import AlignmentMap, Recognizer
 from e2e.search.settings import SearchSettings
 from lm.support.errors import InputError
 
-_SECOND_WEIGHT = 0.35
+_SECOND_WEIGHT = 0.45
 
 
 @dataclass(frozen=True)
