@@ -1,5 +1,6 @@
 """Serve a model: OpenAI's transcription API, Vosk's WebSocket protocol, and a page for a browser."""
 
+import gc
 import os
 from collections.abc import Sequence
 from dataclasses import fields
@@ -48,6 +49,6 @@ def main(argv: Sequence[str]) -> None:
     access = Access(os.environ.get(KEY_VARIABLE), args.allow_host or (), args.allow_origin or ())
     bind(args.host, args.port).close()  # fails before the model is loaded in vain
     name = args.model if is_hub_name(args.model) else Path(args.model).resolve().name
-    serve(
-        open_recognizer(args), args.host, args.port, name=name, limits=limits, access=access, rate=args.rate
-    )
+    recognizer = open_recognizer(args)
+    gc.freeze()  # or each full collection would hold up every client while it walks the libraries' objects
+    serve(recognizer, args.host, args.port, name=name, limits=limits, access=access, rate=args.rate)
