@@ -119,9 +119,7 @@ async def streams(
         [Pair(str(n), normalize(said), normalize(heard)) for n, ((_, said), (heard, _)) in pairs]
     ).rate
     load = (cpu_seconds(server) - used) / sum([len(samples) / RATE for samples, _ in scripts])
-    print(
-        "\n| streams | median lag | 99th percentile | worst at the end | CPU a second of audio | WER | memory |"
-    )
+    print("\n| streams | median lag | 99th percentile | at the end | CPU a second of audio | WER | memory |")
     print("|---" * 7 + "|")
     print(
         f"| {args.streams} | {np.median(lags):.0f} ms | {np.percentile(lags, 99):.0f} ms "
