@@ -5,7 +5,7 @@ BIN := .venv/bin
 AN4 ?=
 RUN ?= runs/demo
 
-.PHONY: install demo test test-lowest lint bench
+.PHONY: install demo test test-lowest test-small lint bench
 
 install: .venv/.installed
 
@@ -31,6 +31,12 @@ LOWEST_TESTS ?= tests/data tests/evaluation tests/lm/ngram tests/lm/support/test
 
 test-lowest: .venv/lowest/.installed
 	PYTHONPATH="$(CURDIR)/.venv/lowest" $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --disable-warnings $(LOWEST_TESTS)
+
+# Builds the install without torch in a clean environment, and recognises with it.
+test-small:
+	$(PYTHON) -m venv --clear .venv-small
+	.venv-small/bin/python -m pip install --quiet ./small
+	.venv-small/bin/python .ci/small.py
 
 lint: install
 	$(BIN)/ruff check .

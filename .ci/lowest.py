@@ -8,7 +8,9 @@ from pathlib import Path
 from packaging.requirements import Requirement
 
 # These stay as they are: torch takes gigabytes, and transformers holds its own family to recent versions.
-HEAVY = {"torch", "torchaudio", "transformers", "peft", "huggingface-hub", "safetensors"}
+HEAVY = {"torch", "torchaudio", "transformers", "peft", "huggingface-hub", "safetensors", "tokenizers"}
+# The tests that run on the lowest versions export nothing.
+HEAVY |= {"onnx"}
 # Installed without their dependencies, which would bring a second torch.
 NEED_TORCH = {"pytorch-lightning"}
 

@@ -92,6 +92,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if debug:
             raise
+        if isinstance(error, ModuleNotFoundError):
+            print(f"error: {error}. This needs the full install of e2e-asr: pip install .", file=sys.stderr)
+            return 2
         if isinstance(error, InputError | OSError):
             print(f"error: {error}", file=sys.stderr)
             return 2

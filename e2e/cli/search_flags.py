@@ -15,7 +15,7 @@ def add_model_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model",
         metavar="MODEL",
-        help="a model.e2e, a run's folder, or a Hugging Face name or folder, such as openai/whisper-base",
+        help="a model.e2e, a run, an export, or a Hugging Face name or folder, such as openai/whisper-base",
     )
 
 

@@ -8,6 +8,7 @@ import re
 import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 from itertools import chain, groupby
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
@@ -51,10 +52,20 @@ def open_decoder(path: str | Path) -> Iterator[Decoder]:
             if _lacks_its_end(path, sound):
                 raise InputError(f"{path}: the audio is cut off. Copy or download the file again.")
             # libsndfile takes the sizes in a piped header at their word, and only guesses an MP3's.
-            if 0 < sound.frames < 1 << 62 and sound.format != "MP3":
+            if 0 < sound.frames < 1 << 62 and (sound.format != "MP3" or _must_do_without_ffmpeg(path)):
                 yield _Sndfile(path, sound)
                 return
         yield _Ffmpeg(path, stack.enter_context(_open_container(path, file)))
+
+
+def _must_do_without_ffmpeg(path: str | Path) -> bool:
+    """The small install lacks it. There libsndfile reads an MP3 whose first frame counts the others."""
+    if find_spec("av"):
+        return False
+    with Path(path).open("rb") as file:
+        tag = file.read(10)
+        file.seek(10 + sum(byte << 7 * (3 - n) for n, byte in enumerate(tag[6:])) if tag[:3] == b"ID3" else 0)
+        return bool(re.search(b"Xing|Info", file.read(48)))
 
 
 def _open_file(path: str | Path) -> BinaryIO:
@@ -123,8 +134,12 @@ class _Sndfile:
 
 
 def _open_container(path: str | Path, file: BinaryIO) -> Any:
-    import av
-
+    try:
+        import av
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"{path}: is cut off, or is in a format that needs FFmpeg: pip install av"
+        ) from error
     file.seek(0)
     try:
         return av.open(file, "r", container_options=dict(_FFMPEG_OPTIONS), metadata_errors="ignore")

@@ -14,7 +14,7 @@ def pad(sequences: Sequence[Tensor | np.ndarray], value: float = 0) -> tuple[Ten
     padded = pad_sequence(
         [torch.as_tensor(item) for item in sequences], batch_first=True, padding_value=value
     )
-    return padded, torch.tensor([len(item) for item in sequences], device=padded.device)
+    return padded, torch.tensor([item.shape[0] for item in sequences], device=padded.device)
 
 
 def valid_mask(lengths: Tensor, size: int) -> Tensor:

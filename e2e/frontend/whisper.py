@@ -40,8 +40,8 @@ class WhisperMel(Frontend):
                 f"Whisper hears {self.longest_seconds:g} s at a time, and a clip has "
                 f"{len(clip) / self.sample_rate:.1f} s. Use transcribe, which cuts it."
             )
-        wanted = most if self.tail is None else len(clip) + max(round(self.tail * self.sample_rate), _WINDOW)
-        clip = torch.nn.functional.pad(clip, (0, min(wanted, most) - len(clip)))
+        silence = most if self.tail is None else max(round(self.tail * self.sample_rate), _WINDOW)
+        clip = torch.nn.functional.pad(clip, (0, silence))[:most]
         spectrum = torch.stft(clip, _WINDOW, _HOP, window=self.window.to(clip.device), return_complex=True)
         power = torch.view_as_real(spectrum.T[:-1]).square().sum(-1)
         decades = (power @ self.filters.to(clip.device)).clamp(min=1e-10).log10()

@@ -135,11 +135,13 @@ class Recognizer(ABC, Generic[Encoded]):
 
     def save(self, path: str | Path) -> None:
         config, arrays = self.state()
-        header = {
+        Container(FORMAT, self.version, self.header(config), arrays).write(path)
+
+    def header(self, config: dict[str, Any]) -> dict[str, Any]:
+        return {
             "kind": self.kind,
             "sample_rate": self.sample_rate,
             "clip_seconds": float(self.clip_seconds),
             "normalizer": asdict(self.normalizer),
             "config": config,
         }
-        Container(FORMAT, self.version, header, arrays).write(path)

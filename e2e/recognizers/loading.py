@@ -1,4 +1,4 @@
-"""Opening a model of any kind: a file, the folder of a run, or a pretrained model."""
+"""Opening a model of any kind: a file, the folder of a run or of an export, or a pretrained model."""
 
 from collections.abc import Iterable
 from importlib import import_module
@@ -20,7 +20,9 @@ _KINDS = {
     "neural": ("e2e.recognizers.neural.recognizer", "NeuralRecognizer"),
     "dtw": ("e2e.baselines.dtw.recognizer", "DtwRecognizer"),
     "hmm": ("e2e.baselines.hmm.recognizer", "HmmRecognizer"),
+    "exported": ("e2e.recognizers.exported.recognizer", "ExportedRecognizer"),
 }
+EXPORT_FORMAT, EXPORT_VERSION = "e2e-export", 1
 _LM_PIECES = 1000
 
 
@@ -58,7 +60,8 @@ def open_model(model: str | Path, language: str | None = None) -> Recognizer:
     kind: type[Recognizer] = getattr(import_module(module), name)
     try:
         normalizer = Normalizer(**header["normalizer"])
-        recognizer = kind.from_state(header["config"], stored.arrays, int(header["sample_rate"]), normalizer)
+        config = header["config"] | ({"folder": Path(model).parent} if stored.format == EXPORT_FORMAT else {})
+        recognizer = kind.from_state(config, stored.arrays, int(header["sample_rate"]), normalizer)
         recognizer.clip_seconds = float(header["clip_seconds"])
     except InputError as error:
         raise InputError(f"{model}: {error}") from error
@@ -84,7 +87,7 @@ def load_tokenizer(name: str | Path, text: Iterable[str] = ()) -> tuple[Tokenize
         stored = _read(model, mapped=True)
         if Tokenizer.kind in stored.arrays:
             return Tokenizer(_read(model).arrays[Tokenizer.kind].tobytes()), normalizer
-        if stored.header.get("kind") != "neural":
+        if stored.header.get("kind") not in ("neural", "exported"):
             raise InputError(f"{name}: a {stored.header.get('kind')} model has no tokenizer. Use a word LM.")
     if not (sentences := list(map(normalizer, text))):
         raise InputError(f"{name}: a pretrained model has no SentencePiece tokenizer. Leave --tokenizer out.")
@@ -95,4 +98,4 @@ def load_tokenizer(name: str | Path, text: Iterable[str] = ()) -> tuple[Tokenize
 
 
 def _read(path: str | Path, mapped: bool = False) -> container.Container:
-    return container.read(path, {FORMAT: VERSION}, mapped=mapped)
+    return container.read(path, {FORMAT: VERSION, EXPORT_FORMAT: EXPORT_VERSION}, mapped=mapped)

@@ -1,4 +1,4 @@
-"""What the folder of a run stands for: the system that did best on dev, with its tuned settings."""
+"""What a folder stands for: an export, or the system of a run that did best on dev, with its settings."""
 
 import json
 from pathlib import Path
@@ -9,6 +9,7 @@ from lm.support.hub import is_pretrained
 from lm.support.stored import read_versioned
 
 VERSION = 1
+EXPORT, EXPORT_SETTINGS = "export.e2e", "settings.yaml"
 _BEST = "best.json"
 # The tuning stages of a run that wrote no best.json, and their settings.
 _TUNED = {"tune": "tuned.yaml", "tune piece LM": "pieces.yaml"}
@@ -17,6 +18,8 @@ _TUNED = {"tune": "tuned.yaml", "tune piece LM": "pieces.yaml"}
 def locate(name: str | Path, config: str | Path | None = None) -> tuple[str | Path, str | Path | None]:
     """The model and the settings that MODEL and ``--config`` name. A `config` replaces a run's own."""
     folder = Path(name)
+    if (folder / EXPORT).is_file():
+        return folder / EXPORT, config or folder / EXPORT_SETTINGS
     if not folder.is_dir() or is_pretrained(folder):
         return name, config
     if (folder / _BEST).is_file():
@@ -26,9 +29,17 @@ def locate(name: str | Path, config: str | Path | None = None) -> tuple[str | Pa
         return folder / best["model"], config or folder / best["config"]
     if not (folder / "model.e2e").is_file():
         raise InputError(
-            f"{name}: is a folder, but holds neither a finished run (model.e2e) nor a model that "
-            "transformers saved (config.json)."
+            f"{name}: is a folder, but holds neither a finished run (model.e2e), an export ({EXPORT}), nor a "
+            "model that transformers saved (config.json)."
         )
+    return folder / "model.e2e", config or _best_tuned(folder)
+
+
+def locate_network(name: str | Path, config: str | Path | None) -> tuple[Path, str | Path | None] | None:
+    """The network of a run that stands for one of its baselines, and its settings."""
+    folder = Path(name)
+    if not (folder / "model.e2e").is_file() or folder / "baselines" not in Path(locate(name)[0]).parents:
+        return None
     return folder / "model.e2e", config or _best_tuned(folder)
 
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import convolve1d, maximum_filter1d, minimum_filter1d
 
 from e2e.frontend.classic import FeatureConfig
 from e2e.frontend.classic.spectrum import cut_frames, power_spectrum
+from e2e.transcription.filters import running_max, running_mean, running_min
 
 FRAMING = FeatureConfig(window="hann", preemphasis=0.0)
 """100 frames a second."""
@@ -38,18 +38,18 @@ def measure_activity(samples: np.ndarray, sample_rate: int) -> Activity:
     bands = _band_powers(samples, sample_rate)
     smooth = _smoothed(bands)
     power, blank = smooth.sum(axis=1), bands.sum(axis=1) < _BLANK
-    below_peak = maximum_filter1d(power, 2 * _REACH + 1) / power
+    below_peak = running_max(power, 2 * _REACH + 1) / power
     # A soft voice just after a strong one is far below the peak, but as far above its own pauses.
-    dips = minimum_filter1d(np.where(maximum_filter1d(blank, _SMOOTHING + 4), np.inf, power), _REACH // 3)
-    above_floor = (smooth > _RISE * minimum_filter1d(smooth, 2 * _REACH + 1, axis=0)).any(axis=1)
+    dips = running_min(np.where(running_max(blank, _SMOOTHING + 4), np.inf, power), _REACH // 3)
+    above_floor = (smooth > _RISE * running_min(smooth, 2 * _REACH + 1)).any(axis=1)
     audible = above_floor & ~(_is_steady(smooth) & (below_peak > _HELD))
     return Activity(power, blank, audible, audible & ((below_peak < _RANGE) | (power > _RANGE * dips)))
 
 
 def _is_steady(smooth: np.ndarray) -> np.ndarray:
     """Stretches in which no band changes, with their slopes: a background, even if not the lowest one."""
-    spread = maximum_filter1d(smooth, _STEADY, axis=0) / minimum_filter1d(smooth, _STEADY, axis=0)
-    return maximum_filter1d((spread < _STEADY_SPREAD).all(axis=1), _STEADY + 2 * _SMOOTHING)
+    spread = running_max(smooth, _STEADY) / running_min(smooth, _STEADY)
+    return running_max((spread < _STEADY_SPREAD).all(axis=1), _STEADY + 2 * _SMOOTHING)
 
 
 def has_speech(samples: np.ndarray, sample_rate: int) -> bool:
@@ -72,4 +72,4 @@ def _band_powers(samples: np.ndarray, sample_rate: int) -> np.ndarray:
 
 
 def _smoothed(bands: np.ndarray, width: int = _SMOOTHING) -> np.ndarray:
-    return convolve1d(bands, np.full(width, 1 / width), axis=0) + _BLANK
+    return running_mean(bands, width) + _BLANK

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from e2e.frontend.classic.spectrum import frame_step
 from e2e.transcription.activity import FRAMING, Activity, has_speech, measure_activity
+from e2e.transcription.filters import running_max, running_mean
 
 # Lengths in frames of 10 ms.
 _WINDOW = 9000  # examined at a time; more than twice the longest segment
@@ -120,7 +120,7 @@ class Segmenter:
         # Models of single words are trained on clips that are cut tightly.
         margin = min(_MARGIN, round(self.clip_seconds / 5 / FRAMING.frame_seconds))
         frames = slice(span.first, span.last)
-        near_speech = maximum_filter1d(activity.loud[frames], 2 * margin + 1)
+        near_speech = running_max(activity.loud[frames], 2 * margin + 1)
         kept = span.first + np.flatnonzero((near_speech | activity.audible[frames]) & ~activity.blank[frames])
         if not near_speech.any() or len(kept) == 0:
             return span.last, span.last
@@ -141,8 +141,8 @@ def _best_pause(activity: Activity, span: _Span) -> tuple[int, int, float]:
 
 def _quietest(activity: Activity, start: int, stop: int) -> int:
     """The middle of pure background, or else of the quietest stretch. Of two alike, the more central."""
-    decibels = uniform_filter1d(10 * np.log10(activity.power[start:stop]), 10)
-    background = uniform_filter1d(1.0 - activity.audible[start:stop], 30, mode="constant")
+    decibels = running_mean(10 * np.log10(activity.power[start:stop]), 10)
+    background = running_mean(1.0 - activity.audible[start:stop], 30, beyond="constant")
     return start + int(np.argmin(decibels - 40 * background + 3 * np.abs(np.linspace(-1, 1, stop - start))))
 
 

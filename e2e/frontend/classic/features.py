@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.fft
 
 from e2e.data.audio import Clip
 from e2e.frontend.classic.config import FeatureConfig
@@ -63,7 +62,7 @@ def _static(frames: np.ndarray, sample_rate: int, config: FeatureConfig) -> np.n
             power = loudness(power, centres)
 
     if config.kind == "mfcc":
-        static = _liftered(scipy.fft.dct(np.log(power), norm="ortho")[:, : config.cepstra], config.lifter)
+        static = _liftered(_cosine_transform(np.log(power), config.cepstra), config.lifter)
     else:
         predictor, error = levinson_durbin(autocorrelation(power, config.order))
         if config.kind == "lpc":
@@ -73,6 +72,15 @@ def _static(frames: np.ndarray, sample_rate: int, config: FeatureConfig) -> np.n
     if config.energy:
         static[:, 0] = np.log(frame_energy(frames))
     return static
+
+
+def _cosine_transform(bands: np.ndarray, count: int) -> np.ndarray:
+    """The first `count` terms of each row's orthonormal DCT-II."""
+    size, terms = bands.shape[1], np.arange(bands.shape[1])[:count]
+    basis = np.cos(np.pi / size * (np.arange(size)[:, None] + 0.5) * terms) * np.sqrt(
+        (1 + (terms > 0)) / size
+    )
+    return np.einsum("tb,bc->tc", bands, basis.astype(bands.dtype))
 
 
 def _liftered(cepstra: np.ndarray, lifter: float) -> np.ndarray:

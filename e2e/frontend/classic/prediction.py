@@ -1,14 +1,13 @@
 """Linear prediction, of all frames at once."""
 
 import numpy as np
-import scipy.fft
 
 from e2e.frontend.classic.spectrum import TINY
 
 
 def autocorrelation(power: np.ndarray, order: int) -> np.ndarray:
     """Lags 0 to `order` of power spectra [frames, bins] that run from 0 Hz to half the sample rate."""
-    return scipy.fft.irfft(power.astype(np.float64))[:, : order + 1]
+    return np.fft.irfft(power.astype(np.float64))[:, : order + 1]
 
 
 def levinson_durbin(lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

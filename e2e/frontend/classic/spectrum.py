@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from e2e.frontend.classic.config import FeatureConfig
@@ -61,7 +60,7 @@ def power_spectrum(frames: np.ndarray, config: FeatureConfig, reach: int = 0) ->
     shaped[:, 1:width] = frames[:, 1:] - config.preemphasis * frames[:, :-1]
     shaped[:, 0] = (1 - config.preemphasis) * frames[:, 0]
     shaped[:, :width] *= _WINDOWS[config.window](width).astype(np.float32)
-    spectrum = scipy.fft.rfft(shaped)
+    spectrum = np.fft.rfft(shaped)
     power = spectrum.real**2 + spectrum.imag**2
     return subtract_noise(power, config.subtraction) if config.subtraction and len(power) else power
 

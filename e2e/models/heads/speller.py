@@ -64,6 +64,9 @@ class Speller(Decoder):
 class _Stepper:
     """What differs between beams is [batch, beam, ...]; the memory is shared by an utterance's beams."""
 
+    shared, own = ("memory", "keys", "padding"), ("state", "cell", "context", "weights", "covered")
+    """All that it keeps between steps and that depends on the audio. An export passes these in and out."""
+
     def __init__(self, speller: Speller, memory: Tensor, valid: Tensor) -> None:
         batch, frames, size = memory.shape
         self.speller, self.memory = speller, memory
@@ -94,7 +97,5 @@ class _Stepper:
         return self.speller.output(self.advance(self.speller.embedding(tokens))[0])
 
     def reorder(self, selection: Selection) -> None:
-        shared = (self.memory, self.keys, self.padding)
-        own = (self.state, self.cell, self.context, self.weights, self.covered)
-        self.memory, self.keys, self.padding = map(selection.of_utterances, shared)
-        self.state, self.cell, self.context, self.weights, self.covered = map(selection.of_beams, own)
+        for names, select in ((self.shared, selection.of_utterances), (self.own, selection.of_beams)):
+            vars(self).update({name: select(getattr(self, name)) for name in names})

@@ -43,10 +43,15 @@ class _Attention(nn.Module):
         width, rows = states.shape[2], (self.heads, states.shape[1])
         keys, values = (layer.weight.view(self.heads, -1, width) for layer in (self.k_proj, self.v_proj))
         query = self.q_proj(states).unflatten(-1, (self.heads, -1)) * keys.shape[1] ** -0.5
-        scores = torch.einsum("bths,hsw->bhtw", query, keys).flatten(1, 2) @ memory.mT
+        scores = _by_head(query, keys).transpose(1, 2).flatten(1, 2) @ memory.mT
         weights = (scores + bias).softmax(-1)
-        heard = torch.einsum("bhtw,hsw->bths", (weights @ memory).unflatten(1, rows), values)
+        heard = _by_head((weights @ memory).unflatten(1, rows).transpose(1, 2), values.mT)
         return self.out_proj(heard.flatten(2) + self.v_proj.bias), weights.unflatten(1, rows)
+
+
+def _by_head(states: Tensor, matrices: Tensor) -> Tensor:
+    """[batch, tokens, heads, a] times [heads, a, b]. As an einsum, ONNX Runtime would copy the matrices."""
+    return (states.flatten(0, 1).transpose(0, 1) @ matrices).transpose(0, 1).unflatten(0, states.shape[:2])
 
 
 class _Block(nn.Module):
@@ -96,8 +101,8 @@ class WhisperEncoder(TappedEncoder):
     def _packed(self, clips: Sequence[Tensor]) -> Sequence[Tensor]:
         """The clips go through the blocks end to end, so nothing is spent on padding."""
         stems = [gelu(self.conv2(gelu(self.conv1(clip.T)))).T for clip in clips]
-        frames = [len(stem) for stem in stems]
-        states = torch.cat([self.embed_positions.weight[: len(stem)] + stem for stem in stems])[None]
+        frames = [stem.shape[0] for stem in stems]
+        states = torch.cat([self.embed_positions.weight[: stem.shape[0]] + stem for stem in stems])[None]
 
         def attend(*heads: Tensor) -> Tensor:
             apart = zip(*(each.split(frames, dim=2) for each in heads), strict=True)

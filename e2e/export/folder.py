@@ -1,0 +1,152 @@
+"""The folder of an export: its graphs, its description, its LM and its settings."""
+
+import logging
+import math
+import tempfile
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from e2e.data.vocabulary import Vocabulary
+from e2e.export.checking import differences
+from e2e.export.functions import encoder_functions, head_functions
+from e2e.export.int8 import INT8
+from e2e.export.lowering import PORTABLE
+from e2e.export.tracing import Function, write_graph
+from e2e.recognizers.base import Recognizer
+from e2e.recognizers.exported.graphs import checksum
+from e2e.recognizers.exported.recognizer import ExportedRecognizer
+from e2e.recognizers.loading import EXPORT_FORMAT, EXPORT_VERSION, load_recognizer
+from e2e.recognizers.neural.heads import HEADS
+from e2e.recognizers.neural.recognizer import NeuralRecognizer
+from e2e.recognizers.runs import EXPORT, EXPORT_SETTINGS
+from lm.ngram.model import NgramModel
+from lm.support import container
+from lm.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_LM, _TOKENS = "lm.bin", "tokens.txt"
+_FLOAT_ERROR, _INT8_ERROR = 0.002, 0.3  # of an output's spread
+
+
+def export(recognizer: Recognizer, out: Path, int8: bool = False) -> float:
+    """Write the folder `out`, unless it would differ from the original. Returns its largest error."""
+    if not isinstance(recognizer, NeuralRecognizer):
+        raise InputError(
+            f"is a model of the kind {recognizer.kind}. Only a neural one that runs on torch is exported."
+        )
+    settings = recognizer.settings
+    lms = map(recognizer.language_models.open, (settings.lm, settings.neural_lm))
+    if not all(isinstance(model, NgramModel | None) for model in lms):
+        raise InputError(
+            "has a neural LM, which needs torch. Export it with an n-gram in --lm, or with no LM."
+        )
+    _check_place(out)
+    out.resolve().parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(".tmp", f".{out.resolve().name[:40]}.", out.resolve().parent) as scratch:
+        draft = Path(scratch)
+        _write(recognizer, draft, int8)
+        error = _check(recognizer, draft, _INT8_ERROR if int8 else _FLOAT_ERROR)
+        _move(draft, out)
+    return error
+
+
+@torch.no_grad()
+def _write(recognizer: NeuralRecognizer, folder: Path, int8: bool) -> None:
+    recognizer.settings = settings = recognizer.settings.updated(device="cpu", threads=None)
+    (rows,) = recognizer.hear([np.zeros(recognizer.sample_rate, np.float32)])
+    graphs, heads, arrays = encoder_functions(recognizer), [], {}
+    for role, head in recognizer.heads.items():
+        functions, facts = head_functions(head.layers.part, rows[role].shape[1])
+        files = {name: f"{role}-{name}.onnx" for name in functions}
+        graphs |= {files[name]: function for name, function in functions.items()}
+        facts |= {name: getattr(head.layers, name) for name in head.facts}
+        kind = next(name for name, each in HEADS.items() if each is type(head))
+        heads.append({"kind": kind, "vocabulary": head.vocabulary.kind, "facts": facts, "graphs": files})
+        arrays[head.vocabulary.kind] = np.frombuffer(head.vocabulary.proto, np.uint8)
+    for name, function in graphs.items():
+        _trace(function, folder / name, int8)
+    config = {
+        "heads": heads,
+        "files": {file.name: checksum(file) for file in sorted(folder.iterdir())},
+        "frame_seconds": recognizer.frame_seconds,
+        "longest_seconds": recognizer.longest_seconds if math.isfinite(recognizer.longest_seconds) else None,
+        "origin": recognizer.origin and asdict(recognizer.origin),
+        "int8": int8,
+    }
+    arrays |= {"prior": recognizer.prior.counts} if recognizer.prior else {}
+    header = recognizer.header(config) | {"kind": ExportedRecognizer.kind}
+    container.Container(EXPORT_FORMAT, EXPORT_VERSION, header, arrays).write(folder / EXPORT)
+    if "ctc" in recognizer.heads:
+        (folder / _TOKENS).write_text(_token_list(recognizer.heads["ctc"].vocabulary), "utf-8", newline="\n")
+    if settings.lm:
+        NgramModel.load(settings.lm).save(folder / _LM)
+    settings.updated(lm=settings.lm and folder / _LM).save(folder / EXPORT_SETTINGS)
+
+
+def _trace(function: Function, path: Path, int8: bool) -> None:
+    log.info(f"Writing {path.name}.")
+    try:
+        write_graph(function, PORTABLE | INT8 if int8 else PORTABLE, path)
+    except (OSError, InputError):
+        raise
+    except Exception as error:  # the exporter and the runtime have many kinds
+        raise InputError(f"has layers that ONNX cannot express: {_first_line(error)}") from error
+
+
+def _check(original: NeuralRecognizer, folder: Path, allowed: float) -> float:
+    exported: Any = load_recognizer(folder)
+    try:
+        what, error = max(differences(original, exported), key=lambda pair: pair[1])
+    except Exception as failure:
+        raise InputError(
+            f"its export fails on other sizes than were traced: {_first_line(failure)}"
+        ) from failure
+    if not error <= allowed:
+        by = f"by {error:.1%} of their spread" if math.isfinite(error) else "in shape, or is not finite"
+        cause = (
+            "Try without --int8." if allowed == _INT8_ERROR else "A layer may compute with sizes in Python."
+        )
+        raise InputError(f"its export differs in the {what}, {by}. Nothing was written. {cause}")
+    return error
+
+
+def _check_place(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"cannot go to {out}, which is a file. Name a folder.")
+    if out.is_dir() and not (out / EXPORT).is_file() and any(out.iterdir()):
+        raise InputError(
+            f"cannot go to {out}, which holds other files. Name a new folder, or an earlier export."
+        )
+
+
+def _move(draft: Path, out: Path) -> None:
+    """An earlier export's graphs go, and the user's own files stay."""
+    earlier: list[str] = []
+    with suppress(InputError, LookupError, TypeError):
+        earlier = list(
+            container.read(out / EXPORT, {EXPORT_FORMAT: EXPORT_VERSION}).header["config"]["files"]
+        )
+    out.mkdir(exist_ok=True)
+    written = sorted((file.name for file in draft.iterdir()), key=lambda name: name != EXPORT)
+    for name in written:
+        (draft / name).replace(out / name)
+    for name in set(earlier).difference(written):
+        (out / Path(name).name).unlink(missing_ok=True)
+
+
+def _token_list(vocabulary: Vocabulary) -> str:
+    """For other runtimes, as sherpa-onnx reads it."""
+    pieces = (
+        "<blk>" if token == vocabulary.blank else piece for token, piece in enumerate(vocabulary.pieces)
+    )
+    return "".join(f"{piece} {token}\n" for token, piece in enumerate(pieces))
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0][:300]

@@ -1,0 +1,61 @@
+"""Linear layers and tables of tokens in 8-bit integers, with a scale for each row of weights and of input.
+
+No frame's scale depends on another's, so a result depends neither on the batch nor on a loud frame nearby.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from e2e.export.lowering import Rules
+
+_FEWEST_WEIGHTS = 1 << 14  # a smaller layer gains no time
+_LEVELS = 127
+
+
+class _Product(torch.autograd.Function):
+    """Of `inputs` that lie within 1, and `weights` [inputs, outputs] that are stored 128 too high.
+
+    Both sides are unsigned, since signed weights overflow the 16-bit sums of processors without VNNI.
+    """
+
+    @staticmethod
+    def forward(context: Any, inputs: Tensor, weights: Tensor, scales: Tensor) -> Tensor:
+        return inputs.new_zeros(*inputs.shape[:-1], len(scales))  # a trace needs only the shape
+
+    @staticmethod
+    def symbolic(graph: Any, inputs: Any, weights: Any, scales: Any) -> Any:
+        step = graph.op("Constant", value_t=torch.tensor(1 / _LEVELS))
+        zero = graph.op("Constant", value_t=torch.tensor(128, dtype=torch.uint8))
+        sums = graph.op("MatMulInteger", graph.op("QuantizeLinear", inputs, step, zero), weights, zero, zero)
+        return graph.op("Mul", graph.op("Cast", sums, to_i=1), scales)
+
+
+def _rounded(weight: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Its levels from 1 to 255, and each row's scale. NumPy's work leaves no trace."""
+    values = weight.detach().numpy()
+    scales = np.abs(values).max(1).clip(1e-12) / np.float32(_LEVELS)
+    return (np.rint(values / scales[:, None]) + 128).astype(np.uint8), scales
+
+
+def _linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    if weight.numel() < _FEWEST_WEIGHTS:
+        return functional.linear(inputs, weight, bias)
+    levels, scales = _rounded(weight)
+    peaks = inputs.abs().amax(-1, keepdim=True).clamp(min=1e-12)
+    stored = torch.from_numpy(levels.T.copy()), torch.from_numpy(scales / np.float32(_LEVELS))
+    outputs = _Product.apply(inputs / peaks, *stored) * peaks
+    return outputs if bias is None else outputs + bias
+
+
+def _embedding(tokens: Tensor, weight: Tensor, *args: Any, **options: Any) -> Tensor:
+    if weight.numel() < 64 * _FEWEST_WEIGHTS:
+        return functional.embedding(tokens, weight, *args, **options)
+    levels, scales = map(torch.from_numpy, _rounded(weight))
+    return (levels[tokens].float() - 128) * scales[tokens][..., None]
+
+
+INT8: Rules = {functional.linear: _linear, functional.embedding: _embedding}
