@@ -39,7 +39,7 @@ def main(argv: Sequence[str]) -> None:
         error = export(original, args.out, args.int8)
     except InputError as refusal:
         raise InputError(f"{name}: {refusal}") from refusal
-    size = sum(file.stat().st_size for file in args.out.iterdir())
+    size = sum(file.stat().st_size for file in args.out.rglob("*") if file.is_file())
     print(
         f"Wrote {args.out}, {size / 1e6:,.1f} MB. Its outputs differ by {100 * error:.2g}% of their spread."
     )

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import shutil
 import tempfile
 from contextlib import suppress
 from dataclasses import asdict
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+import lm
 from e2e.data.vocabulary import Vocabulary
 from e2e.export.checking import differences
 from e2e.export.functions import encoder_functions, head_functions
@@ -20,45 +22,65 @@ from e2e.export.tracing import Function, write_graph
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.exported.graphs import checksum
 from e2e.recognizers.exported.recognizer import ExportedRecognizer
-from e2e.recognizers.loading import EXPORT_FORMAT, EXPORT_VERSION, load_recognizer
+from e2e.recognizers.loading import EXPORT_FORMAT, EXPORT_VERSION, open_model
 from e2e.recognizers.neural.heads import HEADS
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
-from e2e.recognizers.runs import EXPORT, EXPORT_SETTINGS
+from e2e.recognizers.runs import EXPORT, EXPORT_SETTINGS, note_best
+from e2e.recognizers.seconded import Seconded, alone
+from e2e.search.settings import SearchSettings
 from lm.ngram.model import NgramModel
 from lm.support import container
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_LM, _TOKENS = "lm.bin", "tokens.txt"
+_LM, _TOKENS, _SECOND = "lm.bin", "tokens.txt", "second"
 _FLOAT_ERROR, _INT8_ERROR = 0.002, 0.3  # of an output's spread
 
 
 def export(recognizer: Recognizer, out: Path, int8: bool = False) -> float:
     """Write the folder `out`, unless it would differ from the original. Returns its largest error."""
-    if not isinstance(recognizer, NeuralRecognizer):
-        raise InputError(
-            f"is a model of the kind {recognizer.kind}. Only a neural one that runs on torch is exported."
-        )
-    settings = recognizer.settings
-    lms = map(recognizer.language_models.open, (settings.lm, settings.neural_lm))
-    if not all(isinstance(model, NgramModel | None) for model in lms):
-        raise InputError(
-            "has a neural LM, which needs torch. Export it with an n-gram in --lm, or with no LM."
-        )
     _check_place(out)
     out.resolve().parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(".tmp", f".{out.resolve().name[:40]}.", out.resolve().parent) as scratch:
-        draft = Path(scratch)
-        _write(recognizer, draft, int8)
-        error = _check(recognizer, draft, _INT8_ERROR if int8 else _FLOAT_ERROR)
-        _move(draft, out)
+        error = _write(recognizer, Path(scratch), int8)
+        _move(Path(scratch), out)
     return error
 
 
+def _write(recognizer: Recognizer, folder: Path, int8: bool) -> float:
+    settings = recognizer.settings.updated(device="cpu", threads=None)
+    network = recognizer.first if isinstance(recognizer, Seconded) else recognizer
+    if not isinstance(network, NeuralRecognizer):
+        raise InputError(f"is a model of the kind {network.kind}. Only a neural one on torch is exported.")
+    network.settings = alone(settings)
+    _write_settings(settings.updated(second=settings.second and folder / _SECOND), folder)
+    _write_network(network, folder, int8)
+    error = _check(network, folder, _INT8_ERROR if int8 else _FLOAT_ERROR)
+    if isinstance(recognizer, Seconded):
+        (folder := folder / _SECOND).mkdir()
+        if isinstance(recognizer.second, NeuralRecognizer):
+            return max(error, _write(recognizer.second, folder, int8))
+        recognizer.second.save(folder / "model.e2e")  # a classic model needs no torch as it is
+        _write_settings(recognizer.second.settings, folder)
+        note_best(folder, recognizer.second.kind, folder / "model.e2e", folder / EXPORT_SETTINGS)
+    return error
+
+
+def _write_settings(settings: SearchSettings, folder: Path) -> None:
+    """With the n-gram, in the form that opens at once."""
+    if settings.grammar:
+        raise InputError("has a grammar, which an export cannot carry.")
+    if settings.lm or settings.neural_lm:
+        model = lm.load(settings.neural_lm or str(settings.lm))
+        if not isinstance(model, NgramModel):
+            raise InputError("has a neural LM, which needs torch. Export it with an n-gram, or with no LM.")
+        model.save(folder / _LM)
+    settings.updated(lm=settings.lm and folder / _LM).save(folder / EXPORT_SETTINGS)
+
+
 @torch.no_grad()
-def _write(recognizer: NeuralRecognizer, folder: Path, int8: bool) -> None:
-    recognizer.settings = settings = recognizer.settings.updated(device="cpu", threads=None)
+def _write_network(recognizer: NeuralRecognizer, folder: Path, int8: bool) -> None:
     (rows,) = recognizer.hear([np.zeros(recognizer.sample_rate, np.float32)])
     graphs, heads, arrays = encoder_functions(recognizer), [], {}
     for role, head in recognizer.heads.items():
@@ -73,7 +95,7 @@ def _write(recognizer: NeuralRecognizer, folder: Path, int8: bool) -> None:
         _trace(function, folder / name, int8)
     config = {
         "heads": heads,
-        "files": {file.name: checksum(file) for file in sorted(folder.iterdir())},
+        "files": {file.name: checksum(file) for file in sorted(folder.glob("*.onnx*"))},
         "frame_seconds": recognizer.frame_seconds,
         "longest_seconds": recognizer.longest_seconds if math.isfinite(recognizer.longest_seconds) else None,
         "origin": recognizer.origin and asdict(recognizer.origin),
@@ -84,9 +106,6 @@ def _write(recognizer: NeuralRecognizer, folder: Path, int8: bool) -> None:
     container.Container(EXPORT_FORMAT, EXPORT_VERSION, header, arrays).write(folder / EXPORT)
     if "ctc" in recognizer.heads:
         (folder / _TOKENS).write_text(_token_list(recognizer.heads["ctc"].vocabulary), "utf-8", newline="\n")
-    if settings.lm:
-        NgramModel.load(settings.lm).save(folder / _LM)
-    settings.updated(lm=settings.lm and folder / _LM).save(folder / EXPORT_SETTINGS)
 
 
 def _trace(function: Function, path: Path, int8: bool) -> None:
@@ -100,7 +119,7 @@ def _trace(function: Function, path: Path, int8: bool) -> None:
 
 
 def _check(original: NeuralRecognizer, folder: Path, allowed: float) -> float:
-    exported: Any = load_recognizer(folder)
+    exported: Any = open_model(folder / EXPORT)
     try:
         what, error = max(differences(original, exported), key=lambda pair: pair[1])
     except Exception as failure:
@@ -132,6 +151,8 @@ def _move(draft: Path, out: Path) -> None:
         earlier = list(
             container.read(out / EXPORT, {EXPORT_FORMAT: EXPORT_VERSION}).header["config"]["files"]
         )
+    if (draft / _SECOND).exists() and (out / _SECOND).exists():
+        shutil.rmtree(out / _SECOND)
     out.mkdir(exist_ok=True)
     written = sorted((file.name for file in draft.iterdir()), key=lambda name: name != EXPORT)
     for name in written:

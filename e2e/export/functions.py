@@ -38,7 +38,8 @@ def encoder_functions(recognizer: NeuralRecognizer) -> Functions:
         return [head.layers.hear(memory, _length(memory))[0] for head in heads.values()]
 
     def whole(samples: Tensor) -> list[Tensor]:
-        samples = functional.pad(samples, (0, (shortest - _length(samples)).clamp(min=0)[0]))
+        missing: Any = (shortest - _length(samples)).clamp(min=0)[0]
+        samples = functional.pad(samples, (0, missing))
         first, *others = rows(network(samples, _length(samples))[0])
         return [first, _length(first), *others]  # sherpa-onnx reads a second output as the first's length
 

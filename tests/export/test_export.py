@@ -83,6 +83,16 @@ def test_a_run_is_exported_with_its_lm_and_settings_and_scored_on_dev(cli, run, 
     assert "Dev WER" in tuned.out
 
 
+def test_a_second_model_goes_along(tmp_path):
+    second = shutil.copy(FIXTURES / "hmm-v1.e2e", tmp_path)
+    original = e2e.load(FIXTURES / "las-v1.e2e", second=second, second_weight=0.7)
+    export(original, tmp_path / "deploy")
+    Path(second).unlink()
+    exported = e2e.load(tmp_path / "deploy")
+    assert (exported.second.kind, exported.settings.second_weight) == ("hmm", 0.7)
+    assert_alike(original, exported)
+
+
 @pytest.mark.parametrize(("encoder", "decoder"), [("listener", "speller"), ("streaming patches", "lstm")])
 def test_other_networks_of_ours_search_as_their_originals(tmp_path, encoder, decoder):
     original = untrained(tiny.network(encoder, decoder, ctc=False))
