@@ -8,7 +8,7 @@ from pathlib import Path
 from packaging.requirements import Requirement
 
 # These stay as they are: torch takes gigabytes, and transformers holds its own family to recent versions.
-HEAVY = {"torch", "torchaudio", "transformers", "peft", "huggingface-hub", "safetensors", "tokenizers"}
+HEAVY = {"torch", "torchaudio", "transformers", "peft", "huggingface-hub", "safetensors"}
 # The tests that run on the lowest versions export nothing.
 HEAVY |= {"onnx"}
 # Installed without their dependencies, which would bring a second torch.

@@ -52,20 +52,10 @@ def open_decoder(path: str | Path) -> Iterator[Decoder]:
             if _lacks_its_end(path, sound):
                 raise InputError(f"{path}: the audio is cut off. Copy or download the file again.")
             # libsndfile takes the sizes in a piped header at their word, and only guesses an MP3's.
-            if 0 < sound.frames < 1 << 62 and (sound.format != "MP3" or _must_do_without_ffmpeg(path)):
+            if 0 < sound.frames < 1 << 62 and (sound.format != "MP3" or not find_spec("av")):
                 yield _Sndfile(path, sound)
                 return
         yield _Ffmpeg(path, stack.enter_context(_open_container(path, file)))
-
-
-def _must_do_without_ffmpeg(path: str | Path) -> bool:
-    """The small install lacks it. There libsndfile reads an MP3 whose first frame counts the others."""
-    if find_spec("av"):
-        return False
-    with Path(path).open("rb") as file:
-        tag = file.read(10)
-        file.seek(10 + sum(byte << 7 * (3 - n) for n, byte in enumerate(tag[6:])) if tag[:3] == b"ID3" else 0)
-        return bool(re.search(b"Xing|Info", file.read(48)))
 
 
 def _open_file(path: str | Path) -> BinaryIO:
@@ -87,12 +77,22 @@ def _open_file(path: str | Path) -> BinaryIO:
 def _open_sndfile(file: BinaryIO) -> soundfile.SoundFile | None:
     start = file.read(3)
     file.seek(0)
-    if start == b"ID3" or start[:1] == b"\xff":  # MP3, about which libsndfile's decoder prints complaints
+    # libsndfile's decoder prints complaints about MP3, so it serves only where FFmpeg is not installed.
+    if (start == b"ID3" or start[:1] == b"\xff") and (find_spec("av") or not _counts_its_frames(file)):
         return None
     try:
         return soundfile.SoundFile(os.dup(file.fileno()))
     except soundfile.LibsndfileError:
         return None
+
+
+def _counts_its_frames(mp3: BinaryIO) -> bool:
+    """Without that header libsndfile guesses the length, and stops there."""
+    tag = mp3.read(10)
+    mp3.seek(10 + sum(byte << 7 * (3 - n) for n, byte in enumerate(tag[6:])) if tag[:3] == b"ID3" else 0)
+    first = mp3.read(48)
+    mp3.seek(0)
+    return b"Xing" in first or b"Info" in first
 
 
 def _lacks_its_end(path: str | Path, sound: soundfile.SoundFile) -> bool:

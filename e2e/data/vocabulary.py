@@ -6,7 +6,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from lm.support.errors import InputError
 
@@ -105,11 +105,9 @@ class BytePairs(Vocabulary):
     kind = "byte pairs"
 
     def __init__(self, proto: bytes) -> None:
-        from tokenizers import Tokenizer
-
-        self.proto, self._tokenizer = proto, Tokenizer.from_str(proto.decode())
-        self._tokenizer.encode_special_tokens = True  # in a transcript, "<|fr|>" is only text
-        special, ids = self._tokenizer.get_added_tokens_decoder(), self._tokenizer.get_vocab()
+        self.proto, stored = proto, json.loads(proto)
+        added = {each["content"]: each["id"] for each in stored["added_tokens"]}
+        special, ids = set(added.values()), stored["model"]["vocab"] | added
         names = {token: name for name, token in ids.items()}
         self.pieces = tuple(names.get(token, "") for token in range(max(names) + 1))
         self.spellings = tuple(
@@ -117,6 +115,15 @@ class BytePairs(Vocabulary):
             for token, name in enumerate(self.pieces)
         )
         self.end = ids["<|endoftext|>"]
+
+    @cached_property
+    def _tokenizer(self) -> Any:
+        """Recognising only reads tokens, so the small install does without this library."""
+        from tokenizers import Tokenizer
+
+        tokenizer = Tokenizer.from_str(self.proto.decode())
+        tokenizer.encode_special_tokens = True  # in a transcript, "<|fr|>" is only text
+        return tokenizer
 
     def encode(self, text: str) -> list[int]:
         return self._tokenizer.encode(" " + text, add_special_tokens=False).ids if text else []
