@@ -12,6 +12,7 @@ from importlib import import_module
 from itertools import accumulate
 from pathlib import Path
 
+import torch
 import yaml
 
 from e2e.data.manifest import Utterance, read_manifest, write_manifest
@@ -154,7 +155,10 @@ class Run(Stages):
         path = self.out / "recipe.yaml"
 
         def work() -> None:
-            write_text(path, yaml.safe_dump(choose_recipe(self._profile, self.streaming), sort_keys=False))
+            recipe = choose_recipe(
+                self._profile, self.streaming, None if torch.cuda.is_available() else self.seconds
+            )
+            write_text(path, yaml.safe_dump(recipe, sort_keys=False))
             log.info(f"Chose {path} for {self._profile.hours:.2f} hours of speech.")
 
         self._ledger.stage("recipe", [self._manifest("train"), *["streaming"] * self.streaming], [path], work)

@@ -1,5 +1,6 @@
-"""A recipe for a corpus that has none, from its amount of speech, its vocabulary and its speaking rate."""
+"""A recipe for a corpus that has none, from its hours, speakers, clips, vocabulary and speaking rate."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,20 +18,13 @@ from e2e.data.tokenizer import Tokenizer, TokenizerConfig
 _SAMPLE = 2000  # utterances that stand for the corpus where reading all would be slow
 _SMALL_VOCABULARY = 300
 _HOP = 0.02
-_EPOCHS = {0.15: 100, 0.63: 24, 2: 30, 10: 28, 100: 20}  # by hours of speech
-_AUGMENTATION = {
-    "tempo": 0.15,
-    "warp": 0.15,
-    "noise": 0.2,
-    "band_width": 0.25,
-    "time_masks": 3,
-    "time_width": 7,
-}
-_STRONG_AUGMENTATION = {"tempo": 0.6, "warp": 0.18, "noise": 0.3, "time_masks": 2, "time_width": 4}
+_EPOCHS = {0.15: 100, 0.63: 32, 2: 30, 10: 28, 100: 20}  # by hours of speech
+_FEWEST_EPOCHS, _PACE = 12, 400  # a laptop trains a million parameters on so many seconds of speech a second
 _DECODER = {
     "decoder": {"class_path": "e2e.models.TransformerDecoder", "init_args": {"width": 64, "blocks": 1}},
     "objective": {"ctc_weight": 0.7, "guided_attention": 0.5},
 }
+_TRANSDUCER = {"decoder": {"class_path": "e2e.models.Transducer", "init_args": {"hidden": 96}}}
 
 
 class _Size(NamedTuple):
@@ -49,11 +43,17 @@ class _Size(NamedTuple):
     lr: float
     weight_decay: float
 
+    @property
+    def millions(self) -> float:
+        """Of parameters, roughly."""
+        return 13e-6 * self.blocks * self.width**2
 
-# The first two are the encoders of the AN4 and ten-hour recipes. The others carry on their trend.
+
+# The first and the third are the encoders of the AN4 and ten-hour recipes. The others follow their trend.
 _SIZES = (
     _Size(2, 40, 49, 96, 4, 2, 5, 2, 0.1, 40, 0.009, 0.15),
-    _Size(20, 48, 49, 160, 6, 2, 9, 3, 0.0, 120, 0.005, 0.1),
+    _Size(5, 48, 49, 128, 5, 2, 7, 3, 0.05, 60, 0.007, 0.12),
+    _Size(20, 48, 49, 160, 6, 2, 9, 3, 0.0, 100, 0.005, 0.1),
     _Size(150, 64, 200, 224, 10, 4, 15, 2, 0.0, 200, 0.003, 0.1),
     _Size(float("inf"), 80, 1000, 320, 12, 5, 15, 1, 0.0, 320, 0.002, 0.05),
 )
@@ -72,6 +72,12 @@ class Profile:
     @property
     def clip_seconds(self) -> float:
         return self.hours * 3600 / len(self.utterances)
+
+    @property
+    def has_many_voices(self) -> bool:
+        """Or does not say who speaks."""
+        speakers = {utterance.speaker for utterance in self.utterances}
+        return None in speakers or len(speakers) > 2
 
     @cached_property
     def sample(self) -> Sequence[Utterance]:
@@ -102,10 +108,13 @@ class Profile:
         return ["hmm"] * (self.hours <= 20 and not self.spaceless) + ["dtw"] * isolated
 
 
-def choose_recipe(profile: Profile, streaming: bool = False) -> dict[str, Any]:
-    size = next(size for size in _SIZES if profile.hours <= size.hours)
-    small = size is _SIZES[0]
-    augmentation = _STRONG_AUGMENTATION if small else _AUGMENTATION
+def choose_recipe(profile: Profile, streaming: bool = False, seconds: float | None = None) -> dict[str, Any]:
+    """`seconds` is a time limit on a CPU, where a smaller model that learns for longer is the better."""
+    fitting = 1 + next(number for number, size in enumerate(_SIZES) if profile.hours <= size.hours)
+    affordable = (seconds or math.inf) * _PACE / (_FEWEST_EPOCHS * 3600 * max(profile.hours, 1e-3))
+    size = next((each for each in reversed(_SIZES[:fitting]) if each.millions <= affordable), _SIZES[0])
+    small, is_taught = size is _SIZES[0], "hmm" in profile.baselines
+    augmentation = _augmentation(profile, is_taught)
     pieces = _pieces(profile, size)
     texts = profile.words if profile.closed_vocabulary else (each.text for each in profile.sample)
     tokenizer = Tokenizer.train(texts, pieces.kind, pieces.size, quiet=True)
@@ -119,8 +128,11 @@ def choose_recipe(profile: Profile, streaming: bool = False) -> dict[str, Any]:
         "subsampling": _subsampling(profile, tokenizer, augmentation["tempo"]),
         "attend_every": size.attend_every,
         "dropout": size.dropout,
-        "patch_filters": 0 if profile.closed_vocabulary else 64,
+        "patch_filters": 64,
+        "reach": 0 if profile.closed_vocabulary else 40,
+        "streaming": streaming,
     }
+    heads = (_TRANSDUCER if streaming else _DECODER) if profile.closed_vocabulary else {}
     return {
         "auto_precision": not small,  # the smallest model gains nothing from bfloat16
         "trainer": {"max_epochs": epochs, "check_val_every_n_epoch": max(1, epochs // 8)},
@@ -130,14 +142,28 @@ def choose_recipe(profile: Profile, streaming: bool = False) -> dict[str, Any]:
             "encoder": {"class_path": "e2e.models.Conformer", "init_args": encoder},
             "augmentation": augmentation,
             "optimization": {"lr": size.lr, "weight_decay": size.weight_decay},
-            **(_DECODER if profile.closed_vocabulary else {}),
+            **heads,
         },
         "data": {
             # A corpus of minutes would get too few steps from full batches.
             "batch_seconds": round(np.clip(profile.hours * 3600 / 40, 10, size.batch_seconds)),
-            "join": 0.4 if small else 0.0,
-            "hmm": "auto" if "hmm" in profile.baselines else None,
+            "join": 0.4 if small and not is_taught else 0.0,
+            "hmm": "auto" if is_taught else None,
         },
+    }
+
+
+def _augmentation(profile: Profile, is_taught: bool) -> dict[str, float]:
+    """Lists and commands are said at very different rates, and running speech at much the same."""
+    is_listed = profile.closed_vocabulary
+    return {
+        "tempo": 0.6 if is_listed else 0.2,
+        "warp": 0.08 if not profile.has_many_voices else 0.18 if is_listed else 0.15,
+        "noise": 0.3 if is_listed else 0.2,
+        "time_masks": 2,
+        "time_width": 4 if profile.hours <= 2 else 6,
+        "recut": (0.5 if is_listed else 0.8) * is_taught,
+        "recut_seconds": round(np.clip(2 * profile.clip_seconds, 3, 8)),
     }
 
 

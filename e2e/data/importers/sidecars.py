@@ -13,7 +13,6 @@ from e2e.data.transcripts.phrases import phrases
 from e2e.data.transcripts.segment import of_recording
 from lm.support.errors import InputError, some
 
-SIDECARS = SUFFIXES
 _RANKED = (*SUFFIXES, *DATA_SUFFIXES)
 _PAPERWORK = re.compile("readme|licen[cs]e|copying|changelog|notes", re.IGNORECASE)
 
