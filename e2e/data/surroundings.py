@@ -63,7 +63,7 @@ class Rooms:
 
     def reverberate(self, speech: np.ndarray, random: Generator) -> np.ndarray:
         """The direct sound keeps its time, and the whole its power and length."""
-        heard = signal.fftconvolve(speech, self.responses[random.integers(len(self.responses))])[
+        heard = signal.fftconvolve(speech, self.responses[int(random.integers(len(self.responses)))])[
             : len(speech)
         ]
         return (heard * np.sqrt(_power(speech) / _power(heard))).astype(np.float32)

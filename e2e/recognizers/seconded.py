@@ -91,7 +91,7 @@ class Seconded(Recognizer[Hearings]):
         return config, arrays | {f"second.{name}": array for name, array in more.items()}
 
     @classmethod
-    def from_state(cls, *state: Any) -> NoReturn:  # type: ignore[override]
+    def from_state(cls, *state: Any) -> NoReturn:
         raise TypeError("Each of the two is stored by itself.")
 
     def _settled(self, heard: Hearings, found: Hypothesis, settings: SearchSettings) -> Hypothesis:

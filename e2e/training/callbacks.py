@@ -73,7 +73,7 @@ class History(Callback):
     def __init__(self, path: Path) -> None:
         self.path = path
         self.rows: list[dict[str, float]] = []
-        self._started = self._told = time.monotonic()
+        self._started = self._told = self._scored = time.monotonic()
 
     @property
     def seconds(self) -> float:
@@ -90,27 +90,28 @@ class History(Callback):
         figures.pop("dev_utterances", None)
         place = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step, "seconds": self.seconds}
         self.rows.append(place | figures)
-        self._tell(trainer, module, _FEWEST_SECONDS, figures)
-        self._write(trainer)
-
-    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *batch: Any) -> None:
-        self._tell(trainer, module, max(_MOST_SECONDS, self.seconds / 8), {})
-
-    def _tell(self, trainer: Trainer, module: Any, pause: float, figures: dict[str, float]) -> None:
-        """Unless the last line is less than `pause` seconds old."""
-        is_last = bool(figures) and (
+        is_last = (
             trainer.should_stop
             or trainer.global_step == trainer.max_steps
             or trainer.current_epoch + 1 == trainer.max_epochs
         )
-        if not trainer.is_global_zero or (time.monotonic() - self._told < pause and not is_last):
-            return
-        self._told, done = time.monotonic(), 1.0 if is_last else min(module.progress, 1.0)
+        if is_last or time.monotonic() - self._scored >= _FEWEST_SECONDS:
+            self._tell(trainer, 1.0 if is_last else module.progress, figures)
+            self._scored = self._told
+        self._write(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *batch: Any) -> None:
+        if time.monotonic() - self._told >= max(_MOST_SECONDS, self.seconds / 4):
+            self._tell(trainer, module.progress, {})
+
+    def _tell(self, trainer: Trainer, done: float, figures: dict[str, float]) -> None:
+        self._told = time.monotonic()
         line = f"{done:4.0%} after {duration(self.seconds)}, epoch {trainer.current_epoch + 1}"
         if 0 < done < 1:
             line += f", {duration(self.seconds * (1 - done) / done)} left"
         shown = [_SHOWN[name].format(value) for name, value in figures.items() if name in _SHOWN]
-        log.info(f"{line}: {', '.join(shown)}" if shown else line)
+        if trainer.is_global_zero:
+            log.info(f"{line}: {', '.join(shown)}" if shown else line)
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._write(trainer)
