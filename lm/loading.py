@@ -7,6 +7,9 @@ from pathlib import Path
 from lm.model import LanguageModel
 from lm.support.hub import is_pretrained
 
+# By a container's format: the module, imported on demand, and its class that has `load(path)`.
+KINDS = {"lm-neural": ("lm.neural.model", "NeuralModel")}
+
 
 def load(path: str | Path, normalize: Callable[[str], str] | None = None) -> LanguageModel:
     """Open an ARPA file (plain or gzip), a binary n-gram model or a neural LM, told apart by content,
@@ -21,6 +24,6 @@ def load(path: str | Path, normalize: Callable[[str], str] | None = None) -> Lan
 
     if is_pretrained(path):
         return import_module("lm.neural.causal").CausalModel(path)
-    if container.format_of(path) == "lm-neural":
-        return import_module("lm.neural.model").NeuralModel.load(path)
+    if kind := KINDS.get(container.format_of(path) or ""):
+        return getattr(import_module(kind[0]), kind[1]).load(path)
     return NgramModel.load(path, normalize)

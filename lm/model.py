@@ -69,3 +69,7 @@ class LanguageModel(ABC):
     def score(self, units: Sequence[str]) -> float:
         """log P of a sentence, from ``<s>`` through ``</s>``."""
         return sum(self.unit_scores(units))
+
+    def text_scores(self, texts: Sequence[str]) -> list[float]:
+        """`score` for each of some sentences, for models that gain from a batch."""
+        return [self.score(self.units.split(text)) for text in texts]

@@ -8,6 +8,7 @@ from torch import Tensor
 from e2e.frontend.augment import Augmentation
 from e2e.frontend.past import Past
 from e2e.part import Part
+from lm.support.errors import InputError
 
 
 class Frontend(Part):
@@ -24,6 +25,10 @@ class Frontend(Part):
     @abstractmethod
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """[batch, samples] to [batch, frames, output_size], and each clip's number of frames."""
+
+    def causal(self) -> "Frontend":
+        """Its form for a streaming encoder: one of the same output size that has `step`."""
+        raise InputError(f"{type(self).__name__} needs a whole utterance, so its encoder cannot stream.")
 
     def step(self, samples: Tensor, lengths: Tensor, past: Past) -> tuple[Tensor, Tensor]:
         """`forward` for the next samples of a stream: a whole number of hops, unless they are its last."""

@@ -77,6 +77,9 @@ class LogMel(Frontend):
         frames = (lengths - size).clamp(min=0) // hop + 1
         return self._masked(_normalized_log(self._energies(samples, frames, hop), frames), frames), frames
 
+    def causal(self) -> Frontend:
+        return CausalLogMel(self.config) if type(self) is LogMel else super().causal()
+
     @property
     def _variation(self) -> Augmentation | None:
         return self.augmentation if self.training else None

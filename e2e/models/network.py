@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from e2e.frontend import logmel, waveform, whisper  # noqa: F401  (a blueprint can name only defined classes)
+from e2e.frontend import kinds, logmel, waveform, whisper  # noqa: F401  (a blueprint needs them defined)
 from e2e.frontend.base import Frontend
 from e2e.frontend.past import Past
 from e2e.models import pretrained  # noqa: F401

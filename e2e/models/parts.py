@@ -33,8 +33,12 @@ class Encoder(Part):
         raise NotImplementedError
 
 
-class Decoder(Part):
-    """Built as ``Decoder(memory_size, vocabulary, **init_args)``."""
+class Writer(Part):
+    """The layers of any head. Built as ``Writer(memory_size, vocabulary, **init_args)``."""
+
+
+class Decoder(Writer):
+    """Attends to the encoder's output. Built as ``Decoder(memory_size, vocabulary, **init_args)``."""
 
     @abstractmethod
     def forward(self, memory: Tensor, valid: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,7 +52,7 @@ class Decoder(Part):
     def stepper(self, memory: Tensor, valid: Tensor) -> Stepper[Tensor]: ...
 
 
-class FrameClassifier(Part):
+class FrameClassifier(Writer):
     """Labels frames: CTC's tokens, or an HMM's states. Built as ``FrameClassifier(memory_size, labels)``."""
 
     subsampling: int = 1

@@ -16,6 +16,7 @@ from lm.support.hub import is_hub_name
 VERSION = 1
 MAX_BEAM = 10_000
 UNKNOWN_PENALTY = 2.0
+SEARCHES = ("ctc", "attention", "transducer")
 _NOT_NEGATIVE = (0, math.inf)
 
 
@@ -28,9 +29,7 @@ def _setting(default: Any, kind: type, description: str, allowed: tuple[Any, ...
 class SearchSettings:
     """None leaves the choice to the recogniser: see `Recognizer.resolve`."""
 
-    search: str = _setting(
-        "auto", str, "which search to run", ("auto", "greedy", "ctc", "attention", "transducer")
-    )
+    search: str = _setting("auto", str, "which search to run", ("auto", "greedy", *SEARCHES))
     beam: int | None = _setting(None, int, "hypotheses kept at each step", (1, MAX_BEAM))
     lm: str | None = _setting(None, Path, "a language model: n-gram, neural, or a Hugging Face name")
     lm_weight: float | None = _setting(None, float, "weight of the LM's log-probability", _NOT_NEGATIVE)
@@ -85,9 +84,8 @@ class SearchSettings:
         lm, ctc = self.lm_weight or 0.0, self.ctc_weight or 0.0
         penalty = UNKNOWN_PENALTY if self.unknown_penalty is None else self.unknown_penalty
         return {
+            **dict.fromkeys(SEARCHES, 1 - ctc),
             "ctc": ctc,
-            "attention": 1 - ctc,
-            "transducer": 1 - ctc,
             "prior": self.prior_weight or 0.0,
             "lm": lm,
             "neural_lm": self.neural_lm_weight or 0.0,

@@ -17,12 +17,14 @@ from e2e.data.text import Normalizer
 from e2e.data.tokenizer import Tokenizer, TokenizerConfig
 from e2e.frontend.augment import Augmentation
 from e2e.frontend.base import Frontend
-from e2e.frontend.logmel import CausalLogMel, FrontendConfig, LogMel
+from e2e.frontend.kinds import FRONTENDS
+from e2e.frontend.logmel import FrontendConfig
 from e2e.frontend.padding import pad
-from e2e.models import Conformer, Decoder, Encoder, Transducer
+from e2e.models import Conformer, Encoder
 from e2e.models.heads.classifiers import Projection, Stack
 from e2e.models.network import FRAME_HEAD, Network
 from e2e.models.objective import Objective
+from e2e.models.parts import Writer
 from e2e.recognizers.neural.heads.base import Lesson
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.recognizers.pretrained.languages import set_language
@@ -53,7 +55,7 @@ class SpeechModel(Trainable):
     def __init__(
         self,
         encoder: Callable[[int], Encoder] = Conformer,
-        decoder: Callable[[int, int], Decoder | Transducer] | None = None,
+        decoder: Callable[[int, int], Writer] | None = None,
         normalizer: Normalizer = Normalizer(),
         tokenizer: TokenizerConfig = TokenizerConfig(),
         frontend: FrontendConfig = FrontendConfig(),
@@ -64,6 +66,7 @@ class SpeechModel(Trainable):
         new_tokenizer: bool = False,
         freeze: list[str] | None = None,
         adaptation: Adaptation = Adaptation(),
+        features: str = "log-mel",
     ) -> None:
         """A CTC, attention, transducer or joint model.
 
@@ -74,8 +77,12 @@ class SpeechModel(Trainable):
                 name or folder. Its network replaces the one given here.
             new_tokenizer: For a model that was trained here, learn a tokenizer from the new transcripts.
             freeze: Layers that stay as they are, such as [encoder.stem, encoder.blocks.0].
+            features: The kind of frontend.
         """
         super().__init__(optimization)
+        if features not in FRONTENDS:
+            raise InputError(f"--model.features is one of {', '.join(FRONTENDS)}, not {features}.")
+        self.make_frontend = FRONTENDS[features]
         self.make_encoder, self.make_decoder = encoder, decoder
         self.normalizer, self.tokenizer_config, self.frontend_config = normalizer, tokenizer, frontend
         self.augmentation, self.objective = augmentation, objective
@@ -123,11 +130,12 @@ class SpeechModel(Trainable):
             )
 
     def _from_scratch(self) -> NeuralRecognizer:
-        tokenizer, encoder = self._train_tokenizer(), self.make_encoder(self.frontend_config.mels)
+        frontend = self.make_frontend(self.frontend_config)
+        tokenizer, encoder = self._train_tokenizer(), self.make_encoder(frontend.output_size)
         sizes = encoder.output_size, len(tokenizer)
         decoder = self.make_decoder(*sizes) if self.make_decoder else None
         ctc = Projection(*sizes) if decoder is None or self.objective.ctc_weight > 0 else None
-        frontend = (CausalLogMel if encoder.streams else LogMel)(self.frontend_config)
+        frontend = frontend.causal() if encoder.streams else frontend
         return NeuralRecognizer(
             Network(frontend, encoder, ctc=ctc, decoder=decoder), tokenizer, self.normalizer
         )

@@ -5,12 +5,12 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from e2e.part import Part
+from e2e.models.parts import Writer
 from lm.neural.layers import Dropout
 from lm.support.errors import InputError
 
 
-class Transducer(Part):
+class Transducer(Writer):
     def __init__(
         self,
         memory_size: int,

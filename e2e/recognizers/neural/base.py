@@ -199,7 +199,7 @@ class NetworkRecognizer(Recognizer[Encoding]):
             raise InputError(
                 "--rescore needs a neural LM, or --search ctc on a model with an attention decoder."
             )
-        if neural:
+        if neural and hasattr(neural, "network"):
             self._place(neural.network, settings.device)
         return decoding
 

@@ -1,0 +1,10 @@
+"""The frontends that a model can be trained with. A new one is a file here and a line in `FRONTENDS`."""
+
+from collections.abc import Callable
+
+from e2e.frontend.base import Frontend
+from e2e.frontend.logmel import FrontendConfig, LogMel
+
+FRONTENDS: dict[str, Callable[[FrontendConfig], Frontend]] = {
+    "log-mel": LogMel,
+}
