@@ -62,7 +62,7 @@ def said(text):
 def test_a_head_and_a_frontend(toy_data, tmp_path, monkeypatch):
     monkeypatch.setitem(LAYERS, Deep, RootedLoss)
     monkeypatch.setitem(FRONTENDS, "squashed", Squashed)
-    flags = "--model.features=squashed", f"--model.decoder={__name__}.Deep", "--model.objective.ctc_weight=0"
+    flags = "--model.features=squashed", f"--model.decoder={__name__}.Deep"
     model = e2e.load(tiny.fit(tiny.recipe(tmp_path / "recipe.yaml"), toy_data, tmp_path, *flags))
     assert (type(model.network.frontend), type(model.heads["ctc"].layers)) == (Squashed, RootedLoss)
     assert model.transcribe(*said("bad ace")).text == "bad ace"

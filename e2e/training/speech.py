@@ -24,7 +24,7 @@ from e2e.models import Conformer, Encoder
 from e2e.models.heads.classifiers import Projection, Stack
 from e2e.models.network import FRAME_HEAD, Network
 from e2e.models.objective import Objective
-from e2e.models.parts import Writer
+from e2e.models.parts import FrameClassifier, Writer
 from e2e.recognizers.neural.heads.base import Lesson
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.recognizers.pretrained.languages import set_language
@@ -134,7 +134,8 @@ class SpeechModel(Trainable):
         tokenizer, encoder = self._train_tokenizer(), self.make_encoder(frontend.output_size)
         sizes = encoder.output_size, len(tokenizer)
         decoder = self.make_decoder(*sizes) if self.make_decoder else None
-        ctc = Projection(*sizes) if decoder is None or self.objective.ctc_weight > 0 else None
+        is_helped = self.objective.ctc_weight > 0 and not isinstance(decoder, FrameClassifier)
+        ctc = Projection(*sizes) if decoder is None or is_helped else None
         frontend = frontend.causal() if encoder.streams else frontend
         return NeuralRecognizer(
             Network(frontend, encoder, ctc=ctc, decoder=decoder), tokenizer, self.normalizer
