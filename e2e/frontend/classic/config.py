@@ -6,6 +6,8 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from lm.support.errors import InputError
 
+PITCH_DIMS = 3
+
 
 def check_fields(config: Any, **ranges: tuple[float, float]) -> None:
     """Refuse a dataclass with a `Literal` field that is none of its choices, or a number out of range."""
@@ -44,6 +46,7 @@ class FeatureConfig:
         endpoint_db: drop the frames at both ends that are this far below the loudest; null keeps all
         normalize: remove each clip's peak level, its mean, or its speaker's mean (its own, if none is named)
         normalize_variance: whether to scale to unit variance as well
+        pitch: whether to append voicing, log pitch and its slope
     """
 
     kind: Literal["mfcc", "fbank", "lpc", "lpcc", "plp"] = "mfcc"
@@ -65,6 +68,7 @@ class FeatureConfig:
     endpoint_db: float | None = None
     normalize: Literal["none", "level", "utterance", "speaker"] = "speaker"
     normalize_variance: bool = False
+    pitch: bool = False
 
     def __post_init__(self) -> None:
         check_fields(
@@ -88,4 +92,4 @@ class FeatureConfig:
     @property
     def dims(self) -> int:
         static = {"fbank": self.bands, "lpc": self.order + 1}.get(self.kind, self.cepstra)
-        return static * (1 + self.deltas)
+        return (static + PITCH_DIMS * self.pitch) * (1 + self.deltas)
