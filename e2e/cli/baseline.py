@@ -6,30 +6,48 @@ import time
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import e2e
 from e2e.cli.config_flags import ConfigFlags
 from e2e.cli.parser import Parser
+from e2e.cli.search_flags import add_search_flags, open_recognizer
 from e2e.data.manifest import read_manifest
 from lm.support.errors import InputError, nearest
 
+if TYPE_CHECKING:
+    from e2e.baselines.hmm.recognizer import HmmRecognizer
+    from e2e.recognizers.base import Recognizer
+
 log = logging.getLogger(__name__)
 
-_KINDS = ("dtw", "hmm")
+_JOBS = ("dtw", "hmm", "adapt", "lattices")
 
 
 def main(argv: Sequence[str]) -> None:
-    kind = argv[0] if argv else ""
-    if kind not in _KINDS:
-        if kind and not kind.startswith("-"):
-            raise InputError(f"{kind} is not a baseline.{nearest(kind, _KINDS)} Choose dtw or hmm.")
+    job = argv[0] if argv else ""
+    if job not in _JOBS:
+        if job and not job.startswith("-"):
+            raise InputError(f"{job} is not a baseline.{nearest(job, _JOBS)} Choose from {', '.join(_JOBS)}.")
         parser = Parser("baseline", f"{__doc__} See e2e baseline dtw --help for the options.")
-        parser.add_argument("kind", choices=_KINDS)
+        parser.add_argument("kind", choices=_JOBS, help="adapt and lattices take an HMM that is trained")
         parser.parse([argument for argument in argv if argument in ("-h", "--help")])
+    if job == "adapt":
+        _adapt(argv[1:])
+    elif job == "lattices":
+        _lattices(argv[1:])
+    else:
+        _train(job, argv[1:])
 
+
+def _train(kind: str, argv: Sequence[str]) -> None:
     package = import_module(f"e2e.baselines.{kind}")
     flags = ConfigFlags[Any](getattr(package, f"{kind.title()}Config"))
-    args = _parser(kind, flags).parse(argv[1:])
+    parser = _training_parser(kind, __doc__)
+    parser.usage = "%(prog)s --data DATA --out MODEL [options]"
+    parser.add_argument("--lexicon", type=Path, metavar="FILE", help="pronunciations, as in CMUdict")
+    flags.add_to(parser)
+    args = parser.parse(argv)
     config = flags.build(args)
     _check_output(args.out, args.force)
     utterances = read_manifest(_manifest(args.data))
@@ -44,14 +62,59 @@ def main(argv: Sequence[str]) -> None:
     print(args.out)
 
 
-def _parser(kind: str, flags: ConfigFlags[Any]) -> Parser:
-    parser = Parser(f"baseline {kind}", __doc__)
-    parser.usage = "%(prog)s --data DATA --out MODEL [options]"
+def _adapt(argv: Sequence[str]) -> None:
+    from e2e.baselines.hmm.personal import RELEVANCE, adapt_hmm
+
+    parser = _training_parser("adapt", "Adapt an HMM to a speaker's transcribed clips, by MAP.")
+    parser.add_argument("model", metavar="HMM", help="a model from e2e baseline hmm")
+    parser.add_argument(
+        "--relevance",
+        type=float,
+        default=RELEVANCE,
+        metavar="FRAMES",
+        help="so many move a mean half of the way (default: %(default)g)",
+    )
+    args = parser.parse(argv)
+    _check_output(args.out, args.force)
+    recognizer = _hmm(e2e.load(args.model), args.model)
+    adapt_hmm(recognizer, read_manifest(_manifest(args.data)), args.relevance).save(args.out)
+    print(args.out)
+
+
+def _lattices(argv: Sequence[str]) -> None:
+    parser = Parser(
+        "baseline lattices", "Write an HMM's lattices in HTK's format, and score their best paths."
+    )
+    parser.add_argument("model", metavar="HMM", help="a model from e2e baseline hmm")
+    parser.add_argument("manifest", metavar="MANIFEST")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="gets ID.slf for each clip")
+    add_search_flags(parser)
+    args = parser.parse(argv)
+
+    from e2e.evaluation.lattices import write_lattices
+
+    tally = write_lattices(_hmm(open_recognizer(args), args.model), args.manifest, args.out)
+    words = max(tally.words, 1)
+    print(f"WER     {tally.errors / words:.2%}: {tally.errors:,} errors in {tally.words:,} words")
+    print(f"oracle  {tally.oracle_errors / words:.2%}: {tally.oracle_errors:,} errors")
+    print(f"links   {tally.links / words:.1f} a word, in {args.out}")
+
+
+def _hmm(recognizer: "Recognizer", name: str) -> "HmmRecognizer":
+    from e2e.baselines.hmm.recognizer import HmmRecognizer
+
+    if not isinstance(recognizer, HmmRecognizer):
+        raise InputError(
+            f"{name}: is a {recognizer.kind} model, not an HMM. Train one with e2e baseline hmm."
+        )
+    return recognizer
+
+
+def _training_parser(job: str, description: str | None) -> Parser:
+    parser = Parser(f"baseline {job}", description)
     parser.add_argument("--data", type=Path, required=True, help="a folder from e2e prepare, or one manifest")
     parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
-    parser.add_argument("--lexicon", type=Path, metavar="FILE", help="pronunciations, as in CMUdict")
     parser.add_argument("--force", action="store_true", help="replace MODEL if it exists")
-    flags.add_to(parser)
     return parser
 
 

@@ -14,7 +14,7 @@ from e2e.baselines.dtw.onepass import Lattice, Network, one_pass, word_loop
 from e2e.frontend.classic import FeatureConfig
 from lm.support.errors import InputError
 
-_VERSION = 1
+_VERSION = 2
 _RIVALS = 1.3
 """An isolated word that is this many times as far as the nearest is no rival, and may be abandoned."""
 

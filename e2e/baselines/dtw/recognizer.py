@@ -23,7 +23,15 @@ from e2e.transcription.activity import has_speech
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError, some
 
-_UNSUPPORTED = ("ctc_weight", "neural_lm", "closed_vocabulary", "hotwords", "rescore", "grammar")
+_UNSUPPORTED = (
+    "ctc_weight",
+    "prior_weight",
+    "neural_lm",
+    "closed_vocabulary",
+    "hotwords",
+    "rescore",
+    "grammar",
+)
 _MAX_ALIGNED = 10_000_000
 """Frames times words in one alignment: about three minutes of speech."""
 
@@ -52,12 +60,12 @@ class DtwRecognizer(Recognizer[Matched]):
         super().__init__(sample_rate, normalizer)
         self.model, self.config = model, model.config
         self.pools_speakers = self.config.features.normalize == "speaker"
-        self._frame_seconds = frame_step(sample_rate, self.config.features) / sample_rate
+        self.frame_seconds = frame_step(sample_rate, self.config.features) / sample_rate
         self._lms: dict[str, NgramModel] = {}
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
         refused = [name for name in _UNSUPPORTED if getattr(settings, name)]
-        if refused or settings.search in ("ctc", "attention"):
+        if refused or settings.search in ("ctc", "attention", "transducer"):
             flag = refused[0].replace("_", "-") if refused else f"search {settings.search}"
             raise InputError(f"A DTW model cannot use --{flag}. Leave it out.")
         if settings.lm:
@@ -116,13 +124,13 @@ class DtwRecognizer(Recognizer[Matched]):
         for last, unit in (end for end in backtrack(lattice, chain, final) if end[1] % 2):
             start = int(lattice.starts[last, unit])
             fit = _fit(float(lattice.costs[last, unit]) / (last + 1 - start))
-            timed.append(self._word(words[unit // 2], encoded, start, last + 1, fit))
+            timed.append(self.timed(words[unit // 2], encoded, start, last + 1, fit))
         return Hypothesis(" ".join(words), -cost, {"acoustic": -cost}, tuple(timed))
 
     def alignment_map(self, encoded: Matched, hypothesis: Hypothesis) -> AlignmentMap:
         weights = np.zeros((len(hypothesis.words), encoded.length), np.float32)
         for row, word in zip(weights, hypothesis.words, strict=True):
-            row[round(word.start / self._frame_seconds) : round(word.end / self._frame_seconds)] = 1
+            row[round(word.start / self.frame_seconds) : round(word.end / self.frame_seconds)] = 1
         return AlignmentMap("DTW", weights, [word.text for word in hypothesis.words])
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -165,7 +173,7 @@ class DtwRecognizer(Recognizer[Matched]):
                 last + 1 if self.config.connected else len(clip.frames),
             )
             if reject is None or lattice.costs[last, unit] <= reject * (end - start):
-                words.append(self._word(vocabulary[unit], clip, start, end, confidence(lattice, last, unit)))
+                words.append(self.timed(vocabulary[unit], clip, start, end, confidence(lattice, last, unit)))
         texts = [word.text for word in words]
         parts = {"acoustic": -sum((float(lattice.costs[end]) for end in path), 0.0)}
         parts["length"] = (settings.length_bonus or 0.0) * len(words)
@@ -174,8 +182,8 @@ class DtwRecognizer(Recognizer[Matched]):
             parts["unknown"] = -(settings.unknown_penalty or 0.0) * sum(text not in ngram for text in texts)
         return Hypothesis(" ".join(texts), sum(parts.values()), parts, tuple(words))
 
-    def _word(self, text: str, clip: Matched, start: int, end: int, certainty: float) -> Word:
-        seconds = self._frame_seconds
+    def timed(self, text: str, clip: Matched, start: int, end: int, certainty: float) -> Word:
+        seconds = self.frame_seconds
         return Word(
             text, round((clip.first + start) * seconds, 6), round((clip.first + end) * seconds, 6), certainty
         )

@@ -55,7 +55,8 @@ class Tandem:
 class AcousticModel:
     """If there is an `unadapted` model for a first pass, `gmm` expects features adapted to the speaker.
 
-    A `network` scores the senones in place of `gmm`, or feeds `tandem`, which does.
+    A `network` scores the senones in place of `gmm`, or feeds `tandem`, which does. So do mixtures
+    that are `refined` by MMI or MAP, while `gmm` still finds each speaker's transform.
     """
 
     lexicon: Lexicon
@@ -66,16 +67,31 @@ class AcousticModel:
     unadapted: Gmm | None = None
     network: "Network | None" = None
     tandem: Tandem | None = None
+    refined: Gmm | None = None
+
+    @property
+    def is_hybrid(self) -> bool:
+        return self.network is not None and self.tandem is None
+
+    @property
+    def mixtures(self) -> Gmm:
+        """Those that score the `inputs`, unless it is a hybrid."""
+        return self.tandem.gmm if self.tandem else self.refined or self.gmm
+
+    def with_mixtures(self, gmm: Gmm) -> "AcousticModel":
+        if self.tandem:
+            return replace(self, tandem=replace(self.tandem, gmm=gmm))
+        return replace(self, refined=gmm) if self.unadapted else replace(self, gmm=gmm)
 
     @cached_property
     def scorer(self) -> Scorer:
-        if self.tandem:
-            return self.tandem.gmm.scorer
-        return self.network.scorer(self.gmm.scorer) if self.network else self.gmm.scorer
+        if self.network and self.is_hybrid:
+            return self.network.scorer(self.gmm.scorer)
+        return self.mixtures.scorer
 
     @property
     def scale(self) -> float:
-        return HYBRID_SCALE if self.network and not self.tandem else GMM_SCALE
+        return HYBRID_SCALE if self.is_hybrid else GMM_SCALE
 
     def graph(self, words: Sequence[str]) -> Graph:
         return transcript_graph([self.lexicon.spell_or_stand_in(word) for word in words], self.topology)

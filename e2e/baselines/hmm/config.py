@@ -6,6 +6,7 @@ from typing import Literal
 
 from e2e.frontend.classic import FeatureConfig
 from e2e.frontend.classic.config import check_fields
+from lm.support.errors import InputError
 
 SYSTEMS = ("mono", "tri", "lda", "sat", "hybrid", "tandem")
 
@@ -57,6 +58,8 @@ class HmmConfig:
         lm_order: order of the n-gram of the transcripts, which decodes when no other is given
         max_hours: train on an even sample of this size if there is more audio
         seed: for splitting Gaussians and for the network
+        guess: whether to learn spelling to sound from the lexicon, for the words that it lacks
+        mmi: iterations of discriminative training after the last stage; 4 is usual
     """
 
     system: Literal["mono", "tri", "lda", "sat", "hybrid", "tandem"] = "sat"
@@ -74,6 +77,8 @@ class HmmConfig:
     seed: int = 0
     features: FeatureConfig = field(default_factory=lambda: FeatureConfig(normalize="utterance"))
     network: NetworkConfig = field(default_factory=NetworkConfig)
+    guess: bool = True
+    mmi: int = 0
 
     def __post_init__(self) -> None:
         check_fields(
@@ -88,7 +93,10 @@ class HmmConfig:
             lm_order=(1, 10),
             max_hours=(1e-3, math.inf),
             seed=(0, 2**32),
+            mmi=(0, 100),
         )
+        if self.mmi and self.system == "hybrid":
+            raise InputError("mmi trains mixtures, and a hybrid has none. Choose another system.")
 
     def reaches(self, system: str) -> bool:
         return SYSTEMS.index(self.system) >= SYSTEMS.index(system)

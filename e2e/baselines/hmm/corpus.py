@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
@@ -14,6 +14,7 @@ from e2e.baselines.hmm.config import HmmConfig
 from e2e.baselines.hmm.gmm import Occupancy
 from e2e.baselines.hmm.graph import Graph, Topology, transcript_graph
 from e2e.baselines.hmm.lexicon import Kind, Lexicon, read_lexicon
+from e2e.baselines.hmm.tying import Tying
 from e2e.data.audio import read_clip
 from e2e.data.manifest import Utterance
 from e2e.data.text import is_spaceless
@@ -26,7 +27,7 @@ _MOST_WHOLE_WORDS = 200
 _EXAMPLES_OF_A_WORD = 5
 _MOST_UNITS_IN_CONTEXT = 200  # beyond that units are syllables, and their triphones too many
 _FRAMES_IN_A_STATE = 4.5
-_CLIPS_AT_ONCE = 500  # of one speaker, to bound the memory that audio takes
+_CLIPS_AT_ONCE = 500
 
 
 @dataclass
@@ -38,6 +39,13 @@ class Example:
     graph: Graph
     features: np.ndarray = field(init=False)
     occupancy: Occupancy = field(init=False)
+    _tied: tuple[Tying, np.ndarray] | None = field(init=False, default=None)
+
+    def senones(self, tying: Tying) -> np.ndarray:
+        """Of the graph's states. Every pass over the data asks, so the last answer is kept."""
+        if self._tied is None or self._tied[0] is not tying:
+            self._tied = tying, tying.senones(self.graph.contexts)
+        return self._tied[1]
 
 
 def choose_lexicon(
@@ -49,7 +57,8 @@ def choose_lexicon(
     kind = _units_for(counts, path) if config.units == "auto" else config.units
     if (kind == "phones") != (path is not None):
         raise InputError(f"Units of {kind} {'take no' if path else 'need a'} --lexicon.")
-    return Lexicon.covering(counts, kind, read_lexicon(path, normalize) if path else {})
+    entries = read_lexicon(path, normalize) if path else {}
+    return Lexicon.covering(counts, kind, entries, guesses=kind == "phones" and config.guess)
 
 
 def _units_for(counts: Counter[str], lexicon: Path | None) -> Kind:
@@ -60,16 +69,21 @@ def _units_for(counts: Counter[str], lexicon: Path | None) -> Kind:
 
 
 def report_missing_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> None:
-    """One stand-in HMM takes them all, so that the rest of their utterances is not lost."""
+    """One stand-in HMM takes all that have no guess, so that the rest of their utterances is not lost."""
     counts = Counter(word for utterance in utterances for word in utterance.text.split())
-    if missing := {word: count for word, count in counts.most_common() if not lexicon.spell(word)}:
+    missing = {word: count for word, count in counts.most_common() if word not in lexicon.entries}
+    if missing and lexicon.kind == "phones":
         report = (
             f"{len(missing)} of {len(counts)} words, said {sum(missing.values())} times, "
             f"are missing from the lexicon: {some(missing, 10)}."
         )
         if 2 * sum(missing.values()) > counts.total():
             raise InputError(f"{report} That is most of the speech. Add them, or drop --lexicon.")
-        log.warning("%s They cannot be recognised until you add them.", report)
+        lost = [word for word in missing if not lexicon.spell(word)]
+        guessed = " Their pronunciations are guessed." * (len(lost) < len(missing))
+        log.warning(
+            report + guessed + f" Until you add them, {some(lost)} cannot be recognised." * bool(lost)
+        )
 
 
 def choose_topology(
@@ -92,23 +106,33 @@ def load_examples(
 ) -> list[Example]:
     """Clips with fewer frames than their transcripts have states are left out and reported."""
     examples, short = [], []
+    for part in in_parts(utterances):
+        clips = [read_clip(utterance, sample_rate) for utterance in part]
+        for utterance, statics in zip(part, frontend.statics(clips, sample_rate), strict=True):
+            graph = transcript_graph(list(map(lexicon.spell_or_stand_in, utterance.text.split())), topology)
+            if len(statics) >= graph.shortest:
+                examples.append(Example(utterance.speaker, statics, graph))
+            else:
+                short.append(utterance.id)
+    cause = "have fewer frames than their words have states"
+    report_left_out(short, len(utterances), cause, "Check the transcripts, or lower --states.")
+    return examples
+
+
+def report_left_out(ids: Sequence[str], total: int, cause: str, advice: str) -> None:
+    """A warning, or an error if no clip is left."""
+    report = f"{len(ids)} of {total} clips {cause}"
+    if len(ids) == total:
+        raise InputError(f"{report}: {some(ids)}. {advice}")
+    if ids:
+        log.warning("%s and are left out: %s.", report, some(ids, 10))
+
+
+def in_parts(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:
+    """Each part is one speaker's, and small enough for its audio to be in memory."""
     for group in by_speaker(utterances, lambda utterance: utterance.speaker):
         for part in np.array_split(np.arange(len(group)), -(-len(group) // _CLIPS_AT_ONCE)):
-            clips = [read_clip(group[number], sample_rate) for number in part]
-            for number, statics in zip(part, frontend.statics(clips, sample_rate), strict=True):
-                graph = transcript_graph(
-                    [lexicon.spell_or_stand_in(word) for word in group[number].text.split()], topology
-                )
-                if len(statics) >= graph.shortest:
-                    examples.append(Example(group[number].speaker, statics, graph))
-                else:
-                    short.append(group[number].id)
-    if short:
-        report = f"{len(short)} of {len(utterances)} clips have fewer frames than their words have states"
-        if not examples:
-            raise InputError(f"{report}: {some(short)}. Check the transcripts, or lower --states.")
-        log.warning("%s and are left out: %s.", report, some(short, 10))
-    return examples
+            yield [group[number] for number in part]
 
 
 def by_speaker(items: Iterable[T], speaker: Callable[[T], str | None]) -> list[list[T]]:

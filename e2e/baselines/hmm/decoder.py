@@ -1,17 +1,17 @@
 """Recognising one clip's frames with one language and one set of weights."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
+from e2e.baselines.hmm.acoustics import AcousticModel
 from e2e.baselines.hmm.gmm import Scorer
 from e2e.baselines.hmm.language import Language
-from e2e.baselines.hmm.lattice import Lattice, Span
+from e2e.baselines.hmm.lattice import Lattice, Path
 from e2e.baselines.hmm.lexicon import Lexicon
-from e2e.baselines.hmm.lexicon_tree import LexiconTree, look_ahead
+from e2e.baselines.hmm.lexicon_tree import LexiconTree, lexicon_tree, look_ahead
 from e2e.baselines.hmm.token_passing import Weights, search
 from e2e.hypothesis import Hypothesis, Word
 
@@ -26,9 +26,14 @@ class SearchSpace:
     lexicon: Lexicon
     tree: LexiconTree
 
+    @classmethod
+    def of(cls, language: Language, model: AcousticModel) -> "SearchSpace":
+        spellings = [model.lexicon.spell(word) for word in language.words]
+        return cls(language, model.lexicon, lexicon_tree(spellings, model.topology, model.tying))
+
     @cached_property
     def unigrams_ahead(self) -> np.ndarray:
-        return look_ahead(self.tree, self.language.unigrams)
+        return look_ahead(self.tree, self.language.unigrams + self.language.favours)
 
 
 @dataclass(frozen=True)
@@ -60,17 +65,14 @@ class Decoder:
         _, spans = next(self.lattice(inputs).paths(), (0.0, ()))
         return [self.space.language.words[span.word] for span in spans]
 
-    def hypothesis(self, inputs: np.ndarray, times: np.ndarray, nbest: int) -> Hypothesis:
+    def best(self, lattice: Lattice, times: np.ndarray, nbest: int = 1) -> Hypothesis:
         """Frame t lasts from times[t] to times[t + 1]."""
-        lattice = self.lattice(inputs)
-        found = [self._described(*path, lattice, times) for path in islice(lattice.paths(), nbest)]
+        found = [self.described(path, lattice, times) for path in islice(lattice.paths(), nbest)]
         best = found[0] if found else Hypothesis("")
         return replace(best, nbest=tuple(found)) if nbest > 1 else best
 
-    def _described(
-        self, score: float, spans: Sequence[Span], lattice: Lattice, times: np.ndarray
-    ) -> Hypothesis:
-        language, numbers = self.space.language, [span.word for span in spans]
+    def described(self, path: Path, lattice: Lattice, times: np.ndarray) -> Hypothesis:
+        language, (score, spans), numbers = self.space.language, path, list(path.words)
         parts = {
             "lm": self.lm_weight * language.log_prob(numbers),
             "length": self.length_bonus * len(numbers),
@@ -91,5 +93,6 @@ class Decoder:
     @cached_property
     def _weights(self) -> Weights:
         words = self.length_bonus - self.unknown_penalty * self.space.language.unknown.astype(np.float64)
+        words += self.lm_weight * self.space.language.favours
         ahead = np.float32(self.lm_weight) * self.space.unigrams_ahead
         return Weights(float(self.acoustic_scale), float(self.lm_weight), words, ahead)

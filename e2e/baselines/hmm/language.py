@@ -1,8 +1,8 @@
 """Which words may follow each other, and how likely they are: an n-gram or a grammar, in one form."""
 
 import logging
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence, Set
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,12 +50,17 @@ def follow(automaton: Automaton, state: int, word: int) -> tuple[float, int]:
 
 @dataclass(frozen=True)
 class Language:
-    """`unigrams` guide the search inside a word; `unknown` marks the words that the n-gram lacks."""
+    """`unigrams` guide the search inside a word; `unknown` marks the words that the `ngram` lacks.
+
+    `favours` are added to the words' log-probabilities.
+    """
 
     words: Sequence[str]
     automaton: Automaton
     unigrams: np.ndarray
     unknown: np.ndarray
+    ngram: NgramModel | None = None
+    favours: np.ndarray | float = 0.0
 
     @classmethod
     def of_ngram(cls, model: NgramModel, vocabulary: Iterable[str]) -> "Language":
@@ -63,7 +68,7 @@ class Language:
         words = sorted(set(vocabulary))
         ids = np.array([*map(model.index, words), model.end], np.int64)
         automaton = Automaton(model.start_state, len(words), model.table, ids, *_NO_ARCS)
-        return cls(words, automaton, model.unigrams[ids[:-1]], ids[:-1] == model.unknown)
+        return cls(words, automaton, model.unigrams[ids[:-1]], ids[:-1] == model.unknown, model)
 
     @classmethod
     def of_grammar(cls, grammar: Grammar, lexicon: Lexicon, any_table: Table, name: str) -> "Language":
@@ -89,6 +94,14 @@ class Language:
         arrays = np.array(keys, np.int64), np.array(targets, np.int64), np.array(log_probs, np.float64)
         automaton = Automaton(start, len(words), any_table, np.zeros(0, np.int64), *arrays)
         return cls(words, automaton, np.zeros(len(words)), np.zeros(len(words), bool))
+
+    def favouring(self, words: Set[str], least: float) -> "Language":
+        """With these `words` too, each raised to a unigram log-probability of `least`. A grammar stays."""
+        if self.ngram is None:
+            return self
+        wider = Language.of_ngram(self.ngram, {*self.words, *words})
+        is_wanted = np.array([word in words for word in wider.words])
+        return replace(wider, favours=is_wanted * np.maximum(least - wider.unigrams, 0))
 
     def log_prob(self, words: Iterable[int]) -> float:
         total, state = 0.0, self.automaton.start

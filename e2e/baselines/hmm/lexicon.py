@@ -1,12 +1,13 @@
 """How words are spelled in HMM units: phones from a dictionary, letters, or one unit a word."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Literal
 
+from e2e.baselines.pronunciation import Pronouncer
 from lm.support.errors import InputError
 from lm.support.textfile import fallback_encoding, numbered_lines, open_bytes
 
@@ -78,25 +79,38 @@ def _read_entries(path: str | Path, normalize: Callable[[str], str]) -> dict[str
 
 @dataclass(frozen=True)
 class Lexicon:
-    """`units` are those that have an HMM, in order from 1; `entries` is the dictionary of `read_lexicon`."""
+    """`units` are those that have an HMM, in order from 1; `entries` is the dictionary of `read_lexicon`.
+
+    If it `guesses`, other words get their phones from the `pronouncer`, or from one learnt at the first need.
+    """
 
     kind: Kind
     units: Sequence[str]
     entries: Mapping[str, list[str]]
+    guesses: bool = False
+    pronouncer: Pronouncer | None = None
 
     @classmethod
     def covering(
         cls,
-        words: Iterable[str],
+        words: Collection[str],
         kind: Kind,
         entries: Mapping[str, list[str]],
+        guesses: bool = False,
     ) -> "Lexicon":
         """The lexicon that has the units of `words` and no others."""
-        bare = cls(kind, (), entries)
+        is_needed = guesses and not entries.keys() >= set(words)
+        bare = cls(kind, (), entries, guesses, Pronouncer.learn(entries) if is_needed else None)
         units = {
             unit for word in words for variant in bare._variants(word) or [[_ANY_WORD]] for unit in variant
         }
-        return cls(kind, sorted(units), entries)
+        return replace(bare, units=sorted(units))
+
+    def with_guesses(self, words: Iterable[str]) -> "Lexicon":
+        """With entries for these `words` too, so that recognising them needs no guessing."""
+        new = sorted(set(words) - self.entries.keys())
+        guesses = {word: spoken for word in new if (spoken := self._guess(word))}
+        return replace(self, entries={**self.entries, **guesses})
 
     def split(self, text: str) -> list[str]:
         return list(text.replace(" ", "")) if self.kind == "characters" else text.split()
@@ -118,8 +132,14 @@ class Lexicon:
 
     def _variants(self, word: str) -> list[list[str]]:
         if self.kind == "phones":
-            return [variant.split() for variant in self.entries.get(word, ())]
+            return [variant.split() for variant in self.entries.get(word) or self._guess(word)]
         return [[word] if self.kind == "words" else list(word.replace("'", "") or word)]
+
+    @cached_property
+    def _guess(self) -> Callable[[str], list[str]]:
+        if not (self.guesses or self.pronouncer):
+            return lambda _: []
+        return cache((self.pronouncer or Pronouncer.learn(self.entries)).guess)
 
     @cached_property
     def _numbers(self) -> dict[str, int]:

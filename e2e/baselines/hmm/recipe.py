@@ -23,15 +23,15 @@ from e2e.baselines.hmm.corpus import (
 from e2e.baselines.hmm.gmm import Gmm, Statistics
 from e2e.baselines.hmm.graph import Topology
 from e2e.baselines.hmm.lexicon import Lexicon
+from e2e.baselines.hmm.mmi import train_mmi
 from e2e.baselines.hmm.recognizer import HmmRecognizer
 from e2e.baselines.hmm.training import Trainer
 from e2e.baselines.hmm.transforms import ADAPTATION_FRAMES, Fmllr, lda_mllt, spliced, transformed
 from e2e.baselines.hmm.tying import Tying
+from e2e.baselines.ngrams import quiet_ngram
 from e2e.data.audio import audio_info
 from e2e.data.manifest import Utterance
 from e2e.data.text import Normalizer
-from lm.ngram import kneser_ney
-from lm.ngram.model import NgramModel
 
 log = logging.getLogger(__name__)
 
@@ -61,23 +61,12 @@ def train_hmm(
     if len(chosen) < len(utterances):
         log.info("Training on %g of the %.1f hours. --max-hours sets that.", config.max_hours, seconds / 3600)
     examples = load_examples(chosen, sample_rate, Frontend(config.features), spelling, topology)
+    spelling = spelling.with_guesses(word for utterance in utterances for word in utterance.text.split())
     model = Recipe(examples, spelling, topology, config).run()
-    recognizer = HmmRecognizer(model, _transcript_ngram(utterances, config.lm_order), sample_rate, normalizer)
+    ngram = quiet_ngram((utterance.text.split() for utterance in utterances), config.lm_order)
+    recognizer = HmmRecognizer(model, ngram, sample_rate, normalizer)
     recognizer.clip_seconds = seconds / len(utterances)
     return recognizer
-
-
-def _transcript_ngram(utterances: Sequence[Utterance], order: int) -> NgramModel:
-    """Without the notice about fallback discounts, which are usual for transcripts and need no action."""
-
-    def quiet(_: logging.LogRecord) -> bool:
-        return False
-
-    kneser_ney.log.addFilter(quiet)
-    try:
-        return NgramModel.estimate((utterance.text.split() for utterance in utterances), order)
-    finally:
-        kneser_ney.log.removeFilter(quiet)
 
 
 class Recipe:
@@ -100,7 +89,9 @@ class Recipe:
             model = stage(trainer, model, last)
             sizes = model.tying.size, len(model.gmm.weights), time.monotonic() - started
             log.info("Trained the %s system: %d states, %d Gaussians, %.0f s.", name, *sizes)
-        return self._neural(trainer, model) if self.config.reaches("hybrid") else model
+        if self.config.reaches("hybrid"):
+            model = self._neural(trainer, model)
+        return self._discriminative(trainer, model) if self.config.mmi else model
 
     def _flat_start(self) -> AcousticModel:
         """By Baum-Welch whatever the method: among equal states, a best path means nothing."""
@@ -164,8 +155,7 @@ class Recipe:
     def _neural(self, trainer: Trainer, model: AcousticModel) -> AcousticModel:
         from e2e.baselines.hmm.network import train_network
 
-        trainer = replace(trainer, config=replace(self.config, method="viterbi"))
-        trainer.align(model.gmm)
+        trainer = trainer.on_best_paths(model.gmm)
         features, targets = zip(*((frames, path.states) for frames, path in trainer.labelled()), strict=True)
         network = train_network(features, targets, model.tying.size, self.config.network, self.config.seed)
         if self.config.system == "hybrid":
@@ -176,6 +166,10 @@ class Recipe:
         for example in trainer.examples:
             example.features = transformed(example.features, projection)
         return replace(model, network=network, tandem=Tandem(projection, self._fit(trainer, last=False)))
+
+    def _discriminative(self, trainer: Trainer, model: AcousticModel) -> AcousticModel:
+        gmm = model.mixtures
+        return model.with_mixtures(train_mmi(trainer.on_best_paths(gmm), gmm, self.config.mmi))
 
     def _tie(self, trainer: Trainer) -> None:
         if self.topology.triphones:

@@ -1,6 +1,6 @@
 """The HMM system as a `Recognizer`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,11 +15,11 @@ from e2e.baselines.hmm.acoustics import AcousticModel
 from e2e.baselines.hmm.adaptation import Adapter
 from e2e.baselines.hmm.corpus import by_speaker
 from e2e.baselines.hmm.decoder import Decoder, SearchSpace
-from e2e.baselines.hmm.gmm import best_emissions, moments
+from e2e.baselines.hmm.gmm import best_emissions
 from e2e.baselines.hmm.graph import NO_WORD, STATE, UNIT, Graph
 from e2e.baselines.hmm.language import Language, spellable_words, words_of
-from e2e.baselines.hmm.lexicon_tree import lexicon_tree
-from e2e.baselines.hmm.training import BEAM
+from e2e.baselines.hmm.lattice import EDGE, Lattice
+from e2e.baselines.hmm.rescoring import SecondPass, TextScores, text_scores
 from e2e.baselines.hmm.trellis import Alignment, viterbi
 from e2e.data.audio import Clip
 from e2e.data.text import Normalizer
@@ -29,6 +29,7 @@ from e2e.recognizers.base import AlignmentMap, Recognizer
 from e2e.search.jsgf import read_grammar
 from e2e.search.settings import SearchSettings
 from e2e.transcription.activity import has_speech
+from lm import LanguageModel
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError, some
 
@@ -37,14 +38,8 @@ _DEFAULTS: dict[str, Any] = {
 }
 _HONOURED = {
     *_DEFAULTS,
-    "lm",
-    "grammar",
-    "closed_vocabulary",
-    "nbest",
-    "batch_size",
-    "threads",
-    "device",
-    "language",
+    *("lm", "neural_lm", "neural_lm_weight", "grammar", "closed_vocabulary"),
+    *("nbest", "batch_size", "threads", "device", "language", "chunk"),
 }
 _ALIGNMENT_BEAM = 600.0
 _PAUSE_LABEL = "·"
@@ -71,20 +66,28 @@ class HmmRecognizer(Recognizer[Encoded]):
         self.model, self.ngram = model, ngram
         self.pools_speakers = model.unadapted is not None or model.frontend.config.normalize == "speaker"
         self._last_space: tuple[object, SearchSpace] | None = None
+        self._lms: dict[tuple[str, int], tuple[LanguageModel, TextScores]] = {}
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
         if refused := [f"--{name.replace('_', '-')}" for name in settings.changed() if name not in _HONOURED]:
-            raise InputError(f"An HMM cannot use {some(refused)}. It takes a word n-gram or a grammar.")
+            raise InputError(f"An HMM cannot use {some(refused)}. It takes language models or a grammar.")
         if settings.lm and settings.grammar:
             raise InputError("Give --lm or --grammar, not both.")
         if settings.device != "cpu":
             raise InputError(f"An HMM runs on the CPU, not on {settings.device}.")
+        if settings.neural_lm_weight and not settings.neural_lm:
+            raise InputError("--neural-lm-weight needs a --neural-lm.")
+        if settings.neural_lm:
+            settings = settings.with_defaults(lm_weight=0.5, neural_lm_weight=0.5)
         settings = settings.with_defaults(**_DEFAULTS)
+        if second := self._second_lm(settings):
+            self._lm(second[1])
         self._space(settings)
         return settings
 
     def tunable(self, settings: SearchSettings) -> dict[str, tuple[float, float]]:
-        return {"lm_weight": (0.0, 2.5), "length_bonus": (-4.0, 3.0)}
+        second = {"neural_lm_weight": (0.0, 1.5)} if settings.neural_lm else {}
+        return {"lm_weight": (0.0, 2.5), "length_bonus": (-4.0, 3.0), **second}
 
     def encode(self, clips: Sequence[Clip]) -> list[Encoded]:
         frontend = self.model.frontend
@@ -106,15 +109,29 @@ class HmmRecognizer(Recognizer[Encoded]):
         ]
 
     def decode(self, encoded: Sequence[Encoded], settings: SearchSettings) -> list[Hypothesis]:
-        decoder = self._decoder(self.resolve(settings))
+        return [best for _, best in self.lattices(encoded, settings)]
 
-        def decode_one(clip: Encoded) -> Hypothesis:
-            if not clip.has_speech:
-                return Hypothesis("")
-            return decoder.hypothesis(clip.inputs, clip.times, settings.nbest)
+    def lattices(
+        self, encoded: Sequence[Encoded], settings: SearchSettings
+    ) -> Iterator[tuple[Lattice, Hypothesis]]:
+        """Each clip's lattice, which `decoder` made, and the best of it. That of silence is empty."""
+        decoder, last_pass = self.decoder(settings), self._last_pass(settings)
+
+        def search(clip: Encoded) -> Lattice:
+            return decoder.lattice(clip.inputs) if clip.has_speech else Lattice(np.zeros(0, EDGE))
 
         with ThreadPoolExecutor(settings.threads or 1) as pool:
-            return list(pool.map(decode_one, encoded))
+            for clip, lattice in zip(encoded, pool.map(search, encoded), strict=True):
+                yield lattice, last_pass.best(lattice, clip.times, settings.nbest)
+
+    def decoder(self, settings: SearchSettings) -> Decoder:
+        """The first pass. Its n-gram or grammar stands in for a second LM too, with the weight of both."""
+        settings = self.resolve(settings)
+        weights = {name: getattr(settings, name) for name in _DEFAULTS}
+        weights["lm_weight"] += settings.neural_lm_weight or 0.0
+        # An LM of weight 0 is no LM, so its vocabulary must not count either.
+        space = self._space(settings) if weights["lm_weight"] or settings.grammar else self._own_space
+        return Decoder(space, self.model.scorer, self.model.scale, **weights)
 
     def align(self, encoded: Encoded, text: str) -> Hypothesis:
         """A word's confidence falls as its frames score below the senones that suit them best."""
@@ -145,23 +162,6 @@ class HmmRecognizer(Recognizer[Encoded]):
         return AlignmentMap(
             "HMM", weights.astype(np.float32), [names[unit] for unit in contexts[begins, UNIT]]
         )
-
-    def frame_states(self, clip: Clip, text: str, unknown: int) -> np.ndarray:
-        """The senone of each frame of the whole clip, or `unknown`. For speed, it adapts to no speaker."""
-        model, config = self.model, self.model.frontend.config
-        states = np.full(
-            round(len(clip.samples) / self.sample_rate / config.frame_seconds), unknown, np.int32
-        )
-        features = model.frontend.features(model.frontend.statics([clip], self.sample_rate)[0])
-        words = model.lexicon.split(text)
-        if all(map(model.lexicon.spell_or_stand_in, words)):
-            graph, scorer = model.graph(words), (model.unadapted or model.gmm).scorer
-            if len(features) >= graph.shortest:
-                senones = model.tying.senones(graph.contexts)
-                path = viterbi(graph, senones, scorer, moments(features), BEAM).occupancy.states
-                covered = states[round(self._times(clip, 0)[0] / config.frame_seconds) + 1 :][: len(path)]
-                covered[:] = senones[path[: len(covered)]]
-        return states
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         return storage.pack(self.model, self.ngram)
@@ -197,39 +197,57 @@ class HmmRecognizer(Recognizer[Encoded]):
     def _adapter(self) -> Adapter | None:
         return Adapter(self.model, self.model.unadapted, self._own_space) if self.model.unadapted else None
 
-    def _decoder(self, settings: SearchSettings) -> Decoder:
-        # An LM of weight 0 is no LM, so its vocabulary must not count either.
-        space = self._space(settings) if settings.lm_weight or settings.grammar else self._own_space
-        weights = {name: getattr(settings, name) for name in _DEFAULTS}
-        return Decoder(space, self.model.scorer, self.model.scale, **weights)
+    def _last_pass(self, settings: SearchSettings) -> Decoder | SecondPass:
+        decoder, second = self.decoder(settings), self._second_lm(self.resolve(settings))
+        if second is None or not second[2]:
+            return decoder
+        part, name, weight = second
+        return SecondPass(decoder, self._lm(name)[1], weight, part)
+
+    def _second_lm(self, settings: SearchSettings) -> tuple[str, str, float] | None:
+        """The part of the score, the name and the weight of an LM that the search cannot use."""
+        if not settings.lm or self._word_ngram(settings.lm):
+            name = settings.neural_lm
+            return ("neural_lm", name, settings.neural_lm_weight or 0.0) if name else None
+        if settings.neural_lm:
+            raise InputError("To use two language models, give the word n-gram as --lm.")
+        if settings.closed_vocabulary:
+            raise InputError(f"{settings.lm}: is no n-gram over words, which --closed-vocabulary needs.")
+        return "lm", settings.lm, settings.lm_weight or 0.0
+
+    def _lm(self, name: str) -> tuple[LanguageModel, TextScores]:
+        if (key := _stamped(name)) not in self._lms:
+            model = lm.load(name, self.normalizer)
+            self._lms[key] = model, text_scores(model, self.normalizer)
+        return self._lms[key]
+
+    def _word_ngram(self, name: str) -> NgramModel | None:
+        model, _ = self._lm(name)
+        return model if isinstance(model, NgramModel) and model.units.are_words else None
 
     def _space(self, settings: SearchSettings) -> SearchSpace:
         """The last one is kept, since tuning asks for it again and again."""
-        if not (name := settings.grammar or settings.lm):
+        ngram = self._word_ngram(settings.lm) if settings.lm else None
+        if not (name := settings.grammar or (ngram and settings.lm)):
             return self._own_space
-        path = Path(name)
-        key = (name, settings.grammar, settings.closed_vocabulary, path.exists() and path.stat().st_mtime_ns)
+        key = _stamped(name), settings.grammar, settings.closed_vocabulary
         if self._last_space is None or self._last_space[0] != key:
-            self._last_space = key, self._built(self._language(name, settings))
+            language = self._language(name, ngram, settings.closed_vocabulary)
+            self._last_space = key, SearchSpace.of(language, self.model)
         return self._last_space[1]
 
-    def _language(self, name: str, settings: SearchSettings) -> Language:
-        if settings.grammar:
+    def _language(self, name: str, ngram: NgramModel | None, is_closed: bool) -> Language:
+        if ngram is None:
             grammar = read_grammar(name, self.normalizer)
             return Language.of_grammar(grammar, self.model.lexicon, self.ngram.table, name)
-        ngram = lm.load(name, self.normalizer)
-        if not isinstance(ngram, NgramModel) or not ngram.units.are_words:
-            raise InputError(f"{name}: an HMM needs an n-gram over words. Make one with `e2e lm ngram`.")
-        extra = () if settings.closed_vocabulary else self._own_space.language.words
+        extra = () if is_closed else self._own_space.language.words
         return Language.of_ngram(ngram, [*spellable_words(ngram, self.model.lexicon, name), *extra])
 
     @cached_property
     def _own_space(self) -> SearchSpace:
-        return self._built(
-            Language.of_ngram(self.ngram, filter(self.model.lexicon.spell, words_of(self.ngram)))
-        )
+        words = filter(self.model.lexicon.spell, words_of(self.ngram))
+        return SearchSpace.of(Language.of_ngram(self.ngram, words), self.model)
 
-    def _built(self, language: Language) -> SearchSpace:
-        spellings = [self.model.lexicon.spell(word) for word in language.words]
-        tree = lexicon_tree(spellings, self.model.topology, self.model.tying)
-        return SearchSpace(language, self.model.lexicon, tree)
+
+def _stamped(name: str) -> tuple[str, int]:
+    return name, Path(name).stat().st_mtime_ns if Path(name).exists() else 0

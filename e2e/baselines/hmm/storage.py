@@ -12,12 +12,13 @@ from e2e.baselines.hmm.gmm import Gmm, moments
 from e2e.baselines.hmm.graph import LEFT, POSITION, Topology
 from e2e.baselines.hmm.lexicon import Lexicon
 from e2e.baselines.hmm.tying import Tying
+from e2e.baselines.pronunciation import Pronouncer
 from e2e.frontend.classic import FeatureConfig
 from lm.ngram.model import NgramModel
 from lm.ngram.table import Table
 from lm.support.errors import InputError
 
-VERSION = 1
+VERSION = 2
 Arrays = dict[str, np.ndarray]
 Part = TypeVar("Part", Gmm, Tying)
 
@@ -26,6 +27,7 @@ def pack(model: AcousticModel, ngram: NgramModel) -> tuple[dict[str, Any], Array
     config = {
         "version": VERSION,
         "units": {"kind": model.lexicon.kind, "names": list(model.lexicon.units)},
+        "guesses": model.lexicon.guesses,
         "topology": asdict(model.topology),
         "features": asdict(model.frontend.config),
         "ngram": {
@@ -34,13 +36,16 @@ def pack(model: AcousticModel, ngram: NgramModel) -> tuple[dict[str, Any], Array
             "counts": list(ngram.counts),
         },
     }
-    entries = np.frombuffer(zlib.compress(json.dumps(model.lexicon.entries).encode()), np.uint8)
-    arrays = {"lexicon": entries, "ngram": ngram.table.rows}
+    arrays = {"lexicon": _zipped(model.lexicon.entries), "ngram": ngram.table.rows}
+    if pronouncer := model.lexicon.pronouncer:
+        arrays["pronouncer"] = _zipped([pronouncer.graphones, pronouncer.words])
     arrays |= _named("tying", model.tying) | _named("gmm", model.gmm)
     if model.frontend.projection is not None:
         arrays["projection"] = model.frontend.projection
     if model.unadapted:
         arrays |= _named("unadapted", model.unadapted)
+    if model.refined:
+        arrays |= _named("refined", model.refined)
     if model.network:
         config["network"] = asdict(model.network.config)
         arrays |= {f"network.{name}": array for name, array in model.network.arrays().items()}
@@ -63,9 +68,10 @@ def unpack(config: dict[str, Any], arrays: Arrays) -> tuple[AcousticModel, Ngram
             name.partition(".")[2]: array for name, array in arrays.items() if name.startswith("network.")
         }
         network = Network.restored(config["network"], gmm.means.shape[1], tying.size, weights)
-    entries = json.loads(zlib.decompress(arrays["lexicon"].tobytes()))
+    pronouncer = Pronouncer(*_unzipped(arrays["pronouncer"])) if "pronouncer" in arrays else None
+    units, entries = config["units"], _unzipped(arrays["lexicon"])
     model = AcousticModel(
-        Lexicon(config["units"]["kind"], config["units"]["names"], entries),
+        Lexicon(units["kind"], units["names"], entries, config.get("guesses", False), pronouncer),
         Topology(**config["topology"]),
         tying,
         Frontend(FeatureConfig(**config["features"]), arrays.get("projection")),
@@ -75,11 +81,20 @@ def unpack(config: dict[str, Any], arrays: Arrays) -> tuple[AcousticModel, Ngram
         Tandem(arrays["tandem.projection"], _part(Gmm, "tandem", arrays))
         if "tandem.means" in arrays
         else None,
+        _part(Gmm, "refined", arrays) if "refined.means" in arrays else None,
     )
     ngram = NgramModel(table=Table(arrays["ngram"]), **config["ngram"])
     if not _fit_together(model) or len(ngram.unigrams) != len(ngram.spellings):
         raise ValueError("the sizes of the HMM's arrays disagree")
     return model, ngram
+
+
+def _zipped(content: object) -> np.ndarray:
+    return np.frombuffer(zlib.compress(json.dumps(content).encode()), np.uint8)
+
+
+def _unzipped(array: np.ndarray) -> Any:
+    return json.loads(zlib.decompress(array.tobytes()))
 
 
 def _named(prefix: str, part: Gmm | Tying) -> Arrays:

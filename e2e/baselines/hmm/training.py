@@ -1,7 +1,7 @@
 """The steps that every stage of training is made of: aligning, re-estimating, splitting and tying."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Trainer:
     def labelled(self, examples: Sequence[Example] | None = None) -> Iterator[tuple[np.ndarray, Occupancy]]:
         """Features, and their alignment to senones."""
         for example in examples or self.examples:
-            senones = self.tying.senones(example.graph.contexts)
+            senones = example.senones(self.tying)
             yield example.features, example.occupancy._replace(states=senones[example.occupancy.states])
 
     def align(self, gmm: Gmm, beam: float = BEAM) -> float:
@@ -38,11 +38,17 @@ class Trainer:
         algorithm = viterbi if self.config.method == "viterbi" else forward_backward
         total = 0.0
         for example in self.examples:
-            senones = self.tying.senones(example.graph.contexts)
+            senones = example.senones(self.tying)
             alignment = algorithm(example.graph, senones, gmm.scorer, moments(example.features), beam)
             example.occupancy = alignment.occupancy
             total += alignment.log_likelihood
         return total / self.frames
+
+    def on_best_paths(self, gmm: Gmm) -> "Trainer":
+        """Aligned anew, with one state a frame whatever the method."""
+        trainer = replace(self, config=replace(self.config, method="viterbi"))
+        trainer.align(gmm)
+        return trainer
 
     def count(self, gmm: Gmm) -> Statistics:
         statistics = Statistics(gmm)

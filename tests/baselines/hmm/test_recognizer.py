@@ -118,7 +118,7 @@ def test_a_grammar_is_obeyed(speller, tmp_path):
         {"ctc_weight": 0.3},
         {"search": "ctc"},
         {"hotwords": ("bad",)},
-        {"neural_lm": "x"},
+        {"neural_lm_weight": 0.5},
         {"lm": "x", "grammar": "y"},
     ],
 )
@@ -132,8 +132,15 @@ def test_an_lm_of_another_language_is_refused(speller, tmp_path):
         speller.resolve(SearchSettings(lm=write_lm(tmp_path / "ru.arpa", "да нет")))
 
 
-def test_a_model_of_format_1_still_recognises():
-    assert e2e.load(FIXTURES / "hmm-v1.e2e").recognize([clip_of("dab ace")])[0].text == "dab ace"
+@pytest.mark.parametrize("name", ["hmm-v1", "hmm-v2", "dtw-v2"])
+def test_a_model_of_each_format_still_recognises(name):
+    assert e2e.load(FIXTURES / f"{name}.e2e").recognize([clip_of("dab ace")])[0].text == "dab ace"
+
+
+@pytest.mark.parametrize("name", ["hmm-v2", "dtw-v2"])
+def test_the_classic_models_can_be_scored_as_a_stream(cli, tones, tmp_path, name):
+    done = cli("evaluate", FIXTURES / f"{name}.e2e", tones / "test.jsonl", "--chunk", 0.5, "--out", tmp_path)
+    assert done.status == 0 and " 0.00%" in done.out.splitlines()[0]
 
 
 @pytest.mark.parametrize(

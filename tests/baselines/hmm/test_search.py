@@ -47,7 +47,7 @@ def test_token_passing_finds_the_best_of_all_sentences(seed, triphones, use_gram
 
     tree = lexicon_tree([LEXICON.spell(word) for word in language.words], topology, tying)
     decoder = Decoder(SearchSpace(language, LEXICON, tree), scorer, 0.9, 0.7, 1.5, 0.0, beam=50, margin=1e3)
-    best = decoder.hypothesis(inputs, np.arange(len(inputs) + 1), nbest=5)
+    best = decoder.best(decoder.lattice(inputs), np.arange(len(inputs) + 1), nbest=5)
     assert best.score == pytest.approx(max(map(sum, expected.values())), abs=1e-3)
     assert [best.parts[name] for name in ("acoustic", "lm", "length")] == pytest.approx(
         expected[best.text], abs=1e-3

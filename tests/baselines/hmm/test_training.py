@@ -16,6 +16,7 @@ from e2e.baselines.hmm.training import Trainer
 from e2e.baselines.hmm.tying import Tying
 from e2e.data.audio import Clip, read_clip
 from e2e.data.manifest import read_manifest
+from lm.ngram.model import NgramModel
 from lm.support.errors import InputError
 from tests.tones import RATE, WORDS, say
 
@@ -56,9 +57,9 @@ def test_the_likelihood_never_falls(train, method):
     [
         {"system": "mono", "units": "auto", "method": "baum-welch"},
         {"system": "tri", "method": "viterbi"},
-        {"system": "lda"},
+        {"system": "lda", "features": replace(QUICK.features, pitch=True)},
         {"system": "hybrid"},
-        {"system": "tandem"},
+        {"system": "tandem", "mmi": 1},
     ],
     ids=lambda changes: changes["system"],
 )
@@ -74,7 +75,7 @@ def test_each_system_learns_and_survives_saving(train, held_out, tmp_path, chang
 def test_missing_words_and_short_clips_are_named_and_counted(train, tmp_path, caplog):
     lexicon = write_lexicon(tmp_path / "words.dic", set(WORDS) - {"dab"})
     stub = replace(train[0], id="stub", text="bad cab", duration=0.1)
-    recognizer = train_hmm([*train, stub], lexicon, QUICK)
+    recognizer = train_hmm([*train, stub], lexicon, replace(QUICK, guess=False))
     said = sum(utterance.text.count("dab") for utterance in train)
     assert f"1 of 5 words, said {said} times, are missing from the lexicon: dab." in caplog.text
     assert (
@@ -87,6 +88,16 @@ def test_missing_words_and_short_clips_are_named_and_counted(train, tmp_path, ca
     assert [word.start for word in recognizer.align(unknown, "dab ace").words] == pytest.approx(
         [0.15, 0.65], abs=0.08
     )
+
+
+def test_words_that_the_lexicon_lacks_are_guessed(train, tmp_path, caplog):
+    train_hmm(train, write_lexicon(tmp_path / "words.dic", set(WORDS) - {"dab"}), QUICK).save(tmp_path / "m")
+    assert "missing from the lexicon: dab. Their pronunciations are guessed." in caplog.text
+    NgramModel.estimate([["cad"]], 2).save(tmp_path / "lm.arpa")
+    heard = e2e.load(tmp_path / "m", lm=tmp_path / "lm.arpa").recognize(
+        [Clip(say("dab cad", np.random.default_rng(0)))]
+    )
+    assert heard[0].text == "dab cad"
 
 
 def test_data_that_nothing_can_be_learnt_from_is_refused(train, tmp_path):

@@ -1,0 +1,5 @@
+"""Spelling to sound: pronunciations for the words that a lexicon lacks."""
+
+from e2e.baselines.pronunciation.model import Pronouncer
+
+__all__ = ["Pronouncer"]
