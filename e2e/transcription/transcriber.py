@@ -87,22 +87,23 @@ class _Batch:
             heard = zip(self._places, self._recognizer.recognize(self._clips), strict=True)
             self._clips, self._places = [], []
             for (job, segment), hypothesis in heard:
-                rest = self._unheard(segment, hypothesis)
+                rest = unheard(self._recognizer, segment, hypothesis)
                 job.passages.append(
                     Passage.place(hypothesis, segment.start, rest.start if rest else segment.end)
                 )
                 if rest:
                     self.add(job, [rest])
 
-    def _unheard(self, segment: Segment, hypothesis: Hypothesis) -> Segment | None:
-        """What follows the last word, if that is too much speech for the word's time to be merely wrong."""
-        if not (self._recognizer.may_stop_early and hypothesis.words):
-            return None
-        rate, end = self._recognizer.sample_rate, max(hypothesis.words[-1].end, FRAMING.frame_seconds)
-        loud = measure_activity(segment.samples, rate).loud[round(end / FRAMING.frame_seconds) :]
-        if loud.sum() * FRAMING.frame_seconds < _UNHEARD_SECONDS:
-            return None
-        return Segment(segment.start + end, segment.end, segment.samples[round(end * rate) :])
+
+def unheard(recognizer: ClipRecognizer, segment: Segment, hypothesis: Hypothesis) -> Segment | None:
+    """What follows the last word, if that is too much speech for the word's time to be merely wrong."""
+    if not (recognizer.may_stop_early and hypothesis.words):
+        return None
+    rate, end = recognizer.sample_rate, max(hypothesis.words[-1].end, FRAMING.frame_seconds)
+    loud = measure_activity(segment.samples, rate).loud[round(end / FRAMING.frame_seconds) :]
+    if loud.sum() * FRAMING.frame_seconds < _UNHEARD_SECONDS:
+        return None
+    return Segment(segment.start + end, segment.end, segment.samples[round(end * rate) :])
 
 
 def as_clips(recognizer: ClipRecognizer, group: Sequence[Segment], name: str) -> list[Clip]:

@@ -1,0 +1,71 @@
+"""Find words and phrases in recordings of any length. Prints a line of JSON for each hit."""
+
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from e2e.cli.parser import Parser
+from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
+from lm.support.errors import InputError
+from lm.support.textfile import numbered_lines
+
+
+def main(argv: Sequence[str]) -> int:
+    parser = Parser("spot", __doc__)
+    add_model_argument(parser)
+    parser.add_argument("audio", metavar="AUDIO", nargs="+", help="files, folders, or - for standard input")
+    parser.add_argument("--keyword", action="append", default=[], metavar="PHRASE", help="repeat it for more")
+    parser.add_argument("--keywords", metavar="FILE", help="a phrase on each line")
+    parser.add_argument(
+        "--example",
+        action="append",
+        default=[],
+        metavar="[NAME=]AUDIO",
+        help="for a DTW model: a clip in which a keyword is said; repeat it for more",
+    )
+    parser.add_argument(
+        "--threshold",
+        type=float,
+        default=0.5,
+        metavar="X",
+        help="the least confidence of a hit (default: 0.5)",
+    )
+    parser.add_argument(
+        "--each-channel", action="store_true", help="search each channel, in place of their mix"
+    )
+    add_search_flags(parser)
+    args = parser.parse(argv)
+    listed = [line.strip() for _, line in numbered_lines(args.keywords)] if args.keywords else []
+    keywords = [*args.keyword, *filter(None, listed)]
+    if not keywords and not args.example:
+        parser.error(f"{args.keywords}: is empty." if args.keywords else "Give a --keyword to search for.")
+
+    from e2e.keywords import KeywordSearch
+    from e2e.transcription.recording import find_recordings
+
+    status = 0
+    with find_recordings(args.audio, args.each_channel) as recordings:
+        search = KeywordSearch(open_recognizer(args), keywords, map(_example, args.example), args.threshold)
+        for recording in recordings:
+            try:
+                hits = search.find(recording)
+            except InputError as error:
+                print(f"error: {error}", file=sys.stderr)
+                status, hits = 2, []
+            for hit in hits:
+                row = {
+                    "id": recording.id,
+                    "keyword": hit.text,
+                    "start": round(hit.start, 3),
+                    "end": round(hit.end, 3),
+                }
+                print(
+                    json.dumps(row | {"confidence": round(hit.confidence, 4)}, ensure_ascii=False), flush=True
+                )
+    return status
+
+
+def _example(argument: str) -> tuple[str, str]:
+    name, _, path = argument.partition("=")
+    return (name, path) if name and path and not Path(argument).exists() else (Path(argument).stem, argument)

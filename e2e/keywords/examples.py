@@ -1,0 +1,74 @@
+"""Query by example: where a recording sounds like a short clip, by subsequence DTW."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import minimum_filter1d
+from scipy.special import expit
+
+from e2e.baselines.dtw.config import DtwConfig
+from e2e.baselines.dtw.costs import local_costs
+from e2e.baselines.dtw.recognizer import DtwRecognizer, Matched
+from e2e.data.audio import Clip, read_audio
+from e2e.frontend.classic.endpoints import speech_span
+from e2e.hypothesis import Word
+from lm.support.errors import InputError
+
+LONGEST_SECONDS = 10.0
+_SHORTEST_FRAMES = 8
+_EVEN_ODDS, _SPREAD = 1.0, 0.05  # in the cost of a frame
+
+
+class ExampleSpotter:
+    """`examples` are keywords, each with a file in which it is said."""
+
+    def __init__(self, recognizer: DtwRecognizer, examples: Iterable[tuple[str, str | Path]]) -> None:
+        self._recognizer = recognizer
+        self._queries = [(keyword, self._query(path)) for keyword, path in examples]
+        self.seconds = max(len(frames) for _, frames in self._queries) * recognizer.frame_seconds
+
+    def hits(self, encoded: Matched) -> list[Word]:
+        config, hits = self._recognizer.config, []
+        for keyword, query in self._queries if len(encoded.frames) else ():
+            costs, starts = best_stretches(
+                local_costs(query, encoded.frames, config.distance), config.warp_penalty
+            )
+            is_least = np.isfinite(costs) & (costs == minimum_filter1d(costs, len(query) // 2))
+            for last in np.flatnonzero(is_least).tolist():
+                confidence = float(expit((_EVEN_ODDS - costs[last] / len(query)) / _SPREAD))
+                hits.append(self._recognizer.timed(keyword, encoded, int(starts[last]), last + 1, confidence))
+        return hits
+
+    def _query(self, path: str | Path) -> np.ndarray:
+        recognizer, rate = self._recognizer, self._recognizer.sample_rate
+        samples = read_audio(path, rate, duration=LONGEST_SECONDS + 1)
+        if len(samples) > LONGEST_SECONDS * rate:
+            raise InputError(f"{path}: is longer than {LONGEST_SECONDS:g} s. Cut it down to the keyword.")
+        frames = recognizer.encode([Clip(samples)])[0].frames
+        if recognizer.config.features.endpoint_db is None and len(frames):
+            frames = frames[speech_span(samples, rate, DtwConfig.features)]
+        if len(frames) < _SHORTEST_FRAMES:
+            raise InputError(f"{path}: holds no speech, or too little for an example.")
+        return frames
+
+
+def best_stretches(costs: np.ndarray, warp_penalty: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each frame j of `costs` [query, frames], the cost and the start of the best match that ends there.
+
+    D(i, j) = d(i, j) + min(D(i-1, j-1), D(i-1, j-2) + p, D(i-2, j-1) + d(i-1, j) + p), and D(0, j) = d(0, j).
+    So the match is from half to twice as long as the query, each frame of which counts once.
+    """
+    frames = costs.shape[1]
+    totals, starts = np.full((2, frames + 2), np.inf), np.tile(np.arange(-2, frames), (2, 1))
+    totals[0, 2:] = costs[0]
+    for i in range(1, len(costs)):
+        last, before = (i - 1) % 2, i % 2
+        ways = np.stack([totals[last, 1:-1], totals[last, :-2], totals[before, 1:-1] + costs[i - 1]])
+        ways[1:] += warp_penalty
+        origins = starts[last, 1:-1], starts[last, :-2], starts[before, 1:-1]
+        totals[before, 2:], starts[before, 2:] = (
+            ways.min(axis=0) + costs[i],
+            np.choose(ways.argmin(axis=0), origins),
+        )
+    return totals[(len(costs) - 1) % 2, 2:], starts[(len(costs) - 1) % 2, 2:]
