@@ -19,6 +19,7 @@ from e2e.keywords.ctc import Speller, matches
 from e2e.keywords.phrases import THRESHOLD, Keyword, TextIndex, overlap
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.seconded import Hearings
+from e2e.search.settings import SearchSettings
 from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
@@ -120,6 +121,10 @@ class SubstitutingSpotter(NearMissSpotter):
     def matches(
         self, encoded: Any, best: Hypothesis, written: Mapping[Keyword, list[Word]]
     ) -> Iterator[Match]:
+        settings = self.recognizer.settings
+        if settings.lm or settings.neural_lm:  # it may have left no trace of a word that it lacks
+            free = SearchSettings(language=best.language, device=settings.device, threads=settings.threads)
+            (best,) = self.recognizer.decode([encoded], free)
         texts = [word.text for word in best.words]
         plain = [self.recognizer.normalizer(text).replace(" ", "") for text in texts]
         score = cache(lambda text: self.recognizer.fit_of(encoded, text))

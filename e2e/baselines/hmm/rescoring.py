@@ -25,9 +25,7 @@ _DETOURS_A_WORD, _FEWEST_DETOURS, _MOST_DETOURS = 2, 10, 200
 
 
 def text_scores(model: LanguageModel, normalizer: Normalizer) -> TextScores:
-    if isinstance(model, NgramModel):
-        return lambda texts: [model.score(model.units.split(text)) for text in texts]
-    return TextRescorer(model, normalizer).scores
+    return model.text_scores if isinstance(model, NgramModel) else TextRescorer(model, normalizer).scores
 
 
 @dataclass(frozen=True)
