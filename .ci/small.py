@@ -41,6 +41,7 @@ if __name__ == "__main__":
             soundfile.write(path, tones.say(TEXT, np.random.default_rng(0)), tones.RATE)
             assert printed("transcribe", MODEL, path) == TEXT
         assert json.loads(printed("stream", MODEL, wave).splitlines()[-1])["text"] == TEXT
+        assert json.loads(printed("spot", MODEL, wave, "--keyword", "ace"))["keyword"] == "ace"
         manifest.write_text(json.dumps({"audio_filepath": wave.name, "text": TEXT}))
         printed("evaluate", MODEL, manifest, "--out", Path(scratch, "result"))
         assert json.loads(Path(scratch, "result", "result.json").read_text())["wer"] == 0

@@ -7,6 +7,7 @@ ever chooses to end, so both write exactly TOKENS tokens for each utterance.
 import logging
 import time
 
+import numpy as np
 import torch
 from espnet.nets.batch_beam_search import BatchBeamSearch
 from espnet.nets.scorers.ctc import CTCPrefixScorer
@@ -17,6 +18,7 @@ from espnet2.lm.transformer_lm import TransformerLM
 
 from e2e.data.tokenizer import EOS
 from e2e.models import TransformerDecoder
+from e2e.recognizers.neural.layers.attention import DecoderLayers
 from e2e.search.attention.beam import BeamSearch
 from e2e.search.attention.ctc_prefix import CtcPrefixScorer
 from e2e.search.attention.scorers import DecoderScorer, NeuralLmScorer
@@ -27,7 +29,7 @@ from lm.neural.networks import NetworkConfig
 UTTERANCES, FRAMES, TOKENS, PIECES, BEAM = 8, 200, 30, 1000, 10  # eight seconds each
 WIDTH, BLOCKS, HEADS = 256, 6, 4
 WEIGHTS = {"decoder": 0.7, "ctc": 0.3, "lm": 0.5}
-WRITABLE = torch.arange(PIECES).masked_fill(torch.arange(PIECES) <= EOS, -1)
+WRITABLE = np.where(np.arange(PIECES) <= EOS, -1, np.arange(PIECES))
 LMS = {
     "LSTM, 2 x 512": (
         NetworkConfig("lstm", 512, 2),
@@ -40,35 +42,40 @@ LMS = {
 }
 
 
-def ours(memory, ctc, config, batch_size):
+def ours(ctc, config):
     decoder = TransformerDecoder(WIDTH, PIECES, WIDTH, BLOCKS, HEADS).eval()
     decoder.output.bias[EOS] = -1000
-    lm = NeuralModel(config.build(PIECES), WORDS)
-    start = time.process_time()
-    for batch in memory.split(batch_size):
-        frames, valid = torch.full((len(batch),), FRAMES), torch.ones(len(batch), FRAMES, dtype=torch.bool)
+    layers, lm = DecoderLayers(decoder, None), NeuralModel(config.build(PIECES), WORDS)
+
+    def search(batch):
         scorers = {
-            "decoder": DecoderScorer(decoder.stepper(batch, valid), torch.full((len(batch),), EOS), EOS),
-            "ctc": CtcPrefixScorer(ctc.log_softmax(batch), frames),
+            "decoder": DecoderScorer(layers.stepper(batch.numpy()), np.full((len(batch), 1), EOS), EOS),
+            "ctc": CtcPrefixScorer(ctc.log_softmax(batch).numpy()),
             "lm": NeuralLmScorer(lm),
         }
         weighted = {name: (WEIGHTS[name], scorer) for name, scorer in scorers.items()}
-        found = BeamSearch(BEAM, end_margin=100)(
-            weighted, torch.full((len(batch),), TOKENS), lambda: WRITABLE
-        )
+        found = BeamSearch(BEAM, end_margin=100)(weighted, np.full(len(batch), TOKENS), lambda: WRITABLE)
         assert all(len(best.tokens) == TOKENS for (best,) in found)
-    return time.process_time() - start
+
+    return search
 
 
-def espnet(memory, ctc, make_lm):
+def espnet(ctc, make_lm):
     end = PIECES - 1
     decoder = EspnetDecoder(PIECES, WIDTH, attention_heads=HEADS, linear_units=4 * WIDTH, num_blocks=BLOCKS)
     decoder.output_layer.bias[end] = -1000
     scorers = {"decoder": decoder, "ctc": CTCPrefixScorer(ctc, end), "lm": make_lm()}
     search = BatchBeamSearch(scorers, WEIGHTS, BEAM, PIECES, end, end, pre_beam_score_key="full").eval()
+
+    def search_one(batch):
+        assert len(search(batch[0], maxlenratio=-TOKENS)[0].yseq) == TOKENS + 2
+
+    return search_one
+
+
+def seconds_of(search, batch):
     start = time.process_time()
-    for utterance in memory:
-        assert len(search(utterance, maxlenratio=-TOKENS)[0].yseq) == TOKENS + 2
+    search(batch)
     return time.process_time() - start
 
 
@@ -80,9 +87,10 @@ def main():
     memory, ctc = torch.randn(UTTERANCES, FRAMES, WIDTH), CTC(PIECES, WIDTH).eval()
     print(f"| LM | ESPnet | e2e, one utterance at a time | e2e, batches of {UTTERANCES} |\n|---|---|---|---|")
     for name, (config, make_lm) in LMS.items():
-        espnet(memory[:1], ctc, make_lm), ours(memory[:1], ctc, config, 1)  # warm up
-        peer = espnet(memory, ctc, make_lm)
-        times = [ours(memory, ctc, config, size) for size in (1, UTTERANCES)]
+        systems = espnet(ctc, make_lm), ours(ctc, config)
+        _, *turns = ([seconds_of(each, memory[n, None]) for each in systems] for n in range(-1, UTTERANCES))
+        peer, alone = np.sum(turns, axis=0)  # they take turns, and the first only warms up
+        times = alone, seconds_of(systems[1], memory)
         print(
             f"| {name} | {peer:.1f} s |", *(f"{seconds:.1f} s ({peer / seconds:.1f}x) |" for seconds in times)
         )

@@ -8,7 +8,6 @@ from typing import Self
 
 import numpy as np
 from numpy.random import Generator
-from scipy import fft, signal
 
 from e2e.data.audio import AUDIO_SUFFIXES, read_audio
 from lm.support.errors import InputError
@@ -63,6 +62,8 @@ class Rooms:
 
     def reverberate(self, speech: np.ndarray, random: Generator) -> np.ndarray:
         """The direct sound keeps its time, and the whole its power and length."""
+        from scipy import signal  # which the small install lacks
+
         heard = signal.fftconvolve(speech, self.responses[int(random.integers(len(self.responses)))])[
             : len(speech)
         ]
@@ -99,12 +100,12 @@ def _made_up_noise(rate: int, random: Generator) -> np.ndarray:
     """One to three sources, each a hiss or a buzz, with a colour and a rhythm of its own."""
     size = round(_NOISE_SECONDS * rate)
     total = np.zeros(size)
-    octaves = np.log2(np.maximum(fft.rfftfreq(size, 1 / rate), 50) / 50)
+    octaves = np.log2(np.maximum(np.fft.rfftfreq(size, 1 / rate), 50) / 50)
     for _ in range(random.integers(1, 4)):
         source = random.standard_normal(size) if random.random() < 0.5 else _buzz(size, rate, random)
         decibels = np.interp(octaves, np.linspace(0, 8, 17), random.normal(0, 6, 17))
         decibels -= random.uniform(-1, 6) * octaves
-        source = fft.irfft(fft.rfft(source) * 10 ** (decibels / 20), size)
+        source = np.fft.irfft(np.fft.rfft(source) * 10 ** (decibels / 20), size)
         source *= 10 ** (random.uniform(0, 10) * _wandering(size, rate, random) / 20)
         total += source / np.sqrt(_power(source))
     return total
@@ -125,6 +126,8 @@ def _wandering(size: int, rate: int, random: Generator, steps: bool = False) -> 
 
 def _made_up_room(rate: int, random: Generator) -> np.ndarray:
     """The direct sound, and a diffuse tail that falls by 60 dB in 0.1 to 0.7 s and is dull to a degree."""
+    from scipy import signal
+
     seconds = random.uniform(0.1, 0.7)
     times = np.arange(round(seconds * rate)) / rate
     tail = signal.lfilter([1], [1, -random.uniform(0, 0.7)], random.standard_normal(len(times)))

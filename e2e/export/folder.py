@@ -35,7 +35,7 @@ from lm.support.errors import InputError
 log = logging.getLogger(__name__)
 
 _LM, _TOKENS, _SECOND = "lm.bin", "tokens.txt", "second"
-_FLOAT_ERROR, _INT8_ERROR = 0.002, 0.3  # of an output's spread
+_FLOAT_ERROR, _INT8_ERROR = 0.002, 0.7  # of an output's spread; unrelated outputs differ by 1.4
 
 
 def export(recognizer: Recognizer, out: Path, int8: bool = False) -> float:
@@ -55,8 +55,11 @@ def _write(recognizer: Recognizer, folder: Path, int8: bool) -> float:
         raise InputError(f"is a model of the kind {network.kind}. Only a neural one on torch is exported.")
     network.settings = alone(settings)
     _write_settings(settings.updated(second=settings.second and folder / _SECOND), folder)
-    _write_network(network, folder, int8)
-    error = _check(network, folder, _INT8_ERROR if int8 else _FLOAT_ERROR)
+    _write_network(network, folder, int8=False)  # even for int8, whose rounding would hide a faulty trace
+    error = _check(network, folder, _FLOAT_ERROR)
+    if int8:
+        _write_network(network, folder, int8=True)
+        error = _check(network, folder, _INT8_ERROR)
     if isinstance(recognizer, Seconded):
         (folder := folder / _SECOND).mkdir()
         if isinstance(recognizer.second, NeuralRecognizer):
@@ -91,6 +94,8 @@ def _write_network(recognizer: NeuralRecognizer, folder: Path, int8: bool) -> No
         kind = next(name for name, each in HEADS.items() if each is type(head))
         heads.append({"kind": kind, "vocabulary": head.vocabulary.kind, "facts": facts, "graphs": files})
         arrays[head.vocabulary.kind] = np.frombuffer(head.vocabulary.proto, np.uint8)
+    for earlier in list(folder.glob("*.onnx*")):
+        earlier.unlink()
     for name, function in graphs.items():
         _trace(function, folder / name, int8)
     config = {
@@ -109,7 +114,7 @@ def _write_network(recognizer: NeuralRecognizer, folder: Path, int8: bool) -> No
 
 
 def _trace(function: Function, path: Path, int8: bool) -> None:
-    log.info(f"Writing {path.name}.")
+    log.info(f"Tracing {path.name} in {'int8' if int8 else 'float32'}.")
     try:
         write_graph(function, PORTABLE | INT8 if int8 else PORTABLE, path)
     except (OSError, InputError):

@@ -17,10 +17,7 @@ _LEVELS = 127
 
 
 class _Product(torch.autograd.Function):
-    """Of `inputs` that lie within 1, and `weights` [inputs, outputs] that are stored 128 too high.
-
-    Both sides are unsigned, since signed weights overflow the 16-bit sums of processors without VNNI.
-    """
+    """Of `inputs` that lie within 1 and `weights` [inputs, outputs], times each output's scale."""
 
     @staticmethod
     def forward(context: Any, inputs: Tensor, weights: Tensor, scales: Tensor) -> Tensor:
@@ -30,15 +27,19 @@ class _Product(torch.autograd.Function):
     def symbolic(graph: Any, inputs: Any, weights: Any, scales: Any) -> Any:
         step = graph.op("Constant", value_t=torch.tensor(1 / _LEVELS))
         zero = graph.op("Constant", value_t=torch.tensor(128, dtype=torch.uint8))
-        sums = graph.op("MatMulInteger", graph.op("QuantizeLinear", inputs, step, zero), weights, zero, zero)
+        sums = graph.op("MatMulInteger", graph.op("QuantizeLinear", inputs, step, zero), weights, zero)
         return graph.op("Mul", graph.op("Cast", sums, to_i=1), scales)
 
 
 def _rounded(weight: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Its levels from 1 to 255, and each row's scale. NumPy's work leaves no trace."""
+    """Its levels, and each row's scale. NumPy's work leaves no trace.
+
+    Processors without VNNI add two neighbouring products in 16 bits, so such a pair shares the range.
+    """
     values = weight.detach().numpy()
-    scales = np.abs(values).max(1).clip(1e-12) / np.float32(_LEVELS)
-    return (np.rint(values / scales[:, None]) + 128).astype(np.uint8), scales
+    pairs = values[:, :-1:2] + values[:, 1::2]
+    scales = np.maximum(np.abs(values).max(1), np.abs(pairs).max(1)).clip(1e-12) / np.float32(_LEVELS)
+    return np.rint(values / scales[:, None]).astype(np.int8), scales
 
 
 def _linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -55,7 +56,7 @@ def _embedding(tokens: Tensor, weight: Tensor, *args: Any, **options: Any) -> Te
     if weight.numel() < 64 * _FEWEST_WEIGHTS:
         return functional.embedding(tokens, weight, *args, **options)
     levels, scales = map(torch.from_numpy, _rounded(weight))
-    return (levels[tokens].float() - 128) * scales[tokens][..., None]
+    return levels[tokens].float() * scales[tokens][..., None]
 
 
 INT8: Rules = {functional.linear: _linear, functional.embedding: _embedding}

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
+from lm.neural.few_rows import Linear
 from lm.support.errors import InputError
 
 Attend = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -57,8 +58,8 @@ class SelfAttention(nn.Module):
         super().__init__()
         self.heads = heads
         self.norm = nn.LayerNorm(width)
-        self.project = nn.Linear(width, 3 * width, bias=False)
-        self.merge = nn.Linear(width, width, bias=False)
+        self.project = Linear(width, 3 * width, bias=False)
+        self.merge = Linear(width, width, bias=False)
 
     def forward(self, states: Tensor, rotation: Tensor, attend: Attend) -> Tensor:
         projected = self.project(self.norm(states)).unflatten(-1, (3 * self.heads, -1))
@@ -71,9 +72,9 @@ class FeedForward(nn.Sequential):
     def __init__(self, width: int, expansion: int) -> None:
         super().__init__(
             nn.LayerNorm(width),
-            nn.Linear(width, expansion * width, bias=False),
+            Linear(width, expansion * width, bias=False),
             nn.SiLU(),
-            nn.Linear(expansion * width, width, bias=False),
+            Linear(expansion * width, width, bias=False),
         )
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
+from lm.neural.few_rows import Linear, linear
 from lm.neural.layers import (
     Attend,
     Dropout,
@@ -57,7 +58,7 @@ class Network(nn.Module):
         self.state_size = 2 * config.layers * config.width  # output and cell, or key and value
         self.embedding = nn.Embedding(vocabulary, config.width)
         self.dropout = Dropout(config.dropout)
-        self.output = nn.Sequential(nn.LayerNorm(config.width), nn.Linear(config.width, vocabulary))
+        self.output = nn.Sequential(nn.LayerNorm(config.width), Linear(config.width, vocabulary))
 
     def forward(self, previous: Tensor) -> Tensor:
         """[batch, tokens] to the next tokens' logits [batch, tokens, vocabulary]."""
@@ -91,8 +92,7 @@ class LstmNetwork(Network):
         outputs, before = self.embedding(tokens), states[paths[:, 1]].split(self.config.width, 1)
         after: list[Tensor] = []
         for number, layer in enumerate(self.layers):
-            # For one step, the bare cell spares nn.LSTM's repacking of its weights.
-            after += torch.lstm_cell(outputs, before[2 * number : 2 * number + 2], *layer.parameters())
+            after += _lstm_step(layer, outputs, *before[2 * number : 2 * number + 2])
             outputs = outputs + after[-2]
         states[paths[:, 0]] = torch.cat(after, dim=1)
         return self.output(outputs)
@@ -124,6 +124,15 @@ class TransformerNetwork(Network):
             states = states + self.dropout(attention(states, rotation, attend))
             states = states + self.dropout(feed_forward(states))
         return self.output(states)
+
+
+def _lstm_step(layer: nn.Module, inputs: Tensor, state: Tensor, cell: Tensor) -> tuple[Tensor, Tensor]:
+    """For one step this spares nn.LSTM's repacking of its weights."""
+    of_inputs, of_state, *biases = layer.parameters()
+    gates = linear(inputs, of_inputs, biases[0]) + linear(state, of_state, biases[1])
+    write, keep, _, show = gates.sigmoid().chunk(4, 1)
+    cell = keep * cell + write * gates.chunk(4, 1)[2].tanh()
+    return show * cell.tanh(), cell
 
 
 def _attend_to_path(cache: Tensor, paths: Tensor, query: Tensor, key: Tensor, value: Tensor) -> Tensor:

@@ -171,6 +171,7 @@ def test_an_export_of_version_1_recognises_without_torch_or_scipy(toy_data):
     program = (
         "import sys\n"
         "sys.modules.update(torch=None, scipy=None)\n"
+        "import e2e.baselines.hmm.recognizer, e2e.evaluation.harness, e2e.keywords, e2e.serving.server\n"
         "from e2e.cli.main import main\n"
         "sys.exit(main(['transcribe', *sys.argv[1:]]) or main(['stream', *sys.argv[1:]]))"
     )

@@ -23,7 +23,6 @@ from e2e.baselines.hmm.corpus import (
 from e2e.baselines.hmm.gmm import Gmm, Statistics
 from e2e.baselines.hmm.graph import Topology
 from e2e.baselines.hmm.lexicon import Lexicon
-from e2e.baselines.hmm.mmi import train_mmi
 from e2e.baselines.hmm.recognizer import HmmRecognizer
 from e2e.baselines.hmm.training import Trainer
 from e2e.baselines.hmm.transforms import ADAPTATION_FRAMES, Fmllr, lda_mllt, spliced, transformed
@@ -168,6 +167,8 @@ class Recipe:
         return replace(model, network=network, tandem=Tandem(projection, self._fit(trainer, last=False)))
 
     def _discriminative(self, trainer: Trainer, model: AcousticModel) -> AcousticModel:
+        from e2e.baselines.hmm.mmi import train_mmi
+
         gmm = model.mixtures
         return model.with_mixtures(train_mmi(trainer.on_best_paths(gmm), gmm, self.config.mmi))
 

@@ -6,7 +6,6 @@ A transform is a matrix [outputs, inputs + 1] whose last column is an offset.
 from collections.abc import Callable, Iterable
 
 import numpy as np
-import scipy.linalg
 
 from e2e.baselines.hmm.gmm import Gmm, Occupancy, expected_slopes, halves, moments
 from lm.support.jit import fast_kernel, kernel
@@ -48,6 +47,8 @@ def lda_mllt(data: Callable[[], Labelled], senones: int, dims: int) -> np.ndarra
 
 def lda(data: Labelled, senones: int, dims: int) -> np.ndarray:
     """Outputs have mean 0, and variance 1 within a senone."""
+    import scipy.linalg  # only training needs it, and the small install lacks it
+
     sums, total = np.zeros(()), np.zeros(())
     for features, occupancy in data:
         extended = _with_ones(features).astype(np.float64)

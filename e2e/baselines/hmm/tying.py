@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
-from scipy.cluster.hierarchy import linkage
 
 from e2e.baselines.hmm.graph import (
     ALONE,
@@ -126,6 +125,8 @@ def _questions(contexts: np.ndarray, sums: np.ndarray, units: int) -> np.ndarray
 
     They are all the clusters of Ward's method, run on the units' means in each state in turn.
     """
+    from scipy.cluster.hierarchy import linkage  # only training needs it, and the small install lacks it
+
     sets = [{value} for value in range(max(units, ALONE + 1))] + [
         {FIRST, ALONE},
         {LAST, ALONE},

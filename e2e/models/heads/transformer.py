@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from e2e.frontend.padding import shape_padding
 from e2e.models.heads.beam_cache import BlockAttend, CachedDecoder
+from lm.neural.few_rows import Linear
 from lm.neural.layers import Attend, Dropout, FeedForward, SelfAttention, head_size, rotations
 
 _ROUND_TOKENS = 16
@@ -40,7 +41,7 @@ class TransformerDecoder(CachedDecoder):
             _Block(memory_size, width, heads, dropout, expansion) for _ in range(blocks)
         )
         self.norm = nn.LayerNorm(width)
-        self.output = nn.Linear(width, vocabulary)
+        self.output = Linear(width, vocabulary)
 
     def forward(self, memory: Tensor, valid: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
         length = previous.shape[1]
@@ -82,9 +83,9 @@ class _Block(nn.Module):
         super().__init__()
         self.heads = heads
         self.attention = SelfAttention(width, heads)
-        self.query = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width, bias=False))
-        self.source = nn.Linear(memory_size, 2 * width, bias=False)
-        self.merge = nn.Linear(width, width, bias=False)
+        self.query = nn.Sequential(nn.LayerNorm(width), Linear(width, width, bias=False))
+        self.source = Linear(memory_size, 2 * width, bias=False)
+        self.merge = Linear(width, width, bias=False)
         self.feed_forward = FeedForward(width, expansion)
         self.dropout = Dropout(dropout)
 
