@@ -49,8 +49,9 @@ class _Size(NamedTuple):
         return 13e-6 * self.blocks * self.width**2
 
 
-# The first and the third are the encoders of the AN4 and ten-hour recipes. The others follow their trend.
+# The second and the fourth are the encoders of the AN4 and ten-hour recipes. The others follow their trend.
 _SIZES = (
+    _Size(0.5, 40, 12, 96, 4, 2, 5, 4, 0.1, 40, 0.009, 0.15),
     _Size(2, 40, 49, 96, 4, 2, 5, 2, 0.1, 40, 0.009, 0.15),
     _Size(5, 48, 49, 128, 5, 2, 7, 3, 0.05, 60, 0.007, 0.12),
     _Size(20, 48, 49, 160, 6, 2, 9, 3, 0.0, 100, 0.005, 0.1),
@@ -112,8 +113,10 @@ def choose_recipe(profile: Profile, streaming: bool = False, seconds: float | No
     """`seconds` is a time limit on a CPU, where a smaller model that learns for longer is the better."""
     fitting = 1 + next(number for number, size in enumerate(_SIZES) if profile.hours <= size.hours)
     affordable = (seconds or math.inf) * _PACE / (_FEWEST_EPOCHS * 3600 * max(profile.hours, 1e-3))
-    size = next((each for each in reversed(_SIZES[:fitting]) if each.millions <= affordable), _SIZES[0])
-    small, is_taught = size is _SIZES[0], "hmm" in profile.baselines
+    size = next(
+        each for each in reversed(_SIZES[:fitting]) if each.millions <= max(affordable, _SIZES[0].millions)
+    )
+    small, is_taught = size.width == _SIZES[0].width, "hmm" in profile.baselines
     augmentation = _augmentation(profile, is_taught)
     pieces = _pieces(profile, size)
     texts = profile.words if profile.closed_vocabulary else (each.text for each in profile.sample)
