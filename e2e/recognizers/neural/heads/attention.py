@@ -20,7 +20,6 @@ from e2e.search.fusion import Fusion
 from e2e.search.settings import SearchSettings
 
 MOST_TOKENS_A_SECOND = 30
-_END_MARGIN = 4.0
 _MOST_BEAMS = 4096  # of a batch, whatever its size, to bound memory
 _MOST_LOGITS = 1 << 24  # of one forced pass
 _PRIOR_COST = 5.0  # of a token that the bigram finds unlikely
@@ -45,6 +44,7 @@ class Heard:
 class AttentionHead(Head):
     layers: Writer
     role, title, beam, subtracts_prior = "attention", "attention decoder", 10, True
+    end_margin: ClassVar[float] = 0.5  # any more, and an unlikely early end beats a long sentence
     end_lag: ClassVar[float] = np.inf
     patience: ClassVar[float] = 6.0
 
@@ -108,7 +108,7 @@ class AttentionHead(Head):
             guidance.beam,
             settings.nbest,
             patience=self.patience + rewards if rewards else 0.0,
-            end_margin=0.0 if settings.search == "greedy" else np.inf if helpers else _END_MARGIN,
+            end_margin=0.0 if settings.search == "greedy" else np.inf if helpers else self.end_margin,
             end_lag=np.inf if helpers else self.end_lag,
         )
         size = max(1, min(settings.batch_size, _MOST_BEAMS // guidance.beam))
