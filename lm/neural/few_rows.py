@@ -74,7 +74,7 @@ def _multiply(inputs: np.ndarray, weight: np.ndarray) -> np.ndarray:
         for a in range(0, len(rows), 5):
             b, c, d, e = min(a + 1, last), min(a + 2, last), min(a + 3, last), min(a + 4, last)
             for line in range(0, share, _CACHE_LINE):
-                _prefetch(ahead + line)
+                _prefetch(ahead + line)  # type: ignore[call-arg]
             ahead += share
             au = bu = cu = du = eu = av = bv = cv = dv = ev = np.float32(0)
             for k in range(len(u)):
