@@ -9,6 +9,7 @@ import pytest
 import soundfile
 import yaml
 
+import e2e
 import lm
 from e2e.data.manifest import Utterance, read_manifest
 from e2e.pipeline.sizing import Profile, choose_recipe
@@ -31,7 +32,7 @@ def test_one_command_from_a_folder_of_clips_to_a_table(cli, toy_data, tmp_path):
         "HMM",
     ]
     assert json.loads((out / "results" / "beam-lm" / "result.json").read_text())["wer"] < 0.1
-    assert "<html" in (out / "report.html").read_text()
+    assert "did best on dev" in first.out and "did best on dev" in (out / "report.html").read_text()
     moved = out.rename(tmp_path / "moved")
     heard = cli("transcribe", moved / "model.e2e", source / "train000.wav", "--config", moved / "tuned.yaml")
     assert heard.out.strip() == read_manifest(toy_data / "train.jsonl")[0].text
@@ -77,6 +78,18 @@ def test_words_that_only_dev_has_get_an_lm_of_pieces(cli, toy_data, tmp_path):
 
     (tmp_path / "more.txt").write_text("dab bed\n")
     assert "piece LM" not in cli(*command, "--no-baselines", "--lm-text", tmp_path / "more.txt").out
+
+
+def test_a_streaming_run_within_its_time(cli, toy_data, tmp_path):
+    flags = "--streaming", "--time=100s", "--no-baselines", "--data.hmm=null", "--trainer.max_steps=2"
+    done = cli("run", toy_data, "--out", tmp_path, *flags)
+    assert "  live  " in done.out and "e2e stream" in done.out and " left)" in done.err
+    assert e2e.load(tmp_path).streams
+    assert (
+        "00:00:00:25"
+        <= yaml.safe_load((tmp_path / "config.yaml").read_text())["trainer"]["max_time"]
+        < "00:00:01:30"
+    )
 
 
 def test_another_lexicon_is_another_teacher(cli, toy_data, tmp_path):

@@ -150,6 +150,9 @@ class HmmRecognizer(Recognizer[Encoded]):
         score = self.model.scale * path.log_likelihood
         return Hypothesis(" ".join(words), score, {"acoustic": score}, tuple(timed))
 
+    def fit_of(self, encoded: Encoded, text: str) -> float:
+        return self.model.scale * self._best_path(encoded, text)[1].log_likelihood
+
     def alignment_map(self, encoded: Encoded, hypothesis: Hypothesis) -> AlignmentMap:
         """A row for each unit on the best path."""
         if not hypothesis.text:
