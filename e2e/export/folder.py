@@ -35,14 +35,16 @@ from lm.support.errors import InputError
 log = logging.getLogger(__name__)
 
 _LM, _TOKENS, _SECOND = "lm.bin", "tokens.txt", "second"
+_DRAFT = ".export-"
 _FLOAT_ERROR, _INT8_ERROR = 0.002, 0.7  # of an output's spread; unrelated outputs differ by 1.4
 
 
 def export(recognizer: Recognizer, out: Path, int8: bool = False) -> float:
     """Write the folder `out`, unless it would differ from the original. Returns its largest error."""
     _check_place(out)
-    out.resolve().parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(".tmp", f".{out.resolve().name[:40]}.", out.resolve().parent) as scratch:
+    place = out if out.is_dir() else out.resolve().parent  # on its own disk, so that files can be renamed
+    place.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=place) as scratch:
         error = _write(recognizer, Path(scratch), int8)
         _move(Path(scratch), out)
     return error
@@ -143,7 +145,8 @@ def _check(original: NeuralRecognizer, folder: Path, allowed: float) -> float:
 def _check_place(out: Path) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(f"cannot go to {out}, which is a file. Name a folder.")
-    if out.is_dir() and not (out / EXPORT).is_file() and any(out.iterdir()):
+    names = {file.name for file in out.glob("*") if not file.name.startswith(_DRAFT)}
+    if names and EXPORT not in names:
         raise InputError(
             f"cannot go to {out}, which holds other files. Name a new folder, or an earlier export."
         )
