@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from enum import EnumMeta
+from importlib import import_module
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
@@ -13,6 +14,7 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
 log = logging.getLogger(__name__)
@@ -59,7 +61,11 @@ class _Cache(FunctionCache):
             self.cache_path, f"{name}.{sys.implementation.cache_tag}", stamp
         )
         try:
-            return super().load_overload(sig, target_context)
+            # numba's own would first import all of its compiler, which is a third of a short command's time.
+            # Code that is compiled already needs only the runtime, and the secrets of Python's hashes.
+            import_module("numba.cpython.hashing")
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # a damaged file, or one that names a class that is gone
             with suppress(OSError):
                 self.flush()
