@@ -1,6 +1,7 @@
 """Query by example: where a recording sounds like a short clip, by subsequence DTW."""
 
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -17,23 +18,32 @@ from lm.support.errors import InputError
 
 LONGEST_SECONDS = 10.0
 _SHORTEST_FRAMES = 8
-_EVEN_ODDS, _SPREAD = 1.0, 0.05  # in the cost of a frame
+_EVEN_ODDS, _SPREAD = 0.08, 0.03  # in the cost of a frame
+_BACKGROUND_FRAMES, _NEAREST_SHARE = 1000, 0.003
 
 
 class ExampleSpotter:
-    """`examples` are keywords, each with a file in which it is said."""
+    """`examples` are keywords, each with a file in which it is said.
+
+    Some frames are near to everything. So a frame costs only what it costs more than with the model's
+    nearest templates.
+    """
 
     def __init__(self, recognizer: DtwRecognizer, examples: Iterable[tuple[str, str | Path]]) -> None:
         self._recognizer = recognizer
         self._queries = [(keyword, self._query(path)) for keyword, path in examples]
+        known = np.vstack([*chain(*recognizer.model.templates.values()), *recognizer.model.silence])
+        self._background = known[:: max(len(known) // _BACKGROUND_FRAMES, 1)]
         self.seconds = max(len(frames) for _, frames in self._queries) * recognizer.frame_seconds
 
     def hits(self, encoded: Matched) -> list[Word]:
-        config, hits = self._recognizer.config, []
-        for keyword, query in self._queries if len(encoded.frames) else ():
-            costs, starts = best_stretches(
-                local_costs(query, encoded.frames, config.distance), config.warp_penalty
-            )
+        config, frames, hits = self._recognizer.config, encoded.frames, list[Word]()
+        if not len(frames):
+            return hits
+        usual = np.quantile(local_costs(frames, self._background, config.distance), _NEAREST_SHARE, axis=1)
+        for keyword, query in self._queries:
+            excess = local_costs(query, frames, config.distance) - usual
+            costs, starts = best_stretches(excess, config.warp_penalty)
             is_least = np.isfinite(costs) & (costs == minimum_filter1d(costs, len(query) // 2))
             for last in np.flatnonzero(is_least).tolist():
                 confidence = float(expit((_EVEN_ODDS - costs[last] / len(query)) / _SPREAD))
