@@ -3,6 +3,7 @@
 The numerator is each utterance's alignment, whose boundaries may move a little. The denominator is every
 path through a bigram of the senones of those alignments, so no lattice is needed. The update is the
 extended Baum-Welch algorithm, with the boosting, cancelling and smoothing of Povey and others (2008).
+Only the means move: new variances fit the training speakers, and cost errors on others.
 """
 
 import logging
@@ -14,14 +15,15 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, sparray
 
 from e2e.baselines.hmm.gmm import Gmm, Occupancy, Scorer, Statistics, emission, halves, moments
+from e2e.baselines.hmm.graph import UNIT
 from e2e.baselines.hmm.training import Trainer
 from lm.support.jit import fast_kernel, kernel
 
 log = logging.getLogger(__name__)
 
 _SCALE = 0.1  # of the log-likelihoods; at 1 nearly every frame would be right, and teach nothing
-_BOOST = 0.05  # nats by which the wrong senones are favoured at each frame
-_CAUTION, _SMOOTHING = 2.0, 100.0  # E and τ
+_BOOST = 0.2  # nats by which the wrong units are favoured at each frame
+_CAUTION, _SMOOTHING = 2.0, 50.0  # E and τ
 _SHORTLISTED = 1e-3  # the least posterior, under single Gaussians, of a senone that is considered at a frame
 _LEAST_WEIGHT = 0.1  # smaller ones are rounded to it or to 0, at random
 _LEAK, _BEAM = 1e-9, 1e-4
@@ -99,17 +101,17 @@ class Contest:
         places = np.searchsorted(kept, needed).astype(np.int32)
         return cls(features, rivals, Bigram.chain(rough.stay[senones]), right, places)
 
-    def margins(self, gmm: Gmm, bigram: Bigram) -> np.ndarray:
-        """Each rival's posterior in the numerator, less that in the denominator."""
+    def margins(self, gmm: Gmm, bigram: Bigram, units: np.ndarray) -> np.ndarray:
+        """Each rival's posterior in the numerator less that in the denominator. `units` is by senone."""
         frames = self.rivals.frames
         scores = _SCALE * _emissions(gmm.scorer, moments(self.features), frames, self.rivals.states)
         scores -= np.maximum.reduceat(scores, self.rivals.bounds[:-1])[frames]
         likelihoods = np.exp(scores.clip(-50), dtype=np.float32)
         in_chain = posteriors(self.chain, self.right, likelihoods[self.places])
         wanted = np.bincount(self.places, in_chain, len(scores))
-        return wanted - posteriors(
-            bigram, self.rivals, likelihoods * np.exp(-_BOOST * wanted, dtype=np.float32)
-        )
+        alike = frames * (units.max() + 1) + units[self.rivals.states]
+        boosts = np.exp(-_BOOST * np.bincount(alike, wanted)[alike], dtype=np.float32)
+        return wanted - posteriors(bigram, self.rivals, likelihoods * boosts)
 
 
 def train_mmi(trainer: Trainer, gmm: Gmm, iterations: int) -> Gmm:
@@ -122,22 +124,24 @@ def train_mmi(trainer: Trainer, gmm: Gmm, iterations: int) -> Gmm:
     rough = trainer.single_gaussians()
     bigram = Bigram.of([path for _, path in pieces], rough.stay)
     contests = [Contest.of(features, path, bigram, rough) for features, path in pieces]
-    floor, rng = trainer.variance_floor(), np.random.default_rng(trainer.config.seed)
+    units, rng = np.zeros(trainer.tying.size, np.int32), np.random.default_rng(trainer.config.seed)
+    for example in trainer.examples:
+        units[example.senones(trainer.tying)] = example.graph.contexts[:, UNIT]
     for iteration in range(1, iterations + 1):
-        numerator, denominator = _counted(gmm, contests, bigram, rng)
+        numerator, denominator = _counted(gmm, contests, bigram, units, rng)
         share = 100 * denominator.counts.sum() / trainer.frames
         log.info("MMI iteration %d: wrong senones take %.1f%% of the frames.", iteration, share)
-        gmm = extended_baum_welch(numerator, denominator, floor)
+        gmm = extended_baum_welch(numerator, denominator)
     return gmm
 
 
 def _counted(
-    gmm: Gmm, contests: Sequence[Contest], bigram: Bigram, rng: np.random.Generator
+    gmm: Gmm, contests: Sequence[Contest], bigram: Bigram, units: np.ndarray, rng: np.random.Generator
 ) -> tuple[Statistics, Statistics]:
     """Of the numerator and the denominator, less what they have in common."""
     numerator, denominator = Statistics(gmm), Statistics(gmm)
     for contest in contests:
-        margins, frames = contest.margins(gmm, bigram).astype(np.float32), contest.rivals.frames
+        margins, frames = contest.margins(gmm, bigram, units).astype(np.float32), contest.rivals.frames
         least = _LEAST_WEIGHT * rng.random(len(margins), np.float32)
         for statistics, weights in ((numerator, margins), (denominator, -margins)):
             kept = np.flatnonzero(weights > least)
@@ -146,23 +150,16 @@ def _counted(
     return numerator, denominator
 
 
-def extended_baum_welch(numerator: Statistics, denominator: Statistics, variance_floor: np.ndarray) -> Gmm:
-    """Each Gaussian is fitted to its numerator, less its denominator, and D frames drawn from itself.
+def extended_baum_welch(numerator: Statistics, denominator: Statistics) -> Gmm:
+    """Each mean becomes that of its numerator, less its denominator, and of D frames at the old mean.
 
-    D is τ + E times its frames in the denominator, and at least twice what keeps its variances positive.
+    D is τ + E times its frames in the denominator.
     """
     gmm = numerator.gmm
-    count = (numerator.counts - denominator.counts)[:, None]
-    sums, squares = halves(numerator.sums - denominator.sums, len(variance_floor))
-    # About the old mean, the new variance is (second + D σ²) / (count + D) - (first / (count + D))².
-    first = sums - count * gmm.means
-    second = squares - 2 * gmm.means * sums + count * gmm.means**2
-    spread = second / gmm.variances
-    least = (np.sqrt((spread - count) ** 2 + 4 * first**2 / gmm.variances) - spread - count) / 2
-    d = np.maximum(_SMOOTHING + _CAUTION * denominator.counts, 2 * least.max(axis=1))[:, None]
-    shift = first / (count + d)
-    variances = (second + d * gmm.variances) / (count + d) - shift**2
-    return replace(gmm, means=gmm.means + shift, variances=np.maximum(variances, variance_floor))
+    counts = (numerator.counts - denominator.counts)[:, None]
+    sums, _ = halves(numerator.sums - denominator.sums, gmm.means.shape[1])
+    steady = _SMOOTHING + _CAUTION * denominator.counts[:, None]
+    return replace(gmm, means=(sums + steady * gmm.means) / (counts + steady))
 
 
 @fast_kernel

@@ -56,7 +56,7 @@ def test_extended_baum_welch_raises_the_posterior_of_the_right_senones(seed):
         scores -= np.logaddexp.reduce(scores, axis=1, keepdims=True)
         objectives.append((scores * right).sum())
         sides = counted(gmm, frames, right), counted(gmm, frames, np.exp(scores))
-        gmm = mmi.extended_baum_welch(*sides, np.full(2, 1e-3))
+        gmm = mmi.extended_baum_welch(*sides)
     assert np.diff(objectives).min() > 0
 
 
