@@ -5,8 +5,6 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
-from scipy.special import expit
 
 from e2e.baselines.dtw.config import DtwConfig
 from e2e.baselines.dtw.costs import local_costs
@@ -14,6 +12,8 @@ from e2e.baselines.dtw.recognizer import DtwRecognizer, Matched
 from e2e.data.audio import Clip, read_audio
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.hypothesis import Word
+from e2e.keywords.phrases import logistic
+from e2e.transcription.filters import running_min
 from lm.support.errors import InputError
 
 LONGEST_SECONDS = 10.0
@@ -44,9 +44,9 @@ class ExampleSpotter:
         for keyword, query in self._queries:
             excess = local_costs(query, frames, config.distance) - usual
             costs, starts = best_stretches(excess, config.warp_penalty)
-            is_least = np.isfinite(costs) & (costs == minimum_filter1d(costs, len(query) // 2))
+            is_least = np.isfinite(costs) & (costs == running_min(costs, len(query) // 2))
             for last in np.flatnonzero(is_least).tolist():
-                confidence = float(expit((_EVEN_ODDS - costs[last] / len(query)) / _SPREAD))
+                confidence = logistic((_EVEN_ODDS - costs[last] / len(query)) / _SPREAD)
                 hits.append(self._recognizer.timed(keyword, encoded, int(starts[last]), last + 1, confidence))
         return hits
 

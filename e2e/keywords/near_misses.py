@@ -16,7 +16,7 @@ from rapidfuzz.distance import Levenshtein
 from e2e.data.text import is_spaceless
 from e2e.hypothesis import Hypothesis, Word
 from e2e.keywords.ctc import Speller, matches
-from e2e.keywords.phrases import THRESHOLD, Keyword, TextIndex, overlap
+from e2e.keywords.phrases import THRESHOLD, Keyword, TextIndex, logistic, overlap
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.seconded import Hearings
 from e2e.search.settings import SearchSettings
@@ -56,7 +56,7 @@ def _confidence(match: Match, heard: Sequence[str], written: Word | None) -> flo
     letters = _letters(doubtful)
     odds = _BIAS + _PER_ROOT_COST * math.sqrt(match.cost / letters) + _PER_LETTER * letters
     odds += _IF_WRITTEN * (written.confidence if written else 0) + _IF_SPLIT * (len(heard) > len(words))
-    return (1 + math.tanh(odds / 2)) / 2
+    return logistic(odds)
 
 
 class NearMissSpotter(ABC):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from math import prod
+from math import prod, tanh
 from typing import Any, Protocol
 
 from e2e.data.readings import readings
@@ -77,6 +77,10 @@ def _parts(word: Word) -> list[Word]:
         Word(letter, word.start + n * step, word.start + (n + 1) * step, word.confidence)
         for n, letter in enumerate(word.text)
     ]
+
+
+def logistic(log_odds: float) -> float:
+    return (1 + tanh(log_odds / 2)) / 2
 
 
 def overlap(one: Word, other: Word) -> bool:

@@ -68,6 +68,8 @@ def test_a_config_selects_it(cli, toy_data, tmp_path):
     recipe, pitch = tiny.recipe(tmp_path / "recipe.yaml", epochs=1), ("--model.features", "log-mel+pitch")
     model = e2e.load(tiny.fit(recipe, toy_data, tmp_path / "run", *pitch))
     assert isinstance(model.network.frontend, PitchedLogMel) and model.network.frontend.output_size == 23
+    exported = cli("export", tmp_path / "run" / "model.e2e", "--out", tmp_path / "deploy")
+    assert exported.status == 2 and "cannot be exported" in exported.err
     live = "--model.encoder.init_args.streaming", "true"
     refused = cli(*tiny.fit_arguments(recipe, toy_data, tmp_path / "live", *pitch, *live))
     assert refused.status == 2 and "cannot stream" in refused.err

@@ -59,7 +59,7 @@ class HmmConfig:
         max_hours: train on an even sample of this size if there is more audio
         seed: for splitting Gaussians and for the network
         guess: whether to learn spelling to sound from the lexicon, for the words that it lacks
-        mmi: iterations of discriminative training after the last stage; 2 to 4 are usual
+        mmi: iterations of discriminative training after the last stage; 2 are usually enough
     """
 
     system: Literal["mono", "tri", "lda", "sat", "hybrid", "tandem"] = "sat"

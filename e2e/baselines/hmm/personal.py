@@ -14,7 +14,7 @@ from e2e.data.audio import read_clip
 from e2e.data.manifest import Utterance
 from lm.support.errors import InputError
 
-RELEVANCE = 10.0
+RELEVANCE = 3.0
 
 
 def adapt_hmm(
