@@ -23,7 +23,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOT_RUN = re.compile(
     r"(pip|make|torchrun|srun|curl|nginx|python3? -[cm] |\S*/pip |\S*/e2e |(\w+=\S+ )*e2e serve)"
 )
-BRIEFLY = ["--trainer.max_steps=1", "--trainer.devices=1", "--trainer.precision=32", "--trainer.logger=false", "--overwrite"]
+BRIEFLY = [
+    "--trainer.max_steps=1",
+    "--trainer.devices=1",
+    "--trainer.precision=32",
+    "--trainer.logger=false",
+    "--overwrite",
+]
 SMALL_FORM = {
     "fit": [*BRIEFLY, "--data.hmm=null"],
     "lm fit": BRIEFLY,

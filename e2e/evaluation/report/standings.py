@@ -55,7 +55,7 @@ class Standings:
         gaps = {self.names[j]: gap for (i, j), gap in sorted(self.differences.items()) if i == ours}
         groups = {
             "really better than": [other for other, gap in gaps.items() if gap.real and gap.value < 0],
-            "not to be told from": [other for other, gap in gaps.items() if not gap.real],
+            "within chance of": [other for other, gap in gaps.items() if not gap.real],
             "really worse than": [other for other, gap in gaps.items() if gap.real and gap.value > 0],
         }
         ranks = [f"{rank} {_listed(others)}" for rank, others in groups.items() if others]
