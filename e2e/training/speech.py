@@ -278,7 +278,7 @@ class SpeechModel(Trainable):
         self._report_too_short()
 
     def _report_too_short(self) -> None:
-        if len(self.too_short) > self._reported:
+        if len(self.too_short) > 10 * self._reported:  # each new tempo finds a few more
             self._reported = len(self.too_short)
             log.warning(
                 f"Left out of the loss, having more tokens than frames: {len(self.too_short)} utterances "

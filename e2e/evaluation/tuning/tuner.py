@@ -47,7 +47,8 @@ class Tuning:
 
     def __str__(self) -> str:
         weights = ", ".join(f"{name} {value:g}" for name, value in self.weights.items()) or "no weights"
-        lines = [f"Dev {self.metric.upper()} {self.rate:.2%} after {self.trials} trials: {weights}."]
+        trials = f"{self.trials} trial{'s' * (self.trials != 1)}"
+        lines = [f"Dev {self.metric.upper()} {self.rate:.2%} after {trials}: {weights}."]
         if gain := self.gain:
             lines.append(
                 f"Gain over no LM: {100 * gain.value:.2f} points, from {self.rate + gain.value:.2%} "
