@@ -1,6 +1,6 @@
 # A streaming transducer, which CTC helps to train. Results: docs/results.md.
 trainer:
-  max_epochs: 80
+  max_epochs: 40
   check_val_every_n_epoch: 10
 model:
   frontend: {window: 0.032, hop: 0.02}
