@@ -1,4 +1,4 @@
-# A Transformer LM for about a million words of text. Results: docs/neural-lms.md.
+# A Transformer LM for about a million words of text. Results: docs/language-models.md.
 auto_precision: true
 trainer:
   max_epochs: 3
