@@ -10,6 +10,7 @@ import pytest
 import e2e
 import lm
 from e2e.pipeline.ledger import Ledger
+from e2e.training.schedule import Schedule
 from tests import tones
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -67,3 +68,10 @@ def test_a_stopped_adaptation_of_version_2_goes_on(cli, tmp_path, monkeypatch):
     assert "Going on from" in done.err
     rows = json.loads(Path("stopped/history.json").read_text())["rows"]
     assert [row["dev_loss"] for row in rows] == pytest.approx([8.818, 8.701], abs=0.005)
+
+
+def test_a_streaming_transducer_and_a_schedule():
+    stream = e2e.load(FIXTURES / "transducer-v2.e2e", prior_weight=0.1).stream(tones.RATE)
+    heard = stream.feed(tones.say("bad ace", np.random.default_rng(0))) + stream.finish()
+    assert (heard[0].final, heard[-1].text) == (False, "bad ace")
+    assert Schedule.load(FIXTURES / "schedule-v1.json") == Schedule([[0.0, 0.001], [0.5, 0.002]], 2)

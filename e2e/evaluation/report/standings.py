@@ -105,8 +105,10 @@ def _require_same_data(one: Evaluation, other: Evaluation) -> None:
         cause = f"only one of them has {some(unshared)}"
     elif changed := [name for name in ours if ours[name] != theirs[name]]:
         cause = f"their normalised references differ for {some(changed)}"
+    elif one.result.get("conditions") != other.result.get("conditions"):
+        cause = "their added noise or rooms differ"
     elif one.result["data_fingerprint"] != other.result["data_fingerprint"]:
-        cause = "the ids and references agree, but the audio or the added noise does not"
+        cause = "the ids and references agree, but the audio does not"
     else:
         return
     raise InputError(
