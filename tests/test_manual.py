@@ -82,7 +82,6 @@ def home(tmp_path_factory, toy_hybrid):
     recipe, start = toy_hybrid.with_name("recipe.yaml"), f"--model.init_from={toy_hybrid}"
     assert not main(["run", str(data), "--out", str(home / "run"), "--config", str(recipe), start, *BRIEFLY])
     assert not main(["prepare", str(data), "--out", str(home / "data")])
-    shutil.copy(home / "run/baselines/hmm/model.e2e", home / "hmm.e2e")
     for name in ("words.arpa", "words.bin"):
         assert not main(["lm", "ngram", str(home / "books.txt"), "--out", str(home / name)])
     return home

@@ -67,8 +67,9 @@ def write_report(standings: Standings, path: Path) -> None:
     colours = list(islice(cycle(COLOURS), len(systems)))
     histories = _distinct(systems, "training")
     curves = [(systems[n].result["training"], colours[n]) for n in histories]
-    outlines = {n: systems[n].result["tuning"] for n in _distinct(systems, "tuning")}
-    charts = ((n, tuning_chart(each, colours[n])) for n, each in outlines.items() if len(each["trials"]) > 2)
+    charts = (
+        (n, tuning_chart(systems[n].result["tuning"], colours[n])) for n in _distinct(systems, "tuning")
+    )
     page = environment.get_template("report.html").render(
         standings=standings,
         colours=colours,
