@@ -50,11 +50,7 @@ def open_recording(source: Any, sample_rate: int | None = None) -> Recording:
 
 
 def as_array(source: Any) -> np.ndarray:
-    """[time, channels] or [channels, time], from NumPy, torch or a list. Bytes are 16-bit PCM."""
-    if isinstance(source, bytes | bytearray):
-        if len(source) % 2:
-            raise InputError("samples: an odd number of bytes cannot be 16-bit PCM.")
-        source = np.frombuffer(source, "<i2")
+    """[time, channels] or [channels, time], from NumPy, torch or a list."""
     if hasattr(source, "detach"):
         source = source.detach().cpu()
         source = source.float() if source.is_floating_point() else source

@@ -36,10 +36,13 @@ class Stream:
         audio.warn_of_missing_band("the stream", sample_rate, self._listener.sample_rate)
 
     def feed(self, samples: Any) -> list[Result]:
-        """Take floats or PCM integers, [time] or [time, channels]. If they are refused, nothing changes."""
+        """Take floats or PCM integers, [time] or [time, channels], or the bytes of 16-bit mono PCM.
+
+        If they are refused, nothing changes.
+        """
         if self._is_finished:
             raise InputError("The stream is finished. Use flush to end an utterance and go on.")
-        given = as_array(samples)
+        given = as_array(self._unpacked(samples) if isinstance(samples, bytes | bytearray) else samples)
         if not given.size:
             return []
         is_turned = len(given) <= _MOST_CHANNELS < given.shape[1]
@@ -58,6 +61,13 @@ class Stream:
     def finish(self) -> list[Result]:
         results, self._is_finished = self.flush(), True
         return results
+
+    def _unpacked(self, data: bytes | bytearray) -> np.ndarray:
+        if len(data) % 2:
+            raise InputError("the stream: an odd number of bytes cannot be 16-bit PCM.")
+        if not self._fed and data.startswith(b"RIFF"):
+            raise InputError("the stream: these bytes are a WAV file. Feed its samples.")
+        return np.frombuffer(data, "<i2")
 
     def _begin(self) -> None:
         self._listener = listener = self._listen()
