@@ -41,7 +41,8 @@ class Run(Stages):
     streaming: bool = False
 
     def _check_inputs(self) -> str:
-        if self.streaming and self.recipe and not self._fit_settings.get("model.encoder.init_args.streaming"):
+        streams = any(value for name, value in self._fit_settings.items() if name.endswith(".streaming"))
+        if self.streaming and self.recipe and not streams:
             raise InputError(
                 f"--streaming: the encoder of {self.recipe} does not stream. Leave one of them out."
             )
@@ -124,7 +125,8 @@ class Run(Stages):
     def _affordable_baselines(self) -> list[str]:
         if self.baselines and "hmm" in self._profile.baselines and not self._has_hmm:
             log.info("The time limit leaves no room for the baselines.")
-        return self._profile.baselines if self._has_hmm else []
+            return []
+        return self._profile.baselines
 
     def _train(self) -> None:
         recipe, limit = find_recipe(self.recipe) if self.recipe else self._own_recipe(), []

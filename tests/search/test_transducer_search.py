@@ -2,13 +2,17 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import log_softmax, logsumexp
 
+from e2e.data.tokenizer import Tokenizer
 from e2e.search.ctc import CtcBeamSearch
 from e2e.search.prior import Prior
 from e2e.search.transducer.search import TransducerSearch
+from lm.neural.model import NeuralModel
+from lm.neural.networks import NetworkConfig
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError
 
@@ -109,3 +113,19 @@ def test_the_prior_is_a_distribution_and_bad_frames_are_refused():
     joint, heard = problem(0, 3)
     with pytest.raises(InputError, match="not finite"):
         TransducerSearch(joint, LABELS, 0).decode(heard * np.nan)
+
+
+def test_a_neural_lm_in_the_search_finds_what_brute_force_does():
+    tokenizer = Tokenizer.train(["a ab ba", "b a"])
+    labels = ["<blank>", *tokenizer.pieces[3:]]
+    torch.manual_seed(0)
+    model = NeuralModel(NetworkConfig("lstm", width=16, layers=1).build(len(tokenizer)), tokenizer.units)
+    for seed in range(4):
+        joint, heard = problem(seed, 3)
+        scores = {
+            tokens: joint.log_prob(heard, tokens) + 0.7 * model.score([labels[each] for each in tokens])
+            for count in range(4)
+            for tokens in product((1, 2, 3), repeat=count)
+        }
+        found = TransducerSearch(joint, labels, 0, model, 0.7, 0.0, 200).decode(heard)
+        assert found.score == pytest.approx(max(scores.values()), abs=1e-3)
