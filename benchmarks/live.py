@@ -42,7 +42,8 @@ def listen(recognizer, samples):
             if result.final:
                 words += [(place[1], shown[place]) for place in enumerate(result.text.split())]
                 waits.append(now + time.process_time() - began - result.end)
-                shown = {}
+                done = len(result.text.split())  # an utterance that is cut leaves words to the next
+                shown = {(n - done, word): when for (n, word), when in shown.items() if n >= done}
     return words, waits
 
 
