@@ -52,7 +52,7 @@ lint: install
 	touch $@
 
 # Those of pretrained models take a manifest: see docs/pretrained.md and docs/adapting.md.
-BENCHMARKS ?= training ngram ctc_search attention_search dtw hmm
+BENCHMARKS ?= training transducer_loss ngram ctc_search attention_search dtw hmm
 
 bench: .venv/.peers
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done
