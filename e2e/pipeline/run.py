@@ -67,7 +67,8 @@ class Run(Stages):
         ]
         best = best_on_dev(fusions if self.streaming else [*fusions, *baselines])
         live = [self._evaluate(best._replace(name="live"), test, chunk=0.64)] if self.streaming else []
-        return self._conclude(best, [*results, *live, *classic])
+        remark = "The baselines do not stream, so they were not candidates." * bool(live and classic)
+        return self._conclude(best, [*results, *live, *classic], remark)
 
     def _advise(self) -> None:
         profile, is_started = self._profile, "model.init_from" in self._fit_settings
