@@ -42,6 +42,7 @@ def main(argv: Sequence[str]) -> int:
         parser.error(f"{args.keywords}: is empty." if args.keywords else "Give a --keyword to search for.")
 
     from e2e.keywords import KeywordSearch
+    from e2e.transcription.formats import word_as_json
     from e2e.transcription.recording import find_recordings
 
     status = 0
@@ -54,15 +55,9 @@ def main(argv: Sequence[str]) -> int:
                 print(f"error: {error}", file=sys.stderr)
                 status, hits = 2, []
             for hit in hits:
-                row = {
-                    "id": recording.id,
-                    "keyword": hit.text,
-                    "start": round(hit.start, 3),
-                    "end": round(hit.end, 3),
-                }
-                print(
-                    json.dumps(row | {"confidence": round(hit.confidence, 4)}, ensure_ascii=False), flush=True
-                )
+                row = word_as_json(hit)
+                row = {"id": recording.id, "keyword": row.pop("text"), **row}
+                print(json.dumps(row, ensure_ascii=False), flush=True)
     return status
 
 

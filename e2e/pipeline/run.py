@@ -20,6 +20,7 @@ from e2e.evaluation.progress import duration
 from e2e.pipeline.sizing import choose_recipe
 from e2e.pipeline.stages import Outcome, Stages, System, best_on_dev, compile_search, time_flag
 from e2e.recipes import find_recipe
+from e2e.recognizers.neural.base import DEFAULT_CHUNK
 from lm.support.atomic import write_text
 from lm.support.errors import InputError
 
@@ -66,7 +67,9 @@ class Run(Stages):
             *(self._evaluate(system, test) for system in [System("beam", model), *fusions]),
         ]
         best = best_on_dev(fusions if self.streaming else [*fusions, *baselines])
-        live = [self._evaluate(best._replace(name="live"), test, chunk=0.64)] if self.streaming else []
+        live = (
+            [self._evaluate(best._replace(name="live"), test, chunk=DEFAULT_CHUNK)] if self.streaming else []
+        )
         remark = "The baselines do not stream, so they were not candidates." * bool(live and classic)
         return self._conclude(best, [*results, *live, *classic], remark)
 

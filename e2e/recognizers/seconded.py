@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -95,7 +95,8 @@ class Seconded(Recognizer[Hearings]):
         raise TypeError("Each of the two is stored by itself.")
 
     def _settled(self, heard: Hearings, found: Hypothesis, settings: SearchSettings) -> Hypothesis:
-        def score(words: Sequence[Word]) -> float:
+        @cache
+        def score(words: tuple[Word, ...]) -> float:
             return sum(self._parts(heard, _text(words), settings).values())
 
         ours, words = found.words, found.words

@@ -18,7 +18,7 @@ from e2e.frontend.classic.endpoints import speech_span
 from e2e.frontend.classic.spectrum import frame_step
 from e2e.hypothesis import Hypothesis, Word
 from e2e.recognizers.base import AlignmentMap, Recognizer
-from e2e.search.settings import SearchSettings
+from e2e.search.settings import SEARCHES, SearchSettings
 from e2e.transcription.activity import has_speech
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError, some
@@ -65,7 +65,7 @@ class DtwRecognizer(Recognizer[Matched]):
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
         refused = [name for name in _UNSUPPORTED if getattr(settings, name)]
-        if refused or settings.search in ("ctc", "attention", "transducer"):
+        if refused or settings.search in SEARCHES:
             flag = refused[0].replace("_", "-") if refused else f"search {settings.search}"
             raise InputError(f"A DTW model cannot use --{flag}. Leave it out.")
         if settings.lm:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +25,7 @@ from e2e.data.text import Normalizer
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.hypothesis import Hypothesis, Word
 from e2e.recognizers.base import AlignmentMap, Recognizer
+from e2e.recognizers.neural.language_models import stamped
 from e2e.search.jsgf import read_grammar
 from e2e.search.settings import SearchSettings
 from e2e.transcription.activity import has_speech
@@ -219,7 +219,7 @@ class HmmRecognizer(Recognizer[Encoded]):
         return "lm", settings.lm, settings.lm_weight or 0.0
 
     def _lm(self, name: str) -> tuple[LanguageModel, TextScores]:
-        if (key := _stamped(name)) not in self._lms:
+        if (key := stamped(name)) not in self._lms:
             model = lm.load(name, self.normalizer)
             self._lms[key] = model, text_scores(model, self.normalizer)
         return self._lms[key]
@@ -233,7 +233,7 @@ class HmmRecognizer(Recognizer[Encoded]):
         ngram = self._word_ngram(settings.lm) if settings.lm else None
         if not (name := settings.grammar or (ngram and settings.lm)):
             return self._own_space
-        key = _stamped(name), settings.grammar, settings.closed_vocabulary
+        key = stamped(name), settings.grammar, settings.closed_vocabulary
         if self._last_space is None or self._last_space[0] != key:
             language = self._language(name, ngram, settings.closed_vocabulary)
             self._last_space = key, SearchSpace.of(language, self.model)
@@ -250,7 +250,3 @@ class HmmRecognizer(Recognizer[Encoded]):
     def _own_space(self) -> SearchSpace:
         words = filter(self.model.lexicon.spell, words_of(self.ngram))
         return SearchSpace.of(Language.of_ngram(self.ngram, words), self.model)
-
-
-def _stamped(name: str) -> tuple[str, int]:
-    return name, Path(name).stat().st_mtime_ns if Path(name).exists() else 0

@@ -10,13 +10,12 @@ import numpy as np
 
 from e2e.evaluation.tuning.trials import Ranges, Trial, Weights
 from e2e.hypothesis import Hypothesis
-from e2e.search.settings import SearchSettings
+from e2e.search.settings import SEARCHES, SearchSettings
 
 _POINTS = 4000
 _TEMPERATURE = 0.5  # near ties count as shared, which favours a flat optimum over a lucky one
 _CLOSE = 0.02  # of a weight's range
 _MOST_REWARD = 0.25  # for each word, from the LMs and the bonus together
-_ACOUSTIC = ("ctc", "attention", "transducer")
 _LEAST = 0.005  # a term whose weight is 0 cannot be recovered from a score
 
 
@@ -48,7 +47,7 @@ class Pool:
             mean_terms += terms[errors.argmin()]
         # Where words earn more than they cost, a leading decoder loops. Lists from elsewhere do not show it.
         means = dict(zip(candidates[0].term_weights(), mean_terms, strict=True))
-        text = np.array([0.0 if name in _ACOUSTIC else mean for name, mean in means.items()])
+        text = np.array([0.0 if name in SEARCHES else mean for name, mean in means.items()])
         excess = (weights @ text - _MOST_REWARD * means["length"]).clip(0)
         return total + excess * [(settings.ctc_weight or 0) < 0.5 for settings in candidates]
 

@@ -42,6 +42,11 @@ def _as_prose(text: str) -> str:
     return text.capitalize() if text.isupper() or text.islower() else text
 
 
+def stamped(name: str) -> tuple[str, int]:
+    """A key for what was read from a file, which changes when the file does."""
+    return name, Path(name).stat().st_mtime_ns if Path(name).exists() else 0
+
+
 class Chosen(NamedTuple):
     ngram: NgramModel | None = None
     neural: "NeuralModel | None" = None
@@ -59,7 +64,7 @@ class LanguageModels:
     def open(self, path: str | None) -> LanguageModel | None:
         if path is None:
             return None
-        key = path, Path(path).stat().st_mtime_ns if Path(path).exists() else 0
+        key = stamped(path)
         if key not in self._opened:
             self._opened[key] = lm.load(path, self._normalizer)
         return self._opened[key]
