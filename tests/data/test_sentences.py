@@ -17,7 +17,7 @@ def sentences(tmp_path, content):
     [
         "The café.\n007\n".encode(),
         "\r\nTHE CAFE\u0301\r\n\r\n...\r\n007".encode("utf-16"),
-        gzip.compress("<s> the <UNK> café </s>\n<s>\n007\n".encode()),
+        gzip.compress("<s> the <UNK> café </s>\n<s>\n007\n".encode(), mtime=0),
         b'\n{"audio_filepath": "a.wav", "text": "The caf\\u00e9"}\n{"text": ""}\n{"text": "007"}\n',
         '[\n {\n  "text": "The café"\n }, {"text": "007"}\n]'.encode(),
         "u1 [NOISE] the café\nu2 007\n".encode(),
