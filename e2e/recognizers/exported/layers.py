@@ -20,7 +20,7 @@ class GraphLayers:
 
 
 class GraphDecoder(GraphLayers):
-    """A `Writer`. `start` makes the state from the memory, and `read` takes tokens [batch, beam, n] in it.
+    """A `Steppable`. `start` makes the state from the memory, and `read` takes tokens [batch, beam, n] in it.
 
     A `recurrent` one reads only one token at a time.
     """

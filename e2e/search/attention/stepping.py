@@ -56,7 +56,7 @@ class Stepper(Protocol[Array]):
     def reorder(self, selection: Selection) -> None: ...
 
 
-class Writer(Protocol):
+class Steppable(Protocol):
     """A decoder, whatever runs it. A clip's memory is the encoder's [frames, size]."""
 
     def stepper(self, memories: Sequence[np.ndarray]) -> Stepper[np.ndarray]: ...

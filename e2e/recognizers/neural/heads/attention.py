@@ -15,7 +15,7 @@ from e2e.recognizers.neural.timing import attended_words
 from e2e.search.attention.beam import BeamSearch, Choices
 from e2e.search.attention.lengths import Allowance, without_loops
 from e2e.search.attention.scorers import DecoderScorer, NeuralLmScorer, PriorScorer, Scorer, TextScorer
-from e2e.search.attention.stepping import Writer, log_softmax, padded
+from e2e.search.attention.stepping import Steppable, log_softmax, padded
 from e2e.search.fusion import Fusion
 from e2e.search.settings import SearchSettings
 
@@ -42,7 +42,7 @@ class Heard:
 
 
 class AttentionHead(Head):
-    layers: Writer
+    layers: Steppable
     role, title, beam, subtracts_prior = "attention", "attention decoder", 10, True
     end_margin: ClassVar[float] = 0.5  # any more, and an unlikely early end beats a long sentence
     end_lag: ClassVar[float] = np.inf

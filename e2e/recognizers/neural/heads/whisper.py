@@ -12,7 +12,7 @@ from e2e.recognizers.neural.heads.attention import MOST_TOKENS_A_SECOND, Attenti
 from e2e.recognizers.neural.heads.base import Guidance
 from e2e.search.attention.beam import Choices
 from e2e.search.attention.scorers import Scorer, Shortlist
-from e2e.search.attention.stepping import Writer, log_softmax
+from e2e.search.attention.stepping import Steppable, log_softmax
 from e2e.search.attention.written import WrittenScorer, WrittenText, foreign_tokens
 from lm.support.errors import InputError, nearest
 
@@ -21,7 +21,7 @@ _SHORTLIST = 32
 _NO_SPEECH, _SURE_TOKEN = 0.6, -1.0
 
 
-class Whisper(Writer, Protocol):
+class Whisper(Steppable, Protocol):
     """`WhisperDecoder` says what these are."""
 
     prompt: Sequence[int]

@@ -1,4 +1,4 @@
-"""An attention decoder's loss, and the decoder as a `Writer`."""
+"""An attention decoder's loss, and the decoder as a `Steppable`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
