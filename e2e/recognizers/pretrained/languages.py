@@ -76,10 +76,8 @@ def _likeliest(recognizer: NeuralRecognizer, decoder: WhisperDecoder, utterances
     codes = codes or list(decoder.languages)
     votes = torch.zeros(len(codes))
     for utterance in sorted(utterances, key=lambda each: each.duration or 0)[-_CLIPS:] if codes[1:] else ():
-        start = replace(
-            utterance, duration=min(utterance.duration or 0, _SECONDS, recognizer.longest_seconds)
-        )
-        samples = torch.tensor(read_clip(start, recognizer.sample_rate).samples)[None]
+        start = read_clip(utterance, recognizer.sample_rate, min(_SECONDS, recognizer.longest_seconds))
+        samples = torch.tensor(start.samples)[None]
         memory, frames = recognizer.network(samples, torch.tensor([samples.shape[1]]))
         opening = decoder.opening(memory, valid_mask(frames, memory.shape[1]))[0]
         votes += opening[[decoder.languages[code] for code in codes]]
