@@ -1,6 +1,5 @@
 """The resumable stages that every run is made of, from a corpus to a table of error rates."""
 
-import gc
 import logging
 import math
 import random
@@ -36,6 +35,7 @@ from e2e.recognizers.loading import load_recognizer, set_up
 from e2e.recognizers.runs import note_best
 from e2e.search import CtcBeamSearch
 from e2e.search.settings import SearchSettings
+from e2e.training.hardware import release_memory
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -211,7 +211,7 @@ class Stages(ABC):
 
     def _forget_models(self) -> None:
         self._opened, self._encoded = {}, {}
-        gc.collect()  # a Trainer and its module refer to each other
+        release_memory()
 
     def _tune(
         self,

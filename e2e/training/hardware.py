@@ -1,11 +1,19 @@
 """What this machine is fast at, and how to keep it so."""
 
 import ctypes
+import gc
 import os
 import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from typing import TypeVar
 
 import torch
+
+Job = TypeVar("Job")
+Done = TypeVar("Done")
+_MOST_AT_ONCE = 4  # each holds its own activations
 
 
 def has_bfloat16(device: str) -> bool:
@@ -24,3 +32,23 @@ def tune_process() -> None:
         with suppress(AttributeError):
             ctypes.CDLL(None).mallopt(trim_threshold, 1 << 29)
             ctypes.CDLL(None).mallopt(mmap_threshold, 1 << 25)
+
+
+def release_memory() -> None:
+    """Between two stages, whose blocks have other sizes and would otherwise add up."""
+    gc.collect()  # a Trainer and its module refer to each other
+    if sys.platform == "linux":
+        with suppress(AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
+
+
+def side_by_side(work: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
+    """Share torch's threads out among jobs, so that none idles while a job reads or decodes audio."""
+    threads = torch.get_num_threads()
+    at_once = max(count for count in range(1, _MOST_AT_ONCE + 1) if threads % count == 0)
+    pool = ThreadPoolExecutor(at_once, initializer=torch.set_num_threads, initargs=(threads // at_once,))
+    try:
+        yield from pool.map(work, jobs)
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)

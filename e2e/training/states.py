@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,9 +18,10 @@ from e2e.evaluation.progress import Progress
 from e2e.frontend.padding import pad
 from e2e.models.network import Network
 from e2e.training.finetuning import weights_digest
+from e2e.training.hardware import side_by_side
 from lm.support.errors import InputError
 
-_BATCH_SECONDS = 60
+_BATCH_SECONDS = 30
 _LARGEST = float(np.finfo(np.float16).max)
 
 
@@ -55,10 +57,10 @@ class StateCache:
         self.check_room(takes)
         missing = sorted(self._missing(takes[share]), key=lambda take: take.seconds)
         ends, progress = batch_ends(np.array([take.seconds for take in missing]), _BATCH_SECONDS), Progress()
-        for start, end in zip([0, *ends], ends, strict=False):
-            for take, states in zip(missing[start:end], self._encode(missing[start:end]), strict=True):
-                store_array(self._path(take), states)
-            progress(f"Encoded {end:,} of {len(missing):,} clips.")
+        batches = (missing[start:end] for start, end in pairwise([0, *ends]))
+        each = side_by_side if self._device.type == "cpu" else map
+        for done in accumulate(each(self._store, batches)):
+            progress(f"Encoded {done:,} of {len(missing):,} clips.")
 
     def check_room(self, takes: Sequence[Take]) -> None:
         frontend, frame_bytes = self.network.frontend, 2 * self.network.encoder.output_size
@@ -74,6 +76,15 @@ class StateCache:
                 f"{free / 1e9:.2f} GB free. Make room, or name a folder on another disk with --data.cache."
             )
 
+    @property
+    def _device(self) -> torch.device:
+        return next(self.network.parameters()).device
+
+    def _store(self, takes: Sequence[Take]) -> int:
+        for take, states in zip(takes, self._encode(takes), strict=True):
+            store_array(self._path(take), states)
+        return len(takes)
+
     def _missing(self, takes: Sequence[Take]) -> list[Take]:
         return [take for take in takes if not self._path(take).exists()]
 
@@ -85,7 +96,7 @@ class StateCache:
 
     @torch.inference_mode()
     def _encode(self, takes: Sequence[Take]) -> list[np.ndarray]:
-        rate, device = self.network.frontend.sample_rate, next(self.network.parameters()).device
+        rate, device = self.network.frontend.sample_rate, self._device
         clips = [np.array(at_speed(read_clip(each, rate).samples, rate, speed)) for each, speed in takes]
         memory, frames = self.network.eval()(*(tensor.to(device) for tensor in pad(clips)))
         halves = memory.clamp(-_LARGEST, _LARGEST).half().cpu().numpy()

@@ -11,6 +11,7 @@ import torch
 
 import e2e
 from e2e.data.manifest import read_manifest, write_manifest
+from e2e.training.adaptation import Adaptation
 from e2e.training.finetuning import open_pretrained
 from e2e.training.states import StateCache, Take
 from tests import pretrained, tiny
@@ -163,6 +164,24 @@ def test_the_cache_serves_no_other_model_or_audio(random_whisper, few, tmp_path)
     soundfile.write(path, soundfile.read(path)[0][::-1], RATE)
     os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
     assert not np.array_equal(states(random_whisper), first)
+
+
+@pytest.mark.parametrize("model", ["random_whisper", "random_wav2vec2"])
+def test_clips_that_are_encoded_side_by_side_get_their_own_states(model, few, tmp_path, request, monkeypatch):
+    network = Adaptation("head").bare(open_pretrained(request.getfixturevalue(model)))
+    takes = [Take(row, speed) for row in read_manifest(few / "train.jsonl") for speed in (0.9, 1.1)]
+    alone, together = (StateCache(tmp_path / name, network) for name in ("alone", "together"))
+    monkeypatch.setattr("e2e.training.states._BATCH_SECONDS", 2)
+    threads = torch.get_num_threads()
+    try:
+        torch.set_num_threads(3)
+        together.fill(takes)
+        assert torch.get_num_threads() == 3
+    finally:
+        torch.set_num_threads(threads)
+    assert len(list(together.folder.rglob("*.npy"))) == len(takes)
+    for take in takes:
+        np.testing.assert_allclose(together.states(take), alone.states(take), atol=4e-3)
 
 
 def test_what_cannot_work_is_said_before_training(
