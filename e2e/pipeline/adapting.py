@@ -23,6 +23,7 @@ from e2e.recognizers.runs import locate
 from e2e.training.adaptation import Adaptation
 from e2e.training.finetuning import open_pretrained
 from e2e.training.hardware import tune_process
+from e2e.training.punctuating import punctuated
 from e2e.training.states import StateCache, takes_of
 from lm.support.errors import InputError, some
 from lm.support.hub import is_hub_name, is_pretrained
@@ -30,9 +31,10 @@ from lm.support.hub import is_hub_name, is_pretrained
 log = logging.getLogger(__name__)
 
 _HEAD = Adaptation("head")
-_FIRST_SHARE = {"all": 0.85, "decoder": 0.7}  # of the training time; the head has the rest
-_MOST_PASSES = {"decoder": 6, "head": 60, "all": 6}  # over the corpus, at whatever speed
+_FIRST_SHARE = {"all": 0.85, "decoder": 0.7, "polish": 0.7}  # of the training time; the head has the rest
+_MOST_PASSES = {"decoder": 6, "head": 60, "all": 6, "polish": 3}  # over the corpus, at whatever speed
 _KEEP = 0.4
+_NEARLY_RIGHT = 0.12  # of the words wrong, at most
 _RUN_OFF_CLIPS = 40
 _CHORES = 30.0  # seconds to load, save and draw, from the first training on
 _HMM_SECONDS, _HMM_SECONDS_AN_HOUR = 60, 90
@@ -60,6 +62,8 @@ class AdaptingRun(Stages):
         lm = self._word_lm(self._texts(self._base), has_pieces=False)
         self._write_parts()
         untouched, results = self._try_untouched(lm)
+        if self._ledger.stage("polishing", [asdict(budget)], [], lambda: self._is_nearly_right(untouched)):
+            self._budget = replace(budget, speeds={"polish": [1.0], "head": budget.speeds["head"]})
         model = self._adapt()
         adapted = self._tune_adapted(model, lm)
         results += [self._evaluate(each, self._part("test")) for each in [System("adapted", model), *adapted]]
@@ -77,6 +81,10 @@ class AdaptingRun(Stages):
     @property
     def _base(self) -> Path:
         return self.out / "base.e2e"
+
+    @property
+    def _punctuated(self) -> Path:
+        return self.out / "data" / "punctuated"
 
     @cached_property
     def _device(self) -> str:
@@ -182,6 +190,19 @@ class AdaptingRun(Stages):
         rows = [System("untouched", self._base)] * takes_lm + [system]
         return [system], [self._evaluate(row, self._part("test")) for row in rows]
 
+    def _is_nearly_right(self, untouched: list[System]) -> bool:
+        """Then Whisper has more to lose by learning to write plain text than the corpus can teach it."""
+        has_begun = any(stage.startswith("make ready") for stage in self._ledger.stages)
+        is_free = not (has_begun or self.recipe) and self._normalizer == Normalizer()
+        if not is_free or len(self._budget.speeds) < 2:  # only a Whisper gets two turns
+            return False
+        if self._profile.closed_vocabulary or (errors := untouched[0].dev_errors) is None:
+            return False
+        words = sum(len(each.text.split()) for each in read_manifest(self._part("dev")))
+        if is_right := bool(errors.sum() <= _NEARLY_RIGHT * words):
+            log.info("The untouched model is nearly right, so its decoder is only polished.")
+        return is_right
+
     def _adapt(self) -> Path:
         if self.recipe:
             return self._train("recipe", self._base, self.out, 1.0)
@@ -200,17 +221,23 @@ class AdaptingRun(Stages):
         arguments = [f"--model.init_from={start}", time_flag(seconds), f"--data.cache={self._cache}", *_QUIET]
         arguments += [f"--model.adaptation.language={self.language}"] if self.language else []
         arguments += [] if self.recipe else self._schedule(way)
-        recipe, data = find_recipe(self.recipe or f"adapt/{way}"), self._part("train").parent
+        recipe = find_recipe(self.recipe or f"adapt/{way}")
+        data = self._punctuated if way == "polish" else self._part("train").parent
         return self._fit(f"train {way}", recipe, [*arguments, *self.fit_arguments], folder, data, start)
 
     def _make_ready(self, way: str, model: Path) -> float:
         """Do what takes a time that is hard to foresee. Returns the seconds that then remain for training."""
         budget, tests = self._budget, len(read_manifest(self._manifest("test")))
         self._forget_models()
-        if way in ("decoder", "head"):
+        if way in ("decoder", "polish", "head"):
             start = self._on_device(model)
             takes = takes_of(self._profile.utterances, budget.speeds["head"], start.longest_seconds)
-            StateCache(self._cache, _HEAD.bare(start).to(self._device)).fill(takes)
+            cache = StateCache(self._cache, _HEAD.bare(start).to(self._device))
+            cache.fill(takes)
+            if way == "polish":
+                rows = punctuated(start, cache, self._profile.utterances)
+                write_manifest(self._punctuated / "train.jsonl", rows)
+                write_manifest(self._punctuated / "dev.jsonl", read_manifest(self._part("dev")))
         compile_search()
         testing = budget.clip_seconds * (2 * min(budget.test, tests) + tests * self._tests_all(budget))
         later = testing + budget.tuning_seconds + _CHORES
@@ -224,7 +251,7 @@ class AdaptingRun(Stages):
         # A corpus of minutes would get too few steps from full batches.
         batch = round(np.clip(self._profile.hours * 3600 / 40, 12, 30 if way == "all" else 80))
         # Whisper overfits a small corpus within a pass or two. Part of the way back lies a better model.
-        keep = [f"--model.adaptation.keep={_KEEP}"] * (way != "head")
+        keep = [f"--model.adaptation.keep={_KEEP}"] * (way in ("all", "decoder"))
         return [
             *keep,
             f"--data.speeds={speeds}",

@@ -44,6 +44,7 @@ class Adaptation:
         rank: The rank of the changes, with lora.
         tail: Seconds of silence that Whisper learns to expect after a clip; null pads to 30 s, as it was.
         keep: The saved weights move back by this share of the way to the pretrained ones, to forget less.
+        as_written: A decoder learns the transcripts' capitals and punctuation, though they are not scored.
     """
 
     way: Literal["auto", "head", "decoder", "top", "lora", "all"] = "auto"
@@ -53,6 +54,7 @@ class Adaptation:
     rank: int = 16
     tail: float | None = 0.4
     keep: float = 0.0
+    as_written: bool = False
 
     def __post_init__(self) -> None:
         if min(self.blocks, self.rank) < 1 or not 0 <= self.keep < 1 or min(self.tail or 0, self.lr or 0) < 0:

@@ -42,8 +42,11 @@ def release_memory() -> None:
             ctypes.CDLL(None).malloc_trim(0)
 
 
-def side_by_side(work: Callable[[Job], Done], jobs: Iterable[Job]) -> Iterator[Done]:
+def side_by_side(work: Callable[[Job], Done], jobs: Iterable[Job], device: torch.device) -> Iterator[Done]:
     """Share torch's threads out among jobs, so that none idles while a job reads or decodes audio."""
+    if device.type != "cpu":
+        yield from map(work, jobs)
+        return
     threads = torch.get_num_threads()
     at_once = max(count for count in range(1, _MOST_AT_ONCE + 1) if threads % count == 0)
     pool = ThreadPoolExecutor(at_once, initializer=torch.set_num_threads, initargs=(threads // at_once,))

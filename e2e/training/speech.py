@@ -248,11 +248,13 @@ class SpeechModel(Trainable):
 
     def _losses(self, batch: SpeechBatch, memory: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Each utterance's loss, and the batch's number of tokens with one more for each sentence's end."""
-        heads, texts = self.learner.heads, [self.normalizer(text) for text in batch.texts]
+        heads = self.learner.heads
         if self.reads_states:  # a frozen head then teaches nothing
             heads = {role: head for role, head in heads.items() if _learns(head.layers)}
-        losses = torch.zeros(len(texts), device=self.device)
+        losses = torch.zeros(len(batch.texts), device=self.device)
         for role, head in heads.items():
+            is_written = self.adaptation.as_written and role == "attention"
+            texts = map(Normalizer(False, False) if is_written else self.normalizer, batch.texts)
             padded = pad([torch.tensor(head.vocabulary.encode(text), dtype=torch.long) for text in texts])
             tokens, counts = (tensor.to(self.device) for tensor in padded)
             lesson = Lesson(memory, frames, tokens, counts, self.progress, self.learner.language)
@@ -296,10 +298,8 @@ class SpeechModel(Trainable):
         memory, frames = self._hear(batch)
         losses, tokens = self._losses(batch, memory, frames)
         self.count(loss=losses.sum().item(), tokens=tokens.item(), utterances=len(losses))
-        references, hypotheses = (
-            [self.normalizer(text) for text in batch.texts],
-            self._transcribe(batch, memory, frames),
-        )
+        references = list(map(self.normalizer, batch.texts))
+        hypotheses = list(map(self.normalizer, self._transcribe(batch, memory, frames)))
         for unit, compare in (("word", jiwer.process_words), ("character", jiwer.process_characters)):
             edits = compare(references, hypotheses)
             self.totals[f"{unit}_errors"] += edits.substitutions + edits.deletions + edits.insertions

@@ -58,8 +58,7 @@ class StateCache:
         missing = sorted(self._missing(takes[share]), key=lambda take: take.seconds)
         ends, progress = batch_ends(np.array([take.seconds for take in missing]), _BATCH_SECONDS), Progress()
         batches = (missing[start:end] for start, end in pairwise([0, *ends]))
-        each = side_by_side if self._device.type == "cpu" else map
-        for done in accumulate(each(self._store, batches)):
+        for done in accumulate(side_by_side(self._store, batches, self.device)):
             progress(f"Encoded {done:,} of {len(missing):,} clips.")
 
     def check_room(self, takes: Sequence[Take]) -> None:
@@ -77,7 +76,7 @@ class StateCache:
             )
 
     @property
-    def _device(self) -> torch.device:
+    def device(self) -> torch.device:
         return next(self.network.parameters()).device
 
     def _store(self, takes: Sequence[Take]) -> int:
@@ -96,7 +95,7 @@ class StateCache:
 
     @torch.inference_mode()
     def _encode(self, takes: Sequence[Take]) -> list[np.ndarray]:
-        rate, device = self.network.frontend.sample_rate, self._device
+        rate, device = self.network.frontend.sample_rate, self.device
         clips = [np.array(at_speed(read_clip(each, rate).samples, rate, speed)) for each, speed in takes]
         memory, frames = self.network.eval()(*(tensor.to(device) for tensor in pad(clips)))
         halves = memory.clamp(-_LARGEST, _LARGEST).half().cpu().numpy()

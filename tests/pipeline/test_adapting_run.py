@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import e2e
-from e2e.data.manifest import Utterance
+from e2e.data.manifest import Utterance, read_manifest
+from e2e.data.text import Normalizer
 from e2e.evaluation.tuning.trials import Record, Trial, trials_path
 from e2e.pipeline.budget import Budget, Pace
 from e2e.pipeline.sizing import Profile
@@ -67,6 +68,24 @@ def test_another_script_and_punctuation_are_learnt(cli, random_wav2vec2, toy_dat
     done = cli("run", data, "--from", random_wav2vec2, "--out", tmp_path / "run", *BRIEF, *more)
     assert done.status == 0, done.err
     assert e2e.load(tmp_path / "run").tokenizer.alphabet >= set(rewrite("bad ace")) - {" "}
+
+
+def test_a_whisper_that_is_nearly_right_learns_the_same_words_in_its_own_style(
+    cli, random_whisper, toy_data, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("e2e.pipeline.adapting._NEARLY_RIGHT", 1e3)
+    monkeypatch.setattr(Profile, "closed_vocabulary", False)
+    command = ["run", toy_data, "--from", random_whisper, "--language", "en", "--out", tmp_path, *BRIEF]
+    done = cli(*command)
+    assert done.status == 0, done.err
+    assert "== train polish" in done.err
+    plain, written = (
+        [each.text for each in read_manifest(tmp_path / "data" / folder / "train.jsonl")]
+        for folder in (".", "punctuated")
+    )
+    assert plain == list(map(Normalizer(), written)) != written
+    assert e2e.load(tmp_path / "model.e2e").normalizer == Normalizer()
+    assert cli(*command).out == done.out
 
 
 def test_a_model_of_our_own_is_not_made_worse(cli, toy_hybrid, toy_data, tmp_path):

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -106,6 +107,20 @@ def test_keep_goes_part_of_the_way_back(random_whisper, few, tmp_path):
         e2e.load(each).network.decoder.layers[0].fc1.weight for each in (random_whisper, *models)
     )
     torch.testing.assert_close(kept, 0.25 * start + 0.75 * whole)
+
+
+@pytest.mark.parametrize("as_written", [False, True])
+def test_capitals_and_punctuation_reach_the_decoder_only_as_written(
+    random_whisper, few, tmp_path, as_written
+):
+    styled = shutil.copytree(few, tmp_path / "styled")
+    rows = [replace(row, text=row.text.capitalize() + ".") for row in read_manifest(few / "train.jsonl")]
+    write_manifest(styled / "train.jsonl", rows)
+    flag = f"--model.adaptation.as_written={as_written}"
+    models = [
+        adapt("polish", random_whisper, data, tmp_path / f"of-{data.name}", flag) for data in (few, styled)
+    ]
+    assert bool(changed(*models)) == as_written
 
 
 @pytest.mark.parametrize("way", ["head", "lora", "all"])

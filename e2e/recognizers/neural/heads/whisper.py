@@ -11,6 +11,7 @@ from e2e.recognizers.neural.encoding import Encoding
 from e2e.recognizers.neural.heads.attention import MOST_TOKENS_A_SECOND, AttentionHead, Heard
 from e2e.recognizers.neural.heads.base import Guidance
 from e2e.search.attention.beam import Choices
+from e2e.search.attention.punctuation import punctuate
 from e2e.search.attention.scorers import Scorer, Shortlist
 from e2e.search.attention.stepping import Steppable, log_softmax
 from e2e.search.attention.written import WrittenScorer, WrittenText, foreign_tokens
@@ -59,6 +60,13 @@ class WhisperHead(AttentionHead):
             [Hypothesis("")] if self._is_invented(encoding, found[0], guidance) else found
             for encoding, found in zip(encodings, lists, strict=True)
         ]
+
+    def punctuate(
+        self, memories: Sequence[np.ndarray], texts: Sequence[str], language: str | None
+    ) -> list[str]:
+        """The clips' plain transcripts as this model would write them."""
+        decoder, prompts = self.layers, np.array([self._prompt(language)] * len(texts))
+        return punctuate(decoder.stepper(memories), prompts, self.vocabulary, texts, decoder.most_tokens)
 
     def check_language(self, language: str) -> None:
         if language not in (known := self.layers.languages):
