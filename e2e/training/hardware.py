@@ -14,6 +14,7 @@ import torch
 Job = TypeVar("Job")
 Done = TypeVar("Done")
 _MOST_AT_ONCE = 4  # each holds its own activations
+_TRIM_EVERY = 8  # jobs
 
 
 def has_bfloat16(device: str) -> bool:
@@ -37,6 +38,11 @@ def tune_process() -> None:
 def release_memory() -> None:
     """Between two stages, whose blocks have other sizes and would otherwise add up."""
     gc.collect()  # a Trainer and its module refer to each other
+    _trim_heap()
+
+
+def _trim_heap() -> None:
+    """oneDNN keeps a kernel for each shape, and these small blocks strand the free ones between them."""
     if sys.platform == "linux":
         with suppress(AttributeError):
             ctypes.CDLL(None).malloc_trim(0)
@@ -51,7 +57,10 @@ def side_by_side(work: Callable[[Job], Done], jobs: Iterable[Job], device: torch
     at_once = max(count for count in range(1, _MOST_AT_ONCE + 1) if threads % count == 0)
     pool = ThreadPoolExecutor(at_once, initializer=torch.set_num_threads, initargs=(threads // at_once,))
     try:
-        yield from pool.map(work, jobs)
+        for count, done in enumerate(pool.map(work, jobs), 1):
+            if count % _TRIM_EVERY == 0:
+                _trim_heap()
+            yield done
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)

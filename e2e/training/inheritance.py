@@ -72,7 +72,8 @@ class Inheritance:
             network.set_submodule(name, layer.get_base_layer())  # type: ignore[operator]
         weights = dict(network.named_parameters())
         for name, before in self._pretrained().items() if keep else ():
-            if name in weights and weights[name].shape == before.shape:
+            # Even between equal weights it would turn -0 into 0, and the cache goes by their bytes.
+            if name in weights and name not in self.borrowed and weights[name].shape == before.shape:
                 weights[name].lerp_(before.to(weights[name].device), keep)
 
     def _pretrained(self) -> dict[str, Tensor]:

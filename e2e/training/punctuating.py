@@ -6,18 +6,16 @@ on plain text makes it unlearn both.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
-from e2e.data.batching import batch_ends
 from e2e.data.manifest import Utterance
 from e2e.evaluation.progress import Progress
 from e2e.models.pretrained.whisper import WhisperDecoder
 from e2e.recognizers.neural.heads.whisper import WhisperHead
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.training.hardware import side_by_side
-from e2e.training.states import StateCache, Take, takes_of
+from e2e.training.states import StateCache, Take, longest_first, takes_of
 
 _BATCH_SECONDS = 400
 
@@ -32,10 +30,8 @@ def punctuated(
         memories = [cache.states(take)[:, -decoder.width :].astype(np.float32) for take in takes]
         return head.punctuate(memories, [take.utterance.text for take in takes], whisper.language)
 
-    takes = sorted(takes_of(utterances, [1.0], whisper.longest_seconds), key=lambda take: take.seconds)
-    ends = batch_ends(np.array([take.seconds for take in takes]), _BATCH_SECONDS)
-    batches, texts = [takes[start:end] for start, end in pairwise([0, *ends])], dict[str, str]()
-    progress = Progress()
+    takes = takes_of(utterances, [1.0], whisper.longest_seconds)
+    batches, texts, progress = longest_first(takes, _BATCH_SECONDS), dict[str, str](), Progress()
     for batch, written in zip(batches, side_by_side(write, batches, cache.device), strict=True):
         texts.update(zip((take.utterance.id for take in batch), written, strict=True))
         progress(f"Punctuated {len(texts):,} of {len(takes):,} transcripts.")

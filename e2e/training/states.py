@@ -41,6 +41,13 @@ def takes_of(utterances: Sequence[Utterance], speeds: Sequence[float], longest: 
     return [take for take in takes if take.seconds <= longest - 0.01]
 
 
+def longest_first(takes: Sequence[Take], seconds: float) -> list[list[Take]]:
+    """Batches of so many seconds. In this order, each fits into the memory that earlier ones have freed."""
+    rising = sorted(takes, key=lambda take: take.seconds)
+    ends = batch_ends(np.array([take.seconds for take in rising]), seconds)
+    return [rising[start:end] for start, end in pairwise([0, *ends])][::-1]
+
+
 class StateCache:
     """Files go by the encoder's weights and settings, so no other model's are ever read."""
 
@@ -55,10 +62,10 @@ class StateCache:
     def fill(self, takes: Sequence[Take], share: slice = slice(None)) -> None:
         """Encode a `share` of the takes, in batches, once it is clear that all will fit the disk."""
         self.check_room(takes)
-        missing = sorted(self._missing(takes[share]), key=lambda take: take.seconds)
-        ends, progress = batch_ends(np.array([take.seconds for take in missing]), _BATCH_SECONDS), Progress()
-        batches = (missing[start:end] for start, end in pairwise([0, *ends]))
-        for done in accumulate(side_by_side(self._store, batches, self.device)):
+        missing, progress = self._missing(takes[share]), Progress()
+        for done in accumulate(
+            side_by_side(self._store, longest_first(missing, _BATCH_SECONDS), self.device)
+        ):
             progress(f"Encoded {done:,} of {len(missing):,} clips.")
 
     def check_room(self, takes: Sequence[Take]) -> None:

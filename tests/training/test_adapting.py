@@ -109,6 +109,16 @@ def test_keep_goes_part_of_the_way_back(random_whisper, few, tmp_path):
     torch.testing.assert_close(kept, 0.25 * start + 0.75 * whole)
 
 
+def test_keep_leaves_a_frozen_encoder_its_cache(random_whisper, few, tmp_path):
+    start = open_pretrained(random_whisper)
+    start.network.encoder.conv1.weight.data[0] = -0.0
+    start.save(tmp_path / "start.e2e")
+    model = adapt("decoder", tmp_path / "start.e2e", few, tmp_path / "a", "--model.adaptation.keep=0.2")
+    cached = set((tmp_path / "a/cache").rglob("*.npy"))
+    adapt("head", model, few, tmp_path / "b", f"--data.cache={tmp_path / 'a/cache'}")
+    assert set((tmp_path / "a/cache").rglob("*.npy")) == cached
+
+
 @pytest.mark.parametrize("as_written", [False, True])
 def test_capitals_and_punctuation_reach_the_decoder_only_as_written(
     random_whisper, few, tmp_path, as_written
