@@ -16,6 +16,7 @@ _POINTS = 4000
 _TEMPERATURE = 0.5  # near ties count as shared, which favours a flat optimum over a lucky one
 _CLOSE = 0.02  # of a weight's range
 _MOST_REWARD = 0.25  # for each word, from the LMs and the bonus together
+_MOST_COST = 0.3  # likewise, beyond what it is with the middle one of the candidates
 _LEAST = 0.005  # a term whose weight is 0 cannot be recovered from a score
 
 
@@ -45,10 +46,13 @@ class Pool:
             shares = np.exp(scores - scores.max(axis=1, keepdims=True))
             total += shares @ errors / shares.sum(axis=1)
             mean_terms += terms[errors.argmin()]
-        # Where words earn more than they cost, a leading decoder loops. Lists from elsewhere do not show it.
+        # A leading decoder loops where words earn more than they cost, and stops early where they cost much
+        # more. Lists from elsewhere show neither.
         means = dict(zip(candidates[0].term_weights(), mean_terms, strict=True))
         text = np.array([0.0 if name in SEARCHES else mean for name, mean in means.items()])
-        excess = (weights @ text - _MOST_REWARD * means["length"]).clip(0)
+        earned, words = weights @ text, means["length"]  # a bonus that is fixed at 0 hides their number
+        least = min(float(np.median(earned)), 0.0) - _MOST_COST * (words or np.inf)
+        excess = abs(earned - earned.clip(least, _MOST_REWARD * words))
         return total + excess * [(settings.ctc_weight or 0) < 0.5 for settings in candidates]
 
 
