@@ -192,7 +192,8 @@ class AdaptingRun(Stages):
 
     def _is_nearly_right(self, untouched: list[System]) -> bool:
         """Then Whisper has more to lose by learning to write plain text than the corpus can teach it."""
-        has_begun = any(stage.startswith("make ready") for stage in self._ledger.stages)
+        stages = self._ledger.stages  # a run that an earlier release has begun keeps its plan
+        has_begun = "polishing" not in stages and any(stage.startswith("make ready") for stage in stages)
         is_free = not (has_begun or self.recipe) and self._normalizer == Normalizer()
         if not is_free or len(self._budget.speeds) < 2:  # only a Whisper gets two turns
             return False

@@ -6,14 +6,17 @@ on plain text makes it unlearn both.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
+from e2e.data.cache import cache_path, store_array
 from e2e.data.manifest import Utterance
 from e2e.evaluation.progress import Progress
 from e2e.models.pretrained.whisper import WhisperDecoder
 from e2e.recognizers.neural.heads.whisper import WhisperHead
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
+from e2e.training.finetuning import weights_digest
 from e2e.training.hardware import side_by_side
 from e2e.training.states import StateCache, Take, longest_first, takes_of
 
@@ -23,16 +26,26 @@ _BATCH_SECONDS = 400
 def punctuated(
     whisper: NeuralRecognizer, cache: StateCache, utterances: Sequence[Utterance]
 ) -> list[Utterance]:
+    """Each text is kept in the cache's folder, so a stopped run goes on where it was."""
     head, decoder = whisper.heads["attention"], whisper.network.heads["decoder"].to(cache.device)
     assert isinstance(head, WhisperHead) and isinstance(decoder, WhisperDecoder)
+    key = cache.key, weights_digest(decoder.parameters()), whisper.language
+    files = {each.id: cache_path(cache.folder, each, (key, each.text)) for each in utterances}
 
-    def write(takes: Sequence[Take]) -> list[str]:
+    def write(takes: Sequence[Take]) -> int:
         memories = [cache.states(take)[:, -decoder.width :].astype(np.float32) for take in takes]
-        return head.punctuate(memories, [take.utterance.text for take in takes], whisper.language)
+        texts = head.punctuate(memories, [take.utterance.text for take in takes], whisper.language)
+        for take, text in zip(takes, texts, strict=True):
+            store_array(files[take.utterance.id], np.array(text))
+        return len(takes)
 
-    takes = takes_of(utterances, [1.0], whisper.longest_seconds)
-    batches, texts, progress = longest_first(takes, _BATCH_SECONDS), dict[str, str](), Progress()
-    for batch, written in zip(batches, side_by_side(write, batches, cache.device), strict=True):
-        texts.update(zip((take.utterance.id for take in batch), written, strict=True))
-        progress(f"Punctuated {len(texts):,} of {len(takes):,} transcripts.")
-    return [replace(each, text=texts.get(each.id, each.text)) for each in utterances]
+    missing = takes_of(
+        [each for each in utterances if not files[each.id].exists()], [1.0], whisper.longest_seconds
+    )
+    progress = Progress()
+    for done in accumulate(side_by_side(write, longest_first(missing, _BATCH_SECONDS), cache.device)):
+        progress(f"Punctuated {done:,} of {len(missing):,} transcripts.")
+    return [
+        replace(each, text=str(np.load(files[each.id]))) if files[each.id].exists() else each
+        for each in utterances
+    ]

@@ -53,7 +53,7 @@ class StateCache:
 
     def __init__(self, folder: Path, network: Network) -> None:
         self.folder, self.network = folder, network.without(*network.heads)
-        self._key = digest([self.network.blueprint(), weights_digest(self.network.state_dict().values())])
+        self.key = digest([self.network.blueprint(), weights_digest(self.network.state_dict().values())])
 
     def states(self, take: Take) -> np.ndarray:
         """[frames, size], in half precision."""
@@ -95,7 +95,7 @@ class StateCache:
         return [take for take in takes if not self._path(take).exists()]
 
     def _how(self, take: Take) -> object:
-        return self._key, float(take.speed)
+        return self.key, float(take.speed)
 
     def _path(self, take: Take) -> Path:
         return cache_path(self.folder, take.utterance, self._how(take))

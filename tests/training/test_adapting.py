@@ -14,6 +14,7 @@ import e2e
 from e2e.data.manifest import read_manifest, write_manifest
 from e2e.training.adaptation import Adaptation
 from e2e.training.finetuning import open_pretrained
+from e2e.training.punctuating import punctuated
 from e2e.training.states import StateCache, Take
 from tests import pretrained, tiny
 from tests.tones import RATE, write_corpus
@@ -207,6 +208,16 @@ def test_clips_that_are_encoded_side_by_side_get_their_own_states(model, few, tm
     assert len(list(together.folder.rglob("*.npy"))) == len(takes)
     for take in takes:
         np.testing.assert_allclose(together.states(take), alone.states(take), atol=4e-3)
+
+
+def test_a_transcript_is_punctuated_once_for_each_text(random_whisper, few, tmp_path, monkeypatch):
+    whisper, rows = open_pretrained(random_whisper), read_manifest(few / "train.jsonl")
+    cache = StateCache(tmp_path, Adaptation("head").bare(whisper))
+    first = punctuated(whisper, cache, rows)
+    assert first != rows
+    monkeypatch.setattr(whisper.heads["attention"], "punctuate", lambda _, texts, __: ["anew"] * len(texts))
+    again = punctuated(whisper, cache, [replace(rows[0], text="another text"), *rows[1:]])
+    assert again == [replace(rows[0], text="anew"), *first[1:]]
 
 
 def test_what_cannot_work_is_said_before_training(
