@@ -6,19 +6,16 @@ on plain text makes it unlearn both.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate
 
 import numpy as np
 
 from e2e.data.cache import cache_path, store_array
 from e2e.data.manifest import Utterance
-from e2e.evaluation.progress import Progress
 from e2e.models.pretrained.whisper import WhisperDecoder
 from e2e.recognizers.neural.heads.whisper import WhisperHead
 from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.training.finetuning import weights_digest
-from e2e.training.hardware import side_by_side
-from e2e.training.states import StateCache, Take, longest_first, takes_of
+from e2e.training.states import StateCache, Take, in_batches, takes_of
 
 _BATCH_SECONDS = 400
 
@@ -42,9 +39,7 @@ def punctuated(
     missing = takes_of(
         [each for each in utterances if not files[each.id].exists()], [1.0], whisper.longest_seconds
     )
-    progress = Progress()
-    for done in accumulate(side_by_side(write, longest_first(missing, _BATCH_SECONDS), cache.device)):
-        progress(f"Punctuated {done:,} of {len(missing):,} transcripts.")
+    in_batches(write, missing, _BATCH_SECONDS, cache.device, "Punctuated {:,} of {:,} transcripts.")
     return [
         replace(each, text=str(np.load(files[each.id]))) if files[each.id].exists() else each
         for each in utterances

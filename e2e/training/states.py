@@ -1,7 +1,7 @@
 """A frozen encoder's output, computed once and kept on disk."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -41,11 +41,22 @@ def takes_of(utterances: Sequence[Utterance], speeds: Sequence[float], longest: 
     return [take for take in takes if take.seconds <= longest - 0.01]
 
 
-def longest_first(takes: Sequence[Take], seconds: float) -> list[list[Take]]:
-    """Batches of so many seconds. In this order, each fits into the memory that earlier ones have freed."""
-    rising = sorted(takes, key=lambda take: take.seconds)
+def in_batches(
+    work: Callable[[Sequence[Take]], int],
+    takes: Sequence[Take],
+    seconds: float,
+    device: torch.device,
+    said: str,
+) -> None:
+    """The longest come first, so that each batch fits into the memory that earlier ones have freed.
+
+    `work` returns how many takes it has done. Progress is `said` with the count so far and the total.
+    """
+    rising, progress = sorted(takes, key=lambda take: take.seconds), Progress()
     ends = batch_ends(np.array([take.seconds for take in rising]), seconds)
-    return [rising[start:end] for start, end in pairwise([0, *ends])][::-1]
+    batches = [rising[start:end] for start, end in pairwise([0, *ends])]
+    for done in accumulate(side_by_side(work, reversed(batches), device)):
+        progress(said.format(done, len(takes)))
 
 
 class StateCache:
@@ -62,11 +73,8 @@ class StateCache:
     def fill(self, takes: Sequence[Take], share: slice = slice(None)) -> None:
         """Encode a `share` of the takes, in batches, once it is clear that all will fit the disk."""
         self.check_room(takes)
-        missing, progress = self._missing(takes[share]), Progress()
-        for done in accumulate(
-            side_by_side(self._store, longest_first(missing, _BATCH_SECONDS), self.device)
-        ):
-            progress(f"Encoded {done:,} of {len(missing):,} clips.")
+        missing = self._missing(takes[share])
+        in_batches(self._store, missing, _BATCH_SECONDS, self.device, "Encoded {:,} of {:,} clips.")
 
     def check_room(self, takes: Sequence[Take]) -> None:
         frontend, frame_bytes = self.network.frontend, 2 * self.network.encoder.output_size
