@@ -163,7 +163,7 @@ def _augmentation(profile: Profile, is_taught: bool) -> dict[str, float]:
         "tempo": 0.6 if is_listed else 0.2,
         "warp": 0.08 if not profile.has_many_voices else 0.18 if is_listed else 0.15,
         "noise": 0.3 if is_listed else 0.2,
-        "time_masks": 2,
+        "time_masks": 2 if profile.hours <= 5 else 3,
         "time_width": 4 if profile.hours <= 2 else 6,
         "recut": (0.5 if is_listed else 0.8) * is_taught,
         "recut_seconds": round(np.clip(2 * profile.clip_seconds, 3, 8)),

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -39,10 +40,26 @@ class _Batches(Dataset[SpeechBatch]):
         self, takes: Sequence[Take], cache: AudioCache | StateCache, teacher: Teacher | None
     ) -> None:
         self.takes, self.cache, self.teacher = takes, cache, teacher
+        self._is_cached = np.full(len(takes), isinstance(cache, StateCache))
+
+    def _fill_caches(self, items: list[int]) -> None:
+        """On all cores, since decoding and aligning a batch takes longer than learning from it."""
+
+        def fill(utterance: Utterance) -> None:
+            assert isinstance(self.cache, AudioCache)
+            self.cache.samples(utterance)
+            if self.teacher:
+                self.teacher.states(utterance)
+
+        new = [self.takes[item].utterance for item in items if not self._is_cached[item]]
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            list(pool.map(fill, {each.id: each for each in new}.values()))
+        self._is_cached[items] = True
 
     def __getitem__(self, plan: Plan) -> SpeechBatch:
         if not plan:
             return SpeechBatch([], [], torch.zeros(0, 0), torch.zeros(0), torch.zeros(0))
+        self._fill_caches([item for row in plan for item in row])
         rows, cache, teacher = [[self.takes[item] for item in row] for row in plan], self.cache, self.teacher
 
         def joined(read: Callable[[Take], np.ndarray]) -> tuple[Tensor, Tensor]:
