@@ -5,6 +5,7 @@ import time
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -30,10 +31,26 @@ from lm.support.hub import is_hub_name, is_pretrained
 
 log = logging.getLogger(__name__)
 
+
+class _Way(NamedTuple):
+    """How a run takes one of the ``adapt`` recipes."""
+
+    share: float
+    """Of the training time, where a head follows and has the rest."""
+    most_passes: int
+    """Over the corpus, at whatever speed."""
+    batch_seconds: int
+    keep: float | None = None
+    """Whisper overfits a small corpus within a pass or two. Part of the way back lies a better model."""
+
+
+_WAYS = {
+    "all": _Way(0.85, 6, 30, keep=0.4),
+    "decoder": _Way(0.7, 6, 80, keep=0.4),
+    "polish": _Way(0.7, 3, 80),
+    "head": _Way(1.0, 60, 80),
+}
 _HEAD = Adaptation("head")
-_FIRST_SHARE = {"all": 0.85, "decoder": 0.7, "polish": 0.7}  # of the training time; the head has the rest
-_MOST_PASSES = {"decoder": 6, "head": 60, "all": 6, "polish": 3}  # over the corpus, at whatever speed
-_KEEP = 0.4
 _NEARLY_RIGHT = 0.12  # of the words wrong, at most
 _RUN_OFF_CLIPS = 40
 _CHORES = 30.0  # seconds to load, save and draw, from the first training on
@@ -197,10 +214,9 @@ class AdaptingRun(Stages):
         is_free = not (has_begun or self.recipe) and self._normalizer == Normalizer()
         if not is_free or len(self._budget.speeds) < 2:  # only a Whisper gets two turns
             return False
-        if self._profile.closed_vocabulary or (errors := untouched[0].dev_errors) is None:
+        if self._profile.closed_vocabulary or self._profile.spaceless:
             return False
-        words = sum(len(each.text.split()) for each in read_manifest(self._part("dev")))
-        if is_right := bool(errors.sum() <= _NEARLY_RIGHT * words):
+        if is_right := (rate := untouched[0].dev_rate) is not None and rate <= _NEARLY_RIGHT:
             log.info("The untouched model is nearly right, so its decoder is only polished.")
         return is_right
 
@@ -210,7 +226,7 @@ class AdaptingRun(Stages):
         *earlier, last = self._budget.speeds
         model = self._base
         for way in earlier:
-            model = self._train(way, model, self.out / way, _FIRST_SHARE[way])
+            model = self._train(way, model, self.out / way, _WAYS[way].share)
         return self._train(last, model, self.out, 1.0)
 
     def _train(self, way: str, start: Path, folder: Path, share: float) -> Path:
@@ -247,14 +263,12 @@ class AdaptingRun(Stages):
         return max(0.04 * budget.seconds, self._left - later)
 
     def _schedule(self, way: str) -> list[str]:
-        speeds = self._budget.speeds[way]
-        epochs = max(1, round(_MOST_PASSES[way] / len(speeds)))
+        speeds, (_, most_passes, batch_seconds, keep) = self._budget.speeds[way], _WAYS[way]
+        epochs = max(1, round(most_passes / len(speeds)))
         # A corpus of minutes would get too few steps from full batches.
-        batch = round(np.clip(self._profile.hours * 3600 / 40, 12, 30 if way == "all" else 80))
-        # Whisper overfits a small corpus within a pass or two. Part of the way back lies a better model.
-        keep = [f"--model.adaptation.keep={_KEEP}"] * (way in ("all", "decoder"))
+        batch = round(np.clip(self._profile.hours * 3600 / 40, 12, batch_seconds))
         return [
-            *keep,
+            *[f"--model.adaptation.keep={keep}"] * bool(keep),
             f"--data.speeds={speeds}",
             f"--data.batch_seconds={batch}",
             f"--trainer.max_epochs={epochs}",

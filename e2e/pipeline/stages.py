@@ -24,7 +24,7 @@ from e2e.evaluation.encodings import Encodings
 from e2e.evaluation.harness import evaluate
 from e2e.evaluation.report.comparison import compare
 from e2e.evaluation.report.standings import Standings
-from e2e.evaluation.tuning.trials import read_record, trials_path
+from e2e.evaluation.tuning.trials import Record, Trial, read_record, trials_path
 from e2e.evaluation.tuning.tuner import tune
 from e2e.pipeline.ledger import Ledger
 from e2e.pipeline.sizing import Profile
@@ -52,10 +52,17 @@ class System(NamedTuple):
     @property
     def dev_errors(self) -> np.ndarray | None:
         """Of each utterance that it was tuned on, if the trials are still there."""
+        return tuned[1].errors if (tuned := self._tuned()) else None
+
+    @property
+    def dev_rate(self) -> float | None:
+        return Record.rate(*tuned) if (tuned := self._tuned()) else None
+
+    def _tuned(self) -> tuple[Record, Trial] | None:
         if not (self.config and trials_path(self.config).exists()):
             return None
         record = read_record(trials_path(self.config))
-        return None if record.chosen is None else record.trials[record.chosen].errors
+        return None if record.chosen is None else (record, record.trials[record.chosen])
 
 
 class Outcome(NamedTuple):
