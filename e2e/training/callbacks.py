@@ -79,6 +79,10 @@ class History(Callback):
     def seconds(self) -> float:
         return round(time.monotonic() - self._started, 1)
 
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if not trainer.global_step:  # the time that a teacher took says nothing about what is left
+            self._started = self._told = self._scored = time.monotonic()
+
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.sanity_checking or not isinstance(module, Trainable):
             return
