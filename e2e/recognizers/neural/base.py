@@ -84,7 +84,7 @@ class NetworkRecognizer(Recognizer[Encoding]):
         settings = self.resolve(settings)
         ranges = plan.tunable(self.heads, settings, self.language_models.open(settings.lm))
         has_lm = settings.lm or settings.neural_lm
-        return ranges | ({"prior_weight": (0.0, 0.8)} if has_lm and self._has_prior(settings) else {})
+        return ranges | ({"prior_weight": (0.0, 1.0)} if has_lm and self._has_prior(settings) else {})
 
     def has_slow_search(self, settings: SearchSettings) -> bool:
         decoding = self._decoding(settings)
