@@ -61,6 +61,15 @@ def test_finds_the_optimum_encodes_once_and_reports_the_gain(dev, arpa, tmp_path
     assert (tmp_path / "tuned.trials.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_two_trials_find_the_ridge_where_the_lm_replaces_the_prior(dev, arpa, tmp_path):
+    def ridge(s):
+        return 2 if s.lm_weight > 0.5 and 0 < s.lm_weight - (s.prior_weight or 0) < 0.2 else 20
+
+    recognizer = with_errors(ridge, lm=arpa)
+    recognizer.tunable = lambda _: {"length_bonus": (-2, 5), "lm_weight": (0, 1.5), "prior_weight": (0, 1)}
+    assert tune(recognizer, dev, tmp_path / "tuned.yaml", trials=3).rate == pytest.approx(2 / 80)
+
+
 def test_an_lm_that_only_hurts_gets_weight_zero(dev, arpa, tmp_path):
     def count(s):
         lucky = 0 < s.lm_weight < 0.15

@@ -3,7 +3,7 @@
 import itertools
 import random
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -13,8 +13,10 @@ Run = Callable[[Weights], Trial]
 _DECIMALS = 3
 
 
-def adaptive_trials(run: Run, ranges: Ranges, first: Weights, count: int, seed: int) -> Iterator[Trial]:
-    """`count` trials, `first` the first. The same seed and results give the same proposals again."""
+def adaptive_trials(
+    run: Run, ranges: Ranges, starts: Sequence[Weights], count: int, seed: int
+) -> Iterator[Trial]:
+    """`count` trials, the `starts` first. The same seed and results give the same proposals again."""
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
@@ -23,7 +25,8 @@ def adaptive_trials(run: Run, ranges: Ranges, first: Weights, count: int, seed: 
             seed=seed, multivariate=True, n_startup_trials=min(10, max(3, count // 3))
         )
     study = optuna.create_study(sampler=sampler)
-    study.enqueue_trial({name: float(np.clip(first[name], *ranges[name])) for name in ranges})
+    for start in starts:
+        study.enqueue_trial({name: float(np.clip(start[name], *ranges[name])) for name in ranges})
     space = {name: optuna.distributions.FloatDistribution(*span) for name, span in ranges.items()}
     for _ in range(count if ranges else 1):
         proposal = study.ask(dict(space))
@@ -32,9 +35,11 @@ def adaptive_trials(run: Run, ranges: Ranges, first: Weights, count: int, seed: 
         yield trial
 
 
-def grid_trials(run: Run, ranges: Ranges, first: Weights, points: int, seed: int) -> Iterator[Trial]:
-    """`first`, then the grid in random order, so that a search that is cut short has seen all parts."""
-    yield run({name: first[name] for name in ranges})
+def grid_trials(
+    run: Run, ranges: Ranges, starts: Sequence[Weights], points: int, seed: int
+) -> Iterator[Trial]:
+    """The first start, then the grid in random order, so that a search cut short has seen all parts."""
+    yield run({name: starts[0][name] for name in ranges})
     axes = [np.linspace(low, high, points).round(_DECIMALS).tolist() for low, high in ranges.values()]
     grid = list(itertools.product(*axes))
     random.Random(seed).shuffle(grid)

@@ -122,10 +122,12 @@ def _search(dev: Objective, trials: int, grid: int | None, seed: int, deadline: 
     if dev.is_slow and not grid:
         fused = _slow_trials(dev, first, min(count, _SLOW_TRIALS), seed)
     else:
-        fused = propose(partial(dev.run, muted=False), ranges, first, grid or count)
+        fused = propose(
+            partial(dev.run, muted=False), ranges, [first, *_exchanging_prior(first)], grid or count
+        )
         if dev.silence:
             start, quiet = first | {"length_bonus": 0.0}, _without(ranges, dev.silence)
-            muted = propose(partial(dev.run, muted=True), quiet, start, grid or muted_count)
+            muted = propose(partial(dev.run, muted=True), quiet, [start], grid or muted_count)
 
     done: dict[Trial, None] = {}
     progress = Progress()
@@ -137,6 +139,15 @@ def _search(dev: Objective, trials: int, grid: int | None, seed: int, deadline: 
             log.info(f"Stopped at the time limit, after {len(done)} trials.")
             break
     return list(done)
+
+
+def _exchanging_prior(first: Weights) -> list[Weights]:
+    """A start at which the LM replaces most of what a decoder has learnt of the transcripts. The good weights
+    lie along that narrow ridge, which random trials are slow to find."""
+    if not {"lm_weight", "prior_weight"} <= first.keys():
+        return []
+    weight = 1.4 * first["lm_weight"]
+    return [first | {"lm_weight": weight, "prior_weight": 0.8 * weight, "unknown_penalty": UNKNOWN_PENALTY}]
 
 
 def _slow_trials(dev: Objective, first: Weights, count: int, seed: int) -> Iterator[Trial]:
