@@ -11,6 +11,7 @@ from e2e.search.attention.stepping import Selection, largest
 
 Choices = Callable[[], np.ndarray]
 """The token in each column of this step's scores, [columns] or [batch, beam, columns]; -1 if it is barred."""
+_BASE = np.uint64(0x9E3779B97F4A7C15)  # of a polynomial hash
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class BeamSearch:
             best token. Without CTC to account for the audio, short hypotheses would otherwise win.
         end_lag: And only if it then trails the best that goes on by at most this. Whisper gives "I" and an
             end a chance whatever it hears, and that would beat a long sentence.
+        remembers: Hypotheses that end in so many equal tokens are taken to have the same future. In a full
+            beam only the `nbest` of them go on, so that it is not spent on old doubts. Zero keeps all.
     """
 
     beam: int
@@ -32,6 +35,7 @@ class BeamSearch:
     patience: float = 0.0
     end_margin: float = np.inf
     end_lag: float = np.inf
+    remembers: int = 0
 
     def __call__(
         self, scorers: Mapping[str, tuple[float, Scorer]], limits: np.ndarray, choices: Choices
@@ -75,9 +79,20 @@ class BeamSearch:
             parts = selection.of_beams(parts) + np.stack([step[chosen] for step in steps], axis=-1)[going]
             parts[best[going] == -np.inf] = -np.inf  # a beam that is wider than the choices has empty places
             history = np.concatenate([selection.of_beams(history), selection.tokens[..., None]], axis=-1)
+            if 0 < self.remembers < history.shape[2] and history.shape[1] == self.beam:
+                parts[self._overtaken(history) & (best[going, -1:] > -np.inf)] = -np.inf
             active = active[going]
             for _, scorer in scorers.values():
                 scorer.reorder(selection)
+
+    def _overtaken(self, history: np.ndarray) -> np.ndarray:
+        """[batch, beam]: which have `nbest` better ones with the same last tokens. The best come first."""
+        powers = _BASE ** np.arange(self.remembers, dtype=np.uint64)
+        keys = history[..., -self.remembers :].astype(np.uint64) @ powers
+        order = np.argsort(keys, kind="stable")
+        rows, ordered, overtaken = np.arange(len(keys))[:, None], np.sort(keys), np.zeros(keys.shape, bool)
+        overtaken[rows, order[:, self.nbest :]] = ordered[:, self.nbest :] == ordered[:, : -self.nbest]
+        return overtaken
 
     def _score(
         self, scorers: Mapping[str, tuple[float, Scorer]], parts: np.ndarray, barred: np.ndarray

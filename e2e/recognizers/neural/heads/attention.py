@@ -47,6 +47,7 @@ class AttentionHead(Head):
     end_margin: ClassVar[float] = 0.5  # any more, and an unlikely early end beats a long sentence
     end_lag: ClassVar[float] = np.inf
     patience: ClassVar[float] = 6.0
+    remembers: ClassVar[int] = 8
 
     def outputs(self, heard: Sequence[np.ndarray]) -> list[Heard]:
         return [Heard(memory.copy()) for memory in heard]
@@ -110,6 +111,7 @@ class AttentionHead(Head):
             patience=self.patience + rewards if rewards else 0.0,
             end_margin=0.0 if settings.search == "greedy" else np.inf if helpers else self.end_margin,
             end_lag=np.inf if helpers else self.end_lag,
+            remembers=self.remembers,
         )
         size = max(1, min(settings.batch_size, _MOST_BEAMS // guidance.beam))
         lists = []

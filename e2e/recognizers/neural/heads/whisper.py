@@ -37,7 +37,7 @@ class WhisperHead(AttentionHead):
     layers: Whisper
     beam, lm_weight, slow_search, subtracts_prior = 5, 0.15, True, False
     repays_lm, ctc_weights = True, (0.0, 0.15, 0.9)
-    end_margin, end_lag, patience = 4.0, 2.5, 1.0
+    end_margin, end_lag, patience, remembers = 4.0, 2.5, 1.0, 0
     facts = tuple(Whisper.__annotations__)
 
     def outputs(self, heard: Sequence[np.ndarray]) -> list[Heard]:
