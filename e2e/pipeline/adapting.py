@@ -7,7 +7,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import torch
 
 from e2e.data.manifest import read_manifest, write_manifest
@@ -35,20 +34,20 @@ log = logging.getLogger(__name__)
 class _Way(NamedTuple):
     """How a run takes one of the ``adapt`` recipes."""
 
-    share: float
-    """Of the training time, where a head follows and has the rest."""
     most_passes: int
     """Over the corpus, at whatever speed."""
     batch_seconds: int
+    share: float = 1.0
+    """Of the training time, where a head follows and has the rest."""
     keep: float | None = None
     """Whisper overfits a small corpus within a pass or two. Part of the way back lies a better model."""
 
 
 _WAYS = {
-    "all": _Way(0.85, 6, 30, keep=0.4),
-    "decoder": _Way(0.7, 6, 80, keep=0.4),
-    "polish": _Way(0.7, 3, 80),
-    "head": _Way(1.0, 60, 80),
+    "all": _Way(6, 30, share=0.85, keep=0.4),
+    "decoder": _Way(6, 80, share=0.7, keep=0.4),
+    "polish": _Way(3, 80, share=0.7),
+    "head": _Way(60, 80),
 }
 _HEAD = Adaptation("head")
 _NEARLY_RIGHT = 0.12  # of the words wrong, at most
@@ -263,14 +262,12 @@ class AdaptingRun(Stages):
         return max(0.04 * budget.seconds, self._left - later)
 
     def _schedule(self, way: str) -> list[str]:
-        speeds, (_, most_passes, batch_seconds, keep) = self._budget.speeds[way], _WAYS[way]
+        speeds, (most_passes, batch_seconds, _, keep) = self._budget.speeds[way], _WAYS[way]
         epochs = max(1, round(most_passes / len(speeds)))
-        # A corpus of minutes would get too few steps from full batches.
-        batch = round(np.clip(self._profile.hours * 3600 / 40, 12, batch_seconds))
         return [
             *[f"--model.adaptation.keep={keep}"] * bool(keep),
             f"--data.speeds={speeds}",
-            f"--data.batch_seconds={batch}",
+            f"--data.batch_seconds={self._profile.batch_seconds(12, batch_seconds)}",
             f"--trainer.max_epochs={epochs}",
             f"--trainer.check_val_every_n_epoch={max(1, epochs // 8)}",
         ]

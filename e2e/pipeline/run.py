@@ -26,7 +26,7 @@ from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_PIECE_BEAM = 128  # a piece LM settles a word late, so its CTC search gains from a wide beam
+_PIECE_BEAMS = {"ctc": 128, "transducer": 64}  # a piece LM settles a word late, so it gains from a wide beam
 _ENOUGH_HOURS = 100
 _LEAST_DEV_SECONDS = 600
 # Shares of the time limit.
@@ -171,19 +171,21 @@ class Run(Stages):
         return path
 
     def _fusions(self, model: Path, words: Path) -> list[System]:
-        """The searches with an LM."""
-        texts, dev, pieces = self._texts(model), self._dev, self.out / "pieces.bin"
+        """The searches with an LM. One of pieces is the likelier to win, so it is tuned while time lasts."""
+        pieces = self._piece_fusion(model)
         system = System("beam + LM", model, self.out / "tuned.yaml", words)
-        fusions = [self._tune("tune", system, dev, seconds=self._tuning_seconds)]
-        if self._profile.spaceless:  # that LM counts pieces already
-            return fusions
+        return [self._tune("tune", system, self._dev, seconds=self._tuning_seconds), *pieces]
+
+    def _piece_fusion(self, model: Path) -> list[System]:
+        if self._profile.spaceless:  # its only LM counts pieces already
+            return []
+        texts, dev, pieces = self._texts(model), self._dev, self.out / "pieces.bin"
         inputs = [model, *texts.paths]
-        if self._ledger.stage("new words", [*inputs, dev], [], lambda: texts.need_pieces(dev)):
-            self._ledger.stage("piece LM", inputs, [pieces], lambda: texts.piece_ngram().save(pieces))
-            system = System("beam + piece LM", model, pieces.with_suffix(".yaml"), pieces)
-            beam = _PIECE_BEAM
-            fusions.append(self._tune("tune piece LM", system, dev, seconds=self._tuning_seconds, beam=beam))
-        return fusions
+        if not self._ledger.stage("new words", [*inputs, dev], [], lambda: texts.need_pieces(dev)):
+            return []
+        self._ledger.stage("piece LM", inputs, [pieces], lambda: texts.piece_ngram().save(pieces))
+        system = System("beam + piece LM", model, pieces.with_suffix(".yaml"), pieces)
+        return [self._tune("tune piece LM", system, dev, seconds=self._tuning_seconds, beams=_PIECE_BEAMS)]
 
     def _seconded(self, network: System, baselines: list[System]) -> list[System]:
         """The network with the HMM's second opinion, where both err and neither is far the better."""

@@ -18,17 +18,18 @@ from e2e.data.tokenizer import Tokenizer, TokenizerConfig
 _SAMPLE = 2000  # utterances that stand for the corpus where reading all would be slow
 _SMALL_VOCABULARY = 300
 _HOP = 0.02
+_FEWEST_STEPS = 40  # in an epoch
 _EPOCHS = {0.15: 100, 0.63: 32, 2: 30, 10: 28, 100: 20}  # by hours of speech
 _FEWEST_EPOCHS, _PACE = 12, 400  # a laptop trains a million parameters on so many seconds of speech a second
 _DECODER = {
     "decoder": {"class_path": "e2e.models.TransformerDecoder", "init_args": {"width": 64, "blocks": 1}},
     "objective": {"ctc_weight": 0.7, "guided_attention": 0.5},
 }
-_TRANSDUCER = {"decoder": {"class_path": "e2e.models.Transducer", "init_args": {"hidden": 96}}}
 
 
 class _Size(NamedTuple):
-    """The model for up to so many `hours`. It has `merges` more pieces than characters."""
+    """The model for up to so many `hours`. It has `merges` more pieces than characters, and on an open
+    vocabulary a transducer whose `joiner` is so wide, or none."""
 
     hours: float
     mels: int
@@ -42,6 +43,7 @@ class _Size(NamedTuple):
     batch_seconds: int
     lr: float
     weight_decay: float
+    joiner: int
 
     @property
     def millions(self) -> float:
@@ -51,12 +53,12 @@ class _Size(NamedTuple):
 
 # The second and the fourth are the encoders of the AN4 and ten-hour recipes. The others follow their trend.
 _SIZES = (
-    _Size(0.5, 40, 12, 96, 4, 2, 5, 4, 0.1, 40, 0.009, 0.15),
-    _Size(2, 40, 49, 96, 4, 2, 5, 2, 0.1, 40, 0.009, 0.15),
-    _Size(5, 48, 49, 128, 5, 2, 7, 3, 0.05, 60, 0.007, 0.12),
-    _Size(20, 48, 49, 160, 6, 2, 9, 3, 0.0, 100, 0.005, 0.1),
-    _Size(150, 64, 200, 224, 10, 4, 15, 2, 0.0, 200, 0.003, 0.1),
-    _Size(float("inf"), 80, 1000, 320, 12, 5, 15, 1, 0.0, 320, 0.002, 0.05),
+    _Size(0.5, 40, 12, 96, 4, 2, 5, 4, 0.1, 40, 0.009, 0.15, 0),
+    _Size(2, 40, 49, 96, 4, 2, 5, 2, 0.1, 40, 0.009, 0.15, 96),
+    _Size(5, 48, 49, 128, 5, 2, 7, 3, 0.05, 60, 0.007, 0.12, 128),
+    _Size(20, 48, 49, 160, 6, 2, 9, 3, 0.0, 100, 0.005, 0.1, 160),
+    _Size(150, 64, 200, 224, 10, 4, 15, 2, 0.0, 200, 0.003, 0.1, 224),
+    _Size(float("inf"), 80, 1000, 320, 12, 5, 15, 1, 0.0, 320, 0.002, 0.05, 320),
 )
 
 
@@ -73,6 +75,10 @@ class Profile:
     @property
     def clip_seconds(self) -> float:
         return self.hours * 3600 / len(self.utterances)
+
+    def batch_seconds(self, least: int, most: int) -> int:
+        """A corpus of minutes would get too few steps from full batches."""
+        return round(np.clip(self.hours * 3600 / _FEWEST_STEPS, least, most))
 
     @property
     def has_many_voices(self) -> bool:
@@ -135,7 +141,6 @@ def choose_recipe(profile: Profile, streaming: bool = False, seconds: float | No
         "reach": 0 if profile.closed_vocabulary else 40,
         "streaming": streaming,
     }
-    heads = (_TRANSDUCER if streaming else _DECODER) if profile.closed_vocabulary else {}
     return {
         "auto_precision": not small,  # the smallest model gains nothing from bfloat16
         "trainer": {"max_epochs": epochs, "check_val_every_n_epoch": max(1, epochs // 8)},
@@ -145,15 +150,29 @@ def choose_recipe(profile: Profile, streaming: bool = False, seconds: float | No
             "encoder": {"class_path": "e2e.models.Conformer", "init_args": encoder},
             "augmentation": augmentation,
             "optimization": {"lr": size.lr, "weight_decay": size.weight_decay},
-            **heads,
+            **_heads(profile, size, streaming),
         },
         "data": {
-            # A corpus of minutes would get too few steps from full batches.
-            "batch_seconds": round(np.clip(profile.hours * 3600 / 40, 10, size.batch_seconds)),
+            "batch_seconds": profile.batch_seconds(10, size.batch_seconds),
             "join": 0.4 if small and not is_taught else 0.0,
             "hmm": "auto" if is_taught else None,
         },
     }
+
+
+def _heads(profile: Profile, size: _Size, streaming: bool) -> dict[str, Any]:
+    """What joins CTC. A transducer's search scores every piece for every prefix, which is slow where
+    thousands of characters are the pieces."""
+    if profile.closed_vocabulary:
+        return _transducer(hidden=96) if streaming else _DECODER
+    if profile.spaceless or not size.joiner:
+        return {}
+    objective = {"ctc_weight": 0.25, "frame_weight": 0.4, "band": 4}
+    return _transducer(hidden=size.joiner, dropout=size.dropout) | {"objective": objective}
+
+
+def _transducer(**arguments: float) -> dict[str, Any]:
+    return {"decoder": {"class_path": "e2e.models.Transducer", "init_args": arguments}}
 
 
 def _augmentation(profile: Profile, is_taught: bool) -> dict[str, float]:

@@ -5,7 +5,7 @@ import math
 import random
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
@@ -227,18 +227,18 @@ class Stages(ABC):
         dev: Path,
         trials: int = 24,
         seconds: float = 120,
-        beam: int = 0,
+        beams: Mapping[str, int] | None = None,
         start: Path | None = None,
         **settings: Any,
     ) -> System:
-        """Writes the system's `config`. A `beam` counts only for a CTC search. From the settings in
+        """Writes the system's `config`. `beams` are by the name of the search. From the settings in
         `start`, all weights are tuned again."""
         _, model, config, lm = system
         assert config is not None
 
         def work() -> float:
             recognizer = self._open(model, start, lm=lm, **settings)
-            if beam and recognizer.resolve(recognizer.settings).search == "ctc":
+            if beam := (beams or {}).get(recognizer.resolve(recognizer.settings).search):
                 recognizer.settings = recognizer.settings.updated(beam=beam)
             data, fixed = self._encodings(recognizer, dev), () if start else None
             tuning = tune(recognizer, data, config, trials, seconds=max(0, seconds), fixed=fixed)

@@ -155,6 +155,9 @@ def test_the_recipe_follows_the_data(tmp_path):
         chinese["model"]["encoder"]["init_args"]["width"] > digits["model"]["encoder"]["init_args"]["width"]
     )
     assert chinese["trainer"]["max_epochs"] < digits["trainer"]["max_epochs"]
+    prose, _ = recipe(16000, 3000, 10.0, lambda number: f"these are {number} words")
+    assert prose["model"]["decoder"]["class_path"] == "e2e.models.Transducer"
+    assert "decoder" not in gabble["model"].keys() | chinese["model"].keys()
 
 
 def test_the_wheel_carries_the_recipes_and_the_reports_template(tmp_path):
