@@ -161,9 +161,10 @@ class Run(Stages):
         path = self.out / "recipe.yaml"
 
         def work() -> None:
-            recipe = choose_recipe(
-                self._profile, self.streaming, None if torch.cuda.is_available() else self.seconds
-            )
+            seconds = None if torch.cuda.is_available() else self.seconds
+            added = (self._fit_settings.get(f"model.augmentation.{name}") for name in ("background", "rooms"))
+            noisy = any(source not in (None, "null") for source in added)
+            recipe = choose_recipe(self._profile, self.streaming, seconds, noisy)
             write_text(path, yaml.safe_dump(recipe, sort_keys=False))
             log.info(f"Chose {path} for {self._profile.hours:.2f} hours of speech.")
 

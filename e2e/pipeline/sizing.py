@@ -20,6 +20,7 @@ _SMALL_VOCABULARY = 300
 _HOP = 0.02
 _FEWEST_STEPS = 40  # in an epoch
 _EPOCHS = {0.15: 100, 0.63: 32, 2: 30, 10: 28, 100: 20}  # by hours of speech
+_LONGER_IN_NOISE = 3  # a small corpus needs that, or the noise costs accuracy on clean speech
 _FEWEST_EPOCHS, _PACE = 12, 400  # a laptop trains a million parameters on so many seconds of speech a second
 _DECODER = {
     "decoder": {"class_path": "e2e.models.TransformerDecoder", "init_args": {"width": 64, "blocks": 1}},
@@ -115,8 +116,11 @@ class Profile:
         return ["hmm"] * (self.hours <= 20 and not self.spaceless) + ["dtw"] * isolated
 
 
-def choose_recipe(profile: Profile, streaming: bool = False, seconds: float | None = None) -> dict[str, Any]:
-    """`seconds` is a time limit on a CPU, where a smaller model that learns for longer is the better."""
+def choose_recipe(
+    profile: Profile, streaming: bool = False, seconds: float | None = None, noisy: bool = False
+) -> dict[str, Any]:
+    """`seconds` is a time limit on a CPU, where a smaller model that learns for longer is the better.
+    `noisy` training adds noise or rooms."""
     fitting = 1 + next(number for number, size in enumerate(_SIZES) if profile.hours <= size.hours)
     affordable = (seconds or math.inf) * _PACE / (_FEWEST_EPOCHS * 3600 * max(profile.hours, 1e-3))
     size = next(
@@ -129,6 +133,7 @@ def choose_recipe(profile: Profile, streaming: bool = False, seconds: float | No
     tokenizer = Tokenizer.train(texts, pieces.kind, pieces.size, quiet=True)
     rate = int(median(audio_info(utterance.audio).sample_rate for utterance in profile.sample[::20]))
     epochs = round(np.interp(np.log(max(profile.hours, 1e-3)), np.log(list(_EPOCHS)), list(_EPOCHS.values())))
+    epochs *= _LONGER_IN_NOISE if noisy and small else 1
     encoder = {
         "width": size.width,
         "blocks": size.blocks,

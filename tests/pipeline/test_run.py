@@ -92,6 +92,14 @@ def test_a_streaming_run_within_its_time(cli, toy_data, tmp_path):
     )
 
 
+def test_a_run_in_noise_trains_for_longer(cli, toy_data, tmp_path):
+    flags = "--no-baselines", "--data.hmm=null", "--trainer.max_steps=1"
+    done = cli("run", toy_data, "--out", tmp_path, *flags, "--model.augmentation.rooms", "generated")
+    assert done.status == 0, done.err
+    quiet = choose_recipe(Profile(read_manifest(toy_data / "train.jsonl")))["trainer"]["max_epochs"]
+    assert yaml.safe_load((tmp_path / "config.yaml").read_text())["trainer"]["max_epochs"] == 3 * quiet
+
+
 def test_another_lexicon_is_another_teacher(cli, toy_data, tmp_path):
     lexicon, recipe = tmp_path / "lexicon.txt", tiny.recipe(tmp_path / "recipe.yaml", epochs=1)
     lexicon.write_text("".join(f"{word} {' '.join(word)}\n" for word in WORDS))
