@@ -79,7 +79,7 @@ class BeamSearch:
             parts = selection.of_beams(parts) + np.stack([step[chosen] for step in steps], axis=-1)[going]
             parts[best[going] == -np.inf] = -np.inf  # a beam that is wider than the choices has empty places
             history = np.concatenate([selection.of_beams(history), selection.tokens[..., None]], axis=-1)
-            if 0 < self.remembers < history.shape[2] and history.shape[1] == self.beam:
+            if 0 < self.remembers < history.shape[2] and self.nbest < self.beam == history.shape[1]:
                 parts[self._overtaken(history) & (best[going, -1:] > -np.inf)] = -np.inf
             active = active[going]
             for _, scorer in scorers.values():
@@ -90,7 +90,8 @@ class BeamSearch:
         powers = _BASE ** np.arange(self.remembers, dtype=np.uint64)
         keys = history[..., -self.remembers :].astype(np.uint64) @ powers
         order = np.argsort(keys, kind="stable")
-        rows, ordered, overtaken = np.arange(len(keys))[:, None], np.sort(keys), np.zeros(keys.shape, bool)
+        rows = np.arange(len(keys))[:, None]
+        ordered, overtaken = keys[rows, order], np.zeros(keys.shape, bool)
         overtaken[rows, order[:, self.nbest :]] = ordered[:, self.nbest :] == ordered[:, : -self.nbest]
         return overtaken
 
