@@ -21,8 +21,8 @@ test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 # These tests lean most on the light dependencies. They run again on the lowest versions that pyproject.toml allows.
-LOWEST_TESTS ?= tests/export/test_export.py::test_an_export_of_version_1_recognises_without_torch_or_scipy \
-	tests/data tests/evaluation tests/lm/ngram tests/lm/support/test_textfile.py tests/test_stored_formats.py \
+LOWEST_TESTS ?= tests/exporting/test_export.py::test_an_export_of_version_1_recognises_without_torch_or_scipy \
+	tests/audio tests/text tests/formats tests/data tests/evaluation tests/lm/ngram tests/lm/support/test_textfile.py tests/test_stored_formats.py \
 	tests/training/test_fit.py::test_bad_input_is_named_and_leaves_nothing tests/serving/test_uploads.py tests/serving/test_vosk.py
 
 .venv/lowest/.installed: .venv/.installed .ci/lowest.py

@@ -20,7 +20,7 @@ from transformers import Seq2SeqTrainer
 
 import e2e
 from e2e.cli.main import main as command
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest, write_manifest
 from e2e.evaluation.harness import evaluate
 

@@ -16,12 +16,12 @@ from espnet2.asr.decoder.transformer_decoder import TransformerDecoder as Espnet
 from espnet2.lm.seq_rnn_lm import SequentialRNNLM
 from espnet2.lm.transformer_lm import TransformerLM
 
-from e2e.data.tokenizer import EOS
 from e2e.models import TransformerDecoder
-from e2e.recognizers.neural.layers.attention import DecoderLayers
+from e2e.recognizers.backends.torch.layers.attention import DecoderLayers
 from e2e.search.attention.beam import BeamSearch
 from e2e.search.attention.ctc_prefix import CtcPrefixScorer
 from e2e.search.attention.scorers import DecoderScorer, NeuralLmScorer
+from e2e.text.tokenizer import EOS
 from lm.model import WORDS
 from lm.neural.model import NeuralModel
 from lm.neural.networks import NetworkConfig

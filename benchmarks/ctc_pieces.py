@@ -18,7 +18,7 @@ from benchmarks.ctc_decoders import (
     read_task,
 )
 from benchmarks.ctc_search import compare
-from e2e.data.tokenizer import BLANK, Tokenizer
+from e2e.text.tokenizer import BLANK, Tokenizer
 
 PIECES, PATHS, TEMPERATURE, FLOOR = 1000, 48, 0.7, 1e-3
 WEIGHTS = {

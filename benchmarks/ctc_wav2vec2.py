@@ -21,7 +21,7 @@ from benchmarks.ctc_decoders import (
     write_4gram,
 )
 from benchmarks.ctc_search import STEPS
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 from e2e.search import CtcBeamSearch
 

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 from dtaidistance import dtw_cc
 
+from e2e.audio.reading import Clip, read_audio
 from e2e.baselines.dtw.config import Warping
 from e2e.baselines.dtw.nearest import TemplateIndex
-from e2e.data.audio import Clip, read_audio
 from e2e.frontend.classic import FeatureConfig, extract
 
 RATE = 8000

@@ -19,7 +19,6 @@ import lm
 from benchmarks.ctc_decoders import Task, argument_parser, read_lm_text, read_task, write_4gram
 from e2e.cli import score
 from e2e.data.manifest import Utterance, write_manifest
-from e2e.data.text import Normalizer
 from e2e.evaluation.scoring.rates import WER
 from e2e.evaluation.tuning.plateau import plateau_centre
 from e2e.evaluation.tuning.proposals import adaptive_trials
@@ -27,6 +26,7 @@ from e2e.evaluation.tuning.trials import Trial, Weights
 from e2e.evaluation.tuning.tuner import tune
 from e2e.recognizers.base import Recognizer
 from e2e.search import CtcBeamSearch
+from e2e.text.normalizer import Normalizer
 
 RANGES = {"lm_weight": (0.0, 1.5), "length_bonus": (-2.0, 4.0), "unknown_penalty": (0.0, 5.0)}
 START = {"lm_weight": 0.5, "length_bonus": 0.0, "unknown_penalty": 1.0}

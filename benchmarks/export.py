@@ -17,11 +17,11 @@ from pathlib import Path
 
 import e2e
 from benchmarks import whisper as whisper_peer
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
-from e2e.data.readings import like_reference
-from e2e.data.text import Normalizer
 from e2e.evaluation.scoring.rates import WER
+from e2e.text.normalizer import Normalizer
+from e2e.text.verbalization import like_reference
 
 COMMAND = sys.executable, "-m", "e2e"
 

@@ -8,7 +8,7 @@ import argparse
 from transformers import pipeline
 
 import e2e
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 
 

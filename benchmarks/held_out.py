@@ -8,7 +8,7 @@ from pathlib import Path
 
 from e2e.baselines.dtw import train_dtw
 from e2e.baselines.hmm import train_hmm
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from hmmlearn.hmm import GMMHMM
 
+from e2e.audio.reading import Clip, read_audio
 from e2e.baselines.hmm.gmm import Gmm, Statistics, moments
 from e2e.baselines.hmm.graph import Graph
 from e2e.baselines.hmm.trellis import forward_backward
-from e2e.data.audio import Clip, read_audio
 from e2e.frontend.classic import FeatureConfig, extract
 
 MARKER = 1000.0

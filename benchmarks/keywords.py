@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 from e2e.keywords import KeywordSearch
 from e2e.keywords.phrases import Keyword, TextIndex

@@ -14,7 +14,7 @@ import numpy as np
 
 import e2e
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 
 FEED = 0.02

@@ -19,14 +19,14 @@ from rapidfuzz.distance import Levenshtein
 from scipy.stats import mannwhitneyu
 
 import e2e
-from e2e.data.audio import read_clip
+from e2e.audio.recording import open_recording
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 from e2e.data.prepare import prepare
 from e2e.evaluation.harness import evaluate
 from e2e.evaluation.scoring.rates import Pair, Scores
 from e2e.recognizers.base import Recognizer
 from e2e.transcription.aligner import align_text
-from e2e.transcription.recording import open_recording
 
 RATE = 16000
 GAP = RATE // 2

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import parselmouth
 
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 from e2e.frontend.classic.pitch import HIGHEST, LOWEST, STEP_SECONDS, track_pitch
 

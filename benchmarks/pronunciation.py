@@ -12,7 +12,7 @@ from rapidfuzz.distance import Levenshtein
 
 from e2e.baselines.hmm.lexicon import read_lexicon
 from e2e.baselines.pronunciation import Pronouncer
-from e2e.data.text import Normalizer
+from e2e.text.normalizer import Normalizer
 
 
 def split():

@@ -22,7 +22,7 @@ import numpy as np
 import psutil
 from websockets.asyncio.client import connect
 
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 from e2e.evaluation.scoring.rates import Pair, Scores
 from e2e.recognizers.loading import load_normalizer

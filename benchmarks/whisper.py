@@ -13,11 +13,11 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
-from e2e.data.readings import like_reference
-from e2e.data.text import Normalizer
 from e2e.evaluation.scoring.rates import WER
+from e2e.text.normalizer import Normalizer
+from e2e.text.verbalization import like_reference
 
 
 def ours(args, converted):

@@ -1,7 +1,12 @@
 """Language models: sequences of units in, natural-log probabilities out."""
 
+import logging
+
 from lm.loading import load
 from lm.model import LanguageModel
 from lm.support.errors import InputError
 
 __all__ = ["InputError", "LanguageModel", "load"]
+
+# Without a handler, Python would print warnings for a caller who did not ask for any output.
+logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -7,7 +7,7 @@ import torch
 import transformers as hf
 from tokenizers import ByteLevelBPETokenizer
 
-from e2e.recognizers.pretrained import download
+from e2e.families.loading import download
 from lm.support.errors import InputError
 from tests.tones import WORDS
 

@@ -13,8 +13,8 @@ from e2e.data.manifest import read_manifest
 from e2e.frontend.kinds import FRONTENDS
 from e2e.frontend.logmel import LogMel
 from e2e.models.parts import FrameClassifier
-from e2e.recognizers.neural.layers import LAYERS
-from e2e.recognizers.neural.layers.ctc import CtcLayers
+from e2e.recognizers.backends.torch.layers import LAYERS
+from e2e.recognizers.backends.torch.layers.ctc import CtcLayers
 from lm.model import WORDS, LanguageModel
 from lm.support.container import Container
 from tests import tiny, tones

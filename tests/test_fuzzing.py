@@ -16,16 +16,16 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import lm
-from e2e.data.audio import check_audio
+from e2e.audio.reading import check_audio
 from e2e.data.prepare import prepare
 from e2e.data.sentences import read_sentences
-from e2e.data.transcripts import read_transcript, strip_markup
 from e2e.data.yamlfile import read_yaml
+from e2e.formats import read_transcript, strip_markup
 from lm.support.errors import InputError
 from lm.support.textfile import read_text
 from tests.data.corpora import lay_out, written
 from tests.data.test_layouts import CASES, SAID, WAV, tar
-from tests.data.test_transcripts import TIMED, UNTIMED
+from tests.formats.test_readers import TIMED, UNTIMED
 
 FIXTURES = Path(__file__).parent / "fixtures"
 TEXTGRID = (

@@ -10,7 +10,7 @@ import pytest
 
 import e2e
 import lm
-from e2e.pipeline.ledger import Ledger
+from e2e.pipeline.stage_cache import StageCache
 from e2e.training.schedule import Schedule
 from tests import tones
 
@@ -46,7 +46,7 @@ def test_a_stopped_run_goes_on(cli, toy_data, tmp_path):
 
 def test_a_finished_stage_stays_finished():
     run = FIXTURES / "run-v1"
-    ledger = Ledger(run / "stages.json")
+    ledger = StageCache(run / "stages.json")
     assert ledger.stage("prepare", [run / "recipe.yaml", "text"], [], pytest.fail) == "an4.dic"
 
 

@@ -6,14 +6,14 @@ import torch
 
 import e2e
 from e2e.cli.main import main
-from e2e.data.tokenizer import Tokenizer
+from e2e.decoding.base import LossInputs
 from e2e.frontend.logmel import CausalLogMel, FrontendConfig, LogMel
 from e2e.models import Conformer, Listener, Speller, Transducer, TransformerDecoder
 from e2e.models.heads.classifiers import Projection
 from e2e.models.network import Network
 from e2e.models.objective import Objective
-from e2e.recognizers.neural.heads.base import Lesson
-from e2e.recognizers.neural.layers import bind
+from e2e.recognizers.backends.torch.layers import bind
+from e2e.text.tokenizer import Tokenizer
 from tests.tones import WORDS
 
 ENCODERS = {
@@ -55,7 +55,7 @@ def heads(network, vocabulary=None):
 
 
 def losses(network, memory, frames, tokens, counts, objective=Objective(), progress=0):
-    lesson = Lesson(memory, frames, tokens, counts, progress)
+    lesson = LossInputs(memory, frames, tokens, counts, progress)
     return sum(head.losses(lesson, objective)[0] for head in heads(network).values())
 
 

@@ -6,14 +6,14 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from e2e.audio.recording import find_recordings
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
 from e2e.cli.transcript_flags import Output, add_output_flags, is_file
-from e2e.data.transcripts import DATA_SUFFIXES, SUFFIXES, read_transcript, strip_markup
-from e2e.data.transcripts.markup import dropped_notice
-from e2e.data.transcripts.segment import of_recording
+from e2e.formats import DATA_SUFFIXES, SUFFIXES, read_transcript, strip_markup
+from e2e.formats.markup import dropped_notice
+from e2e.formats.segment import of_recording
 from e2e.transcription.aligner import align_text
-from e2e.transcription.recording import find_recordings
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -27,7 +27,7 @@ def main(argv: Sequence[str]) -> None:
     add_search_flags(parser)
     args = parser.parse(argv)
 
-    from e2e.export.folder import export
+    from e2e.exporting.folder import export
     from e2e.recognizers.runs import locate, locate_network
 
     name = args.model

@@ -7,7 +7,7 @@ from itertools import islice, product
 from pathlib import Path
 
 from e2e.cli.parser import Parser
-from e2e.data.text import Normalizer
+from e2e.text.normalizer import Normalizer
 from lm.support.atomic import write_lines
 from lm.support.errors import InputError, some
 from lm.support.textfile import numbered_lines

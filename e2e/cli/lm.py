@@ -11,7 +11,7 @@ from pathlib import Path
 import lm
 from e2e.cli.parser import Parser
 from e2e.data.sentences import read_sentences
-from e2e.data.text import Normalizer
+from e2e.text.normalizer import Normalizer
 from lm.model import WORDS, Units
 from lm.perplexity import measure
 from lm.support.errors import InputError, nearest

@@ -1,12 +1,12 @@
 """The dispatcher: finds the command, and turns bad input into a message and exit status 2."""
 
 import io
-import logging
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from e2e.console import show_progress
 from lm.support.errors import InputError, nearest
 from lm.support.textfile import fallback_encoding
 
@@ -64,25 +64,14 @@ options of every command:
   --debug           show the traceback of an error"""
 
 
-class _StandardError(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr)
-
-
-_HANDLER = _StandardError()
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     debug = "--debug" in arguments
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")  # whatever the locale's code page
-    for package in ("e2e", "lm"):
-        logging.getLogger(package).addHandler(_HANDLER)
-        logging.getLogger(package).setLevel(logging.INFO)
     try:
-        return _dispatch([argument for argument in arguments if argument != "--debug"])
+        with show_progress():
+            return _dispatch([argument for argument in arguments if argument != "--debug"])
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130

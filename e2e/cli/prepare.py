@@ -27,7 +27,7 @@ def main(argv: Sequence[str]) -> None:
     arguments = parser.parse(argv)
 
     from e2e.data.prepare import prepare
-    from e2e.data.text import Normalizer
+    from e2e.text.normalizer import Normalizer
 
     normalize = Normalizer(lowercase=not arguments.keep_text, strip_punctuation=not arguments.keep_text)
     print(prepare(arguments.source, arguments.out, arguments.skip_bad, normalize, arguments.keep_markup))

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from e2e.cli.parser import Parser
-from e2e.data.text import Normalizer
-from e2e.data.transcripts import FORMATS
+from e2e.formats import FORMATS
+from e2e.text.normalizer import Normalizer
 
 if TYPE_CHECKING:
     from e2e.evaluation.scoring.rates import Scores

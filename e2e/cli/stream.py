@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from e2e.audio import sources
+from e2e.audio.reading import check_rate
+from e2e.audio.recording import STANDARD_INPUT
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
-from e2e.data.audio import check_rate
-from e2e.transcription import sources
-from e2e.transcription.recording import STANDARD_INPUT
 from e2e.transcription.stream import Result
 
 _PCM_RATE = 16000

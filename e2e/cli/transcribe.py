@@ -4,10 +4,10 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from e2e.audio.recording import find_recordings
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
 from e2e.cli.transcript_flags import Output, add_output_flags
-from e2e.transcription.recording import find_recordings
 from e2e.transcription.transcriber import transcribe_all
 from e2e.transcription.transcript import Transcript
 from lm.support.errors import InputError

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from itertools import chain
 from pathlib import Path
 
+from e2e.audio.recording import Recording
 from e2e.transcription.formats import FORMATS, SUBTITLES, Formatter
-from e2e.transcription.recording import Recording
 from e2e.transcription.transcript import Transcript
 from lm.support.atomic import write_lines
 from lm.support.errors import InputError

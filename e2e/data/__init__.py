@@ -1,1 +1,1 @@
-"""Audio, text, manifests, corpus importers, tokenizers and batching."""
+"""Manifests, corpus importers, splits and batching."""

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from e2e.data.audio import read_clip, resample
+from e2e.audio.reading import resample
+from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance
 from lm.support.atomic import replacing
 

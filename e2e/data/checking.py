@@ -6,11 +6,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-from e2e.data.audio import AudioInfo, check_audio
-from e2e.data.channels import number_named, side_named
+from e2e.audio.channels import number_named, side_named
+from e2e.audio.reading import AudioInfo, check_audio
 from e2e.data.importers.corpus import Corpus, Entry
-from e2e.data.manifest import CHANNEL_KEY
-from e2e.data.transcripts.nist import is_ignored
+from e2e.formats.fields import CHANNEL_KEY
+from e2e.formats.nist import is_ignored
 from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)

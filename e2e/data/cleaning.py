@@ -7,7 +7,7 @@ from dataclasses import replace
 from e2e.data import plausibility
 from e2e.data.importers.corpus import Corpus, Entry
 from e2e.data.importers.tree import fold
-from e2e.data.transcripts import strip_markup
+from e2e.formats import strip_markup
 from lm.support.errors import some
 
 

@@ -3,7 +3,6 @@
 import gc
 import json
 import logging
-import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,20 +11,17 @@ from itertools import repeat
 from pathlib import Path
 from typing import Any
 
+from e2e.audio.ids import UniqueIds, default_id
+from e2e.formats.fields import CHANNEL_KEY, MAX_SECONDS, parse_channel, parse_row, parse_seconds, parse_string
 from lm.support.atomic import write_lines
 from lm.support.errors import InputError, some
 from lm.support.textfile import numbered_lines
 
 log = logging.getLogger(__name__)
 
-CHANNEL_KEY = "channel_index"
-"""Not ``channel``, which other tools count from 0 or from 1, or use for a broadcaster's name."""
 _NEARBY = 3
 """Audio is named by a relative path when that climbs no more folders than this."""
-_DECODER = json.JSONDecoder()
-_AGES = 1e9
 _TEXT = (str, type(None))
-_CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:\.\d*)?)")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -45,81 +41,9 @@ class Utterance:
     channel: int | None = None
 
 
-class UniqueIds:
-    """Hands out each name once: a second ``take`` becomes ``take~2``."""
-
-    def __init__(self) -> None:
-        self._uses: dict[str, int] = {}
-
-    def claim(self, name: str) -> str:
-        free = name
-        while free in self._uses:
-            self._uses[name] += 1
-            free = f"{name}~{self._uses[name]}"
-        self._uses[free] = 1
-        return free
-
-
-def default_id(audio: str, offset: float) -> str:
-    """The file's stem, and for a segment its start in milliseconds."""
-    name = audio.rpartition(os.sep)[2]
-    stem = name.rpartition(".")[0] or name
-    return f"{stem}-{round(offset * 1000):08}" if offset else stem
-
-
-def parse_seconds(value: object, name: str) -> float | None:
-    """A time given as a number, or written ``1.5``, ``1,5`` or ``0:01.5``. None where there is none."""
-    if value is None or value == "":
-        return None
-    try:
-        seconds = float(value if type(value) is float else _as_decimal(str(value)))
-    except ValueError:
-        seconds = math.nan
-    if not 0 <= seconds < _AGES:
-        fault = "negative" if seconds < 0 else "not a number of seconds"
-        raise InputError(f"the {name} {str(value)[:40]} is {fault}.")
-    return seconds
-
-
-def _as_decimal(written: str) -> str | float:
-    written = written.strip().replace(",", ".")
-    if clock := _CLOCK.fullmatch(written):
-        return float(clock[1] or 0) * 3600 + float(clock[2]) * 60 + float(clock[3])
-    return written
-
-
-def parse_string(value: object, name: str) -> str:
-    """A field that is text, even where its writer took it for a number."""
-    if type(value) not in (str, int, float):
-        raise InputError(f"`{name}` must be text in quotes, not {json.dumps(value)[:40]}.")
-    return str(value)
-
-
-def parse_channel(value: object) -> int | None:
-    if value is None or value == "":
-        return None
-    if not re.fullmatch(r"[0-9]{1,4}(\.0)?", str(value).strip()):
-        raise InputError(f"`{CHANNEL_KEY}` must be a whole number from 0 up, not {str(value)[:40]}.")
-    return int(float(str(value)))
-
-
 def is_absolute(path: str) -> bool:
     """Whether a path with forward slashes is absolute on any system: ``/a``, ``D:/a``, ``//server/a``."""
     return path[:1] == "/" or path[1:3] == ":/"
-
-
-def parse_row(line: str) -> dict[str, Any]:
-    try:
-        row, end = _DECODER.raw_decode(line := line.strip())  # a third faster than json.loads
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"not valid JSON ({error.msg}: column {error.colno}). Write one whole object a line."
-        ) from error
-    except (ValueError, RecursionError) as error:
-        raise InputError("the JSON is nested too deeply, or holds an endless number.") from error
-    if not isinstance(row, dict) or end < len(line):
-        raise InputError('expected one object a line, like {"audio_filepath": "a.wav", "text": "yes"}.')
-    return row
 
 
 def iter_manifest(path: str | Path) -> Iterator[Utterance]:
@@ -147,7 +71,9 @@ def _utterance(row: dict[str, Any], folder: str, ids: UniqueIds) -> Utterance:
         audio, text = _required(row, "audio_filepath"), _required(row, "text")
         name, speaker = _optional(row, "id"), _optional(row, "speaker")
     duration, offset = row.get("duration"), row.get("offset", 0.0)
-    if not (type(duration) is type(offset) is float and 0 <= duration < _AGES and 0 <= offset < _AGES):
+    if not (
+        type(duration) is type(offset) is float and 0 <= duration < MAX_SECONDS and 0 <= offset < MAX_SECONDS
+    ):
         duration, offset = parse_seconds(duration, "duration"), parse_seconds(offset, "offset") or 0.0
     if not audio or "\0" in audio:
         raise InputError("`audio_filepath` is not a file name.")

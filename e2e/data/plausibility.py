@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 from e2e.data.importers.corpus import Entry
-from e2e.data.transcripts.structure import numbers_beside, structure_in
+from e2e.formats.structure import numbers_beside, structure_in
 from lm.support.errors import InputError, some
 
 _MOST_LETTERS_A_SECOND = 35

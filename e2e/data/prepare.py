@@ -8,17 +8,18 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from e2e.data.channels import channel_name
+from e2e.audio.channels import channel_name
+from e2e.audio.ids import UniqueIds, default_id
 from e2e.data.checking import usable_entries
 from e2e.data.cleaning import cleaned
 from e2e.data.importers import read_corpus
 from e2e.data.importers.corpus import SPLITS, Corpus, Entry
 from e2e.data.importers.packed import UNPACKED, packed_files, unpacked
 from e2e.data.importers.tree import MARKER, Tree
-from e2e.data.manifest import UniqueIds, Utterance, default_id, write_manifest
+from e2e.data.manifest import Utterance, write_manifest
 from e2e.data.splitting import Splits, complete_splits
 from e2e.data.summary import Summary
-from e2e.data.text import Normalizer
+from e2e.text.normalizer import Normalizer
 from lm.support.atomic import replacing, write_text
 from lm.support.errors import InputError, some
 

@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from e2e.data.transcripts.document import Document
-from e2e.data.transcripts.formats import detect, read_segments
-from e2e.data.transcripts.lines import plain_lines
-from e2e.data.transcripts.markup import dropped_notice, strip_markup
-from e2e.data.transcripts.phrases import phrases
-from e2e.data.transcripts.records import json_texts
-from e2e.data.transcripts.structure import data_in
+from e2e.formats.document import Document
+from e2e.formats.formats import detect, read_segments
+from e2e.formats.lines import plain_lines
+from e2e.formats.markup import dropped_notice, strip_markup
+from e2e.formats.phrases import phrases
+from e2e.formats.records import json_texts
+from e2e.formats.structure import data_in
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from e2e.data.audio import Clip
-from e2e.data.surroundings import Noises, Rooms
+from e2e.audio.noise import Noises, Rooms
+from e2e.audio.reading import Clip
 from lm.support.errors import InputError
 
 _noises, _rooms = lru_cache(maxsize=1)(Noises.open), lru_cache(maxsize=1)(Rooms.open)

@@ -10,13 +10,14 @@ from functools import cache
 from pathlib import Path
 from typing import NoReturn
 
-from e2e.data.audio import Clip, audio_info, read_clip, stream_audio
+from e2e.audio.reading import Clip, audio_info, stream_audio
+from e2e.audio.recording import Recording, open_recording
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
-from e2e.data.readings import like_reference
 from e2e.evaluation.conditions import Conditions
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
-from e2e.transcription.recording import Recording, open_recording
+from e2e.text.verbalization import like_reference
 from lm.support.errors import InputError
 
 LONG_SECONDS = 120

@@ -8,6 +8,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from e2e.audio.recording import Recording
 from e2e.data.manifest import Utterance
 from e2e.evaluation.encodings import Encodings
 from e2e.evaluation.progress import Progress
@@ -19,7 +20,6 @@ from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.runs import locate
 from e2e.transcription.formats import word_as_json
-from e2e.transcription.recording import Recording
 from e2e.transcription.transcriber import transcribe_one
 from e2e.transcription.transcript import Passage, Transcript
 from lm.support.errors import InputError

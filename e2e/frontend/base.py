@@ -6,7 +6,7 @@ from abc import abstractmethod
 from torch import Tensor
 
 from e2e.frontend.augment import Augmentation
-from e2e.frontend.past import Past
+from e2e.frontend.streaming import StreamingCache
 from e2e.part import Part
 from lm.support.errors import InputError
 
@@ -30,6 +30,6 @@ class Frontend(Part):
         """Its form for a streaming encoder: one of the same output size that has `step`."""
         raise InputError(f"{type(self).__name__} needs a whole utterance, so its encoder cannot stream.")
 
-    def step(self, samples: Tensor, lengths: Tensor, past: Past) -> tuple[Tensor, Tensor]:
+    def step(self, samples: Tensor, lengths: Tensor, past: StreamingCache) -> tuple[Tensor, Tensor]:
         """`forward` for the next samples of a stream: a whole number of hops, unless they are its last."""
         raise NotImplementedError(f"{type(self).__name__} needs a whole utterance")

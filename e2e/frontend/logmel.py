@@ -10,7 +10,7 @@ from torchaudio.functional import melscale_fbanks
 from e2e.frontend.augment import Augmentation
 from e2e.frontend.base import Frontend
 from e2e.frontend.padding import valid_mask
-from e2e.frontend.past import Past
+from e2e.frontend.streaming import StreamingCache
 from lm.support.errors import InputError
 
 _WARPS = torch.linspace(0.7, 1.3, 61)
@@ -110,10 +110,10 @@ class CausalLogMel(LogMel):
     """
 
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        return self.step(samples, lengths, Past())
+        return self.step(samples, lengths, StreamingCache())
 
     @torch.no_grad()
-    def step(self, samples: Tensor, lengths: Tensor, past: Past) -> tuple[Tensor, Tensor]:
+    def step(self, samples: Tensor, lengths: Tensor, past: StreamingCache) -> tuple[Tensor, Tensor]:
         hop, reach = self._drawn_hop(), round(_LEVEL_SECONDS / self.hop_seconds)
         frames = (lengths - 1).clamp(min=0) // hop + 1
         missing = max(samples.shape[1] - 1, 0) // hop * hop + hop - samples.shape[1]

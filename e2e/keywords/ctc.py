@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from e2e.data.text import is_spaceless
-from e2e.data.vocabulary import Vocabulary
+from e2e.text.normalizer import is_spaceless
+from e2e.text.vocabulary import Vocabulary
 from lm.support.jit import kernel
 
 _BLANK = -1  # the column for whichever token that writes nothing is cheapest

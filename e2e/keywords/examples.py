@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from e2e.audio.reading import Clip, read_audio
 from e2e.baselines.dtw.config import DtwConfig
 from e2e.baselines.dtw.costs import local_costs
 from e2e.baselines.dtw.recognizer import DtwRecognizer, Matched
-from e2e.data.audio import Clip, read_audio
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.hypothesis import Word
 from e2e.keywords.phrases import logistic
-from e2e.transcription.filters import running_min
+from e2e.vad.filters import running_min
 from lm.support.errors import InputError
 
 LONGEST_SECONDS = 10.0

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 from rapidfuzz.distance import Levenshtein
 
-from e2e.data.text import is_spaceless
 from e2e.hypothesis import Hypothesis, Word
 from e2e.keywords.ctc import Speller, matches
 from e2e.keywords.phrases import THRESHOLD, Keyword, TextIndex, logistic, overlap
 from e2e.recognizers.base import Recognizer
-from e2e.recognizers.seconded import Hearings
+from e2e.recognizers.combination import PairedEncoding
 from e2e.search.settings import SearchSettings
+from e2e.text.normalizer import is_spaceless
 from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
@@ -108,7 +108,7 @@ class CtcSpotter(NearMissSpotter):
     def matches(
         self, encoded: Any, best: Hypothesis, written: Mapping[Keyword, list[Word]]
     ) -> Iterator[Match]:
-        encoding = encoded.first if isinstance(encoded, Hearings) else encoded
+        encoding = encoded.first if isinstance(encoded, PairedEncoding) else encoded
         costs = self._speller.costs(encoding.outputs["ctc"])
         for keyword, form, spellings in self._spelled:
             for first, end, cost in matches(costs, spellings, _HOPELESS * _letters(form)):

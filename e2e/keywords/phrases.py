@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from math import prod, tanh
 from typing import Any, Protocol
 
-from e2e.data.readings import readings
-from e2e.data.text import Normalizer, is_spaceless
 from e2e.hypothesis import Hypothesis, Word
+from e2e.text.normalizer import Normalizer, is_spaceless
+from e2e.text.verbalization import readings
 from lm.support.errors import InputError
 
 THRESHOLD = 0.5

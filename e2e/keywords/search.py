@@ -6,15 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
+from e2e.audio.recording import Recording, open_recording
 from e2e.hypothesis import Hypothesis, Word
 from e2e.keywords.near_misses import CtcSpotter, SubstitutingSpotter
 from e2e.keywords.phrases import THRESHOLD, Keyword, Spotter, TextIndex, apart
 from e2e.recognizers.base import Recognizer
-from e2e.recognizers.seconded import Seconded
-from e2e.transcription.recording import Recording, open_recording
-from e2e.transcription.segmenter import Segment, Segmenter
+from e2e.recognizers.combination import SystemCombination
 from e2e.transcription.transcriber import as_clips, unheard
 from e2e.transcription.transcript import Passage, stitch
+from e2e.vad.segmenter import AudioChunk, Segmenter
 from lm.support.errors import InputError, some
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class KeywordSearch:
                 passages.append(Passage.place(heard, segment.start, segment.end))
         return apart([*hits, *self._across_cuts(sorted(passages, key=lambda passage: passage.start))])
 
-    def _searched(self, group: list[Segment]) -> Iterator[tuple[Segment, Hypothesis, list[Word]]]:
+    def _searched(self, group: list[AudioChunk]) -> Iterator[tuple[AudioChunk, Hypothesis, list[Word]]]:
         """Each segment with its transcript and its hits. What a model left out is a segment of its own."""
         recognizer = self._recognizer
         while group:
@@ -98,7 +98,9 @@ def _spotter(recognizer: Any, keywords: list[Keyword]) -> Spotter:
         known = set(recognizer.model.words)
         if lost := [k.text for k in keywords if not any(known.issuperset(form.split()) for form in k.forms)]:
             raise InputError(f"The DTW model has no templates for {some(lost)}. Give a spoken --example.")
-    heads = getattr(recognizer.first if isinstance(recognizer, Seconded) else recognizer, "heads", {})
+    heads = getattr(
+        recognizer.first if isinstance(recognizer, SystemCombination) else recognizer, "heads", {}
+    )
     if "ctc" in heads:
         return CtcSpotter(recognizer, keywords, heads["ctc"])
     return SubstitutingSpotter(recognizer, keywords)

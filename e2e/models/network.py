@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from e2e.frontend import kinds, logmel, waveform, whisper  # noqa: F401  (a blueprint needs them defined)
 from e2e.frontend.base import Frontend
-from e2e.frontend.past import Past
+from e2e.frontend.streaming import StreamingCache
 from e2e.models import pretrained  # noqa: F401
 from e2e.models.heads.classifiers import Projection
 from e2e.models.parts import Encoder
@@ -44,7 +44,7 @@ class Network(nn.Module):
         features = features.to(next(self.parameters()).dtype)
         return self.encoder.in_chunks(features, frames, chunk) if chunk else self.encoder(features, frames)
 
-    def step(self, samples: Tensor, past: Past) -> Tensor:
+    def step(self, samples: Tensor, past: StreamingCache) -> Tensor:
         """One stream's next chunk [1, samples] to [1, frames, size]. Only its last may end inside a frame."""
         lengths = torch.full((1,), samples.shape[1], device=samples.device)
         return self.encoder.step(*self.frontend.step(samples, lengths, past), past)

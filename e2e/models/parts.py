@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 from torch import Tensor
 
-from e2e.frontend.past import Past
+from e2e.frontend.streaming import StreamingCache
 from e2e.part import Part
 from e2e.search.attention.stepping import Selection, Stepper
 
@@ -28,16 +28,16 @@ class Encoder(Part):
         """`forward`, with no output frame seeing past the end of its `chunk` of output frames."""
         raise NotImplementedError
 
-    def step(self, features: Tensor, lengths: Tensor, past: Past) -> Tensor:
+    def step(self, features: Tensor, lengths: Tensor, past: StreamingCache) -> Tensor:
         """The next chunk of one stream, as `in_chunks` would give it."""
         raise NotImplementedError
 
 
-class Writer(Part):
+class HeadModule(Part):
     """The layers of any head. Built as ``Writer(memory_size, vocabulary, **init_args)``."""
 
 
-class Decoder(Writer):
+class Decoder(HeadModule):
     """Attends to the encoder's output. Built as ``Decoder(memory_size, vocabulary, **init_args)``."""
 
     @abstractmethod
@@ -52,7 +52,7 @@ class Decoder(Writer):
     def stepper(self, memory: Tensor, valid: Tensor) -> Stepper[Tensor]: ...
 
 
-class FrameClassifier(Writer):
+class FrameClassifier(HeadModule):
     """Labels frames: CTC's tokens, or an HMM's states. Built as ``FrameClassifier(memory_size, labels)``."""
 
     subsampling: int = 1

@@ -10,21 +10,21 @@ from typing import NamedTuple
 import torch
 
 from e2e.data.manifest import read_manifest, write_manifest
-from e2e.data.text import Normalizer
 from e2e.evaluation.report.tables import span
 from e2e.evaluation.results import read_evaluation
+from e2e.families.languages import set_language
+from e2e.families.loading import download
 from e2e.pipeline.budget import Budget, Pace
 from e2e.pipeline.stages import Outcome, Stages, System, best_on_dev, compile_search, time_flag
 from e2e.recipes import find_recipe
-from e2e.recognizers.neural.recognizer import NeuralRecognizer
-from e2e.recognizers.pretrained import download
-from e2e.recognizers.pretrained.languages import set_language
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.runs import locate
+from e2e.text.normalizer import Normalizer
 from e2e.training.adaptation import Adaptation
-from e2e.training.finetuning import open_pretrained
+from e2e.training.encoder_cache import EncoderOutputCache, perturbed_utterances
+from e2e.training.finetuning import load_for_finetuning
 from e2e.training.hardware import tune_process
 from e2e.training.punctuating import punctuated
-from e2e.training.states import StateCache, takes_of
 from lm.support.errors import InputError, some
 from lm.support.hub import is_hub_name, is_pretrained
 
@@ -116,7 +116,7 @@ class AdaptingRun(Stages):
                     f"{self.out / 'model.e2e'}: was not made from {self.start} with these settings. "
                     "Name another folder, or add --overwrite."
                 )
-            start = open_pretrained(self.start, self.language)
+            start = load_for_finetuning(self.start, self.language)
             if is_pretrained(self.start):
                 start.normalizer = self._normalizer
             set_language(start, self.language, self._profile.utterances)
@@ -127,8 +127,8 @@ class AdaptingRun(Stages):
         inputs = [*files, None if files else self.start, self.language, asdict(self._normalizer)]
         self._ledger.stage("pretrained model", inputs, [self._base], work)
 
-    def _on_device(self, model: Path) -> NeuralRecognizer:
-        start = open_pretrained(model)
+    def _on_device(self, model: Path) -> TorchRecognizer:
+        start = load_for_finetuning(model)
         start.settings = start.settings.updated(device=self._device)
         return start
 
@@ -156,8 +156,8 @@ class AdaptingRun(Stages):
         budget = Budget.share_out(self.seconds, time.monotonic() - self.began, ways, pace, profile)
         if budget.test > 0.8 * (tests := len(read_manifest(self._manifest("test")))):
             budget = replace(budget, test=tests)
-        takes = takes_of(profile.utterances, budget.speeds.get("head", []), start.longest_seconds)
-        StateCache(self._cache, _HEAD.bare(start)).check_room(takes)
+        takes = perturbed_utterances(profile.utterances, budget.speeds.get("head", []), start.longest_seconds)
+        EncoderOutputCache(self._cache, _HEAD.bare(start)).check_room(takes)
         turns = ", then ".join(f"{way} at the speeds {speeds}" for way, speeds in budget.speeds.items())
         log.info(
             f"This machine encodes speech at {profile.clip_seconds / pace.adapted:.0f} times real time. "
@@ -170,7 +170,7 @@ class AdaptingRun(Stages):
         budget = self._budget
 
         def work() -> None:
-            longest = open_pretrained(self._base).longest_seconds
+            longest = load_for_finetuning(self._base).longest_seconds
             dev, test = self._shuffled("dev"), self._shuffled("test")
             dev = [each for each in dev if (each.duration or 0) <= min(longest, 40)]
             if not dev:
@@ -190,7 +190,7 @@ class AdaptingRun(Stages):
         """The system that the model makes as it came, and its results. An encoder alone makes none."""
 
         def survey() -> tuple[bool, bool]:
-            start = open_pretrained(self._base)
+            start = load_for_finetuning(self._base)
             try:
                 return bool(start.heads), bool(start.heads and start.resolve(start.settings.updated(lm=lm)))
             except InputError as error:
@@ -247,8 +247,10 @@ class AdaptingRun(Stages):
         self._forget_models()
         if way in ("decoder", "polish", "head"):
             start = self._on_device(model)
-            takes = takes_of(self._profile.utterances, budget.speeds["head"], start.longest_seconds)
-            cache = StateCache(self._cache, _HEAD.bare(start).to(self._device))
+            takes = perturbed_utterances(
+                self._profile.utterances, budget.speeds["head"], start.longest_seconds
+            )
+            cache = EncoderOutputCache(self._cache, _HEAD.bare(start).to(self._device))
             cache.fill(takes)
             if way == "polish":
                 rows = punctuated(start, cache, self._profile.utterances)
@@ -280,7 +282,7 @@ class AdaptingRun(Stages):
     def _tune_adapted(self, model: Path, lm: Path) -> list[System]:
         """A joint model makes two systems. The last is the model's default."""
         dev, seconds, systems = self._part("tuning"), self._budget.tuning_seconds, []
-        heads = self._ledger.stage("heads", [model], [], lambda: len(open_pretrained(model).heads))
+        heads = self._ledger.stage("heads", [model], [], lambda: len(load_for_finetuning(model).heads))
         if heads > 1 and self._normalizer == Normalizer():  # the head alone writes plain text
             head = System("CTC head + LM", model, self.out / "head.yaml", lm)
             systems.append(self._tune("tune the head", head, dev, seconds=seconds / 4, search="ctc"))

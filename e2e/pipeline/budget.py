@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.pipeline.sizing import Profile
-from e2e.recognizers.neural.recognizer import NeuralRecognizer
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.training.adaptation import Adaptation
 from lm.support.errors import InputError
 
@@ -32,7 +32,7 @@ class Pace:
     """To encode it as the adapted model will."""
 
     @classmethod
-    def measure(cls, start: NeuralRecognizer, adaptation: Adaptation, profile: Profile) -> Self:
+    def measure(cls, start: TorchRecognizer, adaptation: Adaptation, profile: Profile) -> Self:
         """`start` is of no more use afterwards."""
         mean = min(profile.clip_seconds, start.longest_seconds)
         typical = sorted(profile.sample, key=lambda each: abs((each.duration or 0) - mean))
@@ -46,7 +46,7 @@ class Pace:
         search = (
             _timed(lambda: start.decode_lists(encoded, start.settings))[0] if is_slow else 0.02 * untouched
         )
-        encoder = NeuralRecognizer(adaptation.bare(start).eval(), {}, start.normalizer)
+        encoder = TorchRecognizer(adaptation.bare(start).eval(), {}, start.normalizer)
         encoder.settings = start.settings
         heard = sum(len(clip.samples) for clip in clips) / start.sample_rate
         adapted = _timed(lambda: encoder.encode(clips))[0] * mean / heard

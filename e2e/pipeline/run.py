@@ -20,7 +20,7 @@ from e2e.evaluation.progress import duration
 from e2e.pipeline.sizing import choose_recipe
 from e2e.pipeline.stages import Outcome, Stages, System, best_on_dev, compile_search, time_flag
 from e2e.recipes import find_recipe
-from e2e.recognizers.neural.base import DEFAULT_CHUNK
+from e2e.recognizers.neural import DEFAULT_CHUNK_SECONDS
 from lm.support.atomic import write_text
 from lm.support.errors import InputError
 
@@ -68,7 +68,9 @@ class Run(Stages):
         ]
         best = best_on_dev(fusions if self.streaming else [*fusions, *baselines])
         live = (
-            [self._evaluate(best._replace(name="live"), test, chunk=DEFAULT_CHUNK)] if self.streaming else []
+            [self._evaluate(best._replace(name="live"), test, chunk=DEFAULT_CHUNK_SECONDS)]
+            if self.streaming
+            else []
         )
         remark = "The baselines do not stream, so they were not candidates." * bool(live and classic)
         return self._conclude(best, [*results, *live, *classic], remark)

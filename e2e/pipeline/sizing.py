@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from e2e.data.audio import audio_info
+from e2e.audio.reading import audio_info
 from e2e.data.manifest import Utterance
-from e2e.data.text import is_spaceless
-from e2e.data.tokenizer import Tokenizer, TokenizerConfig
+from e2e.text.normalizer import is_spaceless
+from e2e.text.tokenizer import Tokenizer, TokenizerConfig
 
 _SAMPLE = 2000  # utterances that stand for the corpus where reading all would be slow
 _SMALL_VOCABULARY = 300

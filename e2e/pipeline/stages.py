@@ -17,7 +17,6 @@ from e2e.data.importers.corpus import SPLITS
 from e2e.data.manifest import Utterance, read_manifest
 from e2e.data.prepare import prepare, source_fingerprint
 from e2e.data.sentences import read_sentences
-from e2e.data.text import Normalizer
 from e2e.data.workspace import exclusive
 from e2e.data.yamlfile import read_yaml
 from e2e.evaluation.encodings import Encodings
@@ -26,15 +25,16 @@ from e2e.evaluation.report.comparison import compare
 from e2e.evaluation.report.standings import Standings
 from e2e.evaluation.tuning.trials import Record, Trial, read_record, trials_path
 from e2e.evaluation.tuning.tuner import tune
-from e2e.pipeline.ledger import Ledger
 from e2e.pipeline.sizing import Profile
+from e2e.pipeline.stage_cache import StageCache
 from e2e.pipeline.texts import Texts
 from e2e.recipes import find_recipe, flattened
 from e2e.recognizers.base import Recognizer
-from e2e.recognizers.loading import load_recognizer, set_up
+from e2e.recognizers.loading import load_recognizer
 from e2e.recognizers.runs import note_best
 from e2e.search import CtcBeamSearch
 from e2e.search.settings import SearchSettings
+from e2e.text.normalizer import Normalizer
 from e2e.training.hardware import release_memory
 from lm.support.errors import InputError
 
@@ -89,7 +89,7 @@ class Stages(ABC):
     began: float = field(default_factory=time.monotonic)
     """When the command did."""
     _opened: dict[Path, Recognizer] = field(default_factory=dict, init=False)
-    _encoded: dict[tuple[Recognizer, Path], Encodings] = field(default_factory=dict, init=False)
+    _encoded: dict[tuple[Any, ...], Encodings] = field(default_factory=dict, init=False)
 
     def execute(self) -> Outcome:
         fingerprint = self._check_inputs()
@@ -114,8 +114,8 @@ class Stages(ABC):
         return source_fingerprint(self.source, ignore=self.out)
 
     @cached_property
-    def _ledger(self) -> Ledger:
-        return Ledger(self.out / "stages.json", lambda: self._left)
+    def _ledger(self) -> StageCache:
+        return StageCache(self.out / "stages.json", lambda: self._left)
 
     @property
     def _left(self) -> float:
@@ -209,12 +209,13 @@ class Stages(ABC):
         if model not in self._opened:
             self._opened[model] = load_recognizer(model)
         stored = SearchSettings.load(config) if config else SearchSettings(language=self.language)
-        return set_up(self._opened[model], stored.updated(**settings))
+        return self._opened[model].with_settings(stored.updated(**settings))
 
-    def _encodings(self, recognizer: Recognizer, manifest: Path) -> Encodings:
-        if (recognizer, manifest) not in self._encoded:
-            self._encoded = {(recognizer, manifest): Encodings(manifest, recognizer)}
-        return self._encoded[recognizer, manifest]
+    def _encodings(self, model: Path, recognizer: Recognizer, manifest: Path) -> Encodings:
+        key = model, manifest, recognizer.settings.second, recognizer.settings.chunk
+        if key not in self._encoded:
+            self._encoded = {key: Encodings(manifest, recognizer)}
+        return self._encoded[key]
 
     def _forget_models(self) -> None:
         self._opened, self._encoded = {}, {}
@@ -240,7 +241,7 @@ class Stages(ABC):
             recognizer = self._open(model, start, lm=lm, **settings)
             if beam := (beams or {}).get(recognizer.resolve(recognizer.settings).search):
                 recognizer.settings = recognizer.settings.updated(beam=beam)
-            data, fixed = self._encodings(recognizer, dev), () if start else None
+            data, fixed = self._encodings(model, recognizer, dev), () if start else None
             tuning = tune(recognizer, data, config, trials, seconds=max(0, seconds), fixed=fixed)
             log.info(tuning)
             return tuning.rate
@@ -254,7 +255,7 @@ class Stages(ABC):
 
         def work() -> None:
             recognizer = self._open(model, config, **settings)
-            evaluate(recognizer, self._encodings(recognizer, test), out, name, model, config)
+            evaluate(recognizer, self._encodings(model, recognizer, test), out, name, model, config)
 
         outputs = [out / "result.json", out / "hyp.jsonl"]
         self._ledger.stage(f"evaluate {name}", [model, test, config, lm], outputs, work)

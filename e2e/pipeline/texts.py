@@ -7,9 +7,9 @@ from itertools import chain, islice
 from pathlib import Path
 
 from e2e.data.sentences import read_sentences
-from e2e.data.text import Normalizer
-from e2e.data.tokenizer import Tokenizer
 from e2e.recognizers.loading import load_normalizer, load_tokenizer
+from e2e.text.normalizer import Normalizer
+from e2e.text.tokenizer import Tokenizer
 from lm.model import WORDS, Units
 from lm.ngram.model import NgramModel
 

@@ -6,32 +6,25 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from e2e.data.audio import Clip
-from e2e.data.text import Normalizer
+from e2e.audio.reading import Clip
+from e2e.decoding.alignment_map import AlignmentMap
 from e2e.hypothesis import Hypothesis
+from e2e.recognizers.streaming import StreamingModel
 from e2e.search.settings import SearchSettings
-from e2e.transcription.listeners import Listener, PauseListener
-from e2e.transcription.recording import open_recording
-from e2e.transcription.stream import Stream
-from e2e.transcription.transcriber import transcribe_one
+from e2e.text.normalizer import Normalizer
 from lm.support.container import Container
+
+if TYPE_CHECKING:
+    from e2e.transcription.endpointing import StreamDecoder
+    from e2e.transcription.stream import Stream
 
 FORMAT, VERSION = "e2e-model", 2
 Encoded = TypeVar("Encoded")
-
-
-@dataclass(frozen=True)
-class AlignmentMap:
-    """For pictures: `weights` [labels, frames] in 0..1 says which frames each label (a row) took."""
-
-    name: str
-    weights: np.ndarray
-    labels: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -121,17 +114,39 @@ class Recognizer(ABC, Generic[Encoded]):
 
     def transcribe(self, audio: str | Path | ArrayLike, sample_rate: int | None = None) -> Hypothesis:
         """The words in a file, or in samples (NumPy or torch) at `sample_rate`, of any length."""
+        from e2e.audio.recording import open_recording
+        from e2e.transcription.transcriber import transcribe_one
+
         return transcribe_one(self, open_recording(audio, sample_rate)).hypothesis
 
-    def stream(self, sample_rate: int | None = None, settings: SearchSettings | None = None) -> Stream:
+    def stream(self, sample_rate: int | None = None, settings: SearchSettings | None = None) -> "Stream":
         """Live recognition of samples at `sample_rate`, by default the model's. Several may be open."""
-        own = copy(self)
-        own.settings = settings or self.settings
-        own.resolve(own.settings)
+        from e2e.transcription.stream import Stream
+
+        own = self.with_settings(settings or self.settings)
         return Stream(own.listener, self.sample_rate if sample_rate is None else sample_rate)
 
-    def listener(self) -> Listener:
-        return PauseListener(self)
+    def listener(self) -> "StreamDecoder":
+        from e2e.transcription.endpointing import stream_decoder
+
+        return stream_decoder(self)
+
+    def streaming_model(self) -> StreamingModel | None:
+        """Return a fresh decoder for one stream, or None if this recogniser needs whole utterances."""
+        return None
+
+    def with_settings(self, settings: SearchSettings) -> "Recognizer":
+        """Return this recogniser with other settings. The two share their weights and their opened LMs.
+
+        If the settings name a second model, the result is a system combination of the two. Raises
+        InputError if the model cannot honour the settings.
+        """
+        from e2e.recognizers.combination import combined
+
+        own = copy(self)
+        own.settings = settings.updated(second=None, second_weight=None)
+        own.resolve(own.settings)
+        return combined(own, settings)
 
     def save(self, path: str | Path) -> None:
         config, arrays = self.state()

@@ -5,22 +5,21 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from e2e.data.text import Normalizer, is_spaceless
-from e2e.data.tokenizer import Tokenizer
 from e2e.recognizers.base import FORMAT, VERSION, Recognizer
 from e2e.recognizers.runs import locate
-from e2e.recognizers.seconded import Seconded
 from e2e.search.settings import SearchSettings
+from e2e.text.normalizer import Normalizer, is_spaceless
+from e2e.text.tokenizer import Tokenizer
 from lm.support import container
 from lm.support.errors import InputError
 from lm.support.hub import is_pretrained
 
 # Imported on demand, so that the classic recognisers start without torch.
 _KINDS = {
-    "neural": ("e2e.recognizers.neural.recognizer", "NeuralRecognizer"),
+    "neural": ("e2e.recognizers.backends.torch.recognizer", "TorchRecognizer"),
     "dtw": ("e2e.baselines.dtw.recognizer", "DtwRecognizer"),
     "hmm": ("e2e.baselines.hmm.recognizer", "HmmRecognizer"),
-    "exported": ("e2e.recognizers.exported.recognizer", "ExportedRecognizer"),
+    "exported": ("e2e.recognizers.backends.onnx.recognizer", "OnnxRecognizer"),
 }
 EXPORT_FORMAT, EXPORT_VERSION = "e2e-export", 1
 _LM_PIECES = 1000
@@ -35,23 +34,12 @@ def load_recognizer(name: str | Path, config: str | Path | None = None, **overri
             f"{name}: is an encoder with no head, so it writes no text. Teach it with your recordings: "
             f"e2e run FOLDER --from {name} --out RUN"
         )
-    return set_up(recognizer, settings)
-
-
-def set_up(recognizer: Recognizer, settings: SearchSettings) -> Recognizer:
-    """It, or it with the second model that the settings name."""
-    if settings.second:
-        recognizer = Seconded(recognizer, load_recognizer(settings.second, second=None, second_weight=None))
-    elif settings.second_weight is not None:
-        raise InputError("--second-weight is the weight of a model that --second names.")
-    recognizer.resolve(settings)
-    recognizer.settings = settings
-    return recognizer
+    return recognizer.with_settings(settings)
 
 
 def open_model(model: str | Path, language: str | None = None) -> Recognizer:
     if is_pretrained(model):
-        return import_module("e2e.recognizers.pretrained").open_pretrained(model, language)
+        return import_module("e2e.families.loading").open_pretrained(model, language)
     stored = _read(model)
     header = stored.header
     if str(header.get("kind")) not in _KINDS:

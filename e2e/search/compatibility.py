@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from e2e.data.text import is_spaceless
 from e2e.search.labels import Labels
 from e2e.search.notations import is_special, spell
+from e2e.text.normalizer import is_spaceless
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError, some

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
 
-from e2e.data.text import is_spaceless
+from e2e.text.normalizer import is_spaceless
 
 Notation = Callable[[str], str]
 """Gives the text of a label that is not special."""

@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 
 from e2e.data.yamlfile import read_yaml
+from e2e.runtime import PRECISIONS, Runtime
 from lm.support.atomic import write_text
 from lm.support.errors import InputError, nearest
 from lm.support.hub import is_hub_name
@@ -58,6 +59,7 @@ class SearchSettings:
     chunk: float | None = _setting(None, float, "seconds that a stream waits for at a time", (0.01, 10))
     second: str | None = _setting(None, Path, "another MODEL, whose words are weighed where the two differ")
     second_weight: float | None = _setting(None, float, "its share of the acoustic score", (0, 1))
+    precision: str = _setting("auto", str, "the numeric precision that networks run in", PRECISIONS)
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -65,6 +67,14 @@ class SearchSettings:
             if value is not None or setting.default is not None:
                 kind, allowed = setting.metadata["kind"], setting.metadata["allowed"]
                 object.__setattr__(self, setting.name, _checked(setting.name, value, kind, allowed))
+
+    @property
+    def runtime(self) -> Runtime:
+        """The settings that say where and how the network runs, and not what the search looks for."""
+        return Runtime(self.device, self.precision, self.threads, self.batch_size)
+
+    def with_runtime(self, runtime: Runtime) -> "SearchSettings":
+        return self.updated(**asdict(runtime))
 
     def updated(self, **changes: Any) -> "SearchSettings":
         known = [setting.name for setting in fields(self)]
@@ -124,6 +134,7 @@ class SearchSettings:
         out: it belongs to this machine."""
         content: dict[str, Any] = {"version": VERSION} | self.changed()
         content.pop("device", None)
+        content.pop("precision", None)
         for name in _FILES & content.keys():
             content[name] = _portable(content[name], Path(path).resolve().parent)
         write_text(path, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))

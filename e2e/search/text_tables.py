@@ -6,12 +6,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from e2e.data.text import is_spaceless
 from e2e.search.compatibility import Counted, case_folding, counted_units, known_words, unit_ids
 from e2e.search.hotwords import build_hotwords
 from e2e.search.labels import Labels, Spellings, utf8
 from e2e.search.lexicon import FIRST_LETTER, build_lexicon
 from e2e.search.text_score import Text
+from e2e.text.normalizer import is_spaceless
 from lm.ngram.model import NgramModel
 from lm.ngram.table import IMPOSSIBLE, Table
 from lm.support.errors import InputError, some

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from e2e.data.audio import Clip
+from e2e.audio.reading import Clip
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SearchSettings

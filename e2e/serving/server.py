@@ -11,7 +11,7 @@ import threading
 
 import uvicorn
 
-from e2e.data.audio import check_rate
+from e2e.audio.reading import check_rate
 from e2e.recognizers.base import Recognizer
 from e2e.serving.access import Access
 from e2e.serving.app import create_app

@@ -13,14 +13,14 @@ from pathlib import Path
 from starlette.datastructures import UploadFile
 from starlette.requests import ClientDisconnect, Request
 
-from e2e.data.audio import Clip, stream_audio
-from e2e.data.audio_decoders import open_decoder
+from e2e.audio.decoders import open_decoder
+from e2e.audio.reading import Clip, stream_audio
+from e2e.audio.recording import open_recording
 from e2e.hypothesis import Hypothesis
 from e2e.search.settings import SearchSettings
 from e2e.serving.engine import Engine
 from e2e.serving.errors import Refusal
 from e2e.serving.limits import Limits, Quota
-from e2e.transcription.recording import open_recording
 from e2e.transcription.transcriber import transcribe_one
 from e2e.transcription.transcript import Transcript
 from lm.support.errors import InputError

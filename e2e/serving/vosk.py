@@ -16,7 +16,7 @@ from typing import Any, Self
 from starlette import status
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from e2e.data.audio import check_rate
+from e2e.audio.reading import check_rate
 from e2e.serving.engine import Engine
 from e2e.serving.errors import Refusal, describe
 from e2e.serving.limits import Limits
@@ -83,7 +83,7 @@ class Listener:
         self._settings = await self._engine.settings(config.language, config.phrase_list)
         self._config = config
 
-    async def hear(self, data: bytes) -> Reply:
+    async def accept_waveform(self, data: bytes) -> Reply:
         samples, results = self._pcm.samples(data), list[Result]()
         rate = self._pcm.rate or self._config.sample_rate
         for first in range(0, len(samples), rate):  # a second at a time, so that others get their turns
@@ -153,7 +153,7 @@ class Streams:
         """Returns the code to close with."""
         while (message := await self._receive(socket)) is not None:
             if isinstance(message, bytes):
-                await _send(socket, await listener.hear(message))
+                await _send(socket, await listener.accept_waveform(message))
             elif "config" in message:
                 await listener.configure(message["config"])
             elif "reset" in message:

@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import nn
 
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance
-from e2e.data.text import Normalizer
-from e2e.data.vocabulary import Characters
 from e2e.frontend.whisper import WhisperMel
 from e2e.models.heads.classifiers import Projection, Stack
 from e2e.models.network import Network
 from e2e.models.pretrained.taps import TappedEncoder
 from e2e.models.pretrained.whisper import WhisperDecoder
-from e2e.recognizers.neural.recognizer import NeuralRecognizer
-from e2e.training.finetuning import respelled
-from e2e.training.inheritance import add_lora
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
+from e2e.text.normalizer import Normalizer
+from e2e.text.vocabulary import Characters
+from e2e.training.finetune_state import add_lora
+from e2e.training.finetuning import resize_vocabulary
 from lm.support.errors import InputError
 
 _RATE, _LORA_RATE, _WIDTH = 1e-4, 1e-3, 512  # wider models take lower rates
@@ -62,7 +62,7 @@ class Adaptation:
                 "blocks and rank are at least 1, tail and lr at least 0, and keep from 0 to below 1."
             )
 
-    def resolved(self, start: NeuralRecognizer) -> "Adaptation":
+    def resolved(self, start: TorchRecognizer) -> "Adaptation":
         way, has_decoder = self.way, "decoder" in start.network.heads
         if way == "auto":
             way = "all" if not start.origin else "decoder" if has_decoder else "head"
@@ -77,7 +77,7 @@ class Adaptation:
     def freezes_encoder(self) -> bool:
         return self.way in ("head", "decoder")
 
-    def bare(self, start: NeuralRecognizer) -> Network:
+    def bare(self, start: TorchRecognizer) -> Network:
         """The frontend and the encoder, as they are to be. The encoder is the start's own."""
         frontend, encoder = start.network.frontend, start.network.encoder
         if isinstance(frontend, WhisperMel) and frontend.tail is None:
@@ -88,9 +88,7 @@ class Adaptation:
             encoder.amend(taps=sorted({round(share * depth) for share in _TAPS} - {0, depth}))
         return Network(frontend, encoder)
 
-    def rebuilt(
-        self, start: NeuralRecognizer, utterances: Sequence[Utterance], ctc: bool
-    ) -> NeuralRecognizer:
+    def rebuilt(self, start: TorchRecognizer, utterances: Sequence[Utterance], ctc: bool) -> TorchRecognizer:
         """With heads that can write the `utterances`. Without `ctc`, a model with a decoder gains no head."""
         bare, heads, vocabularies = self.bare(start), start.network.heads, dict(start.vocabularies)
         if self.way == "head" and bare.frontend.blueprint() != start.network.frontend.blueprint():
@@ -103,14 +101,18 @@ class Adaptation:
         letters = "".join(sorted(set().union(*texts) - {" "}))
         if layers and isinstance(known, Characters):
             vocabularies["ctc"] = wider = known.with_letters(letters)
-            layers = respelled(layers, known.with_letters(""), wider) if len(wider) > len(known) else layers
+            layers = (
+                resize_vocabulary(layers, known.with_letters(""), wider)
+                if len(wider) > len(known)
+                else layers
+            )
         elif self.way == "head" or not layers:
             layers, vocabularies["ctc"] = None, Characters.of(["", " ", *letters], blank=0)
         is_wanted = self.way == "head" or (not layers and (ctc or not heads))
         if is_wanted and isinstance(layers, Projection | None):
             layers = _new_stack(bare, len(vocabularies["ctc"]), layers, utterances, texts)
         network = Network(bare.frontend, bare.encoder, ctc=layers, **heads)
-        return NeuralRecognizer(network, vocabularies, start.normalizer, start.origin)
+        return TorchRecognizer(network, vocabularies, start.normalizer, start.origin)
 
     def unfreeze(self, network: Network) -> None:
         """Let the layers of this way learn, and no others."""

@@ -5,35 +5,35 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from e2e.data.tokenizer import Tokenizer
-from e2e.data.vocabulary import Vocabulary
 from e2e.models.network import Network
 from e2e.part import Part
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.loading import open_model
-from e2e.recognizers.neural.recognizer import NeuralRecognizer
 from e2e.recognizers.runs import locate
+from e2e.text.tokenizer import Tokenizer
+from e2e.text.vocabulary import Vocabulary
 from lm.support.errors import InputError, nearest
 
 
-def open_pretrained(path: str | Path, language: str | None = None) -> NeuralRecognizer:
+def load_for_finetuning(path: str | Path, language: str | None = None) -> TorchRecognizer:
     """It may be an encoder with no head."""
     recognizer = open_model(locate(path)[0], language)
-    if not isinstance(recognizer, NeuralRecognizer):
+    if not isinstance(recognizer, TorchRecognizer):
         raise InputError(f"{path}: is a {recognizer.kind} model, and only neural ones can be fine-tuned.")
     return recognizer
 
 
-def with_new_tokenizer(start: NeuralRecognizer, tokenizer: Tokenizer) -> NeuralRecognizer:
+def with_new_tokenizer(start: TorchRecognizer, tokenizer: Tokenizer) -> TorchRecognizer:
     """The same network for other pieces. Those that both tokenizers have keep what was learnt of them."""
     heads = {
-        name: respelled(head, start.vocabularies[name], tokenizer)
+        name: resize_vocabulary(head, start.vocabularies[name], tokenizer)
         for name, head in start.network.heads.items()
     }
     network = Network(start.network.frontend, start.network.encoder, **heads)
-    return NeuralRecognizer(network, tokenizer, start.normalizer, start.origin)
+    return TorchRecognizer(network, tokenizer, start.normalizer, start.origin)
 
 
-def respelled(head: Part, old: Vocabulary, new: Vocabulary) -> Part:
+def resize_vocabulary(head: Part, old: Vocabulary, new: Vocabulary) -> Part:
     old_ids = {piece: token for token, piece in enumerate(old.pieces)}
     shared = [token for token, piece in enumerate(new.pieces) if piece in old_ids]
     before = [old_ids[new.pieces[token]] for token in shared]

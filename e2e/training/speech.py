@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from e2e.data.manifest import Utterance
-from e2e.data.text import Normalizer
-from e2e.data.tokenizer import Tokenizer, TokenizerConfig
+from e2e.decoding.base import LossInputs
+from e2e.families.languages import set_language
 from e2e.frontend.augment import Augmentation
 from e2e.frontend.base import Frontend
 from e2e.frontend.kinds import FRONTENDS
@@ -24,20 +24,20 @@ from e2e.models import Conformer, Encoder
 from e2e.models.heads.classifiers import Projection, Stack
 from e2e.models.network import FRAME_HEAD, Network
 from e2e.models.objective import Objective
-from e2e.models.parts import FrameClassifier, Writer
-from e2e.recognizers.neural.heads.base import Lesson
-from e2e.recognizers.neural.recognizer import NeuralRecognizer
-from e2e.recognizers.pretrained.languages import set_language
-from e2e.search.prior import Prior
+from e2e.models.parts import FrameClassifier, HeadModule
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
+from e2e.search.internal_lm import InternalLm
 from e2e.search.settings import SearchSettings
+from e2e.text.normalizer import Normalizer
+from e2e.text.tokenizer import Tokenizer, TokenizerConfig
 from e2e.training.adaptation import Adaptation
-from e2e.training.finetuning import freeze, open_pretrained, with_new_tokenizer
-from e2e.training.inheritance import Inheritance
+from e2e.training.finetune_state import FinetuneState
+from e2e.training.finetuning import freeze, load_for_finetuning, with_new_tokenizer
+from e2e.training.noise_reverb import NoiseReverbAugment
 from e2e.training.optimization import Optimization
 from e2e.training.recutting import recut
 from e2e.training.speech_checkpoints import as_described, describe
 from e2e.training.speech_data import SpeechBatch
-from e2e.training.surrounding import Surrounding
 from e2e.training.teacher import STATE, frame_losses
 from e2e.training.trainable import Trainable
 from lm.support.errors import InputError, some
@@ -49,13 +49,13 @@ log = logging.getLogger(__name__)
 class SpeechModel(Trainable):
     product = "model.e2e"
     network: Network
-    learner: NeuralRecognizer
+    learner: TorchRecognizer
     """The network with its vocabularies, and every head that is trained."""
 
     def __init__(
         self,
         encoder: Callable[[int], Encoder] = Conformer,
-        decoder: Callable[[int, int], Writer] | None = None,
+        decoder: Callable[[int, int], HeadModule] | None = None,
         normalizer: Normalizer = Normalizer(),
         tokenizer: TokenizerConfig = TokenizerConfig(),
         frontend: FrontendConfig = FrontendConfig(),
@@ -88,7 +88,7 @@ class SpeechModel(Trainable):
         self.augmentation, self.objective = augmentation, objective
         self.init_from, self.new_tokenizer, self.frozen = init_from, new_tokenizer, freeze or []
         self.adaptation = adaptation
-        self.inheritance: Inheritance | None = None
+        self.inheritance: FinetuneState | None = None
         self.too_short: set[str] = set()
         self._reported = 0
 
@@ -98,12 +98,12 @@ class SpeechModel(Trainable):
         return bool(self.inheritance) and not _learns(self.network.encoder)
 
     @property
-    def recognizer(self) -> NeuralRecognizer:
+    def recognizer(self) -> TorchRecognizer:
         """The same layers, without the heads that only help to train them."""
         learner = self.learner
         spared = ["ctc"] * (not self.objective.keep_ctc and len(learner.heads) > 1)
         network = self.network.without(FRAME_HEAD, *spared)
-        return NeuralRecognizer(network, learner.vocabularies, self.normalizer, learner.origin)
+        return TorchRecognizer(network, learner.vocabularies, self.normalizer, learner.origin)
 
     def setup(self, stage: str) -> None:
         if hasattr(self, "network"):
@@ -122,14 +122,14 @@ class SpeechModel(Trainable):
             self.network.add_module(FRAME_HEAD, Projection(self.network.encoder.output_size, teacher.size))
         elif self.augmentation.recut:
             log.info("Without data.hmm to find the words, no utterance is cut and joined anew.")
-        self.surrounding = Surrounding(self.augmentation, self.network.frontend.sample_rate)
+        self.surrounding = NoiseReverbAugment(self.augmentation, self.network.frontend.sample_rate)
         if self.surrounding and self.reads_states:
             raise InputError(
                 "A frozen encoder hears each clip only once, so it cannot get new noise or rooms. "
                 "Use --model.adaptation.way lora, top or all."
             )
 
-    def _from_scratch(self) -> NeuralRecognizer:
+    def _from_scratch(self) -> TorchRecognizer:
         frontend = self.make_frontend(self.frontend_config)
         tokenizer, encoder = self._train_tokenizer(), self.make_encoder(frontend.output_size)
         sizes = encoder.output_size, len(tokenizer)
@@ -137,12 +137,12 @@ class SpeechModel(Trainable):
         is_helped = self.objective.ctc_weight > 0 and not isinstance(decoder, FrameClassifier)
         ctc = Projection(*sizes) if decoder is None or is_helped else None
         frontend = frontend.causal() if encoder.streams else frontend
-        return NeuralRecognizer(
+        return TorchRecognizer(
             Network(frontend, encoder, ctc=ctc, decoder=decoder), tokenizer, self.normalizer
         )
 
     def _start_from(self, name: str, stage: str) -> None:
-        start = open_pretrained(name, self.adaptation.language)
+        start = load_for_finetuning(name, self.adaptation.language)
         self.normalizer = start.normalizer = self.normalizer if is_pretrained(name) else start.normalizer
         adaptation, pretrained = self.adaptation.resolved(start), list(start.network.parameters())
         if self.new_tokenizer and not start.origin:
@@ -160,11 +160,11 @@ class SpeechModel(Trainable):
             name = f"{start.origin.name}@{start.origin.revision}"
         else:
             name = str(Path(name).resolve())
-        self.inheritance = Inheritance.of(
+        self.inheritance = FinetuneState.of(
             self.network, name, adaptation.language, pretrained, adaptation.lr or 0.0
         )
 
-    def _adopt(self, learner: NeuralRecognizer) -> None:
+    def _adopt(self, learner: TorchRecognizer) -> None:
         self.learner, self.network, self.normalizer = learner, learner.network.train(), learner.normalizer
         for part in self.network.children():
             if isinstance(part, Frontend | Stack):
@@ -214,7 +214,7 @@ class SpeechModel(Trainable):
         recognizer = self.recognizer
         recognizer.clip_seconds = fmean(row.duration or 0 for row in self._training_set)
         if any(head.subtracts_prior for head in recognizer.heads.values()):
-            recognizer.prior = Prior.of(
+            recognizer.prior = InternalLm.of(
                 map(recognizer.tokenizer.encode, self._transcripts()), len(recognizer.tokenizer)
             )
         recognizer.save(path)
@@ -225,7 +225,7 @@ class SpeechModel(Trainable):
     def rebuild(self, blueprint: dict[str, Any]) -> None:
         learner, self.inheritance = as_described(blueprint), None
         if inherited := blueprint.get("inheritance"):
-            self.inheritance = Inheritance(**inherited)
+            self.inheritance = FinetuneState(**inherited)
             if self.init_from and Path(self.init_from).exists():  # it may have moved
                 self.inheritance = replace(self.inheritance, start=self.init_from)
             self.inheritance.restore(learner.network)
@@ -257,7 +257,7 @@ class SpeechModel(Trainable):
             texts = map(Normalizer(False, False) if is_written else self.normalizer, batch.texts)
             padded = pad([torch.tensor(head.vocabulary.encode(text), dtype=torch.long) for text in texts])
             tokens, counts = (tensor.to(self.device) for tensor in padded)
-            lesson = Lesson(memory, frames, tokens, counts, self.progress, self.learner.language)
+            lesson = LossInputs(memory, frames, tokens, counts, self.progress, self.learner.language)
             own, fits = head.losses(lesson, self.objective)
             self.too_short.update(name for name, fit in zip(batch.ids, fits.tolist(), strict=True) if not fit)
             losses = losses + self.objective.share(role, len(heads)) * own

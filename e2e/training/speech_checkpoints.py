@@ -5,15 +5,15 @@ from typing import Any
 
 import torch
 
-from e2e.data.text import Normalizer
-from e2e.data.tokenizer import Tokenizer
-from e2e.data.vocabulary import Vocabulary
 from e2e.models.network import FRAME_HEAD, Network
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.base import Origin
-from e2e.recognizers.neural.recognizer import NeuralRecognizer
+from e2e.text.normalizer import Normalizer
+from e2e.text.tokenizer import Tokenizer
+from e2e.text.vocabulary import Vocabulary
 
 
-def describe(recognizer: NeuralRecognizer) -> dict[str, Any]:
+def describe(recognizer: TorchRecognizer) -> dict[str, Any]:
     return {
         "network": recognizer.network.blueprint(),
         "vocabularies": {
@@ -25,7 +25,7 @@ def describe(recognizer: NeuralRecognizer) -> dict[str, Any]:
     }
 
 
-def as_described(description: dict[str, Any]) -> NeuralRecognizer:
+def as_described(description: dict[str, Any]) -> TorchRecognizer:
     """With fresh weights."""
     network, origin = Network.from_blueprint(description["network"]), description.get("origin")
     stored = description.get("vocabularies")
@@ -35,6 +35,6 @@ def as_described(description: dict[str, Any]) -> NeuralRecognizer:
         kind: Vocabulary.restore(kind, proto.cpu().numpy().tobytes()) for kind, proto in stored.values()
     }
     vocabularies = {name: by_kind[kind] for name, (kind, _) in stored.items()}
-    return NeuralRecognizer(
+    return TorchRecognizer(
         network, vocabularies, Normalizer(**description["normalizer"]), origin and Origin(**origin)
     )

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from e2e.data.audio import audio_info
+from e2e.audio.reading import audio_info
 from e2e.data.batching import Plan
 from e2e.data.cache import AudioCache
 from e2e.data.manifest import Utterance, iter_manifest
 from e2e.frontend.padding import pad
 from e2e.training.data import PlannedData
-from e2e.training.states import StateCache, Take, takes_of
+from e2e.training.encoder_cache import EncoderOutputCache, PerturbedUtterance, perturbed_utterances
 from e2e.training.teacher import Teacher, own_hmm
 from lm.support.errors import InputError, some
 
@@ -37,10 +37,13 @@ class SpeechBatch(NamedTuple):
 
 class _Batches(Dataset[SpeechBatch]):
     def __init__(
-        self, takes: Sequence[Take], cache: AudioCache | StateCache, teacher: Teacher | None
+        self,
+        takes: Sequence[PerturbedUtterance],
+        cache: AudioCache | EncoderOutputCache,
+        teacher: Teacher | None,
     ) -> None:
         self.takes, self.cache, self.teacher = takes, cache, teacher
-        self._is_cached = np.full(len(takes), isinstance(cache, StateCache))
+        self._is_cached = np.full(len(takes), isinstance(cache, EncoderOutputCache))
 
     def _fill_caches(self, items: list[int]) -> None:
         """On all cores, since decoding and aligning a batch takes longer than learning from it."""
@@ -62,13 +65,15 @@ class _Batches(Dataset[SpeechBatch]):
         self._fill_caches([item for row in plan for item in row])
         rows, cache, teacher = [[self.takes[item] for item in row] for row in plan], self.cache, self.teacher
 
-        def joined(read: Callable[[Take], np.ndarray]) -> tuple[Tensor, Tensor]:
+        def joined(read: Callable[[PerturbedUtterance], np.ndarray]) -> tuple[Tensor, Tensor]:
             return pad([np.concatenate([read(part) for part in row]) for row in rows])
 
         return SpeechBatch(
             ["+".join(part.utterance.id for part in row) for row in rows],
             [" ".join(part.utterance.text for part in row) for row in rows],
-            *joined(cache.states if isinstance(cache, StateCache) else lambda take: cache.samples(*take)),
+            *joined(
+                cache.states if isinstance(cache, EncoderOutputCache) else lambda take: cache.samples(*take)
+            ),
             torch.tensor([sum(part.seconds for part in row) for row in rows]),
             joined(lambda take: teacher.states(take.utterance)) if teacher else None,
         )
@@ -133,18 +138,20 @@ class SpeechData(PlannedData):
         module: Any = self.trainer.lightning_module
         frontend, is_training = module.network.frontend, split == "train"
         utterances = self.utterances(split)
-        takes = takes_of(utterances, self.speeds if is_training else [1.0], frontend.longest_seconds)
+        takes = perturbed_utterances(
+            utterances, self.speeds if is_training else [1.0], frontend.longest_seconds
+        )
         if unheard := {each.id for each in utterances} - {take.utterance.id for take in takes}:
             cause = f"{len(unheard)} {split} utterances of over {frontend.longest_seconds:g} s"
             cause += f" ({some(sorted(unheard))})"
             if not takes:
                 raise InputError(f"The model cannot hear any of the {cause}. Cut them with e2e align.")
             log.warning(f"Leaving out {cause}, which the model cannot hear at once. Cut them with e2e align.")
-        cache: AudioCache | StateCache = AudioCache(
+        cache: AudioCache | EncoderOutputCache = AudioCache(
             self._cache_folder, frontend.sample_rate, frontend.hears_gain
         )
         if module.reads_states:
-            cache = StateCache(self._cache_folder, module.network)
+            cache = EncoderOutputCache(self._cache_folder, module.network)
             cache.fill(takes, slice(self.trainer.local_rank, None, self.trainer.num_devices))
             self.trainer.strategy.barrier()
         batches = _Batches(takes, cache, self.teacher if is_training else None)

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from e2e.audio.reading import Clip
 from e2e.baselines.hmm import HmmConfig, train_hmm
 from e2e.baselines.hmm.gmm import moments
 from e2e.baselines.hmm.recognizer import HmmRecognizer
 from e2e.baselines.hmm.training import BEAM
 from e2e.baselines.hmm.trellis import viterbi
-from e2e.data.audio import Clip
 from e2e.data.cache import AudioCache, cached_array
 from e2e.data.manifest import Utterance, read_manifest
 from e2e.data.workspace import content_digest

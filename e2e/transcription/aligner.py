@@ -16,15 +16,15 @@ from typing import Any, Protocol
 import numpy as np
 from rapidfuzz.distance import Indel
 
-from e2e.data.audio import Clip
-from e2e.data.readings import readings
-from e2e.data.text import Normalizer
+from e2e.audio.reading import Clip
+from e2e.audio.recording import Recording
 from e2e.hypothesis import Hypothesis, Word
+from e2e.text.normalizer import Normalizer
+from e2e.text.verbalization import readings
 from e2e.transcription.matching import match_letters
-from e2e.transcription.recording import Recording
-from e2e.transcription.segmenter import Segment, Tape
 from e2e.transcription.transcriber import ClipRecognizer, as_clips, transcribe_one
 from e2e.transcription.transcript import Passage, Transcript
+from e2e.vad.segmenter import AudioChunk, SampleBuffer
 from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
@@ -201,10 +201,10 @@ class _Aligner:
 
     def _encode(self, recording: Recording, passages: Sequence[Passage]) -> Iterator[Any]:
         rate = self.recognizer.sample_rate
-        tape, group = Tape(recording.blocks(rate)), []
+        tape, group = SampleBuffer(recording.blocks(rate)), []
         for passage in passages:
             samples = tape.read(round(passage.start * rate), round(passage.end * rate))
-            group.append(Segment(passage.start, passage.end, samples))
+            group.append(AudioChunk(passage.start, passage.end, samples))
             if passage is passages[-1] or passage.end - group[0].start >= _GROUP_SECONDS:
                 yield from self.recognizer.encode(as_clips(self.recognizer, group, recording.id))
                 group = []

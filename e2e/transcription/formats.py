@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from e2e.data.channels import channel_name
-from e2e.data.manifest import CHANNEL_KEY
+from e2e.audio.channels import channel_name
+from e2e.formats.fields import CHANNEL_KEY
 from e2e.hypothesis import Hypothesis, Word
 from e2e.transcription.subtitles import subrip, webvtt
 from e2e.transcription.transcript import Passage, Transcript, mean_confidence

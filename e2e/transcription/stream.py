@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from e2e.data import audio
-from e2e.data.channels import mix
-from e2e.transcription.listeners import Listener, Result
-from e2e.transcription.pcm import Pcm
-from e2e.transcription.recording import as_array, as_floats
+from e2e.audio import reading
+from e2e.audio.channels import mix
+from e2e.audio.pcm import Pcm
+from e2e.audio.recording import as_array, as_floats
+from e2e.transcription.endpointing import Result, StreamDecoder
 from lm.support.errors import InputError
 
 __all__ = ["Pcm", "Result", "Stream"]
@@ -28,12 +28,12 @@ class Stream:
     last = stream.finish()
     """
 
-    def __init__(self, listen: Callable[[], Listener], sample_rate: float) -> None:
-        audio.check_rate("the stream", sample_rate)
+    def __init__(self, listen: Callable[[], StreamDecoder], sample_rate: float) -> None:
+        reading.check_rate("the stream", sample_rate)
         self._listen, self._rate = listen, sample_rate
         self._fed, self._is_finished = 0, False
         self._begin()
-        audio.warn_of_missing_band("the stream", sample_rate, self._listener.sample_rate)
+        reading.warn_of_missing_band("the stream", sample_rate, self._listener.sample_rate)
 
     def feed(self, samples: Any) -> list[Result]:
         """Take floats or PCM integers, [time] or [time, channels], or the bytes of 16-bit mono PCM.
@@ -47,7 +47,7 @@ class Stream:
             return []
         is_turned = len(given) <= _MOST_CHANNELS < given.shape[1]
         given = as_floats(given.T if is_turned else given)
-        audio.check_samples("the stream", np.abs(given).max(axis=1), self._rate, self._fed)
+        reading.check_samples("the stream", np.abs(given).max(axis=1), self._rate, self._fed)
         self._fed += len(given)
         return self._hear(self._resample(mix(block.T)) for block in self._given.cut(given))
 
@@ -72,12 +72,12 @@ class Stream:
     def _begin(self) -> None:
         self._listener = listener = self._listen()
         listener.start = self._fed / self._rate
-        self._resample = audio.resampler(self._rate, listener.sample_rate)
+        self._resample = reading.resampler(self._rate, listener.sample_rate)
         self._given, self._resampled = _Blocks(round(_RESAMPLED_SECONDS * self._rate)), _Blocks(listener.step)
 
     def _hear(self, blocks: Iterable[np.ndarray]) -> list[Result]:
         steps = (step for block in blocks for step in self._resampled.cut(block[:, None]))
-        return [result for step in steps for result in self._listener.hear(step[:, 0])]
+        return [result for step in steps for result in self._listener.accept_waveform(step[:, 0])]
 
 
 class _Blocks:

@@ -8,14 +8,14 @@ from typing import Protocol
 
 import numpy as np
 
-from e2e.data.audio import Clip
+from e2e.audio.reading import Clip
+from e2e.audio.recording import Recording
 from e2e.hypothesis import Hypothesis
 from e2e.search.settings import SearchSettings
-from e2e.transcription.activity import FRAMING, measure_activity
-from e2e.transcription.recording import Recording
-from e2e.transcription.segmenter import Segment, Segmenter
 from e2e.transcription.transcript import Passage, Transcript, stitch
 from e2e.transcription.voices import group_voices
+from e2e.vad.energy import FRAMING, measure_activity
+from e2e.vad.segmenter import AudioChunk, Segmenter
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ class _Job:
     passages: list[Passage] = field(default_factory=list)
     error: InputError | None = None
 
-    def groups(self, segmenter: Segmenter) -> Iterator[list[Segment]]:
+    def groups(self, segmenter: Segmenter) -> Iterator[list[AudioChunk]]:
         try:
             yield from segmenter.cut(self._blocks(segmenter.sample_rate))
         except InputError as error:
@@ -71,9 +71,9 @@ class _Batch:
     def __init__(self, recognizer: ClipRecognizer) -> None:
         self._recognizer = recognizer
         self._clips: list[Clip] = []
-        self._places: list[tuple[_Job, Segment]] = []
+        self._places: list[tuple[_Job, AudioChunk]] = []
 
-    def add(self, job: _Job, group: Sequence[Segment]) -> None:
+    def add(self, job: _Job, group: Sequence[AudioChunk]) -> None:
         """A group is adapted together and is never divided, so no result depends on the batch size."""
         self._clips += as_clips(self._recognizer, group, str(len(self._clips)))
         self._places += [(job, segment) for segment in group]
@@ -95,7 +95,7 @@ class _Batch:
                     self.add(job, [rest])
 
 
-def unheard(recognizer: ClipRecognizer, segment: Segment, hypothesis: Hypothesis) -> Segment | None:
+def unheard(recognizer: ClipRecognizer, segment: AudioChunk, hypothesis: Hypothesis) -> AudioChunk | None:
     """What follows the last word, if that is too much speech for the word's time to be merely wrong."""
     if not (recognizer.may_stop_early and hypothesis.words):
         return None
@@ -103,10 +103,10 @@ def unheard(recognizer: ClipRecognizer, segment: Segment, hypothesis: Hypothesis
     loud = measure_activity(segment.samples, rate).loud[round(end / FRAMING.frame_seconds) :]
     if loud.sum() * FRAMING.frame_seconds < _UNHEARD_SECONDS:
         return None
-    return Segment(segment.start + end, segment.end, segment.samples[round(end * rate) :])
+    return AudioChunk(segment.start + end, segment.end, segment.samples[round(end * rate) :])
 
 
-def as_clips(recognizer: ClipRecognizer, group: Sequence[Segment], name: str) -> list[Clip]:
+def as_clips(recognizer: ClipRecognizer, group: Sequence[AudioChunk], name: str) -> list[Clip]:
     """Neighbouring segments in one voice get one speaker, whose name begins with `name`."""
     segments = [segment.samples for segment in group]
     voices = group_voices(segments, recognizer.sample_rate) if recognizer.pools_speakers else [0] * len(group)

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
 
+from e2e.audio.recording import Recording
 from e2e.hypothesis import Hypothesis, Word
-from e2e.transcription.recording import Recording
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from e2e.data.audio import Clip
+from e2e.audio.reading import Clip
 from e2e.frontend.classic import FeatureConfig, extract
 
 _CEPSTRA = FeatureConfig(deltas=0, normalize="none")

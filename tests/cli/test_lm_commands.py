@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import lm
-from e2e.data.text import Normalizer
-from e2e.data.tokenizer import Tokenizer
 from e2e.recognizers.base import FORMAT, VERSION
+from e2e.text.normalizer import Normalizer
+from e2e.text.tokenizer import Tokenizer
 from lm.support.container import Container
 from tests.plain_ngrams import TRIGRAMS
 

@@ -2,7 +2,8 @@ import json
 
 import pytest
 
-from e2e.data.manifest import Utterance, parse_seconds, read_manifest, write_manifest
+from e2e.data.manifest import Utterance, read_manifest, write_manifest
+from e2e.formats.fields import parse_seconds
 from lm.support.errors import InputError
 
 GOOD = {"id": "a", "audio_filepath": "a.wav", "text": "yes"}

@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from e2e.data.sentences import read_sentences
-from e2e.data.text import Normalizer
+from e2e.text.normalizer import Normalizer
 from lm.support.errors import InputError
 
 

@@ -5,9 +5,10 @@ import json
 import numpy as np
 import soundfile
 
-from e2e.data.text import Normalizer
+from e2e.decoding.alignment_map import AlignmentMap
 from e2e.hypothesis import Hypothesis, Word
-from e2e.recognizers.base import AlignmentMap, Recognizer
+from e2e.recognizers.base import Recognizer
+from e2e.text.normalizer import Normalizer
 
 RATE = 8000
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from e2e.audio.recording import Recording
 from e2e.hypothesis import Hypothesis, Word
 from e2e.transcription.formats import FORMATS, Formatter
-from e2e.transcription.recording import Recording
 from e2e.transcription.transcript import Passage, Transcript
 
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.signal
 
-from e2e.data.audio import Clip
+from e2e.audio.reading import Clip
 from e2e.frontend.classic import FeatureConfig, extract
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.frontend.classic.features import deltas

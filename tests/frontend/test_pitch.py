@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import e2e
-from e2e.data.audio import Clip, read_audio
+from e2e.audio.reading import Clip, read_audio
 from e2e.frontend.classic import FeatureConfig, extract
 from e2e.frontend.classic.pitch import STEP_SECONDS, pitch_features, track_pitch
 from e2e.frontend.logmel import FrontendConfig, LogMel

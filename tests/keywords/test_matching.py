@@ -6,13 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import log_softmax
 
-from e2e.data.text import Normalizer
-from e2e.data.vocabulary import Characters
 from e2e.hypothesis import Word
 from e2e.keywords.ctc import Speller, matches
 from e2e.keywords.examples import best_stretches
 from e2e.keywords.near_misses import _styled
 from e2e.keywords.phrases import Keyword, TextIndex
+from e2e.text.normalizer import Normalizer
+from e2e.text.vocabulary import Characters
 
 
 @given(

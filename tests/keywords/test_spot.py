@@ -9,7 +9,7 @@ import soundfile
 
 import e2e
 from e2e.keywords import KeywordSearch
-from e2e.recognizers.neural.recognizer import NeuralRecognizer
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from lm.ngram.model import NgramModel
 from tests.tones import RATE, say
 
@@ -34,7 +34,7 @@ def assert_finds(hits, keywords, starts):
 
 
 def without_ctc(model):
-    bare = NeuralRecognizer(model.network.without("ctc"), model.vocabularies, model.normalizer)
+    bare = TorchRecognizer(model.network.without("ctc"), model.vocabularies, model.normalizer)
     bare.clip_seconds = model.clip_seconds
     return bare
 

@@ -6,11 +6,11 @@ import pytest
 
 import e2e
 from e2e.data.manifest import Utterance, read_manifest
-from e2e.data.text import Normalizer
 from e2e.evaluation.tuning.trials import Record, Trial, trials_path
 from e2e.pipeline.budget import Budget, Pace
 from e2e.pipeline.sizing import Profile
 from e2e.pipeline.stages import System, best_on_dev
+from e2e.text.normalizer import Normalizer
 from lm.support.errors import InputError
 
 BRIEF = ["--no-baselines", "--time", "5m", "--trainer.max_epochs", 2, "--data.speeds", "[1]"]

@@ -8,12 +8,13 @@ import pytest
 import torch
 
 import e2e
-from e2e.data.audio import Clip, read_clip
+from e2e.audio.reading import Clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
-from e2e.data.text import Normalizer
-from e2e.data.tokenizer import Tokenizer
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.loading import load_tokenizer
-from e2e.recognizers.neural.recognizer import NeuralRecognizer
+from e2e.text.normalizer import Normalizer
+from e2e.text.tokenizer import Tokenizer
 from lm.neural.model import NeuralModel
 from lm.neural.networks import NetworkConfig
 from lm.ngram.model import NgramModel
@@ -161,7 +162,7 @@ def test_alignment_places_every_word_even_those_it_cannot_spell(toy_hybrid, ctc)
     ],
 )
 def test_impossible_searches_are_refused(cli, lms, toy_data, tmp_path, decoder, ctc, flags, message):
-    NeuralRecognizer(tiny.network(decoder=decoder, ctc=ctc), Tokenizer.train(WORDS), Normalizer()).save(
+    TorchRecognizer(tiny.network(decoder=decoder, ctc=ctc), Tokenizer.train(WORDS), Normalizer()).save(
         tmp_path / "m"
     )
     refused = cli(

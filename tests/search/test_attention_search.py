@@ -6,18 +6,18 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from e2e.data.text import Normalizer
-from e2e.data.tokenizer import EOS, Tokenizer
+from e2e.decoding import plan
+from e2e.decoding.attention import EncoderOutput
+from e2e.decoding.encoding import Encoding
+from e2e.decoding.language_models import FusionLms
+from e2e.decoding.passes import Decoding
 from e2e.models.parts import Selection
-from e2e.recognizers.neural import plan
-from e2e.recognizers.neural.decoding import Decoding
-from e2e.recognizers.neural.encoding import Encoding
-from e2e.recognizers.neural.heads.attention import Heard
-from e2e.recognizers.neural.language_models import Chosen
 from e2e.search.attention.ctc_prefix import CtcPrefixScorer
 from e2e.search.attention.lengths import without_loops
-from e2e.search.prior import Prior
+from e2e.search.internal_lm import InternalLm
 from e2e.search.settings import SearchSettings
+from e2e.text.normalizer import Normalizer
+from e2e.text.tokenizer import EOS, Tokenizer
 from lm.neural.model import NeuralModel
 from lm.neural.networks import NetworkConfig
 from lm.ngram.model import NgramModel
@@ -47,14 +47,15 @@ def encoding(frames, seed):
 
 def heard(logits, memory):
     return Encoding(
-        {"ctc": logits.log_softmax(-1).numpy(), "attention": Heard(memory.numpy())}, 0.06 * len(memory)
+        {"ctc": logits.log_softmax(-1).numpy(), "attention": EncoderOutput(memory.numpy())},
+        0.06 * len(memory),
     )
 
 
 def decoding(network, ngram=None, neural=None, prior=None, **given):
     heads = tiny.heads(network, TOKENIZER)
     resolved = plan.resolve(heads, SearchSettings(**given))
-    return Decoding(heads, resolved, Chosen(ngram, neural), Normalizer(), prior)
+    return Decoding(heads, resolved, FusionLms(ngram, neural), Normalizer(), prior)
 
 
 def ctc_log_prob(log_probs, tokens):
@@ -95,7 +96,7 @@ def test_a_wide_beam_equals_exhaustive_search(decoder, ngram, neural):
     network, ngram = tiny.network(decoder=decoder, vocabulary=6), NGRAMS[ngram]
     neural = neural and NeuralModel(NetworkConfig(neural, 8, 2, 2).build(6), TOKENIZER.units)
     weights = {"lm_weight": 0.6, "length_bonus": 0.8, "unknown_penalty": 0, "neural_lm_weight": 0.4}
-    weights["prior_weight"], prior = 0.2, Prior.of(map(TOKENIZER.encode, TEXT), 6)
+    weights["prior_weight"], prior = 0.2, InternalLm.of(map(TOKENIZER.encode, TEXT), 6)
     search = decoding(
         network, ngram, neural, prior, beam=100, nbest=5, ctc_weight=0.3, lm="n", neural_lm="m", **weights
     )

@@ -2,9 +2,9 @@ import pytest
 import torch
 
 from e2e import InputError
-from e2e.data.tokenizer import Tokenizer
 from e2e.search import CtcBeamSearch
 from e2e.search.prefixes import neural
+from e2e.text.tokenizer import Tokenizer
 from lm.neural.model import NeuralModel, PrefixTree
 from lm.neural.networks import NetworkConfig
 from tests.ctc import LETTERS, all_sequences, noise, piece_lm, text_score, word_lm

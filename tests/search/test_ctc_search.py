@@ -10,8 +10,8 @@ from scipy.stats import mannwhitneyu
 
 from benchmarks.ctc_decoders import read_lm_text, read_task
 from e2e import InputError
-from e2e.data.tokenizer import Tokenizer
 from e2e.search import CtcBeamSearch
+from e2e.text.tokenizer import Tokenizer
 from tests.ctc import LETTERS, all_sequences, noise, piece_lm, spoken, text_score, word_lm, words_of
 
 TINY = ("a ab ba", "ab ab b", "aab a ba", "b a")

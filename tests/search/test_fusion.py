@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import lm
 from e2e import InputError
-from e2e.data.tokenizer import Tokenizer
 from e2e.search.compatibility import check_language_model
 from e2e.search.fusion import Fusion
+from e2e.text.tokenizer import Tokenizer
 from tests.ctc import LETTERS, piece_lm, text_score, word_lm
 
 SENTENCES = ["a ab ba", "ab ab b", "aab a ba", "b a", "abba ab a"]

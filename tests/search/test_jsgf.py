@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from e2e.data.text import Normalizer
 from e2e.search.jsgf import read_grammar
+from e2e.text.normalizer import Normalizer
 from lm.support.errors import InputError
 
 HEADER = "#JSGF V1.0;\ngrammar com.acme.test;\n"

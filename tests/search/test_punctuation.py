@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from e2e.data.text import Normalizer
-from e2e.data.vocabulary import Vocabulary
 from e2e.search.attention.punctuation import punctuate
+from e2e.text.normalizer import Normalizer
+from e2e.text.vocabulary import Vocabulary
 
 
 class Bytes(Vocabulary):

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import log_softmax, logsumexp
 
-from e2e.data.tokenizer import Tokenizer
 from e2e.search.ctc import CtcBeamSearch
-from e2e.search.prior import Prior
+from e2e.search.internal_lm import InternalLm
 from e2e.search.transducer.search import TransducerSearch
+from e2e.text.tokenizer import Tokenizer
 from lm.neural.model import NeuralModel
 from lm.neural.networks import NetworkConfig
 from lm.ngram.model import NgramModel
@@ -65,7 +65,7 @@ def ngram():
 
 @given(seeds, st.integers(1, 4))
 def test_a_wide_beam_finds_what_brute_force_does(ngram, seed, frames):
-    (joint, heard), prior = problem(seed, frames), Prior.of(SENTENCES, 4)
+    (joint, heard), prior = problem(seed, frames), InternalLm.of(SENTENCES, 4)
     options = {"prior": prior, "prior_weight": 0.3, "hotwords": ["c"], "hotword_weight": 0.4, "nbest": 3}
     found = TransducerSearch(joint, LABELS, 0, ngram, 0.7, 0.5, 200, **options).decode(heard)
     scores = {
@@ -106,7 +106,7 @@ def test_chunks_and_batches_change_nothing(ngram, seed, cuts, is_ctc):
 
 
 def test_the_prior_is_a_distribution_and_bad_frames_are_refused():
-    prior = Prior.of(SENTENCES, 4)
+    prior = InternalLm.of(SENTENCES, 4)
     assert np.exp(prior.log_probs).sum(1) == pytest.approx(1)
     # After "a" came only "b", twice. Of nine tokens three were "b".
     assert np.exp(prior.log_probs[1, 2]) == pytest.approx((2 + 4 / 13) / 3)

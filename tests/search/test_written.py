@@ -8,12 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from e2e.data.text import Normalizer
-from e2e.data.vocabulary import Characters
 from e2e.search.attention.beam import BeamSearch
 from e2e.search.attention.spelled import SpelledScorer
 from e2e.search.attention.stepping import Selection
-from e2e.search.attention.written import WrittenScorer, WrittenText, foreign_tokens
+from e2e.search.attention.written import NormalizingFusion, NormalizingLmScorer, foreign_tokens
+from e2e.text.normalizer import Normalizer
+from e2e.text.vocabulary import Characters
 from lm.ngram.model import NgramModel
 
 SPELLINGS = (b" A", b"a", b" ", b"aa", b",", b"\xc3", b"\xa9", b" 2", b"1", b"-a")
@@ -33,7 +33,7 @@ def total(scorer, tokens):
 
 def written(**options):
     options = {"lm_weight": 0.5, "length_bonus": 0.3, "unknown_penalty": 0, "hotwords": ()} | options
-    return WrittenText(SPELLINGS, Normalizer(), LM, **options)
+    return NormalizingFusion(SPELLINGS, Normalizer(), LM, **options)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def written(**options):
 )
 def test_capitals_punctuation_digits_and_split_letters_score_as_the_words_that_are_said(tokens, said):
     expected = 0.5 * LM.score(said.split()) + 0.3 * len(said.split())
-    assert total(WrittenScorer(written(), lambda: CHOICES, ["en"]), tokens) == pytest.approx(
+    assert total(NormalizingLmScorer(written(), lambda: CHOICES, ["en"]), tokens) == pytest.approx(
         expected, abs=1e-4
     )
     assert sum(written().parts(tokens, "en").values()) == pytest.approx(expected, abs=1e-4)
@@ -56,13 +56,13 @@ def test_capitals_punctuation_digits_and_split_letters_score_as_the_words_that_a
 @given(st.lists(st.integers(0, len(SPELLINGS) - 1), max_size=7))
 def test_the_steps_add_up_to_the_whole_texts_score(tokens):
     text = written(unknown_penalty=1.5, hotwords=("A two",))
-    stepped = total(WrittenScorer(text, lambda: CHOICES, ["en"]), tokens)
+    stepped = total(NormalizingLmScorer(text, lambda: CHOICES, ["en"]), tokens)
     assert stepped == pytest.approx(sum(text.parts(tokens, "en").values()), abs=1e-3)
 
 
 def test_a_beam_holds_different_words_and_not_one_text_with_many_commas():
     text = written(length_bonus=3)
-    scorers = {"text": (1.0, WrittenScorer(text, lambda: CHOICES, ["en"]))}
+    scorers = {"text": (1.0, NormalizingLmScorer(text, lambda: CHOICES, ["en"]))}
     (found,) = BeamSearch(beam=6, nbest=30, patience=99)(scorers, np.array([3]), lambda: CHOICES)
     longest = [text.spoken(each.tokens, "en") for each in found if len(each.tokens) == 3]
     assert len(set(longest)) > 3

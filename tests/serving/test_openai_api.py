@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import e2e
+from e2e.audio.recording import open_recording
 from e2e.serving import Access
 from e2e.transcription.formats import Formatter
-from e2e.transcription.recording import open_recording
 from e2e.transcription.transcriber import transcribe_one
 from lm.support.errors import InputError
 from tests.serving.clients import encoded, spoken, wav

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from e2e import Hypothesis, Word
-from e2e.data.audio import Clip
+from e2e.audio.reading import Clip
 from e2e.serving import Limits
 from e2e.serving.engine import Engine
 from tests.serving.clients import PATIENCE, answer, encoded, form, spoken, until, wav

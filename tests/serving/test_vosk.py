@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
-from e2e.data.audio import resample
+from e2e.audio.reading import resample
 from tests.serving.clients import encoded, exchange, pcm, reply, spoken, until, wav
 from tests.tones import RATE
 

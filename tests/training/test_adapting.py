@@ -13,9 +13,9 @@ import torch
 import e2e
 from e2e.data.manifest import read_manifest, write_manifest
 from e2e.training.adaptation import Adaptation
-from e2e.training.finetuning import open_pretrained
+from e2e.training.encoder_cache import EncoderOutputCache, PerturbedUtterance
+from e2e.training.finetuning import load_for_finetuning
 from e2e.training.punctuating import punctuated
-from e2e.training.states import StateCache, Take
 from tests import pretrained, tiny
 from tests.tones import RATE, write_corpus
 from tests.training.plugins import option
@@ -46,7 +46,7 @@ def adapt(way, start, data, run, *more):
 
 
 def changed(start, model):
-    before, after = (open_pretrained(each).network.state_dict() for each in (start, model))
+    before, after = (load_for_finetuning(each).network.state_dict() for each in (start, model))
     return {name for name in before.keys() & after.keys() if not before[name].equal(after[name])}
 
 
@@ -111,7 +111,7 @@ def test_keep_goes_part_of_the_way_back(random_whisper, few, tmp_path):
 
 
 def test_keep_leaves_a_frozen_encoder_its_cache(random_whisper, few, tmp_path):
-    start = open_pretrained(random_whisper)
+    start = load_for_finetuning(random_whisper)
     start.network.encoder.conv1.weight.data[0] = -0.0
     start.save(tmp_path / "start.e2e")
     model = adapt("decoder", tmp_path / "start.e2e", few, tmp_path / "a", "--model.adaptation.keep=0.2")
@@ -142,7 +142,7 @@ def test_a_ctc_model_gains_the_letters_that_it_lacks(random_wav2vec2, few, tmp_p
         )
     )
     assert model.tokenizer.alphabet == set("abcde")
-    clip = e2e.data.audio.read_clip(read_manifest(few / "dev.jsonl")[0], RATE)
+    clip = e2e.data.clips.read_clip(read_manifest(few / "dev.jsonl")[0], RATE)
     before, after = (
         torch.tensor(each.encode([clip])[0].outputs["ctc"]) for each in (e2e.load(random_wav2vec2), model)
     )
@@ -177,10 +177,10 @@ def test_a_checkpoint_refuses_a_start_that_has_changed(cli, few, tmp_path):
 
 def test_the_cache_serves_no_other_model_or_audio(random_whisper, few, tmp_path):
     data = shutil.copytree(few, tmp_path / "data")
-    take = Take(read_manifest(data / "train.jsonl")[0])
+    take = PerturbedUtterance(read_manifest(data / "train.jsonl")[0])
 
     def states(model):
-        return StateCache(tmp_path / "cache", open_pretrained(model).network).states(take)
+        return EncoderOutputCache(tmp_path / "cache", load_for_finetuning(model).network).states(take)
 
     first = states(random_whisper)
     np.testing.assert_array_equal(states(random_whisper), first)
@@ -194,10 +194,12 @@ def test_the_cache_serves_no_other_model_or_audio(random_whisper, few, tmp_path)
 
 @pytest.mark.parametrize("model", ["random_whisper", "random_wav2vec2"])
 def test_clips_that_are_encoded_side_by_side_get_their_own_states(model, few, tmp_path, request, monkeypatch):
-    network = Adaptation("head").bare(open_pretrained(request.getfixturevalue(model)))
-    takes = [Take(row, speed) for row in read_manifest(few / "train.jsonl") for speed in (0.9, 1.1)]
-    alone, together = (StateCache(tmp_path / name, network) for name in ("alone", "together"))
-    monkeypatch.setattr("e2e.training.states._BATCH_SECONDS", 2)
+    network = Adaptation("head").bare(load_for_finetuning(request.getfixturevalue(model)))
+    takes = [
+        PerturbedUtterance(row, speed) for row in read_manifest(few / "train.jsonl") for speed in (0.9, 1.1)
+    ]
+    alone, together = (EncoderOutputCache(tmp_path / name, network) for name in ("alone", "together"))
+    monkeypatch.setattr("e2e.training.encoder_cache._BATCH_SECONDS", 2)
     threads = torch.get_num_threads()
     try:
         torch.set_num_threads(3)
@@ -211,8 +213,8 @@ def test_clips_that_are_encoded_side_by_side_get_their_own_states(model, few, tm
 
 
 def test_a_transcript_is_punctuated_once_for_each_text(random_whisper, few, tmp_path, monkeypatch):
-    whisper, rows = open_pretrained(random_whisper), read_manifest(few / "train.jsonl")
-    cache = StateCache(tmp_path, Adaptation("head").bare(whisper))
+    whisper, rows = load_for_finetuning(random_whisper), read_manifest(few / "train.jsonl")
+    cache = EncoderOutputCache(tmp_path, Adaptation("head").bare(whisper))
     first = punctuated(whisper, cache, rows)
     assert first != rows
     monkeypatch.setattr(whisper.heads["attention"], "punctuate", lambda _, texts, __: ["anew"] * len(texts))

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from e2e import InputError
-from e2e.data.surroundings import Noises, Rooms
+from e2e.audio.noise import Noises, Rooms
 from e2e.frontend.padding import pad
 from e2e.training.recutting import recut
 from e2e.training.speech_data import SpeechBatch

@@ -5,9 +5,9 @@ from itertools import groupby
 import numpy as np
 from scipy.ndimage import binary_closing, find_objects, label
 
-from e2e.data.text import Normalizer
 from e2e.hypothesis import Hypothesis, Word
 from e2e.recognizers.base import Recognizer
+from e2e.text.normalizer import Normalizer
 from lm.support.errors import InputError
 from tests.tones import RATE, WORDS, say
 

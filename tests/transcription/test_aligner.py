@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from e2e.audio.recording import open_recording
 from e2e.transcription import matching
 from e2e.transcription.aligner import align_text
-from e2e.transcription.recording import open_recording
 from lm.support.errors import InputError
 from tests.tones import RATE, WORDS, say
 from tests.transcription.fakes import ChordRecognizer, joined, whole_text

@@ -11,7 +11,7 @@ import pytest
 import soundfile
 
 import e2e
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 from e2e.data.prepare import prepare
 from e2e.evaluation.harness import evaluate

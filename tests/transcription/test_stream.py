@@ -15,9 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import e2e
-from e2e.frontend.past import Past
-from e2e.transcription.pcm import Pcm
-from e2e.transcription.recording import as_floats
+from e2e.audio.pcm import Pcm
+from e2e.audio.recording import as_floats
+from e2e.frontend.streaming import StreamingCache
 from tests import tiny
 from tests.tones import RATE, WORDS, say
 
@@ -49,13 +49,13 @@ def finals(results):
 @settings(max_examples=12)
 @given(st.integers(1, 70_000), st.integers(1, 12))
 def test_a_stream_gives_the_frames_of_the_whole_file_under_the_same_mask(encoder, length, chunk):
-    network, past, steps = tiny.network(encoder), Past(), []
+    network, past, steps = tiny.network(encoder), StreamingCache(), []
     samples = torch.randn(1, length) * torch.rand(length // 800 + 1).repeat_interleave(800)[:length] ** 4
     with torch.inference_mode():
         whole, frames = network(samples, torch.tensor([length]), chunk)
         for piece in samples.split(round(chunk * network.frame_seconds * RATE), dim=1):
             steps.append(network.step(piece, past))
-            past = Past(past.kept)
+            past = StreamingCache(past.kept)
     assert whole.shape[1] == frames
     torch.testing.assert_close(torch.cat(steps, dim=1), whole, atol=2e-4, rtol=0)
 

@@ -8,14 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from e2e.data.audio import Clip, read_audio, resample
+from e2e.audio.reading import Clip, read_audio, resample
+from e2e.audio.recording import Recording
 from e2e.hypothesis import Hypothesis, Word
-from e2e.transcription.activity import has_speech
-from e2e.transcription.recording import Recording
-from e2e.transcription.segmenter import Segmenter, Tape
 from e2e.transcription.transcriber import transcribe_all, transcribe_one
 from e2e.transcription.transcript import Passage, stitch
 from e2e.transcription.voices import group_voices
+from e2e.vad.energy import has_speech
+from e2e.vad.segmenter import SampleBuffer, Segmenter
 from lm.support.errors import InputError
 from tests.tones import RATE, WORDS, say
 from tests.transcription.fakes import ChordRecognizer, joined, whole_text
@@ -176,7 +176,7 @@ def test_a_word_on_the_seam_is_kept_once(jitter, second_hearing):
 @given(st.lists(st.integers(0, 9), max_size=8), st.lists(st.tuples(st.integers(0, 15), st.integers(0, 15))))
 def test_the_tape_reads_what_slicing_does(sizes, reads):
     samples = np.arange(sum(sizes), dtype=np.float32)
-    tape, start = Tape(np.split(samples, np.cumsum(sizes, dtype=int))), 0
+    tape, start = SampleBuffer(np.split(samples, np.cumsum(sizes, dtype=int))), 0
     for step, length in reads:
         start += step
         assert tape.read(start, start + length).tolist() == samples[start : start + length].tolist()

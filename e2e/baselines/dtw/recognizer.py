@@ -8,18 +8,19 @@ from typing import Any, Self
 import numpy as np
 
 import lm
+from e2e.audio.reading import Clip
 from e2e.baselines.dtw.decoding import Path, Scoring, best_paths, confidence
 from e2e.baselines.dtw.model import TemplateModel
 from e2e.baselines.dtw.onepass import Lattice, backtrack, one_pass, word_chain
-from e2e.data.audio import Clip
-from e2e.data.text import Normalizer
+from e2e.decoding.alignment_map import AlignmentMap
 from e2e.frontend.classic import extract
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.frontend.classic.spectrum import frame_step
 from e2e.hypothesis import Hypothesis, Word
-from e2e.recognizers.base import AlignmentMap, Recognizer
+from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SEARCHES, SearchSettings
-from e2e.transcription.activity import has_speech
+from e2e.text.normalizer import Normalizer
+from e2e.vad.energy import has_speech
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError, some
 

@@ -9,21 +9,22 @@ from statistics import median_low
 
 import numpy as np
 
+from e2e.audio.reading import Clip, audio_info
 from e2e.baselines.dtw.config import DtwConfig
 from e2e.baselines.dtw.model import TemplateModel
 from e2e.baselines.dtw.recognizer import DtwRecognizer
 from e2e.baselines.dtw.templates import learn_transform, reduce_examples
 from e2e.baselines.hmm import HmmConfig, train_hmm
 from e2e.baselines.hmm.corpus import by_speaker
-from e2e.data.audio import Clip, audio_info, read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance
-from e2e.data.text import Normalizer
 from e2e.frontend.classic import FeatureConfig, extract
 from e2e.frontend.classic.endpoints import levels, speech_span
 from e2e.frontend.classic.spectrum import frame_step
 from e2e.hypothesis import Word
 from e2e.recognizers.base import Recognizer
-from e2e.transcription.activity import has_speech
+from e2e.text.normalizer import Normalizer
+from e2e.vad.energy import has_speech
 from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from e2e.audio.reading import Clip
 from e2e.baselines.hmm.gmm import Gmm, Scorer, moments
 from e2e.baselines.hmm.graph import Graph, Topology, transcript_graph
 from e2e.baselines.hmm.lexicon import Lexicon
 from e2e.baselines.hmm.transforms import spliced, transformed
 from e2e.baselines.hmm.tying import Tying
-from e2e.data.audio import Clip
 from e2e.frontend.classic import FeatureConfig, extract
 from e2e.frontend.classic.features import deltas
 

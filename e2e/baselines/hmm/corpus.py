@@ -15,9 +15,9 @@ from e2e.baselines.hmm.gmm import Occupancy
 from e2e.baselines.hmm.graph import Graph, Topology, transcript_graph
 from e2e.baselines.hmm.lexicon import Kind, Lexicon, read_lexicon
 from e2e.baselines.hmm.tying import Tying
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance
-from e2e.data.text import is_spaceless
+from e2e.text.normalizer import is_spaceless
 from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)

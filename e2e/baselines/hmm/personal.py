@@ -10,7 +10,7 @@ from e2e.baselines.hmm.gmm import Gmm, Statistics, halves
 from e2e.baselines.hmm.recognizer import HmmRecognizer
 from e2e.baselines.hmm.training import BEAM
 from e2e.baselines.hmm.trellis import forward_backward
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance
 from lm.support.errors import InputError
 

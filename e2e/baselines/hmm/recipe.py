@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from e2e.audio.reading import audio_info
 from e2e.baselines.hmm.acoustics import AcousticModel, Frontend, Tandem
 from e2e.baselines.hmm.config import HmmConfig
 from e2e.baselines.hmm.corpus import (
@@ -28,9 +29,8 @@ from e2e.baselines.hmm.training import Trainer
 from e2e.baselines.hmm.transforms import ADAPTATION_FRAMES, Fmllr, lda_mllt, spliced, transformed
 from e2e.baselines.hmm.tying import Tying
 from e2e.baselines.ngrams import quiet_ngram
-from e2e.data.audio import audio_info
 from e2e.data.manifest import Utterance
-from e2e.data.text import Normalizer
+from e2e.text.normalizer import Normalizer
 
 log = logging.getLogger(__name__)
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 import lm
+from e2e.audio.reading import Clip
 from e2e.baselines.hmm import storage
 from e2e.baselines.hmm.acoustics import AcousticModel
 from e2e.baselines.hmm.adaptation import Adapter
@@ -20,15 +21,15 @@ from e2e.baselines.hmm.language import Language, spellable_words, words_of
 from e2e.baselines.hmm.lattice import EDGE, Lattice
 from e2e.baselines.hmm.rescoring import SecondPass, TextScores, text_scores
 from e2e.baselines.hmm.trellis import Alignment, viterbi
-from e2e.data.audio import Clip
-from e2e.data.text import Normalizer
+from e2e.decoding.alignment_map import AlignmentMap
+from e2e.decoding.language_models import stamped
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.hypothesis import Hypothesis, Word
-from e2e.recognizers.base import AlignmentMap, Recognizer
-from e2e.recognizers.neural.language_models import stamped
+from e2e.recognizers.base import Recognizer
 from e2e.search.jsgf import read_grammar
 from e2e.search.settings import SearchSettings
-from e2e.transcription.activity import has_speech
+from e2e.text.normalizer import Normalizer
+from e2e.vad.energy import has_speech
 from lm import LanguageModel
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError, some

@@ -13,9 +13,9 @@ import numpy as np
 
 from e2e.baselines.hmm.decoder import Decoder
 from e2e.baselines.hmm.lattice import Detour, Lattice, Path
-from e2e.data.text import Normalizer
+from e2e.decoding.language_models import TextRescorer
 from e2e.hypothesis import Hypothesis
-from e2e.recognizers.neural.language_models import TextRescorer
+from e2e.text.normalizer import Normalizer
 from lm import LanguageModel
 from lm.ngram.model import NgramModel
 

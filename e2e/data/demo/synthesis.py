@@ -9,7 +9,7 @@ from random import Random
 import numpy as np
 import soundfile
 
-from e2e.data.audio import resample
+from e2e.audio.reading import resample
 from e2e.data.demo.espeak import Espeak
 from e2e.data.demo.prompts import prompt
 from e2e.data.importers.corpus import SPLITS

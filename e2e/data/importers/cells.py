@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-from e2e.data.text import is_spaceless
-from e2e.data.transcripts import SUFFIXES, structure_in
+from e2e.formats import SUFFIXES, structure_in
+from e2e.text.normalizer import is_spaceless
 
 _NUMBER = re.compile(r"[-\d.,:\s]*")
 # VITS names a speaker by a number, Piper by a word.

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
 
-from e2e.data.audio import audio_info
+from e2e.audio.reading import audio_info
 from e2e.data.importers.corpus import Entry, span, split_named
 from e2e.data.importers.tree import Tree
-from e2e.data.manifest import is_absolute, parse_channel, parse_seconds, parse_string
-from e2e.data.transcripts import SUFFIXES, read_transcript
+from e2e.data.manifest import is_absolute
+from e2e.formats import SUFFIXES, read_transcript
+from e2e.formats.fields import parse_channel, parse_seconds, parse_string
 from lm.support.errors import InputError
 
 # Names without case, spaces and punctuation. Of two columns for one role, the first listed is taken.

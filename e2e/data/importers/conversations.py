@@ -8,10 +8,10 @@ from e2e.data.importers.columns import entry_of, roles_of
 from e2e.data.importers.corpus import Corpus
 from e2e.data.importers.timed import add_segments
 from e2e.data.importers.tree import Tree, fold
-from e2e.data.transcripts import Segment, read_transcript
-from e2e.data.transcripts.document import Document, times
-from e2e.data.transcripts.phrases import joined_words
-from e2e.data.transcripts.xml_formats import parse_xml
+from e2e.formats import Segment, read_transcript
+from e2e.formats.document import Document, times
+from e2e.formats.phrases import joined_words
+from e2e.formats.xml_formats import parse_xml
 from lm.support.errors import InputError, some
 from lm.support.textfile import numbered_lines
 

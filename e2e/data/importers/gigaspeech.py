@@ -8,8 +8,8 @@ from typing import Any
 
 from e2e.data.importers.corpus import Corpus, Entry, span, split_named
 from e2e.data.importers.tree import Tree
-from e2e.data.manifest import parse_seconds, parse_string
-from e2e.data.transcripts import strip_markup
+from e2e.formats import strip_markup
+from e2e.formats.fields import parse_seconds, parse_string
 from lm.support.errors import InputError, some
 from lm.support.textfile import MAX_TEXT, numbered_lines
 

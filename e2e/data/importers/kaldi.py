@@ -5,10 +5,10 @@ import shlex
 from collections.abc import Iterator
 from pathlib import Path
 
-from e2e.data.channels import side_named
+from e2e.audio.channels import side_named
 from e2e.data.importers.corpus import Corpus, Entry, span
 from e2e.data.importers.tree import Tree
-from e2e.data.manifest import parse_seconds
+from e2e.formats.fields import parse_seconds
 from lm.support.errors import InputError, some
 from lm.support.textfile import numbered_lines
 

@@ -7,7 +7,7 @@ from e2e.data.importers.corpus import Corpus, Entry
 from e2e.data.importers.kaldi import piped_file
 from e2e.data.importers.manifests import json_keys, json_rows
 from e2e.data.importers.tree import Tree
-from e2e.data.manifest import parse_seconds, parse_string
+from e2e.formats.fields import parse_seconds, parse_string
 from lm.support.errors import InputError
 
 Row = dict[str, Any]

@@ -10,7 +10,7 @@ from e2e.data.importers.cells import are_labels
 from e2e.data.importers.columns import names_labels, transcript_in
 from e2e.data.importers.corpus import Corpus, Entry
 from e2e.data.importers.tree import Tree, audio_stem, is_audio
-from e2e.data.transcripts import structure_in
+from e2e.formats import structure_in
 from lm.support.errors import InputError, some
 from lm.support.textfile import numbered_lines
 

@@ -9,12 +9,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from e2e.data.audio import audio_info
+from e2e.audio.reading import audio_info
 from e2e.data.importers.columns import entry_of, roles_of
 from e2e.data.importers.corpus import Corpus, Entry, split_named
 from e2e.data.importers.tree import Tree, audio_stem
-from e2e.data.manifest import parse_row, parse_seconds, parse_string
-from e2e.data.transcripts import SUFFIXES
+from e2e.formats import SUFFIXES
+from e2e.formats.fields import parse_row, parse_seconds, parse_string
 from lm.support.errors import InputError, some
 from lm.support.textfile import numbered_lines, read_text
 

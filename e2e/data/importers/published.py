@@ -9,7 +9,7 @@ from e2e.data.importers.columns import entry_of
 from e2e.data.importers.corpus import SPLITS, Corpus, Entry, span, split_named
 from e2e.data.importers.sheets import delimited_rows
 from e2e.data.importers.tree import Tree, fold
-from e2e.data.transcripts import read_transcript
+from e2e.formats import read_transcript
 from lm.support.errors import InputError, some
 from lm.support.textfile import numbered_lines, read_text
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from e2e.data.importers.corpus import Corpus
 from e2e.data.importers.timed import add_segments
 from e2e.data.importers.tree import Tree, audio_stem, fold
-from e2e.data.transcripts import DATA_SUFFIXES, SUFFIXES, read_transcript
-from e2e.data.transcripts.phrases import phrases
-from e2e.data.transcripts.segment import of_recording
+from e2e.formats import DATA_SUFFIXES, SUFFIXES, read_transcript
+from e2e.formats.phrases import phrases
+from e2e.formats.segment import of_recording
 from lm.support.errors import InputError, some
 
 _RANKED = (*SUFFIXES, *DATA_SUFFIXES)

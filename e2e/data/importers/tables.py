@@ -12,7 +12,7 @@ from e2e.data.importers.corpus import Corpus, split_named
 from e2e.data.importers.parquet import holds_audio, parquet_rows
 from e2e.data.importers.sheets import DELIMITERS, Rows, delimited_rows, workbook_sheets
 from e2e.data.importers.tree import Tree, audio_stem, is_audio
-from e2e.data.transcripts import SUFFIXES
+from e2e.formats import SUFFIXES
 from lm.support.errors import InputError
 
 _WORKBOOKS = (".xlsx", ".xlsm")

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from e2e.data.importers.corpus import Corpus, Entry, span
 from e2e.data.importers.tree import Tree, audio_stem
-from e2e.data.transcripts import Segment, read_transcript, strip_markup
-from e2e.data.transcripts.phrases import phrases
+from e2e.formats import Segment, read_transcript, strip_markup
+from e2e.formats.phrases import phrases
 from lm.support.errors import InputError
 
 _SOUNDS_ONLY = "Segments that hold no words, or only marks such as [music], are left out."

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 
-from e2e.data.audio import AUDIO_SUFFIXES
+from e2e.audio.reading import AUDIO_SUFFIXES
 from e2e.data.importers.corpus import Corpus, split_named
 from e2e.data.manifest import is_absolute
 from lm.support.errors import InputError, some

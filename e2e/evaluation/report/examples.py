@@ -8,9 +8,10 @@ import numpy as np
 import soundfile
 from PIL import Image
 
-from e2e.data.audio import Clip, resample
+from e2e.audio.reading import Clip, resample
+from e2e.decoding.alignment_map import AlignmentMap
 from e2e.hypothesis import Hypothesis
-from e2e.recognizers.base import AlignmentMap, Recognizer
+from e2e.recognizers.base import Recognizer
 from lm.support.errors import InputError
 
 _RATE = 16000

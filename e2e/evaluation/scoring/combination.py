@@ -5,12 +5,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from e2e.data.transcripts import Segment
 from e2e.evaluation.scoring.placement import timed_units
 from e2e.evaluation.scoring.rates import CER, Metric
 from e2e.evaluation.scoring.rover import MAX_WORDS, Voting
 from e2e.evaluation.scoring.sources import Source
 from e2e.evaluation.scoring.transcripts import read_matched
+from e2e.formats import Segment
 from e2e.hypothesis import Word
 from lm.support.errors import InputError
 

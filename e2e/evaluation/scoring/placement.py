@@ -9,11 +9,11 @@ from itertools import accumulate
 
 from rapidfuzz.distance import Levenshtein
 
-from e2e.data.transcripts import Segment
-from e2e.data.transcripts.choices import first_choice
-from e2e.data.transcripts.nist import is_ignored
-from e2e.data.transcripts.segment import in_order
 from e2e.evaluation.scoring.rates import CER, Metric
+from e2e.formats import Segment
+from e2e.formats.choices import first_choice
+from e2e.formats.nist import is_ignored
+from e2e.formats.segment import in_order
 from e2e.hypothesis import Word
 
 log = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ import jiwer
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
-from e2e.data.text import is_spaceless
 from e2e.evaluation.scoring.bootstrap import binomial_interval, interval
+from e2e.text.normalizer import is_spaceless
 
 _CHUNK = 500  # utterances aligned at a time, which bounds the memory that jiwer takes
 

@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import groupby
 
-from e2e.data.manifest import UniqueIds
-from e2e.data.transcripts import Segment
-from e2e.data.transcripts.nist import is_ignored
-from e2e.data.transcripts.segment import in_order
+from e2e.audio.ids import UniqueIds
 from e2e.evaluation.scoring.placement import by_text, by_time, joined
 from e2e.evaluation.scoring.sources import Source
+from e2e.formats import Segment
+from e2e.formats.nist import is_ignored
+from e2e.formats.segment import in_order
 from lm.support.errors import InputError, some
 
 _SAME_TIME = 0.05

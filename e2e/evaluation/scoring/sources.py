@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from e2e.data.transcripts import SUFFIXES, Segment, read_transcript
-from e2e.data.transcripts.document import Document
-from e2e.data.transcripts.formats import FORMATS, marked_format, read_segments
-from e2e.data.transcripts.markup import dropped_notice, strip_markup
 from e2e.evaluation.results import HYPOTHESES
+from e2e.formats import SUFFIXES, Segment, read_transcript
+from e2e.formats.document import Document
+from e2e.formats.formats import FORMATS, marked_format, read_segments
+from e2e.formats.markup import dropped_notice, strip_markup
 from lm.support.errors import InputError
 from lm.support.textfile import numbered_lines
 

@@ -5,15 +5,15 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from e2e.data.readings import like_reference
-from e2e.data.transcripts import Segment
-from e2e.data.transcripts.choices import has_choices
-from e2e.data.transcripts.lines import has_tabbed_ids, is_numbered
-from e2e.data.transcripts.structure import refuse_data
 from e2e.evaluation.scoring.rates import Pair
 from e2e.evaluation.scoring.recordings import are_cut_differently, match_recordings
 from e2e.evaluation.scoring.sources import Source
 from e2e.evaluation.scoring.wording import closest_wording
+from e2e.formats import Segment
+from e2e.formats.choices import has_choices
+from e2e.formats.lines import has_tabbed_ids, is_numbered
+from e2e.formats.structure import refuse_data
+from e2e.text.verbalization import like_reference
 from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)

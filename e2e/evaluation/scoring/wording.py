@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from e2e.data.transcripts.choices import Alternatives, Optional, Wording, parse_wording
 from e2e.evaluation.scoring.rates import CER, Metric
+from e2e.formats.choices import Alternatives, Optional, Wording, parse_wording
 from lm.support.errors import InputError
 
 _SUBSTITUTION, _GAP, _OMISSION = 4, 3, 2  # sclite's prices; an omission is of an optional word

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from e2e.data.audio import Clip
+from e2e.audio.reading import Clip
 from e2e.frontend.classic.config import FeatureConfig
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.frontend.classic.pitch import pitch_features

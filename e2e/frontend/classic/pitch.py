@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from e2e.data.audio import resample
+from e2e.audio.reading import resample
 from e2e.frontend.classic.config import PITCH_DIMS
 from lm.support.jit import kernel
 

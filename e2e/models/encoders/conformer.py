@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from e2e.frontend.padding import shape_padding, valid_mask
-from e2e.frontend.past import Past
+from e2e.frontend.streaming import StreamingCache
 from e2e.models.encoders.horizons import Horizon, StreamHorizon
 from e2e.models.encoders.stems import Patches, Splice
 from e2e.models.parts import Encoder
@@ -81,16 +81,16 @@ class Conformer(Encoder):
         return self.in_chunks(features, lengths, chunk)
 
     def in_chunks(self, features: Tensor, lengths: Tensor, chunk: int) -> tuple[Tensor, Tensor]:
-        states, lengths = self._stem(features, lengths, Past() if self.streams else None)
+        states, lengths = self._stem(features, lengths, StreamingCache() if self.streams else None)
         valid = valid_mask(lengths, states.shape[1])
         return self._blocks(states, Horizon(valid, states.dtype, self.head_size, self.reach, chunk)), lengths
 
-    def step(self, features: Tensor, lengths: Tensor, past: Past) -> Tensor:
+    def step(self, features: Tensor, lengths: Tensor, past: StreamingCache) -> Tensor:
         states, lengths = self._stem(features, lengths, past)
         valid = valid_mask(lengths, states.shape[1])
         return self._blocks(states, StreamHorizon(valid, states.dtype, self.head_size, self.reach, past))
 
-    def _stem(self, states: Tensor, lengths: Tensor, past: Past | None) -> tuple[Tensor, Tensor]:
+    def _stem(self, states: Tensor, lengths: Tensor, past: StreamingCache | None) -> tuple[Tensor, Tensor]:
         for layer in self.stem:
             states, lengths = layer(states, lengths, past)
         return self.stem_norm(states), lengths

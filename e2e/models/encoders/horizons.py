@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from e2e.frontend.past import Past
+from e2e.frontend.streaming import StreamingCache
 from e2e.models.encoders.depthwise import depthwise
 from lm.neural.layers import SelfAttention, attend, rotations
 
@@ -47,7 +47,9 @@ class Horizon:
 class StreamHorizon(Horizon):
     """For one chunk of a stream. It sees what a `Horizon` would show it of the whole stream."""
 
-    def __init__(self, valid: Tensor, dtype: torch.dtype, head_size: int, reach: int, past: Past) -> None:
+    def __init__(
+        self, valid: Tensor, dtype: torch.dtype, head_size: int, reach: int, past: StreamingCache
+    ) -> None:
         super().__init__(past.before(valid.to(dtype), reach) > 0, dtype, head_size, reach, chunk=0)
         self.reach, self.past = reach, past
 

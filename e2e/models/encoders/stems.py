@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from e2e.frontend.padding import valid_mask
-from e2e.frontend.past import Past
+from e2e.frontend.streaming import StreamingCache
 
 _PATCH_BANDS, _BAND_STRIDE = 8, 4
 
@@ -21,7 +21,9 @@ class Splice(nn.Module):
         self.stride = stride
         self.linear = nn.Linear(3 * input_size, width)
 
-    def forward(self, states: Tensor, lengths: Tensor, past: Past | None = None) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, states: Tensor, lengths: Tensor, past: StreamingCache | None = None
+    ) -> tuple[Tensor, Tensor]:
         padded = _in_context(states, lengths, 3, self.stride, past)
         starts = padded.shape[1] - 2
         spliced = torch.cat([padded[:, shift : shift + starts : self.stride] for shift in range(3)], dim=-1)
@@ -42,7 +44,9 @@ class Patches(nn.Module):
         self.filters = nn.Linear(_PATCH_BANDS * self.span, filters)
         self.merge = nn.Linear(filters * patches, width)
 
-    def forward(self, features: Tensor, lengths: Tensor, past: Past | None = None) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, features: Tensor, lengths: Tensor, past: StreamingCache | None = None
+    ) -> tuple[Tensor, Tensor]:
         padded = _in_context(features, lengths, self.span, self.stride, past)
         padded = functional.pad(padded, (0, self.blank_bands))
         patches = padded.unfold(2, _PATCH_BANDS, _BAND_STRIDE).unfold(1, self.span, self.stride)
@@ -50,7 +54,9 @@ class Patches(nn.Module):
         return self.merge(responses.flatten(2)), (lengths - 1) // self.stride + 1
 
 
-def _in_context(states: Tensor, lengths: Tensor, span: int, stride: int, past: Past | None) -> Tensor:
+def _in_context(
+    states: Tensor, lengths: Tensor, span: int, stride: int, past: StreamingCache | None
+) -> Tensor:
     """[batch, frames, size] with zeros for its padding, and all that windows of `span` reach beyond it."""
     states = states * valid_mask(lengths, states.shape[1])[..., None]
     if past is None:

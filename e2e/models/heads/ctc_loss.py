@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from e2e.data.tokenizer import BLANK
+from e2e.text.tokenizer import BLANK
 from lm.support.jit import fast_kernel
 
 _NEVER = np.float32(-1e30)  # a log-probability of zero that can be subtracted from itself

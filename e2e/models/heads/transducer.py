@@ -5,12 +5,12 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from e2e.models.parts import Writer
+from e2e.models.parts import HeadModule
 from lm.neural.layers import Dropout
 from lm.support.errors import InputError
 
 
-class Transducer(Writer):
+class Transducer(HeadModule):
     def __init__(
         self,
         memory_size: int,

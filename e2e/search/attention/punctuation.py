@@ -5,9 +5,9 @@ from itertools import compress
 
 import numpy as np
 
-from e2e.data.text import Normalizer
-from e2e.data.vocabulary import Vocabulary
 from e2e.search.attention.stepping import Selection, Stepper
+from e2e.text.normalizer import Normalizer
+from e2e.text.vocabulary import Vocabulary
 
 _MARKS = {mark.encode() for mark in ",.?!;،؟।"}
 _PLAIN = Normalizer()

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from e2e.data.tokenizer import EOS
 from e2e.search.attention.stepping import Selection, Stepper, largest, log_softmax
 from e2e.search.fusion import Fusion
-from e2e.search.prior import START, Prior
+from e2e.search.internal_lm import START, InternalLm
+from e2e.text.tokenizer import EOS
 
 if TYPE_CHECKING:
     from lm.neural.model import NeuralModel
@@ -131,10 +131,10 @@ class NeuralLmScorer:
         self.log_probs = self.tree.extend(parents.ravel(), tokens.ravel()).reshape(*tokens.shape, -1)
 
 
-class PriorScorer:
+class InternalLmScorer:
     """Minus the log-probability under the bigram of the training transcripts."""
 
-    def __init__(self, prior: Prior) -> None:
+    def __init__(self, prior: InternalLm) -> None:
         self.log_probs = prior.log_probs
 
     def start(self, batch: int) -> None:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from e2e.data.vocabulary import Vocabulary, whole_letters
 from e2e.search.attention.ctc_prefix import empty_prefix, extend, whole_scores
 from e2e.search.attention.scorers import hopeful_places
 from e2e.search.attention.stepping import Selection
+from e2e.text.vocabulary import Vocabulary, whole_letters
 
 _FLOOR = -25.0  # of a label's log-probability in a frame
 _FOREIGN_LETTER = -10.0  # for one that CTC lacks, and so cannot hear

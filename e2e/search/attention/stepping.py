@@ -56,12 +56,12 @@ class Stepper(Protocol[Array]):
     def reorder(self, selection: Selection) -> None: ...
 
 
-class Steppable(Protocol):
+class AttentionDecoder(Protocol):
     """A decoder, whatever runs it. A clip's memory is the encoder's [frames, size]."""
 
     def stepper(self, memories: Sequence[np.ndarray]) -> Stepper[np.ndarray]: ...
 
-    def force(self, memory: np.ndarray, previous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def teacher_force(self, memory: np.ndarray, previous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Read `previous` [sentences, tokens] for one clip.
 
         Returns logits [sentences, tokens, vocabulary] and attention weights [sentences, tokens, frames].

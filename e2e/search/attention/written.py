@@ -12,14 +12,14 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from e2e.data.readings import has_short_forms, readings
-from e2e.data.text import Normalizer
-from e2e.data.vocabulary import Vocabulary, whole_letters
 from e2e.search.attention.scorers import hopeful_places
 from e2e.search.attention.stepping import Selection
 from e2e.search.compatibility import known_words
 from e2e.search.fusion import Fusion
 from e2e.search.text_score import State, read_all
+from e2e.text.normalizer import Normalizer
+from e2e.text.verbalization import has_short_forms, readings
+from e2e.text.vocabulary import Vocabulary, whole_letters
 from lm.ngram.model import NgramModel
 
 _OTHER = "\ue000"  # stands for every letter that no word of the LM has
@@ -47,7 +47,7 @@ class _Prefix(NamedTuple):
     """The readings of the closed chunks."""
 
 
-class WrittenText:
+class NormalizingFusion:
     """`options` are those of `Fusion`. The tokens write `spellings`."""
 
     def __init__(
@@ -135,14 +135,14 @@ def foreign_tokens(
     return foreign
 
 
-class WrittenScorer:
+class NormalizingLmScorer:
     """Of an utterance's extensions that say the same and differ only in how they write it, one is kept.
 
     Commas and capitals would otherwise fill the beam, and leave the LM no words to choose from.
     """
 
     def __init__(
-        self, text: WrittenText, choices: Callable[[], np.ndarray], languages: Sequence[str | None]
+        self, text: NormalizingFusion, choices: Callable[[], np.ndarray], languages: Sequence[str | None]
     ) -> None:
         self.text, self.choices, self.languages = text, choices, languages
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from e2e.data.tokenizer import EOS
 from e2e.search.compatibility import check_language_model, match_pieces
 from e2e.search.labels import Labels
 from e2e.search.prefixes.beam import NONE, WANTED, Beam
+from e2e.text.tokenizer import EOS
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError

@@ -12,7 +12,7 @@ from e2e.search.transducer.grid import EMIT, STAY, best_frames, occupancies
 _POINTS_AT_ONCE = 4096
 
 
-class Joint(Protocol):
+class TransducerModel(Protocol):
     """All arrays are float32, but for tokens."""
 
     @property
@@ -32,7 +32,9 @@ class Joint(Protocol):
         """Log-probabilities [a, b, labels] from two [a, b, hidden], in which a and b may be 1."""
 
 
-def grid_of(joint: Joint, heard: np.ndarray, tokens: Sequence[int] | np.ndarray, blank: int) -> np.ndarray:
+def grid_of(
+    joint: TransducerModel, heard: np.ndarray, tokens: Sequence[int] | np.ndarray, blank: int
+) -> np.ndarray:
     """The grid of a text over the frames `heard` [frames, hidden]."""
     read, following = np.array([[blank, *tokens]], np.int64), np.array([*tokens, blank], np.int64)
     predicted, _ = joint.predict(read, np.zeros((1, joint.state_size), np.float32))
@@ -44,7 +46,7 @@ def grid_of(joint: Joint, heard: np.ndarray, tokens: Sequence[int] | np.ndarray,
     return grid
 
 
-def align(joint: Joint, heard: np.ndarray, tokens: np.ndarray, labels: Labels) -> Alignment:
+def align(joint: TransducerModel, heard: np.ndarray, tokens: np.ndarray, labels: Labels) -> Alignment:
     if len(tokens) > len(heard):
         raise misfit(len(tokens), len(heard))
     grid = grid_of(joint, heard, tokens, labels.blank)

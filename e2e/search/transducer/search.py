@@ -7,12 +7,12 @@ import numpy as np
 
 from e2e.search.alignment import Alignment
 from e2e.search.frames import FLOOR
+from e2e.search.internal_lm import START, InternalLm
 from e2e.search.prefixes.beam import NONE, Beam
 from e2e.search.prefixes.neural import Rows
 from e2e.search.prefixes.search import Advance, PrefixSearch
 from e2e.search.prefixes.steps import Rules, step_transducer
-from e2e.search.prior import START, Prior
-from e2e.search.transducer.joint import Joint, align
+from e2e.search.transducer.joint import TransducerModel, align
 from lm.support.errors import InputError
 
 
@@ -25,7 +25,12 @@ class TransducerSearch(PrefixSearch):
     role = "transducer"
 
     def __init__(
-        self, joint: Joint, *args: Any, prior: Prior | None = None, prior_weight: float = 0.0, **options: Any
+        self,
+        joint: TransducerModel,
+        *args: Any,
+        prior: InternalLm | None = None,
+        prior_weight: float = 0.0,
+        **options: Any,
     ) -> None:
         self._joint, self._remembers = joint, joint.context
         self._prior, self._prior_weight = prior if prior_weight else None, prior_weight
@@ -65,7 +70,12 @@ class _Predictions:
     """
 
     def __init__(
-        self, joint: Joint, rules: Rules, rewards: np.ndarray | None, beams: Sequence[Beam], rows: Rows
+        self,
+        joint: TransducerModel,
+        rules: Rules,
+        rewards: np.ndarray | None,
+        beams: Sequence[Beam],
+        rows: Rows,
     ) -> None:
         self._joint, self._rules, self._rewards, self._beams, self._rows = joint, rules, rewards, beams, rows
         self._width, self._frame = len(beams[0].prefixes), 0

@@ -6,8 +6,8 @@ import pytest
 import soundfile
 
 import e2e
+from e2e.audio.reading import Clip
 from e2e.baselines.dtw import DtwConfig, DtwRecognizer, train_dtw
-from e2e.data.audio import Clip
 from e2e.data.manifest import Utterance, read_manifest
 from e2e.search.settings import SearchSettings
 from lm.ngram.model import NgramModel

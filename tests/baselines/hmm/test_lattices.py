@@ -11,13 +11,14 @@ from scipy.special import softmax
 
 import e2e
 import lm
+from e2e.audio.reading import Clip
 from e2e.baselines.hmm import lattice
 from e2e.baselines.hmm.graph import NO_WORD
 from e2e.baselines.hmm.htk import _escaped
 from e2e.baselines.hmm.rescoring import SecondPass
-from e2e.data.audio import Clip, read_clip
-from e2e.data.tokenizer import Tokenizer
+from e2e.data.clips import read_clip
 from e2e.search.settings import SearchSettings
+from e2e.text.tokenizer import Tokenizer
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError
 from tests.tones import RATE, WORDS, say

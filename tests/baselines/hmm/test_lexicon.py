@@ -1,7 +1,7 @@
 import pytest
 
 from e2e.baselines.hmm.lexicon import Lexicon, read_lexicon
-from e2e.data.text import Normalizer
+from e2e.text.normalizer import Normalizer
 from lm.support.errors import InputError
 
 CLEAN = {"a": ["AH", "EY"], "café": ["K AE F EY"], "don't": ["D OW N T"]}

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import e2e
+from e2e.audio.reading import Clip
 from e2e.baselines.hmm.recognizer import HmmRecognizer
-from e2e.data.audio import Clip, read_clip
+from e2e.data.clips import read_clip
 from e2e.search.settings import SearchSettings
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError

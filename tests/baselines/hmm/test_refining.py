@@ -14,7 +14,7 @@ import e2e
 from e2e.baselines.hmm import HmmConfig, adapt_hmm, mmi, train_hmm
 from e2e.baselines.hmm.gmm import Gmm, Occupancy, Statistics
 from e2e.baselines.hmm.personal import map_estimate
-from e2e.data.audio import read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance, write_manifest
 from lm.support.errors import InputError
 from tests.baselines.hmm.toys import random_frames, random_gmm, senone_scores

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import e2e
+from e2e.audio.reading import Clip
 from e2e.baselines.hmm import HmmConfig, train_hmm
 from e2e.baselines.hmm.acoustics import Frontend
 from e2e.baselines.hmm.config import NetworkConfig
@@ -14,7 +15,7 @@ from e2e.baselines.hmm.graph import Topology
 from e2e.baselines.hmm.lexicon import Lexicon
 from e2e.baselines.hmm.training import Trainer
 from e2e.baselines.hmm.tying import Tying
-from e2e.data.audio import Clip, read_clip
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError

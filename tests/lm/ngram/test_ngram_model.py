@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import lm
-from e2e.data.text import Normalizer
-from e2e.data.tokenizer import Tokenizer
+from e2e.text.normalizer import Normalizer
+from e2e.text.tokenizer import Tokenizer
 from lm.ngram.lookup import advance
 from lm.ngram.model import NgramModel
 from lm.ngram.vocabulary import respell

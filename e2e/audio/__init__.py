@@ -1,0 +1,1 @@
+"""Decoding, resampling, channels, recordings, noise and reverberation."""

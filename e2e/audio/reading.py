@@ -1,0 +1,176 @@
+"""Reading audio by its content, as mono float32 at the rate that is asked for."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from e2e.audio.channels import mix
+from lm.support.errors import InputError
+
+if TYPE_CHECKING:
+    from e2e.audio.decoders import Decoder
+
+log = logging.getLogger(__name__)
+
+AUDIO_SUFFIXES = frozenset(
+    {".wav", ".wave", ".w64", ".rf64", ".aif", ".aiff", ".aifc", ".au", ".caf", ".sph", ".flac", ".wv"}
+    | {".mp3", ".ogg", ".oga", ".opus", ".m4a", ".m4b", ".aac", ".amr", ".wma"}
+    | {".mp4", ".mov", ".3gp", ".webm", ".mka", ".mkv"}
+)
+"""For finding audio in a folder. A file's format is never taken from its name."""
+MIN_RATE, MAX_RATE = 1_000, 768_000
+_MAX_SAMPLE = 1e10  # full scale is 1, or at most 2**31 where floats hold unscaled integers
+_PADDING = 0.25  # seconds of a codec's padding that a header may count as sound
+_warned_rates: set[float] = set()
+
+
+@dataclass(frozen=True)
+class AudioInfo:
+    sample_rate: int
+    duration: float
+    channels: int = 1
+
+
+@dataclass(frozen=True)
+class Clip:
+    """One utterance's samples, at the recogniser's rate. Clips of one speaker may be adapted together."""
+
+    samples: np.ndarray
+    id: str = ""
+    speaker: str | None = None
+
+
+def audio_info(path: str | Path) -> AudioInfo:
+    """What the header says. Only a file that does not state its length is decoded."""
+    with _open(path) as decoder:
+        if decoder.frames is not None:
+            return AudioInfo(decoder.rate, decoder.frames / decoder.rate, decoder.channels)
+    return check_audio(path)
+
+
+def check_audio(path: str | Path) -> AudioInfo:
+    """Decode the whole file, in bounded memory. Raises InputError, with the cause, if any of it is bad."""
+    with _open(path) as decoder:
+        frames = sum(map(len, _checked_blocks(path, decoder)))
+        return AudioInfo(decoder.rate, frames / decoder.rate, decoder.channels)
+
+
+def count_channels(path: str | Path) -> int:
+    with _open(path) as decoder:
+        return decoder.channels
+
+
+def stream_audio(
+    path: str | Path,
+    sample_rate: int,
+    offset: float = 0.0,
+    duration: float | None = None,
+    channel: int | None = None,
+) -> Iterator[np.ndarray]:
+    """The samples of `read_audio` in blocks of a few seconds."""
+    if not 0 <= offset < math.inf or not 0 <= (duration or 0) < math.inf:
+        raise InputError(f"{path}: offset {offset} and duration {duration} must be seconds, from 0 up.")
+    with _open(path) as decoder:
+        warn_of_missing_band(path, decoder.rate, sample_rate)
+        count = None if duration is None else round(duration * decoder.rate)
+        blocks = _checked_blocks(path, decoder, round(offset * decoder.rate), count, channel)
+        yield from resample_blocks(blocks, decoder.rate, sample_rate)
+
+
+def read_audio(
+    path: str | Path,
+    sample_rate: int,
+    offset: float = 0.0,
+    duration: float | None = None,
+    channel: int | None = None,
+) -> np.ndarray:
+    """`duration` seconds from `offset` on, or fewer if the file ends first.
+
+    `channel` counts from 0. Without it, the channels are mixed.
+    """
+    blocks = stream_audio(path, sample_rate, offset, duration, channel)
+    return np.concatenate([np.zeros(0, np.float32), *blocks])
+
+
+def resample(samples: np.ndarray, rate: float, new_rate: float) -> np.ndarray:
+    import soxr
+
+    return samples if rate == new_rate else soxr.resample(samples, rate, new_rate)
+
+
+def resample_blocks(blocks: Iterable[np.ndarray], rate: float, new_rate: float) -> Iterator[np.ndarray]:
+    resample_next = resampler(rate, new_rate)
+    yield from map(resample_next, blocks)
+    if rate != new_rate:
+        yield resample_next(np.zeros(0, np.float32), last=True)
+
+
+def resampler(rate: float, new_rate: float) -> Callable[..., np.ndarray]:
+    """It takes one block after another, and the last with ``last=True``."""
+    if rate == new_rate:
+        return lambda block, last=False: block
+    import soxr
+
+    return soxr.ResampleStream(rate, new_rate, num_channels=1).resample_chunk
+
+
+def check_rate(name: str | Path, rate: float) -> None:
+    if not MIN_RATE <= rate <= MAX_RATE:
+        raise InputError(f"{name}: the sample rate is {rate} Hz; it must be {MIN_RATE:,} to {MAX_RATE:,}.")
+
+
+def check_samples(name: str | Path, samples: np.ndarray, rate: float, first: int = 0) -> None:
+    """`first` is where these samples begin in the recording."""
+    valid = np.abs(samples) < _MAX_SAMPLE
+    if not valid.all():
+        time = (first + valid.argmin()) / rate
+        raise InputError(f"{name}: has NaN or infinite samples, the first at {time:.2f} s. Export it again.")
+
+
+def warn_of_missing_band(name: str | Path, rate: float, model_rate: int) -> None:
+    """Once a process: a corpus of telephone calls deserves one warning, not one a call."""
+    if rate < model_rate and model_rate not in _warned_rates:
+        _warned_rates.add(model_rate)
+        log.warning(
+            f"{name}: is {rate:g} Hz audio, resampled to the model's {model_rate} Hz. The band above "
+            f"{rate / 2:g} Hz is missing, so expect more errors. Other such files are not reported."
+        )
+
+
+def _open(path: str | Path) -> "AbstractContextManager[Decoder]":
+    from e2e.audio.decoders import open_decoder
+
+    return open_decoder(path)
+
+
+def _checked_blocks(
+    path: str | Path, decoder: "Decoder", start: int = 0, count: int | None = None, channel: int | None = None
+) -> Iterator[np.ndarray]:
+    check_rate(path, decoder.rate)
+    position, stop = start, None if count is None else start + count
+    if channel is not None and not 0 <= channel < decoder.channels:
+        raise InputError(f"{path}: has no channel {channel}: it has {decoder.channels}, counted from 0.")
+    for channels in decoder.blocks(start, stop):
+        if not channels.size:
+            continue
+        channels = channels if stop is None else channels[:, : stop - position]
+        # A mono stretch of a recording that was joined from several belongs to every channel.
+        block = mix(channels) if channel is None else channels[min(channel, len(channels) - 1)].copy()
+        check_samples(path, block, decoder.rate, position)
+        yield block
+        position += len(block)
+        if position == stop:
+            return
+    if decoder.frames is not None and position < decoder.frames - _PADDING * decoder.rate:
+        raise InputError(
+            f"{path}: the audio is cut off: its header promises {decoder.frames / decoder.rate:.2f} s. "
+            "Copy or download the file again."
+        )
+    if start and position == start:
+        raise InputError(f"{path}: the offset {start / decoder.rate:g} s lies past the end of the audio.")

@@ -1,0 +1,14 @@
+"""Reading the audio of a manifest's utterance."""
+
+import math
+
+from e2e.audio.reading import Clip, read_audio
+from e2e.data.manifest import Utterance
+
+
+def read_clip(utterance: Utterance, sample_rate: int, most_seconds: float = math.inf) -> Clip:
+    seconds = (
+        utterance.duration if most_seconds == math.inf else min(utterance.duration or math.inf, most_seconds)
+    )
+    samples = read_audio(utterance.audio, sample_rate, utterance.offset, seconds, utterance.channel)
+    return Clip(samples, utterance.id, utterance.speaker)

@@ -1,1 +1,0 @@
-"""Writing a neural recogniser as a folder of ONNX graphs. `e2e.recognizers.exported` reads it."""

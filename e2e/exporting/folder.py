@@ -1,0 +1,181 @@
+"""The folder of an export: its graphs, its description, its LM and its settings."""
+
+import logging
+import math
+import shutil
+import tempfile
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import lm
+from e2e.decoding.registry import HEADS
+from e2e.exporting.checking import differences
+from e2e.exporting.functions import encoder_functions, head_functions
+from e2e.exporting.int8 import INT8
+from e2e.exporting.lowering import PORTABLE
+from e2e.exporting.tracing import Function, write_graph
+from e2e.recognizers.backends.onnx.graphs import checksum
+from e2e.recognizers.backends.onnx.recognizer import OnnxRecognizer
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
+from e2e.recognizers.base import Recognizer
+from e2e.recognizers.combination import SystemCombination, alone
+from e2e.recognizers.loading import EXPORT_FORMAT, EXPORT_VERSION, open_model
+from e2e.recognizers.runs import EXPORT, EXPORT_SETTINGS, note_best
+from e2e.search.settings import SearchSettings
+from e2e.text.vocabulary import Vocabulary
+from lm.ngram.model import NgramModel
+from lm.support import container
+from lm.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_LM, _TOKENS, _SECOND = "lm.bin", "tokens.txt", "second"
+_DRAFT = ".export-"
+_FLOAT_ERROR, _INT8_ERROR = 0.002, 0.7  # of an output's spread; unrelated outputs differ by 1.4
+
+
+def export(recognizer: Recognizer, out: Path, int8: bool = False) -> float:
+    """Write the folder `out`, unless it would differ from the original. Returns its largest error."""
+    _check_place(out)
+    place = out if out.is_dir() else out.resolve().parent  # on its own disk, so that files can be renamed
+    place.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=place) as scratch:
+        error = _write(recognizer, Path(scratch), int8)
+        _move(Path(scratch), out)
+    return error
+
+
+def _write(recognizer: Recognizer, folder: Path, int8: bool) -> float:
+    settings = recognizer.settings.updated(device="cpu", threads=None)
+    network = recognizer.first if isinstance(recognizer, SystemCombination) else recognizer
+    if not isinstance(network, TorchRecognizer):
+        raise InputError(f"is a model of the kind {network.kind}. Only a neural one on torch is exported.")
+    network.settings = alone(settings)
+    _write_settings(settings.updated(second=settings.second and folder / _SECOND), folder)
+    _write_network(network, folder, int8=False)  # even for int8, whose rounding would hide a faulty trace
+    error = _check(network, folder, _FLOAT_ERROR)
+    if int8:
+        _write_network(network, folder, int8=True)
+        error = _check(network, folder, _INT8_ERROR)
+    if isinstance(recognizer, SystemCombination):
+        (folder := folder / _SECOND).mkdir()
+        if isinstance(recognizer.second, TorchRecognizer):
+            return max(error, _write(recognizer.second, folder, int8))
+        recognizer.second.save(folder / "model.e2e")  # a classic model needs no torch as it is
+        _write_settings(recognizer.second.settings, folder)
+        note_best(folder, recognizer.second.kind, folder / "model.e2e", folder / EXPORT_SETTINGS)
+    return error
+
+
+def _write_settings(settings: SearchSettings, folder: Path) -> None:
+    """With the n-gram, in the form that opens at once."""
+    if settings.grammar:
+        raise InputError("has a grammar, which an export cannot carry.")
+    if settings.lm or settings.neural_lm:
+        model = lm.load(settings.neural_lm or str(settings.lm))
+        if not isinstance(model, NgramModel):
+            raise InputError("has a neural LM, which needs torch. Export it with an n-gram, or with no LM.")
+        model.save(folder / _LM)
+    settings.updated(lm=settings.lm and folder / _LM).save(folder / EXPORT_SETTINGS)
+
+
+@torch.no_grad()
+def _write_network(recognizer: TorchRecognizer, folder: Path, int8: bool) -> None:
+    (rows,) = recognizer.hear([np.zeros(recognizer.sample_rate, np.float32)])
+    graphs, heads, arrays = encoder_functions(recognizer), [], {}
+    for role, head in recognizer.heads.items():
+        functions, facts = head_functions(head.layers.part, rows[role].shape[1])
+        files = {name: f"{role}-{name}.onnx" for name in functions}
+        graphs |= {files[name]: function for name, function in functions.items()}
+        facts |= {name: getattr(head.layers, name) for name in head.facts}
+        kind = next(name for name, each in HEADS.items() if each is type(head))
+        heads.append({"kind": kind, "vocabulary": head.vocabulary.kind, "facts": facts, "graphs": files})
+        arrays[head.vocabulary.kind] = np.frombuffer(head.vocabulary.proto, np.uint8)
+    for earlier in list(folder.glob("*.onnx*")):
+        earlier.unlink()
+    for name, function in graphs.items():
+        _trace(function, folder / name, int8)
+    config = {
+        "heads": heads,
+        "files": {file.name: checksum(file) for file in sorted(folder.glob("*.onnx*"))},
+        "frame_seconds": recognizer.frame_seconds,
+        "longest_seconds": recognizer.longest_seconds if math.isfinite(recognizer.longest_seconds) else None,
+        "origin": recognizer.origin and asdict(recognizer.origin),
+        "int8": int8,
+    }
+    arrays |= {"prior": recognizer.prior.counts} if recognizer.prior else {}
+    header = recognizer.header(config) | {"kind": OnnxRecognizer.kind}
+    container.Container(EXPORT_FORMAT, EXPORT_VERSION, header, arrays).write(folder / EXPORT)
+    if "ctc" in recognizer.heads:
+        (folder / _TOKENS).write_text(_token_list(recognizer.heads["ctc"].vocabulary), "utf-8", newline="\n")
+
+
+def _trace(function: Function, path: Path, int8: bool) -> None:
+    log.info(f"Tracing {path.name} in {'int8' if int8 else 'float32'}.")
+    try:
+        write_graph(function, PORTABLE | INT8 if int8 else PORTABLE, path)
+    except (OSError, InputError):
+        raise
+    except Exception as error:  # the exporter and the runtime have many kinds
+        raise InputError(f"has layers that ONNX cannot express: {_first_line(error)}") from error
+
+
+def _check(original: TorchRecognizer, folder: Path, allowed: float) -> float:
+    exported: Any = open_model(folder / EXPORT)
+    try:
+        what, error = max(differences(original, exported), key=lambda pair: pair[1])
+    except Exception as failure:
+        raise InputError(
+            f"its export fails on other sizes than were traced: {_first_line(failure)}"
+        ) from failure
+    if not error <= allowed:
+        by = f"by {error:.1%} of their spread" if math.isfinite(error) else "in shape, or is not finite"
+        cause = (
+            "Try without --int8." if allowed == _INT8_ERROR else "A layer may compute with sizes in Python."
+        )
+        raise InputError(f"its export differs in the {what}, {by}. Nothing was written. {cause}")
+    return error
+
+
+def _check_place(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"cannot go to {out}, which is a file. Name a folder.")
+    names = {file.name for file in out.glob("*") if not file.name.startswith(_DRAFT)}
+    if names and EXPORT not in names:
+        raise InputError(
+            f"cannot go to {out}, which holds other files. Name a new folder, or an earlier export."
+        )
+
+
+def _move(draft: Path, out: Path) -> None:
+    """An earlier export's graphs go, and the user's own files stay."""
+    earlier: list[str] = []
+    with suppress(InputError, LookupError, TypeError):
+        earlier = list(
+            container.read(out / EXPORT, {EXPORT_FORMAT: EXPORT_VERSION}).header["config"]["files"]
+        )
+    if (draft / _SECOND).exists() and (out / _SECOND).exists():
+        shutil.rmtree(out / _SECOND)
+    out.mkdir(exist_ok=True)
+    written = sorted((file.name for file in draft.iterdir()), key=lambda name: name != EXPORT)
+    for name in written:
+        (draft / name).replace(out / name)
+    for name in set(earlier).difference(written):
+        (out / Path(name).name).unlink(missing_ok=True)
+
+
+def _token_list(vocabulary: Vocabulary) -> str:
+    """For other runtimes, as sherpa-onnx reads it."""
+    pieces = (
+        "<blk>" if token == vocabulary.blank else piece for token, piece in enumerate(vocabulary.pieces)
+    )
+    return "".join(f"{piece} {token}\n" for token, piece in enumerate(pieces))
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0][:300]

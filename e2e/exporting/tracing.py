@@ -1,0 +1,69 @@
+"""From a function of tensors to an ONNX file."""
+
+import tempfile
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import onnxruntime
+import torch
+from torch import Tensor, nn
+
+from e2e.exporting.lowering import Lowering, Rules
+
+_OPSET = 17
+_LARGEST_FILE = 1_900_000_000  # protobuf ends at 2 GB; more weights go into a file beside the graph
+
+
+@dataclass(frozen=True)
+class Function:
+    """`run` takes the `inputs` in order, and gives the `outputs`. It may use the weights of `module`.
+
+    Each input is an example, with the axes whose size may vary.
+    """
+
+    module: nn.Module
+    run: Callable[..., Sequence[Tensor]]
+    inputs: Mapping[str, tuple[Tensor, Sequence[int]]]
+    outputs: Sequence[str]
+
+
+class _Traced(nn.Module):
+    def __init__(self, function: Function, rules: Rules) -> None:
+        super().__init__()
+        self.module, self.run, self.rules = function.module, function.run, rules
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        with Lowering(self.rules):
+            return tuple(self.run(*inputs))
+
+
+@torch.no_grad()
+def write_graph(function: Function, rules: Rules, path: Path) -> None:
+    """It has only standard operators, and its constants are folded, so that any runtime loads it quickly."""
+    examples = tuple(example for example, _ in function.inputs.values())
+    varying = {name: {axis: f"{name}_{axis}" for axis in axes} for name, (_, axes) in function.inputs.items()}
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        traced = Path(scratch, path.name)
+        # The tracer warns of every size that Python reads. The finished export is checked instead.
+        with warnings.catch_warnings(action="ignore"):
+            torch.onnx.export(
+                _Traced(function, rules).eval(),
+                examples,
+                str(traced),
+                input_names=list(function.inputs),
+                output_names=list(function.outputs),
+                dynamic_axes=varying,
+                opset_version=_OPSET,
+                dynamo=False,  # torch.export takes tens of seconds for a graph
+            )
+        options = onnxruntime.SessionOptions()
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+        options.optimized_model_filepath, options.log_severity_level = str(path), 4
+        options.intra_op_num_threads = 1
+        options.add_session_config_entry("session.disable_prepacking", "1")
+        if sum(file.stat().st_size for file in Path(scratch).iterdir()) > _LARGEST_FILE:
+            key = "session.optimized_model_external_initializers_file_name"
+            options.add_session_config_entry(key, f"{path.name}.data")
+        onnxruntime.InferenceSession(traced, options, ["CPUExecutionProvider"])

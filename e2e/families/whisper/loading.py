@@ -1,0 +1,83 @@
+"""A Whisper checkpoint as a network of ours."""
+
+from typing import Any
+
+import torch
+
+from e2e.frontend.whisper import WhisperMel
+from e2e.models.network import Network
+from e2e.models.pretrained.whisper import WhisperDecoder, WhisperEncoder
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
+from e2e.recognizers.base import Origin
+from e2e.text.normalizer import Normalizer
+from e2e.text.vocabulary import BytePairs
+from lm.support.errors import InputError
+from lm.support.hub import Snapshot
+from lm.support.pretrained import check_complete, read_model, read_tokenizer
+
+_ENGLISH_ONLY_TOKENS = 51864
+
+
+def open_whisper(snapshot: Snapshot) -> TorchRecognizer:
+    from transformers import WhisperForConditionalGeneration
+
+    vocabulary = BytePairs(read_tokenizer(snapshot).backend_tokenizer.to_str().encode())
+    model, missing = read_model(WhisperForConditionalGeneration, snapshot)
+    check_complete(snapshot, missing)
+    config = model.config
+    if config.activation_function != "gelu" or not model.proj_out.weight.equal(
+        model.get_input_embeddings().weight
+    ):
+        raise InputError("is not built as OpenAI's Whisper is: its activation or its output layer differs.")
+    frontend = WhisperMel(config.num_mel_bins, config.max_source_positions / 50)
+    with torch.device("meta"):
+        encoder = WhisperEncoder(
+            config.num_mel_bins,
+            config.d_model,
+            config.encoder_layers,
+            config.encoder_attention_heads,
+            config.encoder_ffn_dim,
+            config.max_source_positions,
+        )
+        decoder = WhisperDecoder(
+            config.d_model,
+            config.vocab_size,
+            config.decoder_layers,
+            config.decoder_attention_heads,
+            config.decoder_ffn_dim,
+            config.max_target_positions,
+            **_conventions(snapshot, config, vocabulary),
+        )
+    network = Network(frontend, encoder, decoder=decoder)
+    network.load_state_dict(model.model.state_dict(), assign=True)
+    return TorchRecognizer(network.eval(), vocabulary, Normalizer(), Origin(snapshot.name, snapshot.revision))
+
+
+def _conventions(snapshot: Snapshot, config: Any, vocabulary: BytePairs) -> dict[str, Any]:
+    """The prompt and the special tokens. Fine-tuned models often lack the generation config that has them."""
+    stated = snapshot.read("config.json") | snapshot.read("generation_config.json")
+    ids = {name: token for token, name in enumerate(vocabulary.pieces)}
+    start, plain = ids["<|startoftranscript|>"], ids["<|notimestamps|>"]
+    if stated.get("is_multilingual", config.vocab_size != _ENGLISH_ONLY_TOKENS):
+        named = stated.get("lang_to_id") or {
+            vocabulary.pieces[n]: n for n in range(start + 1, ids["<|translate|>"])
+        }
+        languages = {name.strip("<|>"): token for name, token in named.items()}
+        prompt = [start, min(languages.values()), ids["<|transcribe|>"], plain]
+    else:
+        languages, prompt = {"en": plain}, [start, plain]
+    special = {
+        token for token in range(config.vocab_size) if not any(vocabulary.spellings[token : token + 1])
+    }
+    blocks, heads = config.decoder_layers, config.decoder_attention_heads
+    upper_half = [[block, head] for block in range(blocks // 2, blocks) for head in range(heads)]
+    aligning = stated.get("alignment_heads") or upper_half
+    return {
+        "prompt": prompt,
+        "languages": languages,
+        "no_speech": ids.get("<|nospeech|>", ids.get("<|nocaptions|>")),
+        "suppressed": sorted({*special, *(stated.get("suppress_tokens") or ())} - {vocabulary.end}),
+        "suppressed_first": stated.get("begin_suppress_tokens") or [],
+        # A distilled model keeps the list of its teacher, which has more blocks.
+        "alignment_heads": aligning if all(block < blocks for block, _ in aligning) else upper_half,
+    }

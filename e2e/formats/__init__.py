@@ -1,0 +1,36 @@
+"""Files of transcripts in any format, told by their content and read into timed segments."""
+
+from pathlib import Path
+
+from e2e.formats.document import Document
+from e2e.formats.formats import FORMATS, detect, read_segments
+from e2e.formats.markup import strip_markup
+from e2e.formats.segment import Segment
+from e2e.formats.structure import structure_in
+
+__all__ = [
+    "DATA_SUFFIXES",
+    "FORMATS",
+    "SUFFIXES",
+    "Segment",
+    "read_transcript",
+    "strip_markup",
+    "structure_in",
+]
+
+_OWN_SUFFIXES = (suffix for format in FORMATS.values() for suffix in format.suffixes if "json" not in suffix)
+SUFFIXES = tuple(dict.fromkeys((".srt", ".vtt", ".lab", ".txt", *_OWN_SUFFIXES, ".wrd")))
+"""How a transcript's name may end, in lower case. Of several for one recording, the first is preferred."""
+DATA_SUFFIXES = (".json", ".jsonl", ".tsv", ".csv", ".xml")
+"""These may hold a transcript, or anything else."""
+
+
+def read_transcript(
+    path: str | Path, format: str | None = None, problems: list[str] | None = None
+) -> list[Segment]:
+    """The file's segments. `format` overrules detection: ``kaldi``, ``trn``, ``stm``, ``plain``, ...
+
+    A faulty segment is added to `problems` and passed over, or without that list raises `InputError`.
+    """
+    document = Document(path, problems=problems)
+    return list(read_segments(document, format or detect(document)))

@@ -1,0 +1,98 @@
+"""The formats of NIST's scoring tools: STM, CTM and trn."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+from e2e.formats.document import Document, times
+from e2e.formats.markup import strip_markup
+from e2e.formats.segment import Segment
+from e2e.hypothesis import Word
+from lm.support.errors import InputError
+
+_DECIMAL, _NUMBER = r"\d*\.\d+", r"(?:\d*\.\d+|\d+)"
+_CTM = re.compile(rf"\S+\s+\S+\s+(?:{_DECIMAL}\s+{_NUMBER}\s+|\d+\s+{_DECIMAL}\s+(?!\d))\S+(?:\s+\S+){{0,3}}")
+_STM = re.compile(
+    rf"\S+\s+(?:\S+\s+\S+\s+(?:{_DECIMAL}\s+{_NUMBER}|\d+\s+{_DECIMAL})|[AB12]\s+(?!\d+\s)\S+\s+\d+\s+\d+)(?:\s|$)"
+)
+_STM_LABEL = re.compile(r"<[^<>\s]*>(?:\s+|$)")
+# Sphinx tools put a score after the id, and sentence marks around the words.
+_TRN_ID = re.compile(r"\(\s*([^\s()]+)(?:\s+-?\d+)?\s*\)")
+_SENTENCE_MARK = re.compile(r"</?s>")
+
+
+def is_ignored(text: str) -> bool:
+    """Whether an STM file asks that the stretch be left out."""
+    return "ignore_time_segment_in_scoring" in text.lower()
+
+
+def is_stm(document: Document) -> bool:
+    return document.mostly(_STM.match)
+
+
+def read_stm(document: Document) -> Iterator[Segment]:
+    return document.each(_stm_segment)
+
+
+def _stm_segment(line: str, number: int) -> Segment:
+    if len(fields := line.split(maxsplit=5)) < 5:
+        raise InputError("an STM line is: recording, channel, speaker, start, end, and the words.")
+    recording, channel, speaker, start, end = fields[:5]
+    text = "".join(fields[5:])
+    if label := _STM_LABEL.match(text):
+        text = text[label.end() :]
+    return Segment(text, *times(start, end), speaker, channel, recording=recording, line=number)
+
+
+def is_ctm(document: Document) -> bool:
+    return document.mostly(_CTM.fullmatch)
+
+
+def read_ctm(document: Document) -> Iterator[Segment]:
+    """One segment for each name and channel, its words in order of time."""
+    heard, first_lines = defaultdict(list), dict[tuple[str, str], int]()
+    for number, line in document.filled():
+        try:
+            name, channel, word = _ctm_word(line)
+        except ValueError:
+            document.fault(
+                number, "a CTM line is: id, channel, start, duration, word, and perhaps a confidence."
+            )
+        else:
+            first_lines.setdefault((name, channel), number)
+            heard[name, channel].append(word)
+    for (name, channel), words in heard.items():
+        words.sort(key=lambda word: word.start)
+        text, number = " ".join(word.text for word in words), first_lines[name, channel]
+        yield Segment(text, channel=channel, id=name, recording=name, words=tuple(words), line=number)
+
+
+def _ctm_word(line: str) -> tuple[str, str, Word]:
+    name, channel, start, duration, text, *rest = line.split()
+    confidence = float(rest[0]) if rest and rest[0].upper() != "NA" else 1.0
+    if not math.isfinite(float(start) + float(duration) + confidence):
+        raise ValueError(line)
+    return name, channel, Word(text, float(start), float(start) + float(duration), confidence)
+
+
+def is_trn(document: Document) -> bool:
+    """A line may also end in ``(applause)``."""
+    return document.mostly(lambda line: (found := _trn_id(line)) and strip_markup(found[0]))
+
+
+def read_trn(document: Document) -> Iterator[Segment]:
+    return document.each(_trn_segment)
+
+
+def _trn_segment(line: str, number: int) -> Segment:
+    """As in sclite, the speaker is the part of the id before its first hyphen, or else underscore."""
+    if not (found := _trn_id(line)):
+        raise InputError("a trn line ends with its id in parentheses: yes (a1).")
+    speaker, mark, _ = found[1].partition("-" if "-" in found[1] else "_")
+    text = _SENTENCE_MARK.sub("", line[: found.start()]).strip()
+    return Segment(text, speaker=speaker if mark else None, id=found[1], line=number)
+
+
+def _trn_id(line: str) -> re.Match[str] | None:
+    return _TRN_ID.fullmatch(line, max(line.rfind("("), 0))

@@ -1,0 +1,187 @@
+"""Two recognisers as one. A network and an HMM seldom make the same mistake, so together they make fewer."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+from rapidfuzz.distance import Levenshtein
+
+import lm
+from e2e.audio.reading import Clip, resample
+from e2e.decoding.alignment_map import AlignmentMap
+from e2e.hypothesis import Hypothesis, Word
+from e2e.recognizers.base import Recognizer
+from e2e.search.settings import SearchSettings
+from e2e.text.normalizer import Normalizer
+from lm.support.errors import InputError
+
+_SECOND_WEIGHT = 0.45
+
+
+@dataclass(frozen=True)
+class PairedEncoding:
+    """A clip as each recogniser encodes it, and the second's transcript."""
+
+    first: Any
+    second: Any
+    opinion: Hypothesis
+    fits: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """How well each finds a text to fit the sound. Tuning asks for the same texts again and again."""
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(each, "nbytes", 0) for each in (self.first, self.second))
+
+
+class SystemCombination(Recognizer[PairedEncoding]):
+    """The first's transcript, with the second's words in each stretch where those give a higher::
+
+        (1 - second_weight) * first's fit + second_weight * second's fit + the LM's and the length's terms
+
+    `settings` are the first's. The second keeps its own.
+    """
+
+    kind = "seconded"
+
+    def __init__(self, first: Recognizer, second: Recognizer) -> None:
+        super().__init__(first.sample_rate, first.normalizer)
+        self.first, self.second, self.settings = first, second, first.settings
+        self.origin, self.clip_seconds = first.origin, first.clip_seconds
+        self.longest_seconds = min(first.longest_seconds, second.longest_seconds)
+        self.pools_speakers = first.pools_speakers or second.pools_speakers
+        self.may_stop_early = first.may_stop_early
+        self._open_lm = lru_cache(maxsize=1)(lambda name: lm.load(name, self.normalizer))
+
+    def resolve(self, settings: SearchSettings) -> SearchSettings:
+        both = {"second": settings.second, "second_weight": settings.second_weight}
+        return self.first.resolve(alone(settings)).updated(**both).with_defaults(second_weight=_SECOND_WEIGHT)
+
+    def with_settings(self, settings: SearchSettings) -> Recognizer:
+        loaded = self.second if settings.second == self.settings.second else None
+        return combined(self.first.with_settings(alone(settings)), settings, loaded)
+
+    def tunable(self, settings: SearchSettings) -> dict[str, tuple[float, float]]:
+        return self.first.tunable(alone(settings)) | {"second_weight": (0.0, 0.8)}
+
+    def encode(self, clips: Sequence[Clip]) -> list[PairedEncoding]:
+        self.first.settings, rates = alone(self.settings), (self.sample_rate, self.second.sample_rate)
+        seconds = self.second.encode(
+            [replace(clip, samples=resample(clip.samples, *rates)) for clip in clips]
+        )
+        opinions = self.second.decode(seconds, self.second.settings)
+        return list(map(PairedEncoding, self.first.encode(clips), seconds, opinions))
+
+    def decode(self, encoded: Sequence[PairedEncoding], settings: SearchSettings) -> list[Hypothesis]:
+        settings = self.resolve(settings)
+        found = self.first.decode([each.first for each in encoded], alone(settings))
+        return [self._settled(*pair, settings) for pair in zip(encoded, found, strict=True)]
+
+    def align(self, encoded: PairedEncoding, text: str) -> Hypothesis:
+        return self.first.align(encoded.first, text)
+
+    def alignment_map(self, encoded: PairedEncoding, hypothesis: Hypothesis) -> AlignmentMap:
+        return self.first.alignment_map(encoded.first, hypothesis)
+
+    def save(self, path: str | Path) -> None:
+        """The second is named by the settings, as an LM is."""
+        self.first.save(path)
+
+    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        (ours, arrays), (theirs, more) = self.first.state(), self.second.state()
+        config = {"first": ours, "second": theirs, "settings": asdict(self.second.settings)}
+        return config, arrays | {f"second.{name}": array for name, array in more.items()}
+
+    @classmethod
+    def from_state(cls, *state: Any) -> NoReturn:
+        raise TypeError("Each of the two is stored by itself.")
+
+    def _settled(self, heard: PairedEncoding, found: Hypothesis, settings: SearchSettings) -> Hypothesis:
+        @cache
+        def score(words: tuple[Word, ...]) -> float:
+            return sum(self._parts(heard, _text(words), settings).values())
+
+        ours, words = found.words, found.words
+        for start, end, theirs in reversed(list(_disputes(ours, heard.opinion.words))):
+            if settings.second_weight and score(ours[:start] + theirs + ours[end:]) > score(ours):
+                words = words[:start] + theirs + words[end:]
+        if words is ours:
+            return found
+        parts = self._parts(heard, _text(words), settings)
+        best = Hypothesis(_text(words), sum(parts.values()), parts, _in_order(words), language=found.language)
+        return replace(best, nbest=(best, *found.nbest[:-1])) if found.nbest else best
+
+    def _parts(self, heard: PairedEncoding, text: str, settings: SearchSettings) -> dict[str, float]:
+        if text not in heard.fits:
+            heard.fits[text] = _fit(self.first, heard.first, text), _fit(self.second, heard.second, text)
+        (first, second), share, weights = (
+            heard.fits[text],
+            settings.second_weight or 0,
+            settings.term_weights(),
+        )
+        model, text = self._open_lm(settings.lm) if settings.lm else None, self.normalizer(text)
+        units = model.units.split(text) if model else text.split()
+        parts = {
+            "first": (1 - share) * first,
+            "second": share * second,
+            "length": weights["length"] * len(units),
+        }
+        parts["hotwords"] = weights["hotwords"] * sum(
+            f" {text} ".count(f" {self.normalizer(phrase)} ") for phrase in settings.hotwords
+        )
+        if model and weights["lm"]:
+            new = sum(len(unit) for unit in units if unit not in model)
+            parts["lm"] = weights["lm"] * model.score(units)
+            parts["unknown"] = -math.inf if new and settings.closed_vocabulary else -weights["unknown"] * new
+        return parts
+
+
+def combined(first: Recognizer, settings: SearchSettings, second: Recognizer | None = None) -> Recognizer:
+    """Wrap `first` in a system combination if the settings name a second model, which may be loaded."""
+    from e2e.recognizers.loading import load_recognizer
+
+    if not settings.second:
+        if settings.second_weight is not None:
+            raise InputError("--second-weight is the weight of a model that --second names.")
+        return first
+    combination = SystemCombination(
+        first, second or load_recognizer(settings.second, second=None, second_weight=None)
+    )
+    combination.settings = settings
+    return combination
+
+
+def alone(settings: SearchSettings) -> SearchSettings:
+    return settings.updated(second=None, second_weight=None)
+
+
+def _fit(recognizer: Recognizer, encoded: Any, text: str) -> float:
+    try:
+        return recognizer.fit_of(encoded, recognizer.normalizer(text))
+    except InputError:
+        return -1e4  # not -inf, so that the other can still choose between two such texts
+
+
+def _text(words: Sequence[Word]) -> str:
+    return " ".join(word.text for word in words)
+
+
+def _disputes(ours: Sequence[Word], theirs: tuple[Word, ...]) -> Iterator[tuple[int, int, tuple[Word, ...]]]:
+    """Each stretch of our words between two that both have, and what they have there."""
+    start = their_start = 0
+    plain = ([Normalizer()(word.text) for word in words] for words in (ours, theirs))
+    for end, their_end, shared in Levenshtein.opcodes(*plain).as_matching_blocks():
+        if (start, their_start) != (end, their_end):
+            yield start, end, theirs[their_start:their_end]
+        start, their_start = end + shared, their_end + shared
+
+
+def _in_order(words: Sequence[Word]) -> tuple[Word, ...]:
+    """The two place a boundary differently, so words of one may overlap those of the other."""
+    times = np.maximum.accumulate([time for word in words for time in (word.start, word.end)]).tolist()
+    return tuple(
+        replace(word, start=a, end=b) for word, a, b in zip(words, times[::2], times[1::2], strict=True)
+    )

@@ -1,0 +1,1 @@
+"""Text normalisation, numerals, vocabularies and tokenizers."""

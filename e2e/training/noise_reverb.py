@@ -1,0 +1,40 @@
+"""Training speech in noise and in rooms."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from e2e.audio.noise import Noises, Rooms
+from e2e.frontend.augment import Augmentation
+from e2e.training.speech_data import SpeechBatch
+
+
+@dataclass(frozen=True)
+class NoiseReverbAugment:
+    augmentation: Augmentation
+    sample_rate: int
+
+    @cached_property
+    def noises(self) -> Noises | None:
+        source = self.augmentation.background
+        return Noises.open(source, self.sample_rate) if source else None
+
+    @cached_property
+    def rooms(self) -> Rooms | None:
+        source = self.augmentation.rooms
+        return Rooms.open(source, self.sample_rate) if source else None
+
+    def __bool__(self) -> bool:
+        return bool(self.noises or self.rooms)
+
+    def __call__(self, batch: SpeechBatch, random: np.random.Generator) -> SpeechBatch:
+        samples, settings = batch.samples.to("cpu", copy=True).numpy(), self.augmentation
+        for row, length in zip(samples, batch.lengths.tolist(), strict=True):
+            if self.rooms and random.random() < settings.room_share:
+                row[:length] = self.rooms.reverberate(row[:length], random)
+            if self.noises and random.random() < settings.background_share:
+                decibels = random.uniform(settings.lowest_snr, settings.highest_snr)
+                row[:length] = self.noises.add(row[:length], decibels, random)
+        return batch._replace(samples=torch.from_numpy(samples).to(batch.samples.device))

@@ -1,0 +1,1 @@
+"""Voice activity detection (VAD), and cutting long recordings at their pauses."""
