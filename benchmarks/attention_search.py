@@ -17,7 +17,7 @@ from espnet2.lm.seq_rnn_lm import SequentialRNNLM
 from espnet2.lm.transformer_lm import TransformerLM
 
 from e2e.models import TransformerDecoder
-from e2e.recognizers.backends.torch.layers.attention import DecoderLayers
+from e2e.recognizers.backends.torch.heads import TorchAttentionDecoder
 from e2e.search.attention.beam import BeamSearch
 from e2e.search.attention.ctc_prefix import CtcPrefixScorer
 from e2e.search.attention.scorers import DecoderScorer, NeuralLmScorer
@@ -45,7 +45,7 @@ LMS = {
 def ours(ctc, config):
     decoder = TransformerDecoder(WIDTH, PIECES, WIDTH, BLOCKS, HEADS).eval()
     decoder.output.bias[EOS] = -1000
-    layers, lm = DecoderLayers(decoder, None), NeuralModel(config.build(PIECES), WORDS)
+    layers, lm = TorchAttentionDecoder(decoder), NeuralModel(config.build(PIECES), WORDS)
 
     def search(batch):
         scorers = {

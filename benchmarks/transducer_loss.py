@@ -15,19 +15,21 @@ from torch.nn.functional import pad
 from torchaudio.functional import rnnt_loss
 
 from e2e.models.heads.transducer import Transducer
-from e2e.models.heads.transducer_loss import Targets, additive_loss, pruned_loss
+from e2e.models.heads.transducer_loss import Targets, pruned_loss, simple_loss
 
 BATCH, FRAMES, TOKENS, PIECES, WIDTH, BAND = 8, 375, 70, 500, 256, 5
 
 
 def theirs(layers, memory, predicted, targets):
-    logits = layers.output((layers.hear(memory)[:, :, None] + predicted[:, None]).relu_())
+    logits = layers.output((layers.encoder_proj(memory)[:, :, None] + predicted[:, None]).relu_())
     return rnnt_loss(logits, targets.tokens.int(), targets.frames.int(), targets.counts.int(), blank=0)
 
 
 def ours(layers, memory, predicted, targets):
-    additive, visits = additive_loss(layers.heard_guess(memory), layers.read_guess(predicted), targets)
-    return (additive + pruned_loss(layers.join, layers.hear(memory), predicted, visits, BAND, targets)).mean()
+    additive, visits = simple_loss(layers.heard_guess(memory), layers.read_guess(predicted), targets)
+    return (
+        additive + pruned_loss(layers.join, layers.encoder_proj(memory), predicted, visits, BAND, targets)
+    ).mean()
 
 
 def measure(loss):

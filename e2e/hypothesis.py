@@ -1,4 +1,4 @@
-"""What every search and every recogniser returns."""
+"""The result that every search and every recogniser returns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Word:
-    """Times are seconds from the start of the audio; `confidence` lies between 0 and 1."""
+    """A recognised word. Its times are seconds from the start of the audio, and its confidence is 0 to 1."""
 
     text: str
     start: float
@@ -16,11 +16,16 @@ class Word:
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """A transcript and the evidence for it.
+    """A recognised text with its score and its words.
 
-    `parts` are the weighted terms of `score` (``ctc``, ``attention``, ``lm``, ``length``, ...), natural
-    logs that add up to it. `nbest` holds the best hypotheses in order, this one first, when more than
-    one was asked for. `language` is the code of the language, if the model was told it or found it.
+    Args:
+        text: The words, with spaces between them.
+        score: The natural-log score that the search gave the text.
+        parts: The weighted terms that add up to `score`: ``ctc``, ``attention``, ``lm``, ``length``, ...
+        words: Each word with its times and its confidence.
+        tokens: The ids of the text's tokens, in the vocabulary of the head that was searched.
+        nbest: The n-best list, with this hypothesis first, if more than one was asked for.
+        language: The code of the language, if the model was told it or detected it.
     """
 
     text: str

@@ -1,4 +1,4 @@
-"""The base of all that a model file rebuilds: frontends, encoders and heads."""
+"""The base class of every module that a model file rebuilds: frontends, encoders and heads."""
 
 import inspect
 from abc import ABC
@@ -10,26 +10,34 @@ from lm.support.errors import InputError
 
 
 class Part(nn.Module, ABC):
-    """A module that remembers the arguments it was built with, so that a model file can rebuild it."""
+    """A module that remembers its constructor's arguments, so that a model file can rebuild it.
+
+    Model files store the class's name. A class that is renamed keeps the name that they know::
+
+        class ConformerCtcHead(FrameClassifier, stored_as="Stack"): ...
+    """
 
     classes: ClassVar[dict[str, type["Part"]]] = {}
+    """Every subclass that has been defined, by its stored name."""
+    _stored_name: ClassVar[str]
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
-    def __init_subclass__(cls) -> None:
-        Part.classes[cls._name()] = cls
+    def __init_subclass__(cls, stored_as: str | None = None) -> None:
+        # Our own classes are stored without their module, which leaves them free to move.
+        name = cls.__name__ if cls.__module__.startswith("e2e.") else f"{cls.__module__}.{cls.__name__}"
+        cls._stored_name = stored_as or name
+        Part.classes[cls._stored_name] = cls
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         part = super().__new__(cls)
         part._arguments = args, kwargs
         return part
 
-    @classmethod
-    def _name(cls) -> str:
-        """Our own classes are stored by name alone, which leaves them free to move."""
-        return cls.__name__ if cls.__module__.startswith("e2e.") else f"{cls.__module__}.{cls.__name__}"
-
     def blueprint(self) -> dict[str, Any]:
-        """The class and all its arguments, defaults too, so that changing a default breaks no file."""
+        """Return the module's config: its class's name and its constructor's arguments, as plain data.
+
+        Default values are written out too, so that changing a default breaks no stored model.
+        """
         args, kwargs = self._arguments
         signature = inspect.signature(self.__init__)  # type: ignore[misc]
         bound = signature.bind(*args, **kwargs)
@@ -39,16 +47,19 @@ class Part(nn.Module, ABC):
             for name, value in bound.arguments.items()
             if signature.parameters[name].kind != inspect.Parameter.VAR_KEYWORD
         }
-        return {"class": self._name(), "arguments": named | kwargs}
+        return {"class": self._stored_name, "arguments": named | kwargs}
 
     def amend(self, **arguments: Any) -> None:
-        """Change arguments that the part keeps as attributes, and that shape none of its weights."""
+        """Change constructor arguments that the module keeps as attributes, and that shape no weights."""
         self._arguments = (), self.blueprint()["arguments"] | arguments
         vars(self).update(arguments)
 
     @classmethod
     def from_blueprint(cls, blueprint: dict[str, Any]) -> Self:
-        """Only classes that are already defined can be built: a file never causes an import."""
+        """Build the module that `blueprint` describes, with fresh weights.
+
+        Only classes that are already defined can be built, so a model file never causes an import.
+        """
         name = blueprint["class"]
         found = Part.classes.get(name)
         if found is None or not issubclass(found, cls):

@@ -6,14 +6,14 @@ import torch
 
 import e2e
 from e2e.cli.main import main
-from e2e.decoding.base import LossInputs
 from e2e.frontend.logmel import CausalLogMel, FrontendConfig, LogMel
 from e2e.models import Conformer, Listener, Speller, Transducer, TransformerDecoder
 from e2e.models.heads.classifiers import Projection
 from e2e.models.network import Network
-from e2e.models.objective import Objective
-from e2e.recognizers.backends.torch.layers import bind
-from e2e.text.tokenizer import Tokenizer
+from e2e.models.objective import LossInputs, Objective
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
+from e2e.text.normalizer import Normalizer
+from e2e.text.tokenizer import BLANK, EOS, Tokenizer
 from tests.tones import WORDS
 
 ENCODERS = {
@@ -51,12 +51,12 @@ def network(encoder="conformer", decoder=None, vocabulary=9, ctc=True, seed=0):
 
 
 def heads(network, vocabulary=None):
-    return bind(network, dict.fromkeys(network.heads, vocabulary or tokenizer()))
+    return TorchRecognizer(network, vocabulary or tokenizer(), Normalizer()).heads
 
 
 def losses(network, memory, frames, tokens, counts, objective=Objective(), progress=0):
-    lesson = LossInputs(memory, frames, tokens, counts, progress)
-    return sum(head.losses(lesson, objective)[0] for head in heads(network).values())
+    inputs = LossInputs(memory, frames, tokens, counts, BLANK, EOS, progress)
+    return sum(head.compute_loss(inputs, objective).losses for head in network.heads.values())
 
 
 def recipe(path, decoder=None, ctc_weight=0.5, epochs=12):

@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import e2e
-from e2e.search.settings import SearchSettings
+from e2e.search.settings import SearchSettings, allowed_values
 
 if TYPE_CHECKING:
     from e2e.recognizers.base import Recognizer
@@ -25,14 +25,14 @@ def add_search_flags(parser: argparse.ArgumentParser) -> None:
         "--config", metavar="TUNED.yaml", help="settings from e2e tune; a typed flag beats them"
     )
     for setting in fields(SearchSettings):
-        kind, allowed = setting.metadata["kind"], setting.metadata["allowed"]
+        kind = setting.metadata["kind"]
         options: dict[str, Any]
         if kind is bool:
             options = {"action": argparse.BooleanOptionalAction}
         elif kind is tuple:
             options = {"action": "append", "metavar": "PHRASE"}
         elif kind is str:
-            options = {"choices": allowed}
+            options = {"choices": allowed_values(setting)}
         else:
             options = {"type": kind, "metavar": {int: "N", float: "X"}.get(kind, "FILE")}
         group.add_argument("--" + setting.name.replace("_", "-"), help=setting.metadata["help"], **options)

@@ -1,4 +1,4 @@
-"""The alignment that the report draws for an utterance."""
+"""The alignment of an utterance's labels with its frames, which the report draws."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class AlignmentMap:
-    """For pictures: `weights` [labels, frames] in 0..1 says which frames each label (a row) took."""
+    """Attention weights or state occupancies: `weights` [labels, frames] lie between 0 and 1."""
 
     name: str
     weights: np.ndarray

@@ -1,4 +1,4 @@
-"""A decoder that attends to the audio, and writes a token at a time."""
+"""Decoding an attention decoder by label-synchronous beam search, jointly with CTC where there is one."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,233 +8,266 @@ from typing import Any, ClassVar
 import numpy as np
 
 from e2e.decoding.alignment_map import AlignmentMap
-from e2e.decoding.base import Head, SearchContext, with_parts
+from e2e.decoding.base import Decoding, DecodingDefaults, SearchContext, with_parts
 from e2e.decoding.encoding import Encoding
-from e2e.decoding.word_times import attended_words
+from e2e.decoding.word_times import words_from_attention
 from e2e.hypothesis import Hypothesis, Word
 from e2e.search.attention.beam import BeamSearch, Choices
 from e2e.search.attention.lengths import Allowance, without_loops
 from e2e.search.attention.scorers import DecoderScorer, InternalLmScorer, NeuralLmScorer, Scorer, TextScorer
-from e2e.search.attention.stepping import AttentionDecoder, log_softmax, padded
+from e2e.search.attention.stepping import AttentionDecoder, Stepper, log_softmax, padded
 from e2e.search.fusion import Fusion
 from e2e.search.settings import SearchSettings
 
-MOST_TOKENS_A_SECOND = 30
-_MOST_BEAMS = 4096  # of a batch, whatever its size, to bound memory
-_MOST_LOGITS = 1 << 24  # of one forced pass
-_PRIOR_COST = 5.0  # of a token that the bigram finds unlikely
-_REWARD_SHARES = (1.0, 0.5, 0.2)
+MAX_TOKENS_PER_SECOND = 30
+_MAX_BEAMS_PER_BATCH = 4096  # bounds the memory, whatever --batch-size says
+_MAX_LOGITS_PER_PASS = 1 << 24  # of one teacher-forced pass
+_UNLIKELY_TOKEN_COST = 5.0  # nats that the internal LM's bigram charges for an unlikely token
+_BONUS_SCALES = (1.0, 0.5, 0.2)  # tried in turn while a search writes too much
+
+
+@dataclass(frozen=True)
+class BeamPruning:
+    """When the beam search lets a hypothesis end, and when it stops. `BeamSearch` explains each field."""
+
+    end_margin: float
+    end_lag: float
+    stop_margin: float
+    recombination_order: int
 
 
 @dataclass
 class EncoderOutput:
-    """A clip's output: the encoder's [frames, size], and what the decoder can tell before it writes."""
+    """An attention decoder's input for one clip."""
 
     memory: np.ndarray
+    """The encoder's output, [frames, size]."""
     language: str | None = None
-    no_speech: float = 0.0
-    draft: Sequence[int] | None = None
-    """Kept once it is made, since tuning searches a clip many times."""
+    """The language that the decoder detects, if it can."""
+    no_speech_prob: float = 0.0
+    greedy_tokens: Sequence[int] | None = None
+    """The greedy search's result. It is kept once it is made, since tuning searches a clip many times."""
 
     @property
     def nbytes(self) -> int:
         return self.memory.nbytes
 
 
-class AttentionHead(Head):
-    layers: AttentionDecoder
-    role, title, beam, subtracts_prior = "attention", "attention decoder", 10, True
-    end_margin: ClassVar[float] = 0.5  # any more, and an unlikely early end beats a long sentence
-    end_lag: ClassVar[float] = np.inf
-    patience: ClassVar[float] = 6.0
-    remembers: ClassVar[int] = 8
+class AttentionDecoding(Decoding[EncoderOutput]):
+    """The decoding of Listen, Attend and Spell (Chan et al., 2016) and of Transformer decoders."""
 
-    def outputs(self, heard: Sequence[np.ndarray]) -> list[EncoderOutput]:
-        return [EncoderOutput(memory.copy()) for memory in heard]
+    defaults = DecodingDefaults(beam=10)
+    has_internal_lm = True
+    # With a wider end margin, an unlikely early end beats a long sentence.
+    pruning: ClassVar = BeamPruning(end_margin=0.5, end_lag=np.inf, stop_margin=6.0, recombination_order=8)
 
-    def search(self, encodings: Sequence[Encoding], guidance: SearchContext) -> list[list[Hypothesis]]:
-        """Rewards make up for what an LM charges. Where they have bought more text than a draft makes
-        plausible, the clip is searched again with less of them, and at last with none."""
+    @cached_property
+    def decoder(self) -> AttentionDecoder:
+        return self.backend.attention_decoder()
+
+    def prepare(self, rows: Sequence[np.ndarray]) -> list[EncoderOutput]:
+        return [EncoderOutput(memory.copy()) for memory in rows]
+
+    def search(self, encodings: Sequence[Encoding], context: SearchContext) -> list[list[Hypothesis]]:
+        """Return each clip's n-best list, guarded against runaway output.
+
+        Bonuses for length, hotwords and the internal LM can make a decoder loop. A clip whose result is much
+        longer than its greedy result is searched again with smaller bonuses, and at last with none.
+        """
+        is_joint = bool(self._joint_heads(context))
+        limits = [self._max_tokens(encoding, is_joint) for encoding in encodings]
         lists: dict[int, list[Hypothesis]] = {}
-        limits = [self._limit(encoding, bool(self._helpers(guidance))) for encoding in encodings]
-        if _rewards(guidance.settings):
-            allowances = [Allowance.around(draft) for draft in self._drafts(encodings, guidance)]
-            for share in _REWARD_SHARES:
-                left = [number for number in range(len(encodings)) if number not in lists]
-                clips = [(encodings[n], min(limits[n], 2 * allowances[n].tokens)) for n in left]
-                for number, found in zip(left, self._search(clips, _sparing(guidance, share)), strict=True):
-                    if allowances[number].holds(self._spellings(found[0].tokens)):
-                        lists[number] = found
-            guidance = _sparing(guidance, 0.0)
-        left = [number for number in range(len(encodings)) if number not in lists]
-        lists.update(
-            zip(left, self._search([(encodings[n], limits[n]) for n in left], guidance), strict=True)
-        )
-        if self._helpers(guidance):  # CTC has heard every token, so one for each frame is no sign of a loop
+        if _max_bonus_per_token(context.settings):
+            allowances = [Allowance.around(each) for each in self._greedy_spellings(encodings, context)]
+            for scale in _BONUS_SCALES:
+                pending = [n for n in range(len(encodings)) if n not in lists]
+                clips = [(encodings[n], min(limits[n], 2 * allowances[n].tokens)) for n in pending]
+                results = self._beam_search(clips, _with_scaled_bonuses(context, scale))
+                for n, found in zip(pending, results, strict=True):
+                    if allowances[n].holds(self.spellings(found[0].tokens)):
+                        lists[n] = found
+            context = _with_scaled_bonuses(context, 0.0)
+        pending = [n for n in range(len(encodings)) if n not in lists]
+        results = self._beam_search([(encodings[n], limits[n]) for n in pending], context)
+        lists.update(zip(pending, results, strict=True))
+        if is_joint:  # CTC has accepted every token, so a token for each frame is no sign of a loop
             limits = [limit + 1 for limit in limits]
-        return [self._unlooped(lists[n], each.seconds, limits[n]) for n, each in enumerate(encodings)]
+        return [self._without_loops(lists[n], each.seconds, limits[n]) for n, each in enumerate(encodings)]
 
     def log_probs(
         self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None
     ) -> list[float]:
-        size = max(1, _MOST_LOGITS // (len(self.vocabulary) * (1 + max(map(len, sentences)))))
-        batches = (sentences[start : start + size] for start in range(0, len(sentences), size))
-        return [
-            score for batch in batches for score in self._force(encoding, batch, language)[0].sum(1).tolist()
-        ]
+        size = max(1, _MAX_LOGITS_PER_PASS // (len(self.vocabulary) * (1 + max(map(len, sentences)))))
+        scores: list[float] = []
+        for start in range(0, len(sentences), size):
+            log_probs, _ = self._teacher_force(encoding, sentences[start : start + size], language)
+            scores += log_probs.sum(1).tolist()
+        return scores
 
-    def words(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> tuple[Word, ...]:
-        log_probs, weights = self._force(encoding, [tokens], language)
-        spellings = self._spellings(tokens)
-        return attended_words(spellings, log_probs[0], weights[0], self.frame_seconds)
+    def align(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> tuple[Word, ...]:
+        log_probs, weights = self._teacher_force(encoding, [tokens], language)
+        return words_from_attention(self.spellings(tokens), log_probs[0], weights[0], self.frame_seconds)
 
-    def picture(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> AlignmentMap:
-        weights = self._force(encoding, [tokens], language)[1][0, :-1]
-        return AlignmentMap("attention", weights / weights.max(axis=1, keepdims=True), self._names(tokens))
+    def alignment_map(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> AlignmentMap:
+        weights = self._teacher_force(encoding, [tokens], language)[1][0, :-1]
+        scaled = weights / weights.max(axis=1, keepdims=True)
+        return AlignmentMap("attention", scaled, self.token_labels(tokens))
 
-    def _search(
-        self, clips: Sequence[tuple[Encoding, int]], guidance: SearchContext
+    def _beam_search(
+        self, clips: Sequence[tuple[Encoding, int]], context: SearchContext
     ) -> list[list[Hypothesis]]:
-        """The beam search of each clip, which comes with the most tokens that it may get."""
+        """Return the n-best list of each clip, which is given with the most tokens that it may get."""
         if not clips:
             return []
-        settings, weights, helpers = (
-            guidance.settings,
-            guidance.settings.term_weights(),
-            self._helpers(guidance),
+        settings = context.settings
+        weights = settings.term_weights()
+        joint_heads = self._joint_heads(context)
+        scores_text = (
+            context.ngram or settings.length_bonus or settings.hotwords or settings.closed_vocabulary
         )
-        is_steered = (
-            guidance.ngram or settings.length_bonus or settings.hotwords or settings.closed_vocabulary
-        )
-        text, rewards = self._text(guidance) if is_steered else None, _rewards(settings)
-        search = BeamSearch(
-            guidance.beam,
-            settings.nbest,
-            patience=self.patience + rewards if rewards else 0.0,
-            end_margin=0.0 if settings.search == "greedy" else np.inf if helpers else self.end_margin,
-            end_lag=np.inf if helpers else self.end_lag,
-            remembers=self.remembers,
-        )
-        size = max(1, min(settings.batch_size, _MOST_BEAMS // guidance.beam))
+        fusion = self._fusion(context) if scores_text else None
+        search = self._make_search(context, is_joint=bool(joint_heads))
+        batch_size = max(1, min(settings.runtime.batch_size, _MAX_BEAMS_PER_BATCH // context.beam))
         lists = []
-        for start in range(0, len(clips), size):
-            batch, limits = zip(*clips[start : start + size], strict=True)
+        for start in range(0, len(clips), batch_size):
+            batch, limits = zip(*clips[start : start + batch_size], strict=True)
             languages = [self._language(encoding, settings.language) for encoding in batch]
-            decoder, choices = self._decoder_scorer(batch, languages, guidance)
-            scorers: dict[str, tuple[float, Scorer]] = (
-                {self.role: (weights[self.role], decoder)} if decoder else {}
-            )
-            for role, head in helpers.items():
-                scorers[role] = weights[role], head.scorer(batch, self.vocabulary, choices, guidance)
-            if guidance.neural and weights[guidance.neural_part]:
-                scorers[guidance.neural_part] = weights[guidance.neural_part], NeuralLmScorer(guidance.neural)
-            if guidance.prior and weights["prior"]:
-                scorers["prior"] = weights["prior"], InternalLmScorer(guidance.prior)
-            if text:
-                scorers["text"] = 1.0, self._text_scorer(text, choices, languages, guidance)
+            decoder, choices = self._decoder_scorer(batch, languages, context)
+            scorers: dict[str, tuple[float, Scorer]] = {}
+            if decoder:
+                scorers[self.name] = weights[self.name], decoder
+            for name, head in joint_heads.items():
+                scorers[name] = weights[name], head.joint_scorer(batch, self.vocabulary, choices)
+            if context.neural and (weight := weights[context.neural_lm_term]):
+                scorers[context.neural_lm_term] = weight, NeuralLmScorer(context.neural)
+            if context.internal_lm and weights["prior"]:
+                scorers["prior"] = weights["prior"], InternalLmScorer(context.internal_lm)
+            if fusion:
+                scorers["text"] = 1.0, self._fusion_scorer(fusion, choices, languages, context)
             for found, language in zip(search(scorers, np.array(limits), choices), languages, strict=True):
-                lists.append([self._spelled(each, text, language) for each in found] or [Hypothesis("")])
+                lists.append([self._with_text(each, fusion, language) for each in found] or [Hypothesis("")])
         return lists
 
-    def _helpers(self, guidance: SearchContext) -> dict[str, Head]:
-        weights = guidance.settings.term_weights()
-        return {role: head for role, head in guidance.heads.items() if head is not self and weights[role]}
+    def _make_search(self, context: SearchContext, is_joint: bool) -> BeamSearch:
+        pruning = self.pruning
+        if is_joint:  # CTC's score already keeps a hypothesis from ending early
+            pruning = replace(pruning, end_margin=np.inf, end_lag=np.inf)
+        if context.settings.search == "greedy":
+            pruning = replace(pruning, end_margin=0.0)
+        bonus = _max_bonus_per_token(context.settings)
+        return BeamSearch(
+            context.beam,
+            context.settings.nbest,
+            stop_margin=pruning.stop_margin + bonus if bonus else 0.0,
+            end_margin=pruning.end_margin,
+            end_lag=pruning.end_lag,
+            recombination_order=pruning.recombination_order,
+        )
 
-    def _drafts(self, encodings: Sequence[Encoding], guidance: SearchContext) -> list[list[bytes]]:
-        """Each clip's greedy transcript: a helper's, which costs nothing, or else the decoder's own."""
-        for helper in self._helpers(guidance).values():
-            return [helper._spellings(helper.draft(encoding)) for encoding in encodings]
-        new = [encoding for encoding in encodings if encoding.outputs[self.role].draft is None]
-        greedy = SearchContext(SearchSettings("greedy", batch_size=64), guidance.normalizer, {})
-        for encoding, (best,) in zip(new, self.search(new, greedy), strict=True):
-            encoding.outputs[self.role].draft = best.tokens
-        return [self._spellings(encoding.outputs[self.role].draft) for encoding in encodings]
+    def _joint_heads(self, context: SearchContext) -> dict[str, Decoding]:
+        """Return the other heads that have a weight in this search."""
+        weights = context.settings.term_weights()
+        return {name: head for name, head in context.heads.items() if head is not self and weights[name]}
 
-    def _unlooped(self, hypotheses: list[Hypothesis], seconds: float, limit: int) -> list[Hypothesis]:
-        """One that is cut keeps the score that the search gave it."""
+    def _greedy_spellings(self, encodings: Sequence[Encoding], context: SearchContext) -> list[list[bytes]]:
+        """Return each clip's greedy result: a joint head's, which costs nothing, or the decoder's own."""
+        if head := next(iter(self._joint_heads(context).values()), None):
+            return [head.spellings(head.greedy_tokens(encoding)) for encoding in encodings]
+        missing = [encoding for encoding in encodings if self.output(encoding).greedy_tokens is None]
+        greedy = SearchContext(SearchSettings("greedy", batch_size=64), context.normalizer, heads={})
+        for encoding, (best,) in zip(missing, self.search(missing, greedy), strict=True):
+            self.output(encoding).greedy_tokens = best.tokens
+        return [self.spellings(self.output(encoding).greedy_tokens or ()) for encoding in encodings]
+
+    def _without_loops(self, hypotheses: list[Hypothesis], seconds: float, limit: int) -> list[Hypothesis]:
+        """Cut the repeats out of hypotheses that ran away. Each keeps the score that the search gave it."""
         distinct: dict[tuple[int, ...], Hypothesis] = {}
         for each in hypotheses:
-            kept = without_loops(self._spellings(each.tokens), seconds, len(each.tokens) >= limit)
+            kept = without_loops(self.spellings(each.tokens), seconds, len(each.tokens) >= limit)
             tokens = tuple(each.tokens[place] for place in kept)
             distinct.setdefault(tokens, replace(each, tokens=tokens, text=self.vocabulary.decode(tokens)))
         return list(distinct.values())
 
     def _prompt(self, language: str | None) -> list[int]:
+        """Return the tokens that the decoder reads before the text."""
         return [self.vocabulary.end]
 
     def _language(self, encoding: Encoding, given: str | None) -> str | None:
-        return given or encoding.outputs[self.role].language
+        return given or self.output(encoding).language
 
-    def _limit(self, encoding: Encoding, is_helped: bool) -> int:
-        """The most tokens that the clip can hold."""
-        a_frame = 1 if is_helped else max(1, MOST_TOKENS_A_SECOND * self.frame_seconds)
-        return int(len(encoding.outputs[self.role].memory) * a_frame)
+    def _max_tokens(self, encoding: Encoding, is_joint: bool) -> int:
+        """Return the most tokens that the clip can hold. CTC allows only one for each frame."""
+        per_frame = 1 if is_joint else max(1, MAX_TOKENS_PER_SECOND * self.frame_seconds)
+        return int(len(self.output(encoding).memory) * per_frame)
 
     def _decoder_scorer(
-        self, batch: Sequence[Encoding], languages: Sequence[str | None], guidance: SearchContext
+        self, batch: Sequence[Encoding], languages: Sequence[str | None], context: SearchContext
     ) -> tuple[Scorer | None, Choices]:
-        """None where the decoder has no weight."""
-        if not guidance.settings.term_weights()[self.role]:
-            return None, lambda: self._writable
-        return DecoderScorer(*self._beginning(batch, languages)), lambda: self._writable
+        """Return the decoder's scorer, or None if it has no weight, and the tokens that it scores."""
+        if not context.settings.term_weights()[self.name]:
+            return None, lambda: self._writable_tokens
+        scorer = DecoderScorer(self._stepper(batch), self._prompts(languages), self.vocabulary.end)
+        return scorer, lambda: self._writable_tokens
 
-    def _beginning(
-        self, batch: Sequence[Encoding], languages: Sequence[str | None]
-    ) -> tuple[Any, np.ndarray, int]:
-        stepper = self.layers.stepper([encoding.outputs[self.role].memory for encoding in batch])
-        return stepper, np.array(list(map(self._prompt, languages)), np.int64), self.vocabulary.end
+    def _stepper(self, batch: Sequence[Encoding]) -> Stepper[np.ndarray]:
+        return self.decoder.stepper([self.output(encoding).memory for encoding in batch])
+
+    def _prompts(self, languages: Sequence[str | None]) -> np.ndarray:
+        return np.array(list(map(self._prompt, languages)), np.int64)
 
     @cached_property
-    def _writable(self) -> np.ndarray:
+    def _writable_tokens(self) -> np.ndarray:
+        """Every token's id, with -1 in place of the special tokens, which write nothing."""
         return np.array([token if text else -1 for token, text in enumerate(self.vocabulary.spellings)])
 
-    def _text(self, guidance: SearchContext) -> Any:
-        """What scores the text of hypotheses."""
-        return Fusion(self.vocabulary.pieces, self.vocabulary.blank, guidance.ngram, **guidance.text_options)
+    def _fusion(self, context: SearchContext) -> Any:
+        """Return what scores a hypothesis's text: the n-gram, the length bonus and the hotwords."""
+        return Fusion(self.vocabulary.pieces, self.vocabulary.blank, context.ngram, **context.fusion_options)
 
-    def _text_scorer(
-        self, text: Any, choices: Choices, languages: Sequence[str | None], guidance: SearchContext
+    def _fusion_scorer(
+        self, fusion: Any, choices: Choices, languages: Sequence[str | None], context: SearchContext
     ) -> Scorer:
-        return TextScorer(text, shortlist=max(64, 2 * guidance.beam))
+        return TextScorer(fusion, shortlist=max(64, 2 * context.beam))
 
-    def _text_parts(self, text: Any, tokens: Sequence[int], language: str | None) -> Mapping[str, float]:
-        return text.parts(tokens)
+    def _fusion_parts(self, fusion: Any, tokens: Sequence[int], language: str | None) -> Mapping[str, float]:
+        return fusion.parts(tokens)
 
-    def _spelled(self, hypothesis: Hypothesis, text: Any, language: str | None) -> Hypothesis:
+    def _with_text(self, hypothesis: Hypothesis, fusion: Any, language: str | None) -> Hypothesis:
+        """Add the text to a result of the search, and split its ``text`` score into the fusion's terms."""
         parts = {name: part for name, part in hypothesis.parts.items() if name != "text"}
-        if text:
-            parts = {**self._text_parts(text, hypothesis.tokens, language), **parts}
-        written = self.vocabulary.decode(hypothesis.tokens)
-        return with_parts(replace(hypothesis, text=written, language=language), parts)
+        if fusion:
+            parts = {**self._fusion_parts(fusion, hypothesis.tokens, language), **parts}
+        text = self.vocabulary.decode(hypothesis.tokens)
+        return with_parts(replace(hypothesis, text=text, language=language), parts)
 
-    def _force(
+    def _teacher_force(
         self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Make the decoder write each of `sentences` and its end.
+        """Run the decoder with teacher forcing on each of `sentences` and its end token.
 
-        Returns each token's log-probability [sentences, longest + 1], zero past the end, and its attention
-        weights [sentences, longest + 1, frames].
+        Returns each token's log-probability [sentences, longest + 1], which is zero past the end, and its
+        cross-attention weights [sentences, longest + 1, frames].
         """
         prompt = self._prompt(self._language(encoding, language))
         rows, valid = padded(
             [np.array([*prompt, *each, self.vocabulary.end], np.int64) for each in sentences]
         )
-        logits, weights = self.layers.teacher_force(encoding.outputs[self.role].memory, rows[:, :-1])
-        written = slice(len(prompt) - 1, None)
-        log_probs = np.take_along_axis(log_softmax(logits[:, written]), rows[:, len(prompt) :, None], -1)
-        return log_probs[..., 0] * valid[:, len(prompt) :], weights[:, written]
+        logits, weights = self.decoder.teacher_force(self.output(encoding).memory, rows[:, :-1])
+        text = slice(len(prompt) - 1, None)
+        log_probs = np.take_along_axis(log_softmax(logits[:, text]), rows[:, len(prompt) :, None], -1)
+        return log_probs[..., 0] * valid[:, len(prompt) :], weights[:, text]
 
 
-def _rewards(settings: SearchSettings) -> float:
-    """About the most that one token can add to a score."""
+def _max_bonus_per_token(settings: SearchSettings) -> float:
+    """Return about the most that one token can add to a score."""
     weights = settings.term_weights()
-    hotword = weights["hotwords"] * bool(settings.hotwords)
-    return max(0.0, weights["length"]) + max(0.0, hotword) + _PRIOR_COST * weights["prior"]
+    hotword = weights["hotwords"] if settings.hotwords else 0.0
+    return max(0.0, weights["length"]) + max(0.0, hotword) + _UNLIKELY_TOKEN_COST * weights["prior"]
 
 
-def _sparing(guidance: SearchContext, share: float) -> SearchContext:
-    """With only a `share` of each reward."""
+def _with_scaled_bonuses(context: SearchContext, scale: float) -> SearchContext:
+    """Return the context with each positive bonus multiplied by `scale`. Penalties stay as they are."""
     names = ("length_bonus", "prior_weight", "hotword_weight")
-    given = {name: getattr(guidance.settings, name) or 0.0 for name in names}
-    spared = {name: min(value, share * value) for name, value in given.items()}
-    return replace(guidance, settings=guidance.settings.updated(**spared))
+    given = {name: getattr(context.settings, name) or 0.0 for name in names}
+    scaled = {name: min(value, scale * value) for name, value in given.items()}
+    return replace(context, settings=context.settings.updated(**scaled))

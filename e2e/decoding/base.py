@@ -1,51 +1,79 @@
-"""What makes a network's layers a head: their search and their alignment, in NumPy whatever runs them."""
+"""`Decoding`, the search and the forced alignment of one kind of head, and what it needs of a backend."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from e2e.decoding.alignment_map import AlignmentMap
 from e2e.decoding.encoding import Encoding
+from e2e.decoding.registry import head_kind
 from e2e.hypothesis import Hypothesis, Word
 from e2e.search.attention.beam import Choices
 from e2e.search.attention.scorers import Scorer
+from e2e.search.attention.stepping import AttentionDecoder
 from e2e.search.internal_lm import InternalLm
 from e2e.search.settings import SearchSettings
+from e2e.search.transducer.joint import TransducerModel
 from e2e.text.normalizer import Normalizer
 from e2e.text.vocabulary import Vocabulary
 from lm.ngram.model import NgramModel
 
 if TYPE_CHECKING:
-    from torch import Tensor
-
-    from e2e.models.objective import Objective
     from lm.neural.model import NeuralModel
 
+Output = TypeVar("Output")
 
-class LossInputs(NamedTuple):
-    """A batch to learn from. `progress` runs from 0 to 1 through training."""
 
-    memory: "Tensor"  # [batch, frames, size]
-    frames: "Tensor"
-    tokens: "Tensor"  # [batch, tokens]
-    counts: "Tensor"
-    progress: float = 0.0
-    language: str | None = None
+class HeadBackend(Protocol):
+    """A head's layers as functions of NumPy arrays. The torch and ONNX backends both implement it."""
+
+    @property
+    def kind(self) -> str:
+        """The head's key in the registry."""
+
+    @property
+    def metadata(self) -> Mapping[str, Any]:
+        """The constants that `HeadModule.search_metadata` gave."""
+
+    def attention_decoder(self) -> AttentionDecoder:
+        """Return the layers as an attention decoder, which they must be."""
+
+    def transducer(self) -> TransducerModel:
+        """Return the layers as a transducer's predictor and joiner, which they must be."""
+
+
+@dataclass(frozen=True)
+class DecodingDefaults:
+    """The search settings that a kind of head takes where the user gives none.
+
+    Args:
+        beam: The beam size.
+        lm_weight: The weight of an external LM in shallow fusion.
+        ctc_weight: CTC's share of the acoustic score in joint decoding.
+        ctc_weight_range: The lowest and the highest `ctc_weight` that tuning tries.
+        compensates_lm: Whether the length bonus gives back what an n-gram charges for an average word.
+    """
+
+    beam: int
+    lm_weight: float = 0.5
+    ctc_weight: float = 0.5
+    ctc_weight_range: tuple[float, float] = (0.1, 0.9)
+    compensates_lm: bool = False
 
 
 @dataclass(frozen=True)
 class SearchContext:
-    """All that steers one search. The settings are resolved, and the LMs suit the head's vocabulary."""
+    """The inputs of one search apart from the audio: resolved settings, the other heads and the LMs."""
 
     settings: SearchSettings
     normalizer: Normalizer
-    heads: Mapping[str, "Head"]
+    heads: Mapping[str, "Decoding"]
     ngram: NgramModel | None = None
     neural: "NeuralModel | None" = None
-    prior: InternalLm | None = None
+    internal_lm: InternalLm | None = None
     threads: int = 1
 
     @property
@@ -53,101 +81,113 @@ class SearchContext:
         return self.settings.beam or 1
 
     @property
-    def neural_part(self) -> str:
-        """The neural LM's name among a score's parts."""
+    def neural_lm_term(self) -> str:
+        """The neural LM's name in `Hypothesis.parts`, which depends on the flag that gave it."""
         return "neural_lm" if self.settings.neural_lm else "lm"
 
     @property
-    def text_options(self) -> dict[str, Any]:
-        """For `Fusion`."""
+    def fusion_options(self) -> dict[str, Any]:
+        """The keyword arguments that set up shallow fusion and contextual biasing."""
         names = ("unknown_penalty", "closed_vocabulary", "hotwords", "hotword_weight")
         weights = self.settings.term_weights()
         options = {"lm_weight": weights["lm"], "length_bonus": weights["length"]}
         return options | {name: getattr(self.settings, name) for name in names}
 
 
-@dataclass(frozen=True)
-class Head(ABC):
-    """`layers` read the encoder's frames, which are `frame_seconds` apart, and write in `vocabulary`."""
+class Decoding(ABC, Generic[Output]):
+    """How one kind of head is searched, scored and aligned, whichever backend runs its layers.
 
-    layers: Any
-    vocabulary: Vocabulary
-    frame_seconds: float
+    `Output` is the type of what `prepare` keeps of a clip.
 
-    role: ClassVar[str]
-    """The name of its search, and of its part of a score."""
-    title: ClassVar[str]
-    beam: ClassVar[int]
-    lm_weight: ClassVar[float] = 0.5
-    repays_lm: ClassVar[bool] = False
-    """Whether the default length bonus gives back what an n-gram charges for an ordinary word."""
-    ctc_weights: ClassVar[tuple[float, float, float]] = (0.1, 0.5, 0.9)
-    """Beside a CTC head: the least worth trying, the default, and the most."""
-    slow_search: ClassVar[bool] = False
-    subtracts_prior: ClassVar[bool] = False
-    """Whether it learns the transcripts, so that `prior_weight` can make room for an LM."""
-    facts: ClassVar[tuple[str, ...]] = ()
-    """The attributes of the layers that it reads, which are plain data. An export stores them."""
+    Args:
+        backend: The head's layers.
+        vocabulary: The tokens that the head writes.
+        frame_seconds: The frame shift of the encoder's output.
+    """
 
-    def losses(self, lesson: LossInputs, objective: "Objective") -> "tuple[Tensor, Tensor]":
-        """[batch] losses, each summed over its utterance, and which transcripts fit their audio."""
-        return self.layers.losses(lesson, objective)
+    defaults: ClassVar[DecodingDefaults]
+    has_slow_search: ClassVar[bool] = False
+    """Whether tuning can afford only a few searches of a dev set."""
+    has_internal_lm: ClassVar[bool] = False
+    """Whether training stores an estimate of the head's internal LM, which `prior_weight` subtracts."""
+    may_stop_early: ClassVar[bool] = False
+    """Whether the search may end before the speech does, unless a CTC head takes part in it."""
 
-    def outputs(self, heard: Sequence[np.ndarray]) -> list[Any]:
-        """What the other methods need of each clip, from the [rows, size] that the layers made of it."""
-        return list(heard)
+    def __init__(self, backend: HeadBackend, vocabulary: Vocabulary, frame_seconds: float) -> None:
+        self.backend = backend
+        self.vocabulary = vocabulary
+        self.frame_seconds = frame_seconds
+        self.name = head_kind(backend.kind).search
+        """The value of ``--search`` that selects this head, and the name of its term in a score."""
 
     @abstractmethod
-    def search(self, encodings: Sequence[Encoding], guidance: SearchContext) -> list[list[Hypothesis]]:
-        """Each clip's n-best list. Under the setting ``greedy``, the quickest search there is."""
+    def prepare(self, rows: Sequence[np.ndarray]) -> list[Output]:
+        """Return what the search needs of each clip, from the head's [rows, size] output for it."""
+
+    @abstractmethod
+    def search(self, encodings: Sequence[Encoding], context: SearchContext) -> list[list[Hypothesis]]:
+        """Return each clip's n-best list. If the settings say ``greedy``, run the head's quickest search."""
 
     @abstractmethod
     def log_probs(
         self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None
     ) -> list[float]:
-        """log P of each sentence, given the audio."""
+        """Return log P(sentence | audio) for each sequence of tokens."""
 
     @abstractmethod
-    def words(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> tuple[Word, ...]:
-        """With their times and confidences. Raises InputError if they cannot fit the clip."""
+    def align(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> tuple[Word, ...]:
+        """Return the words of `tokens` with their times and confidences, by forced alignment.
+
+        Raises InputError if the tokens cannot fit the clip.
+        """
 
     @abstractmethod
-    def picture(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> AlignmentMap: ...
+    def alignment_map(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> AlignmentMap:
+        """Return how strongly each token is tied to each frame, for the report to draw."""
 
-    def texts(self, encodings: Sequence[Encoding], guidance: SearchContext) -> list[str]:
-        """Only the best words of `search`, for heads that can then skip work."""
-        return [best.text for best, *_ in self.search(encodings, guidance)]
+    def output(self, encoding: Encoding) -> Output:
+        """Return what `prepare` made of this clip."""
+        return encoding.outputs[self.name]
 
-    def draft(self, encoding: Encoding) -> list[int]:
-        """A helper's quick guess at the clip's tokens."""
-        raise NotImplementedError(f"{self.title} cannot help in another head's search")
+    def best_texts(self, encodings: Sequence[Encoding], context: SearchContext) -> list[str]:
+        """Return only the best text of each clip's `search`. A head may then skip work."""
+        return [best.text for best, *_ in self.search(encodings, context)]
 
-    def scorer(
-        self,
-        batch: Sequence[Encoding],
-        vocabulary: Vocabulary,
-        choices: Choices,
-        guidance: SearchContext,
-    ) -> Scorer:
-        """This head as a helper in another's label-synchronous search, which writes in `vocabulary`."""
-        raise NotImplementedError(f"{self.title} cannot help in another head's search")
+    def greedy_tokens(self, encoding: Encoding) -> list[int]:
+        """Return this head's greedy result, from which a joint search estimates the text's length."""
+        raise NotImplementedError(f"the {self.name} head cannot take part in another head's search")
 
-    def check_language(self, language: str) -> None:  # noqa: B027
-        """Refuse a language that the layers cannot be told to write."""
+    def joint_scorer(self, batch: Sequence[Encoding], vocabulary: Vocabulary, choices: Choices) -> Scorer:
+        """Return this head as a scorer in another's label-synchronous search over `vocabulary`."""
+        raise NotImplementedError(f"the {self.name} head cannot take part in another head's search")
 
-    def spell(self, text: str) -> list[int]:
-        """Tokens with a place for every word: a word that has no known letter is held by any letter."""
+    def check_language(self, language: str) -> None:
+        """Raise InputError if the head is conditioned on a language, and lacks this one."""
+
+    def tokenize(self, text: str) -> list[int]:
+        """Return tokens for forced alignment, with at least one for every word of `text`.
+
+        Letters that the vocabulary lacks are dropped. A word that has no others gets a placeholder letter.
+        """
         vocabulary = self.vocabulary
         words = ("".join(filter(vocabulary.can_spell, word)) for word in text.split())
-        stand_in = next((piece for piece in vocabulary.pieces if piece.isalpha() and len(piece) == 1), "")
-        return vocabulary.encode(" ".join(word or stand_in or min(vocabulary.alphabet) for word in words))
+        letter = next((piece for piece in vocabulary.pieces if piece.isalpha() and len(piece) == 1), "")
+        return vocabulary.encode(" ".join(word or letter or min(vocabulary.alphabet) for word in words))
 
-    def _spellings(self, tokens: Sequence[int]) -> list[bytes]:
+    def spellings(self, tokens: Sequence[int]) -> list[bytes]:
+        """Return the UTF-8 bytes that each token writes."""
         return [self.vocabulary.spellings[token] for token in tokens]
 
-    def _names(self, tokens: Sequence[int]) -> list[str]:
-        return [each.decode(errors="replace").replace(" ", "▁") for each in self._spellings(tokens)]
+    def token_labels(self, tokens: Sequence[int]) -> list[str]:
+        """Return a printable label for each token, with ``▁`` for a space."""
+        return [each.decode(errors="replace").replace(" ", "▁") for each in self.spellings(tokens)]
+
+
+def decoding_for(backend: HeadBackend, vocabulary: Vocabulary, frame_seconds: float) -> Decoding:
+    """Return the decoding that the registry names for a head."""
+    return head_kind(backend.kind).decoding_class()(backend, vocabulary, frame_seconds)
 
 
 def with_parts(hypothesis: Hypothesis, parts: Mapping[str, float]) -> Hypothesis:
+    """Return the hypothesis with these weighted terms, and with their sum as its score."""
     return replace(hypothesis, score=sum(parts.values()), parts=parts)

@@ -1,16 +1,24 @@
-"""What a network makes of one clip, before any search."""
+"""A network's output for one clip, before any search."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+HeadOutputs = Mapping[str, np.ndarray]
+"""What `HeadModule.search_inputs` gives for one clip, [rows, size], by the name of each head's search."""
+
 
 @dataclass(frozen=True)
 class Encoding:
+    """All that the searches need of one clip. Tuning computes it once, and searches it many times."""
+
     outputs: Mapping[str, Any]
-    """What each head needs of the clip, by the head's role."""
+    """What `Decoding.prepare` gives for the clip, by the name of each head's search."""
     seconds: float
     silent: bool = False
+    """Whether the VAD found no speech in the clip, which then gets no words."""
 
     @property
     def nbytes(self) -> int:

@@ -42,7 +42,7 @@ def _as_prose(text: str) -> str:
     return text.capitalize() if text.isupper() or text.islower() else text
 
 
-def stamped(name: str) -> tuple[str, int]:
+def file_cache_key(name: str) -> tuple[str, int]:
     """A key for what was read from a file, which changes when the file does."""
     return name, Path(name).stat().st_mtime_ns if Path(name).exists() else 0
 
@@ -54,7 +54,7 @@ class FusionLms(NamedTuple):
     rescorer: TextRescorer | None = None
 
 
-class LanguageModels:
+class LanguageModelCache:
     def __init__(self, normalizer: Normalizer, is_pretrained: bool) -> None:
         """A model that was trained here takes neural LMs of ours only over its own pieces."""
         self._normalizer, self._is_pretrained = normalizer, is_pretrained
@@ -64,7 +64,7 @@ class LanguageModels:
     def open(self, path: str | None) -> LanguageModel | None:
         if path is None:
             return None
-        key = stamped(path)
+        key = file_cache_key(path)
         if key not in self._opened:
             self._opened[key] = lm.load(path, self._normalizer)
         return self._opened[key]

@@ -1,12 +1,12 @@
-"""From encodings to n-best lists: one head's search, and then the rescoring of its lists."""
+"""Two-pass decoding: one head's search, and then n-best rescoring by other heads and by a neural LM."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from e2e.decoding import plan
-from e2e.decoding.base import Head, SearchContext, with_parts
+from e2e.decoding.base import Decoding, SearchContext, with_parts
+from e2e.decoding.defaults import searching_head
 from e2e.decoding.encoding import Encoding
-from e2e.decoding.framewise import FramewiseHead
+from e2e.decoding.frame_synchronous import FrameSynchronousDecoding
 from e2e.decoding.language_models import FusionLms
 from e2e.hypothesis import Hypothesis
 from e2e.search.internal_lm import InternalLm
@@ -14,85 +14,98 @@ from e2e.search.prefixes.search import PrefixSearch
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 
-_RESCORED_TEXTS = 8
+_MAX_RESCORED_TEXTS = 8  # for an LM that can only rescore, unless --rescore asks for the whole beam
 
 
 @dataclass(frozen=True)
-class Decoding:
-    """A network's heads, their language models and resolved settings."""
+class DecodingPasses:
+    """A network's heads and language models, set up to decode under resolved settings."""
 
-    heads: Mapping[str, Head]
+    heads: Mapping[str, Decoding]
     settings: SearchSettings
     lms: FusionLms
     normalizer: Normalizer
-    prior: InternalLm | None = None
+    internal_lm: InternalLm | None = None
     threads: int = 1
 
     @property
-    def head(self) -> Head:
-        return plan.searching_head(self.heads, self.settings.search)
+    def head(self) -> Decoding:
+        """The head that runs the first pass."""
+        return searching_head(self.heads, self.settings.search)
 
     @property
-    def rescoring_heads(self) -> dict[str, Head]:
-        """The heads that the search itself cannot consult."""
-        is_wanted = self.settings.rescore and isinstance(self.head, FramewiseHead)
-        return {role: head for role, head in self.heads.items() if is_wanted and head is not self.head}
+    def rescoring_heads(self) -> dict[str, Decoding]:
+        """The heads that rescore the n-best list, because a frame-synchronous search cannot consult them."""
+        if not (self.settings.rescore and isinstance(self.head, FrameSynchronousDecoding)):
+            return {}
+        return {name: head for name, head in self.heads.items() if head is not self.head}
 
     def nbest(self, encodings: Sequence[Encoding]) -> list[list[Hypothesis]]:
+        """Return each clip's n-best list after both passes."""
         lists = self.head.search(encodings, self._first_pass)
         return [self.second_pass(*pair) for pair in zip(encodings, lists, strict=True)]
 
     def texts(self, encodings: Sequence[Encoding]) -> list[str]:
+        """Return only each clip's best text, which may take less work than `nbest`."""
         if self._has_second_pass:
             return [best.text for best, *_ in self.nbest(encodings)]
-        return self.head.texts(encodings, self._first_pass)
+        return self.head.best_texts(encodings, self._first_pass)
 
-    def live_search(self) -> PrefixSearch | None:
-        """The first pass, if it can go a chunk at a time."""
-        return self.head.prefix_search(self._first_pass) if isinstance(self.head, FramewiseHead) else None
+    def streaming_search(self) -> PrefixSearch | None:
+        """Return the first pass's search if it can go a chunk at a time, and otherwise None."""
+        if isinstance(self.head, FrameSynchronousDecoding):
+            return self.head.prefix_search(self._first_pass)
+        return None
 
     def second_pass(self, encoding: Encoding, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
+        """Rescore one clip's n-best list, if the settings call for that."""
         if not self._has_second_pass:
             return hypotheses
         return self._rescored(encoding, hypotheses)[: self.settings.nbest]
 
     @property
     def _first_pass(self) -> SearchContext:
-        settings, beam = self.settings, self.settings.beam or 1
+        settings = self.settings
         if self._has_second_pass:
-            wanted = beam if settings.rescore else min(beam, _RESCORED_TEXTS)
+            beam = settings.beam or 1
+            wanted = beam if settings.rescore else min(beam, _MAX_RESCORED_TEXTS)
             settings = settings.updated(nbest=max(settings.nbest, wanted))
-        return self._guidance(settings)
+        return self._context(settings)
 
     @property
-    def _neural_term(self) -> tuple[str, float]:
-        name = self._guidance(self.settings).neural_part
-        return name, self.settings.term_weights()[name]
+    def _neural_lm_term(self) -> str:
+        return self._context(self.settings).neural_lm_term
+
+    @property
+    def _neural_lm_weight(self) -> float:
+        return self.settings.term_weights()[self._neural_lm_term]
 
     @property
     def _has_second_pass(self) -> bool:
-        return self.settings.rescore or bool(self.lms.rescorer and self._neural_term[1])
+        return self.settings.rescore or bool(self.lms.rescorer and self._neural_lm_weight)
 
-    def _guidance(self, settings: SearchSettings) -> SearchContext:
+    def _context(self, settings: SearchSettings) -> SearchContext:
         neural = None if settings.rescore else self.lms.neural
         return SearchContext(
-            settings, self.normalizer, self.heads, self.lms.ngram, neural, self.prior, self.threads
+            settings, self.normalizer, self.heads, self.lms.ngram, neural, self.internal_lm, self.threads
         )
 
     def _rescored(self, encoding: Encoding, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
-        sentences, texts = [each.tokens for each in hypotheses], [each.text for each in hypotheses]
-        weights, (name, weight), scores = self.settings.term_weights(), self._neural_term, {}
-        parts = [dict(hypothesis.parts) for hypothesis in hypotheses]
-        for role, head in self.rescoring_heads.items():
-            is_alike = head.vocabulary is self.head.vocabulary
-            own = sentences if is_alike else list(map(head.spell, texts))
-            scores[role] = head.log_probs(encoding, own, self.settings.language)
-            scores[self.head.role] = [terms[self.head.role] for terms in parts]
-        if self.lms.neural and weight:
-            scores[name] = self.lms.neural.sentence_scores(sentences)
-        if self.lms.rescorer and weight:
-            scores[name] = self.lms.rescorer.scores(texts)
-        for part, column in scores.items():
-            for terms, score in zip(parts, column, strict=True):
-                terms[part] = weights[part] * score
+        sentences = [each.tokens for each in hypotheses]
+        texts = [each.text for each in hypotheses]
+        parts = [dict(each.parts) for each in hypotheses]
+        unweighted: dict[str, Sequence[float]] = {}  # the new scores of all hypotheses, by term
+        for name, head in self.rescoring_heads.items():
+            shares_tokens = head.vocabulary is self.head.vocabulary
+            tokens = sentences if shares_tokens else list(map(head.tokenize, texts))
+            unweighted[name] = head.log_probs(encoding, tokens, self.settings.language)
+            unweighted[self.head.name] = [terms[self.head.name] for terms in parts]
+        if self.lms.neural and self._neural_lm_weight:
+            unweighted[self._neural_lm_term] = self.lms.neural.sentence_scores(sentences)
+        if self.lms.rescorer and self._neural_lm_weight:
+            unweighted[self._neural_lm_term] = self.lms.rescorer.scores(texts)
+        weights = self.settings.term_weights()
+        for name, scores in unweighted.items():
+            for terms, score in zip(parts, scores, strict=True):
+                terms[name] = weights[name] * score
         return sorted(map(with_parts, hypotheses, parts), key=lambda hypothesis: -hypothesis.score)

@@ -1,13 +1,14 @@
-"""The transducer: a joiner labels each frame, in the light of what a predictor has read so far."""
+"""Decoding a transducer (RNN-T; Graves, 2012): beam search and forced alignment."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from e2e.decoding.alignment_map import AlignmentMap
-from e2e.decoding.base import SearchContext
+from e2e.decoding.base import DecodingDefaults, SearchContext
 from e2e.decoding.encoding import Encoding
-from e2e.decoding.framewise import FramewiseHead
+from e2e.decoding.frame_synchronous import FrameSynchronousDecoding
 from e2e.hypothesis import Word
 from e2e.search.labels import read_labels
 from e2e.search.transducer.grid import EMIT, NEVER, occupancies
@@ -15,34 +16,39 @@ from e2e.search.transducer.joint import TransducerModel, align, grid_of
 from e2e.search.transducer.search import TransducerSearch
 
 
-class TransducerHead(FramewiseHead):
-    """A clip's output is what the joiner takes of its frames, [frames, hidden]."""
+class TransducerDecoding(FrameSynchronousDecoding):
+    """The decoding of a transducer, whose output for a clip is the joiner's input [frames, hidden]."""
 
-    layers: TransducerModel
-    role, title, beam, lm_weight, subtracts_prior = "transducer", "transducer", 16, 0.4, True
-    facts = ("state_size", "context")
+    defaults = DecodingDefaults(beam=16, lm_weight=0.4)
+    has_internal_lm = True
 
-    def prefix_search(self, guidance: SearchContext) -> TransducerSearch:
-        weight = guidance.settings.term_weights()["prior"]
-        options = self._search_options(guidance)
-        return TransducerSearch(self.layers, prior=guidance.prior, prior_weight=weight, **options)
+    @cached_property
+    def model(self) -> TransducerModel:
+        return self.backend.transducer()
+
+    def prefix_search(self, context: SearchContext) -> TransducerSearch:
+        return TransducerSearch(
+            self.model,
+            prior=context.internal_lm,
+            prior_weight=context.settings.term_weights()["prior"],
+            **self.search_options(context),
+        )
 
     def log_probs(
         self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None
     ) -> list[float]:
-        totals = (self._paths(encoding, sentence)[0] for sentence in sentences)
+        totals = (self._forward_backward(encoding, sentence)[0] for sentence in sentences)
         return [total if total > NEVER / 2 else -np.inf for total in totals]
 
-    def words(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> tuple[Word, ...]:
+    def align(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> tuple[Word, ...]:
         labels = read_labels(self.vocabulary.pieces, self.vocabulary.blank)
-        alignment = align(self.layers, encoding.outputs[self.role], np.array(tokens, np.int32), labels)
+        alignment = align(self.model, self.output(encoding), np.array(tokens, np.int32), labels)
         return alignment.words(self.frame_seconds, alignment.evidence)
 
-    def picture(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> AlignmentMap:
-        return AlignmentMap(
-            "transducer", self._paths(encoding, tokens)[1][EMIT, :, :-1].T, self._names(tokens)
-        )
+    def alignment_map(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> AlignmentMap:
+        _, posteriors = self._forward_backward(encoding, tokens)
+        return AlignmentMap("transducer", posteriors[EMIT, :, :-1].T, self.token_labels(tokens))
 
-    def _paths(self, encoding: Encoding, tokens: Sequence[int]) -> tuple[float, np.ndarray]:
-        grid = grid_of(self.layers, encoding.outputs[self.role], tokens, self.vocabulary.blank)
-        return occupancies(grid, True)
+    def _forward_backward(self, encoding: Encoding, tokens: Sequence[int]) -> tuple[float, np.ndarray]:
+        """Return log P(tokens), and the posterior of each arc of their RNN-T lattice."""
+        return occupancies(grid_of(self.model, self.output(encoding), tokens, self.vocabulary.blank), True)

@@ -10,7 +10,7 @@ from e2e.hypothesis import Word
 _REACH = 0.2  # seconds that a word may extend past the places its tokens attend to
 
 
-def attended_words(
+def words_from_attention(
     spellings: Sequence[bytes], log_probs: np.ndarray, weights: np.ndarray, frame_seconds: float
 ) -> tuple[Word, ...]:
     """From each token's bytes, log-probability and attention `weights` [tokens, frames]."""

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from e2e.decoding.attention import AttentionHead
-from e2e.recognizers.neural import NeuralRecognizer, Rows
+from e2e.decoding.attention import AttentionDecoding
+from e2e.decoding.encoding import HeadOutputs
+from e2e.recognizers.neural import NeuralRecognizer
 from e2e.search.attention.stepping import Selection
 
 SECONDS = (0.004, 0.33, 2.0, 5.17)
@@ -17,12 +18,12 @@ def differences(original: NeuralRecognizer, exported: NeuralRecognizer) -> Itera
     """What was compared, and the export's error as a share of the original's spread."""
     lengths = [min(seconds, original.longest_seconds) for seconds in SECONDS]
     clips = [_babble(seconds, original.sample_rate) for seconds in lengths]
-    heard = [original.hear([clip])[0] for clip in clips]
-    for seconds, expected, found in zip(lengths, heard, exported.hear(clips), strict=True):
+    heard = [original.run_encoder([clip])[0] for clip in clips]
+    for seconds, expected, found in zip(lengths, heard, exported.run_encoder(clips), strict=True):
         for role in expected:
             yield f"{role} output for {seconds:g} s of audio", _error(expected[role], found[role])
     for chunk in _CHUNKS if original.streams else ():
-        (expected,), (found,) = (each.hear([clips[2][:-7]], chunk) for each in (original, exported))
+        (expected,), (found,) = (each.run_encoder([clips[2][:-7]], chunk) for each in (original, exported))
         for role in expected:
             yield f"{role} output in chunks of {chunk} frames", _error(expected[role], found[role])
     scores = [dict(_scores(each, heard[1:], lengths[1:])) for each in (original, exported)]
@@ -31,16 +32,16 @@ def differences(original: NeuralRecognizer, exported: NeuralRecognizer) -> Itera
 
 
 def _scores(
-    recognizer: NeuralRecognizer, heard: Sequence[Rows], seconds: Sequence[float]
+    recognizer: NeuralRecognizer, heard: Sequence[HeadOutputs], seconds: Sequence[float]
 ) -> Iterator[tuple[str, Any]]:
     """What the heads make of the same rows: of some sentences, and in beams that are reordered."""
-    encodings, random = recognizer.encodings(heard, seconds), np.random.default_rng(0)
+    encodings, random = recognizer.make_encodings(heard, seconds), np.random.default_rng(0)
     for role, head in recognizer.heads.items():
         writable = np.flatnonzero(list(map(len, head.vocabulary.spellings)))
         sentences = [random.choice(writable, size).tolist() for size in (0, 1, 6)]
         yield f"{role} scores of sentences", [head.log_probs(each, sentences, None) for each in encodings[1:]]
-        if isinstance(head, AttentionHead):
-            stepper = head.layers.stepper([rows[role] for rows in heard])
+        if isinstance(head, AttentionDecoding):
+            stepper = head.decoder.stepper([rows[role] for rows in heard])
             logits = stepper.step(random.choice(writable, (len(heard), 1)))
             for kept in (np.arange(len(heard)), np.array([0, 2]), np.array([1])):
                 tokens = random.choice(writable, (len(kept), 4))

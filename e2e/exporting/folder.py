@@ -5,15 +5,13 @@ import math
 import shutil
 import tempfile
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 import lm
-from e2e.decoding.registry import HEADS
 from e2e.exporting.checking import differences
 from e2e.exporting.functions import encoder_functions, head_functions
 from e2e.exporting.int8 import INT8
@@ -26,6 +24,7 @@ from e2e.recognizers.base import Recognizer
 from e2e.recognizers.combination import SystemCombination, alone
 from e2e.recognizers.loading import EXPORT_FORMAT, EXPORT_VERSION, open_model
 from e2e.recognizers.runs import EXPORT, EXPORT_SETTINGS, note_best
+from e2e.runtime import Runtime
 from e2e.search.settings import SearchSettings
 from e2e.text.vocabulary import Vocabulary
 from lm.ngram.model import NgramModel
@@ -51,11 +50,11 @@ def export(recognizer: Recognizer, out: Path, int8: bool = False) -> float:
 
 
 def _write(recognizer: Recognizer, folder: Path, int8: bool) -> float:
-    settings = recognizer.settings.updated(device="cpu", threads=None)
+    settings = recognizer.settings.with_runtime(Runtime(batch_size=recognizer.settings.batch_size))
     network = recognizer.first if isinstance(recognizer, SystemCombination) else recognizer
     if not isinstance(network, TorchRecognizer):
         raise InputError(f"is a model of the kind {network.kind}. Only a neural one on torch is exported.")
-    network.settings = alone(settings)
+    network = cast(TorchRecognizer, network.with_settings(alone(settings)))
     _write_settings(settings.updated(second=settings.second and folder / _SECOND), folder)
     _write_network(network, folder, int8=False)  # even for int8, whose rounding would hide a faulty trace
     error = _check(network, folder, _FLOAT_ERROR)
@@ -86,16 +85,18 @@ def _write_settings(settings: SearchSettings, folder: Path) -> None:
 
 @torch.no_grad()
 def _write_network(recognizer: TorchRecognizer, folder: Path, int8: bool) -> None:
-    (rows,) = recognizer.hear([np.zeros(recognizer.sample_rate, np.float32)])
-    graphs, heads, arrays = encoder_functions(recognizer), [], {}
-    for role, head in recognizer.heads.items():
-        functions, facts = head_functions(head.layers.part, rows[role].shape[1])
-        files = {name: f"{role}-{name}.onnx" for name in functions}
-        graphs |= {files[name]: function for name, function in functions.items()}
-        facts |= {name: getattr(head.layers, name) for name in head.facts}
-        kind = next(name for name, each in HEADS.items() if each is type(head))
-        heads.append({"kind": kind, "vocabulary": head.vocabulary.kind, "facts": facts, "graphs": files})
-        arrays[head.vocabulary.kind] = np.frombuffer(head.vocabulary.proto, np.uint8)
+    (rows,) = recognizer.run_encoder([np.zeros(recognizer.sample_rate, np.float32)])
+    assets, arrays = recognizer.assets.pack()
+    graphs = encoder_functions(recognizer)
+    heads = []
+    for (name, module), vocabulary in zip(
+        recognizer.head_modules.items(), assets["vocabularies"].values(), strict=True
+    ):
+        functions, metadata = head_functions(module, rows[name].shape[1])
+        files = {function: f"{name}-{function}.onnx" for function in functions}
+        graphs |= {files[each]: function for each, function in functions.items()}
+        metadata |= module.search_metadata()
+        heads.append({"kind": module.head_kind, "vocabulary": vocabulary, "facts": metadata, "graphs": files})
     for earlier in list(folder.glob("*.onnx*")):
         earlier.unlink()
     for name, function in graphs.items():
@@ -105,10 +106,9 @@ def _write_network(recognizer: TorchRecognizer, folder: Path, int8: bool) -> Non
         "files": {file.name: checksum(file) for file in sorted(folder.glob("*.onnx*"))},
         "frame_seconds": recognizer.frame_seconds,
         "longest_seconds": recognizer.longest_seconds if math.isfinite(recognizer.longest_seconds) else None,
-        "origin": recognizer.origin and asdict(recognizer.origin),
+        "origin": assets["origin"],
         "int8": int8,
     }
-    arrays |= {"prior": recognizer.prior.counts} if recognizer.prior else {}
     header = recognizer.header(config) | {"kind": OnnxRecognizer.kind}
     container.Container(EXPORT_FORMAT, EXPORT_VERSION, header, arrays).write(folder / EXPORT)
     if "ctc" in recognizer.heads:

@@ -9,18 +9,18 @@ from torch import Tensor
 from torch.nn import functional
 
 from e2e.exporting.tracing import Function
+from e2e.families.ctc.frontend import MIN_CLIP_SECONDS, Extractor, Waveform
 from e2e.frontend.base import Frontend
 from e2e.frontend.logmel import CausalLogMel, LogMel
 from e2e.frontend.streaming import StreamingCache
-from e2e.frontend.waveform import SHORTEST, Extractor, Waveform
-from e2e.models.heads.beam_cache import CachedDecoder
+from e2e.models.heads.kv_cache import CachedDecoder
 from e2e.models.heads.speller import Speller
 from e2e.models.heads.transducer import Transducer
 from e2e.models.parts import FrameClassifier
 from e2e.part import Part
-from e2e.recognizers.backends.onnx.graphs import NEXT
-from e2e.recognizers.backends.onnx.layers import OF_BEAM, OF_CLIP
-from e2e.recognizers.backends.onnx.recognizer import ENCODER, PAST, STREAM
+from e2e.recognizers.backends.onnx.graphs import NEXT_PREFIX
+from e2e.recognizers.backends.onnx.heads import BEAM_STATE_PREFIX, CLIP_STATE_PREFIX
+from e2e.recognizers.backends.onnx.recognizer import ENCODER_GRAPH, STREAM_CACHE_PREFIX, STREAM_GRAPH
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.search.attention.stepping import Selection
 from lm.support.errors import InputError
@@ -31,11 +31,11 @@ _BATCH, _BEAM, _FRAMES = 2, 3, 7  # of the examples. They differ, and none is 1,
 
 def encoder_functions(recognizer: TorchRecognizer) -> Functions:
     """From one clip's samples [1, samples] to what each head makes of them, [1, rows, size]."""
-    network, heads = recognizer.network, recognizer.heads
+    network, heads = recognizer.network, recognizer.head_modules
     shortest = _shortest(network.frontend)
 
     def rows(memory: Tensor) -> list[Tensor]:
-        return [head.layers.hear(memory, _length(memory))[0] for head in heads.values()]
+        return [head.search_inputs(memory, _length(memory))[0] for head in heads.values()]
 
     def whole(samples: Tensor) -> list[Tensor]:
         missing: Any = (shortest - _length(samples)).clamp(min=0)[0]
@@ -45,14 +45,16 @@ def encoder_functions(recognizer: TorchRecognizer) -> Functions:
 
     def step(samples: Tensor, *kept: Tensor) -> list[Tensor]:
         past = StreamingCache(kept)
-        return [*rows(network.step(samples, past)), *past.kept]
+        return [*rows(network.step(samples, past)), *past.states]
 
     samples = {"samples": (torch.randn(1, recognizer.sample_rate * 5 // 4 + 3), [1])}
     first, *others = heads
-    functions = {ENCODER: Function(network, whole, samples, [first, "length", *others])}
+    functions = {ENCODER_GRAPH: Function(network, whole, samples, [first, "length", *others])}
     if recognizer.streams:
-        past = _named(PAST, step(samples["samples"][0])[len(heads) :], [])
-        functions[STREAM] = Function(network, step, samples | past, [*heads, *(NEXT + name for name in past)])
+        past = _named(STREAM_CACHE_PREFIX, step(samples["samples"][0])[len(heads) :], [])
+        functions[STREAM_GRAPH] = Function(
+            network, step, samples | past, [*heads, *(NEXT_PREFIX + name for name in past)]
+        )
     return functions
 
 
@@ -99,9 +101,9 @@ def _speller(part: Speller, size: int) -> tuple[Functions, dict[str, Any]]:
     stepper = part.stepper(*(example for example, _ in memory.values()))
     stepper.reorder(Selection(None, tokens[..., 0], tokens[..., 0]))
     names = *stepper.shared, *stepper.own
-    shared = _named(OF_CLIP, [getattr(stepper, name) for name in stepper.shared])
-    own = _named(OF_BEAM, [getattr(stepper, name) for name in stepper.own])
-    outputs = ["logits", "weights", *(NEXT + name for name in own)]
+    shared = _named(CLIP_STATE_PREFIX, [getattr(stepper, name) for name in stepper.shared])
+    own = _named(BEAM_STATE_PREFIX, [getattr(stepper, name) for name in stepper.own])
+    outputs = ["logits", "weights", *(NEXT_PREFIX + name for name in own)]
     return {
         "start": Function(part, start, memory, [*shared, *own]),
         "read": Function(part, read, {"tokens": (tokens, [0, 1])} | shared | own, outputs),
@@ -131,7 +133,7 @@ def _cached_decoder(part: CachedDecoder, size: int) -> tuple[Functions, dict[str
             return scores.masked_fill(~mask[:, None], -torch.inf).softmax(-1) @ values
 
         positions = sees[0, 0].long().sum() + steps
-        states, weights = part.read(tokens.flatten(1), positions, state[: len(sources)], attend)
+        states, weights = part.run_blocks(tokens.flatten(1), positions, state[: len(sources)], attend)
         lasts = torch.arange(beam) * count + count - 1
         return [part.logits(states), part.alignment(weights), mask[:, lasts], *caches]
 
@@ -141,13 +143,15 @@ def _cached_decoder(part: CachedDecoder, size: int) -> tuple[Functions, dict[str
 
     memory, tokens = _memory(size), torch.zeros(_BATCH, _BEAM, 4, dtype=torch.long)
     sources, shapes = part.sources(*(example for example, _ in memory.values())), list[tuple[int, int]]()
-    part.read(tokens[:, 0], tokens[0, 0], sources, note_shapes)
+    part.run_blocks(tokens[:, 0], tokens[0, 0], sources, note_shapes)
     caches = _named(
-        f"{OF_CLIP}_cache", [torch.zeros(_BATCH, heads, 5, width) for heads, width in shapes], [0, 2]
+        f"{CLIP_STATE_PREFIX}_cache",
+        [torch.zeros(_BATCH, heads, 5, width) for heads, width in shapes],
+        [0, 2],
     )
-    sees = _named(OF_BEAM, [torch.ones(_BATCH, _BEAM, 5, dtype=torch.bool)], [0, 1, 2])
-    state = sees | _named(OF_CLIP, sources) | caches
-    outputs = ["logits", "weights", *(NEXT + name for name in sees | caches)]
+    sees = _named(BEAM_STATE_PREFIX, [torch.ones(_BATCH, _BEAM, 5, dtype=torch.bool)], [0, 1, 2])
+    state = sees | _named(CLIP_STATE_PREFIX, sources) | caches
+    outputs = ["logits", "weights", *(NEXT_PREFIX + name for name in sees | caches)]
     return {
         "start": Function(part, start, memory, list(state)),
         "read": Function(part, read, {"tokens": (tokens, [0, 1, 2])} | state, outputs),
@@ -186,7 +190,7 @@ def _shortest(frontend: Frontend) -> int:
             "has features that transformers computes outside the network, so it cannot be exported."
         )
     if isinstance(frontend, Waveform):
-        return round(SHORTEST * frontend.sample_rate)
+        return round(MIN_CLIP_SECONDS * frontend.sample_rate)
     return (
         len(frontend.window) if isinstance(frontend, LogMel) and not isinstance(frontend, CausalLogMel) else 1
     )

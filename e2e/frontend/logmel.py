@@ -61,7 +61,7 @@ class LogMel(Frontend):
         self.filterbanks = _warped_filterbanks(config, self.fft_size // 2 + 1)
 
     def blueprint(self) -> dict[str, Any]:
-        return {"class": self._name(), "arguments": asdict(self.config)}
+        return {"class": self._stored_name, "arguments": asdict(self.config)}
 
     @classmethod
     def _from_arguments(cls, arguments: dict[str, Any]) -> Self:

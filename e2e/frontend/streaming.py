@@ -9,15 +9,20 @@ from torch import Tensor
 class StreamingCache:
     """Layers ask in the same order for every chunk. Before the first, all is zero.
 
-    past = Past()
+    past = StreamingCache()
     for samples in chunks:
         memory = network.step(samples, past)
-        past = Past(past.kept)
+        past = StreamingCache(past.states)
     """
 
     def __init__(self, kept: Iterable[Tensor] = ()) -> None:
         self._earlier = iter(kept)
-        self.kept: list[Tensor] = []
+        self.states: list[Tensor] = []
+
+    @property
+    def kept(self) -> list[Tensor]:
+        """The released name of `states`."""
+        return self.states
 
     def before(self, values: Tensor, size: int) -> Tensor:
         """`values` [batch, steps, ...], led by the `size` steps that came before them."""
@@ -25,5 +30,5 @@ class StreamingCache:
         if earlier is None:
             earlier = values.new_zeros(values.shape[0], size, *values.shape[2:])
         joined = torch.cat([earlier, values], dim=1)
-        self.kept.append(joined[:, values.shape[1] :])
+        self.states.append(joined[:, values.shape[1] :])
         return joined

@@ -92,7 +92,7 @@ class CtcSpotter(NearMissSpotter):
     def __init__(self, recognizer: Recognizer, keywords: Sequence[Keyword], head: Any) -> None:
         super().__init__(recognizer, keywords)
         self._speller = Speller(head.vocabulary)
-        self._step = head.frame_seconds * head.layers.subsampling
+        self._step = head.row_seconds
         self._spelled = [
             (keyword, form, spellings)
             for keyword in keywords

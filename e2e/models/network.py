@@ -5,20 +5,18 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from e2e.frontend import kinds, logmel, waveform, whisper  # noqa: F401  (a blueprint needs them defined)
+from e2e.frontend import kinds, logmel  # noqa: F401  (a stored model's frontend must be defined)
 from e2e.frontend.base import Frontend
 from e2e.frontend.streaming import StreamingCache
-from e2e.models import pretrained  # noqa: F401
 from e2e.models.heads.classifiers import Projection
-from e2e.models.parts import Encoder
-from e2e.part import Part
+from e2e.models.parts import Encoder, HeadModule
 
 FRAME_HEAD = "frame_head"
 """Learns an HMM's state at each frame, as an aid to training. It has no part in recognition."""
 
 
 class Network(nn.Module):
-    def __init__(self, frontend: Frontend, encoder: Encoder, **heads: Part | None) -> None:
+    def __init__(self, frontend: Frontend, encoder: Encoder, **heads: HeadModule | None) -> None:
         """Each head becomes an attribute. Checkpoints rely on their order: the simplest comes first."""
         super().__init__()
         self.frontend, self.encoder = frontend, encoder
@@ -27,8 +25,8 @@ class Network(nn.Module):
                 self.add_module(name, head)
 
     @property
-    def heads(self) -> dict[str, Part]:
-        return {name: head for name, head in list(self.named_children())[2:] if isinstance(head, Part)}
+    def heads(self) -> dict[str, HeadModule]:
+        return {name: head for name, head in list(self.named_children())[2:] if isinstance(head, HeadModule)}
 
     @property
     def frame_seconds(self) -> float:
@@ -67,7 +65,7 @@ class Network(nn.Module):
         encoder = Encoder.from_blueprint(blueprint["encoder"])
         if "heads" not in blueprint:
             return cls._from_version_1(blueprint, encoder)
-        heads = {name: Part.from_blueprint(head) for name, head in blueprint["heads"].items()}
+        heads = {name: HeadModule.from_blueprint(head) for name, head in blueprint["heads"].items()}
         return cls(Frontend.from_blueprint(blueprint["frontend"]), encoder, **heads)
 
     @classmethod
@@ -77,6 +75,6 @@ class Network(nn.Module):
             logmel.LogMel(logmel.FrontendConfig(**blueprint["frontend"])),
             encoder,
             ctc=Projection(size, blueprint["vocabulary"]) if blueprint["ctc"] else None,
-            decoder=Part.from_blueprint(blueprint["decoder"]) if blueprint["decoder"] else None,
+            decoder=HeadModule.from_blueprint(blueprint["decoder"]) if blueprint["decoder"] else None,
             frame_head=Projection(size, states) if states else None,
         )

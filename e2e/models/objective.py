@@ -1,8 +1,40 @@
-"""The settings of the training objective. Each head computes its own loss from them."""
+"""The training objective: its settings, and the inputs and the result of each head's loss."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
 
 from lm.support.errors import InputError
+
+
+class LossInputs(NamedTuple):
+    """One batch, as a head's loss takes it."""
+
+    memory: Tensor
+    """The encoder's output, [batch, frames, size]."""
+    frames: Tensor
+    """Each utterance's number of frames, [batch]."""
+    tokens: Tensor
+    """The transcripts in the head's vocabulary, [batch, tokens]."""
+    counts: Tensor
+    """Each transcript's number of tokens, [batch]."""
+    blank: int
+    """The id of the blank in the head's vocabulary."""
+    end: int
+    """The id of the end-of-sentence token."""
+    progress: float = 0.0
+    """The share of training that is done, from 0 to 1."""
+    language: str | None = None
+
+
+class HeadLoss(NamedTuple):
+    """A head's loss for each utterance of a batch."""
+
+    losses: Tensor
+    """[batch], each summed over its utterance."""
+    fits: Tensor
+    """[batch]: whether the transcript fits its frames. One that does not has a loss of 0."""
 
 
 @dataclass(frozen=True)

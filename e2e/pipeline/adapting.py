@@ -12,8 +12,8 @@ import torch
 from e2e.data.manifest import read_manifest, write_manifest
 from e2e.evaluation.report.tables import span
 from e2e.evaluation.results import read_evaluation
-from e2e.families.languages import set_language
 from e2e.families.loading import download
+from e2e.families.registry import family_of
 from e2e.pipeline.budget import Budget, Pace
 from e2e.pipeline.stages import Outcome, Stages, System, best_on_dev, compile_search, time_flag
 from e2e.recipes import find_recipe
@@ -22,9 +22,9 @@ from e2e.recognizers.runs import locate
 from e2e.text.normalizer import Normalizer
 from e2e.training.adaptation import Adaptation
 from e2e.training.encoder_cache import EncoderOutputCache, perturbed_utterances
-from e2e.training.finetuning import load_for_finetuning
+from e2e.training.finetuning import load_for_finetuning, set_language
 from e2e.training.hardware import tune_process
-from e2e.training.punctuating import punctuated
+from e2e.training.punctuation import punctuated
 from lm.support.errors import InputError, some
 from lm.support.hub import is_hub_name, is_pretrained
 
@@ -145,13 +145,7 @@ class AdaptingRun(Stages):
                 f"The model hears {start.longest_seconds:g} s at once, so {len(long)} longer clips take "
                 f"no part in training and tuning ({some(long)}). Cut them with e2e align."
             )
-        ways = (
-            ["all"]
-            if not start.origin
-            else ["all", "decoder", "head"]
-            if "attention" in start.heads
-            else ["head"]
-        )
+        ways = family_of(start).adaptation_methods(start)
         pace = Pace.measure(start, _HEAD, profile)
         budget = Budget.share_out(self.seconds, time.monotonic() - self.began, ways, pace, profile)
         if budget.test > 0.8 * (tests := len(read_manifest(self._manifest("test")))):

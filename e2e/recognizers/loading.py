@@ -39,11 +39,13 @@ def load_recognizer(name: str | Path, config: str | Path | None = None, **overri
 
 def open_model(model: str | Path, language: str | None = None) -> Recognizer:
     if is_pretrained(model):
-        return import_module("e2e.families.loading").open_pretrained(model, language)
+        return import_module("e2e.families.loading").load_pretrained(model, language)
     stored = _read(model)
     header = stored.header
     if str(header.get("kind")) not in _KINDS:
         raise InputError(f"{model}: holds an unknown kind of model, {header.get('kind')!r}. Upgrade e2e-asr.")
+    if header["kind"] == "neural":
+        import_module("e2e.families.registry")  # defines the classes that an adapted model names
     module, name = _KINDS[header["kind"]]
     kind: type[Recognizer] = getattr(import_module(module), name)
     try:

@@ -1,11 +1,11 @@
-"""A streaming network and its search, as a listener drives them."""
+"""A streaming encoder with its frame-synchronous search, as the endpointer drives them."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from e2e.decoding.passes import Decoding
+from e2e.decoding.passes import DecodingPasses
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.streaming import MAX_UTTERANCE_SECONDS
 from e2e.search.prefixes.search import PrefixSearch
@@ -15,35 +15,42 @@ if TYPE_CHECKING:
 
 
 class StreamingNetwork:
-    """A `StreamingModel`. It holds the current utterance's frames, for a second pass or a restart."""
+    """The `StreamingModel` of a neural recogniser, which decodes `chunk` encoder frames at a time.
 
-    def __init__(self, recognizer: "NeuralRecognizer", decoding: Decoding, search: PrefixSearch, chunk: int):
+    It keeps the heads' output for the current utterance, for rescoring and for restarting the search.
+    """
+
+    def __init__(
+        self, recognizer: "NeuralRecognizer", passes: DecodingPasses, search: PrefixSearch, chunk: int
+    ) -> None:
         self.frame_seconds = recognizer.frame_seconds
         self.chunk_samples = chunk * round(self.frame_seconds * recognizer.sample_rate)
-        self._recognizer, self._decoding, self._search = recognizer, decoding, search
-        self._room = round(MAX_UTTERANCE_SECONDS / self.frame_seconds) + 2 * chunk + 2
-        self._kept: Sequence[Any] = ()
-        self._heard: dict[str, np.ndarray] = {}
-        self._live = search.live(self._room)
+        self._recognizer = recognizer
+        self._passes = passes
+        self._search = search
+        self._max_frames = round(MAX_UTTERANCE_SECONDS / self.frame_seconds) + 2 * chunk + 2
+        self._encoder_cache: Sequence[Any] = ()
+        self._outputs: dict[str, np.ndarray] = {}
+        self._beam = search.live(self._max_frames)
 
     def accept_waveform(self, samples: np.ndarray) -> str:
-        heard, self._kept = self._recognizer.step(samples, self._kept)
-        for role, rows in heard.items():
-            self._heard[role] = np.concatenate([self._heard.get(role, rows[:0]), rows])
-        return self._live.advance(heard[self._decoding.head.role])
+        outputs, self._encoder_cache = self._recognizer.run_encoder_chunk(samples, self._encoder_cache)
+        for name, rows in outputs.items():
+            self._outputs[name] = np.concatenate([self._outputs.get(name, rows[:0]), rows])
+        return self._beam.advance(outputs[self._passes.head.name])
 
     def hypothesis(self, frames: int | None = None) -> Hypothesis:
-        heard = {role: rows[:frames] for role, rows in self._heard.items()}
-        seconds = len(heard[self._decoding.head.role]) * self.frame_seconds
-        (encoding,) = self._recognizer.encodings([heard], [seconds])
-        if frames is not None or self._decoding.settings.search == "greedy":
-            (found,) = self._decoding.nbest([encoding])
+        outputs = {name: rows[:frames] for name, rows in self._outputs.items()}
+        seconds = len(outputs[self._passes.head.name]) * self.frame_seconds
+        (encoding,) = self._recognizer.make_encodings([outputs], [seconds])
+        if frames is not None or self._passes.settings.search == "greedy":
+            (nbest,) = self._passes.nbest([encoding])
         else:
-            best = self._live.finish()
-            found = self._decoding.second_pass(encoding, list(best.nbest or [best]))
-        return self._recognizer.completed(encoding, found, self._decoding)
+            best = self._beam.finish()
+            nbest = self._passes.second_pass(encoding, list(best.nbest or [best]))
+        return self._recognizer.best_of(encoding, nbest, self._passes)
 
     def restart(self, frames: int) -> None:
-        self._heard = {role: rows[frames:] for role, rows in self._heard.items()}
-        self._live = self._search.live(self._room)
-        self._live.advance(self._heard[self._decoding.head.role])
+        self._outputs = {name: rows[frames:] for name, rows in self._outputs.items()}
+        self._beam = self._search.live(self._max_frames)
+        self._beam.advance(self._outputs[self._passes.head.name])

@@ -2,13 +2,15 @@
 
 import math
 import os
-from dataclasses import asdict, dataclass, field, fields, replace
+from collections.abc import Callable
+from dataclasses import Field, asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from e2e.data.yamlfile import read_yaml
+from e2e.decoding.registry import search_names
 from e2e.runtime import PRECISIONS, Runtime
 from lm.support.atomic import write_text
 from lm.support.errors import InputError, nearest
@@ -17,20 +19,36 @@ from lm.support.hub import is_hub_name
 VERSION = 1
 MAX_BEAM = 10_000
 UNKNOWN_PENALTY = 2.0
-SEARCHES = ("ctc", "attention", "transducer")
 _NOT_NEGATIVE = (0, math.inf)
 
 
-def _setting(default: Any, kind: type, description: str, allowed: tuple[Any, ...] | None = None) -> Any:
-    """`allowed` is a number's range or a string's choices. Paths are kept as strings."""
+Allowed = tuple[Any, ...] | None
+"""A number's range, or a string's choices."""
+
+
+def search_choices() -> tuple[str, ...]:
+    """Return the values of ``--search``, which include those of heads that a plug-in has registered."""
+    return ("auto", "greedy", *search_names())
+
+
+def _setting(
+    default: Any, kind: type, description: str, allowed: Allowed | Callable[[], Allowed] = None
+) -> Any:
+    """Declare a setting. A `kind` of Path means a file's name, which is kept as a string."""
     return field(default=default, metadata={"kind": kind, "help": description, "allowed": allowed})
+
+
+def allowed_values(setting: Field) -> Allowed:
+    """Return the range or the choices of one of the fields of `SearchSettings`."""
+    allowed = setting.metadata["allowed"]
+    return allowed() if callable(allowed) else allowed
 
 
 @dataclass(frozen=True)
 class SearchSettings:
     """None leaves the choice to the recogniser: see `Recognizer.resolve`."""
 
-    search: str = _setting("auto", str, "which search to run", ("auto", "greedy", *SEARCHES))
+    search: str = _setting("auto", str, "which search to run", search_choices)
     beam: int | None = _setting(None, int, "hypotheses kept at each step", (1, MAX_BEAM))
     lm: str | None = _setting(None, Path, "a language model: n-gram, neural, or a Hugging Face name")
     lm_weight: float | None = _setting(None, float, "weight of the LM's log-probability", _NOT_NEGATIVE)
@@ -65,8 +83,8 @@ class SearchSettings:
         for setting in fields(self):
             value = getattr(self, setting.name)
             if value is not None or setting.default is not None:
-                kind, allowed = setting.metadata["kind"], setting.metadata["allowed"]
-                object.__setattr__(self, setting.name, _checked(setting.name, value, kind, allowed))
+                value = _checked(setting.name, value, setting.metadata["kind"], allowed_values(setting))
+                object.__setattr__(self, setting.name, value)
 
     @property
     def runtime(self) -> Runtime:
@@ -94,7 +112,7 @@ class SearchSettings:
         lm, ctc = self.lm_weight or 0.0, self.ctc_weight or 0.0
         penalty = UNKNOWN_PENALTY if self.unknown_penalty is None else self.unknown_penalty
         return {
-            **dict.fromkeys(SEARCHES, 1 - ctc),
+            **dict.fromkeys(search_names(), 1 - ctc),
             "ctc": ctc,
             "prior": self.prior_weight or 0.0,
             "lm": lm,

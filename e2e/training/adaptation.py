@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
@@ -10,11 +10,10 @@ from torch import nn
 
 from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance
-from e2e.frontend.whisper import WhisperMel
-from e2e.models.heads.classifiers import Projection, Stack
+from e2e.families.registry import family_of
+from e2e.models.encoders.layerwise import LayerwiseEncoder
+from e2e.models.heads.classifiers import ConformerCtcHead, Projection
 from e2e.models.network import Network
-from e2e.models.pretrained.taps import TappedEncoder
-from e2e.models.pretrained.whisper import WhisperDecoder
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.text.normalizer import Normalizer
 from e2e.text.vocabulary import Characters
@@ -65,7 +64,7 @@ class Adaptation:
     def resolved(self, start: TorchRecognizer) -> "Adaptation":
         way, has_decoder = self.way, "decoder" in start.network.heads
         if way == "auto":
-            way = "all" if not start.origin else "decoder" if has_decoder else "head"
+            way = cast(Any, family_of(start).default_adaptation_method(start))
         if way == "decoder" and not has_decoder:
             raise InputError(
                 "This model has no decoder to adapt. The ways for it are head, top, lora and all."
@@ -79,22 +78,20 @@ class Adaptation:
 
     def bare(self, start: TorchRecognizer) -> Network:
         """The frontend and the encoder, as they are to be. The encoder is the start's own."""
-        frontend, encoder = start.network.frontend, start.network.encoder
-        if isinstance(frontend, WhisperMel) and frontend.tail is None:
-            frontend = WhisperMel(frontend.output_size, frontend.longest_seconds, self.tail)
-        is_tapped = self.freezes_encoder or isinstance(frontend, WhisperMel)
-        if isinstance(encoder, TappedEncoder) and is_tapped and not encoder.taps:
+        family = family_of(start)
+        frontend = family.frontend_for_adaptation(start.network.frontend, self.tail)
+        encoder = start.network.encoder
+        is_tapped = self.freezes_encoder or family.always_mixes_layers
+        if isinstance(encoder, LayerwiseEncoder) and is_tapped and not encoder.taps:
             depth = len(_blocks(encoder))
             encoder.amend(taps=sorted({round(share * depth) for share in _TAPS} - {0, depth}))
         return Network(frontend, encoder)
 
     def rebuilt(self, start: TorchRecognizer, utterances: Sequence[Utterance], ctc: bool) -> TorchRecognizer:
         """With heads that can write the `utterances`. Without `ctc`, a model with a decoder gains no head."""
-        bare, heads, vocabularies = self.bare(start), start.network.heads, dict(start.vocabularies)
-        if self.way == "head" and bare.frontend.blueprint() != start.network.frontend.blueprint():
-            del heads["decoder"]  # it would loop, not having learnt to do without the padding
-        if isinstance(decoder := heads.get("decoder"), WhisperDecoder) and self.tail is not None:
-            decoder.amend(no_speech=None)  # it tells silence by the padding, and is not taught otherwise
+        bare = self.bare(start)
+        heads = family_of(start).heads_for_adaptation(start, self.way != "head", self.tail)
+        vocabularies = dict(start.vocabularies)
         layers, known = heads.pop("ctc", None), vocabularies.get("ctc")
         # Capitals and punctuation are a decoder's work, if there is one.
         texts = [(Normalizer() if heads else start.normalizer)(each.text) for each in utterances]
@@ -144,7 +141,7 @@ def _new_stack(
     first: Projection | None,
     utterances: Sequence[Utterance],
     texts: Sequence[str],
-) -> Stack:
+) -> ConformerCtcHead:
     """It starts out scoring as the `first` layer does, if there is one."""
     a_frame = [
         len(text) * bare.frame_seconds / ((u.duration or 0) + 0.1)
@@ -152,7 +149,9 @@ def _new_stack(
     ]
     has_room = 2 * np.quantile(a_frame, 0.95) <= _MOST_LETTERS_A_FRAME
     layers = len(getattr(bare.encoder, "taps", ())) + 1
-    stack = Stack(bare.encoder.output_size, labels, layers, 2 if has_room and not first else 1, bool(first))
+    stack = ConformerCtcHead(
+        bare.encoder.output_size, labels, layers, 2 if has_room and not first else 1, bool(first)
+    )
     if stack.direct and first:
         stack.direct.load_state_dict(first.state_dict())
     states = []

@@ -2,11 +2,15 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from e2e.data.manifest import Utterance
+from e2e.families.languages import check_script, sample_letters
+from e2e.families.registry import family_of
 from e2e.models.network import Network
-from e2e.part import Part
+from e2e.models.parts import HeadModule
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.loading import open_model
 from e2e.recognizers.runs import locate
@@ -23,6 +27,22 @@ def load_for_finetuning(path: str | Path, language: str | None = None) -> TorchR
     return recognizer
 
 
+def set_language(recognizer: TorchRecognizer, language: str | None, utterances: Sequence[Utterance]) -> None:
+    """Fix a pretrained model to a corpus's language. If none is named, its family may detect it."""
+    if not recognizer.origin:
+        return
+    check_script(language, utterances)
+    if language is None and recognizer.language:
+        # The model keeps its only language, unless its CTC head cannot even spell the transcripts.
+        has_decoder = "decoder" in recognizer.network.heads
+        if has_decoder or (
+            recognizer.heads and all(map(recognizer.tokenizer.can_spell, sample_letters(utterances)))
+        ):
+            language = recognizer.language
+    language = family_of(recognizer).choose_language(recognizer, language, utterances)
+    recognizer.origin = replace(recognizer.origin, languages=(language,) if language else ())
+
+
 def with_new_tokenizer(start: TorchRecognizer, tokenizer: Tokenizer) -> TorchRecognizer:
     """The same network for other pieces. Those that both tokenizers have keep what was learnt of them."""
     heads = {
@@ -33,7 +53,7 @@ def with_new_tokenizer(start: TorchRecognizer, tokenizer: Tokenizer) -> TorchRec
     return TorchRecognizer(network, tokenizer, start.normalizer, start.origin)
 
 
-def resize_vocabulary(head: Part, old: Vocabulary, new: Vocabulary) -> Part:
+def resize_vocabulary(head: HeadModule, old: Vocabulary, new: Vocabulary) -> HeadModule:
     old_ids = {piece: token for token, piece in enumerate(old.pieces)}
     shared = [token for token, piece in enumerate(new.pieces) if piece in old_ids]
     before = [old_ids[new.pieces[token]] for token in shared]
@@ -51,11 +71,11 @@ def resize_vocabulary(head: Part, old: Vocabulary, new: Vocabulary) -> Part:
     return resized
 
 
-def _resized(head: Part, vocabulary: int) -> Part:
+def _resized(head: HeadModule, vocabulary: int) -> HeadModule:
     blueprint = head.blueprint()
     _, second, *_ = blueprint["arguments"]
     blueprint["arguments"][second] = vocabulary
-    return Part.from_blueprint(blueprint)
+    return HeadModule.from_blueprint(blueprint)
 
 
 def freeze(network: Network, layers: Sequence[str]) -> None:

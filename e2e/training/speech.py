@@ -13,17 +13,15 @@ import torch
 from torch import Tensor, nn
 
 from e2e.data.manifest import Utterance
-from e2e.decoding.base import LossInputs
-from e2e.families.languages import set_language
 from e2e.frontend.augment import Augmentation
 from e2e.frontend.base import Frontend
 from e2e.frontend.kinds import FRONTENDS
 from e2e.frontend.logmel import FrontendConfig
 from e2e.frontend.padding import pad
 from e2e.models import Conformer, Encoder
-from e2e.models.heads.classifiers import Projection, Stack
+from e2e.models.heads.classifiers import ConformerCtcHead, Projection
 from e2e.models.network import FRAME_HEAD, Network
-from e2e.models.objective import Objective
+from e2e.models.objective import LossInputs, Objective
 from e2e.models.parts import FrameClassifier, HeadModule
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.search.internal_lm import InternalLm
@@ -32,11 +30,11 @@ from e2e.text.normalizer import Normalizer
 from e2e.text.tokenizer import Tokenizer, TokenizerConfig
 from e2e.training.adaptation import Adaptation
 from e2e.training.finetune_state import FinetuneState
-from e2e.training.finetuning import freeze, load_for_finetuning, with_new_tokenizer
+from e2e.training.finetuning import freeze, load_for_finetuning, set_language, with_new_tokenizer
 from e2e.training.noise_reverb import NoiseReverbAugment
 from e2e.training.optimization import Optimization
 from e2e.training.recutting import recut
-from e2e.training.speech_checkpoints import as_described, describe
+from e2e.training.speech_checkpoints import checkpoint_config, recognizer_from_checkpoint
 from e2e.training.speech_data import SpeechBatch
 from e2e.training.teacher import STATE, frame_losses
 from e2e.training.trainable import Trainable
@@ -93,7 +91,7 @@ class SpeechModel(Trainable):
         self._reported = 0
 
     @property
-    def reads_states(self) -> bool:
+    def reads_encoder_cache(self) -> bool:
         """Whether batches hold the encoder's cached output in place of samples."""
         return bool(self.inheritance) and not _learns(self.network.encoder)
 
@@ -123,7 +121,7 @@ class SpeechModel(Trainable):
         elif self.augmentation.recut:
             log.info("Without data.hmm to find the words, no utterance is cut and joined anew.")
         self.surrounding = NoiseReverbAugment(self.augmentation, self.network.frontend.sample_rate)
-        if self.surrounding and self.reads_states:
+        if self.surrounding and self.reads_encoder_cache:
             raise InputError(
                 "A frozen encoder hears each clip only once, so it cannot get new noise or rooms. "
                 "Use --model.adaptation.way lora, top or all."
@@ -167,7 +165,7 @@ class SpeechModel(Trainable):
     def _adopt(self, learner: TorchRecognizer) -> None:
         self.learner, self.network, self.normalizer = learner, learner.network.train(), learner.normalizer
         for part in self.network.children():
-            if isinstance(part, Frontend | Stack):
+            if isinstance(part, Frontend | ConformerCtcHead):
                 part.augmentation = self.augmentation
         freeze(self.network, self.frozen)
 
@@ -213,17 +211,19 @@ class SpeechModel(Trainable):
             self.inheritance.settle(self.network, self.adaptation.keep)
         recognizer = self.recognizer
         recognizer.clip_seconds = fmean(row.duration or 0 for row in self._training_set)
-        if any(head.subtracts_prior for head in recognizer.heads.values()):
-            recognizer.prior = InternalLm.of(
+        if any(head.has_internal_lm for head in recognizer.heads.values()):
+            recognizer.internal_lm = InternalLm.of(
                 map(recognizer.tokenizer.encode, self._transcripts()), len(recognizer.tokenizer)
             )
         recognizer.save(path)
 
     def blueprint(self) -> dict[str, Any]:
-        return describe(self.learner) | {"inheritance": self.inheritance and asdict(self.inheritance)}
+        return checkpoint_config(self.learner) | {
+            "inheritance": self.inheritance and asdict(self.inheritance)
+        }
 
     def rebuild(self, blueprint: dict[str, Any]) -> None:
-        learner, self.inheritance = as_described(blueprint), None
+        learner, self.inheritance = recognizer_from_checkpoint(blueprint), None
         if inherited := blueprint.get("inheritance"):
             self.inheritance = FinetuneState(**inherited)
             if self.init_from and Path(self.init_from).exists():  # it may have moved
@@ -241,24 +241,27 @@ class SpeechModel(Trainable):
         for name in self.inheritance.borrowed if self.inheritance else ():
             checkpoint["state_dict"][f"network.{name}"] = self.network.get_parameter(name)
 
-    def _hear(self, batch: SpeechBatch) -> tuple[Tensor, Tensor]:
-        if self.reads_states:
+    def _run_encoder(self, batch: SpeechBatch) -> tuple[Tensor, Tensor]:
+        if self.reads_encoder_cache:
             return batch.samples.float(), batch.lengths
         return self.network(batch.samples, batch.lengths)
 
     def _losses(self, batch: SpeechBatch, memory: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Each utterance's loss, and the batch's number of tokens with one more for each sentence's end."""
         heads = self.learner.heads
-        if self.reads_states:  # a frozen head then teaches nothing
-            heads = {role: head for role, head in heads.items() if _learns(head.layers)}
+        if self.reads_encoder_cache:  # a frozen head then teaches nothing
+            heads = {role: head for role, head in heads.items() if _learns(self.learner.head_modules[role])}
         losses = torch.zeros(len(batch.texts), device=self.device)
         for role, head in heads.items():
             is_written = self.adaptation.as_written and role == "attention"
             texts = map(Normalizer(False, False) if is_written else self.normalizer, batch.texts)
             padded = pad([torch.tensor(head.vocabulary.encode(text), dtype=torch.long) for text in texts])
             tokens, counts = (tensor.to(self.device) for tensor in padded)
-            lesson = LossInputs(memory, frames, tokens, counts, self.progress, self.learner.language)
-            own, fits = head.losses(lesson, self.objective)
+            special = head.vocabulary.blank, head.vocabulary.end
+            inputs = LossInputs(
+                memory, frames, tokens, counts, *special, self.progress, self.learner.language
+            )
+            own, fits = self.learner.head_modules[role].compute_loss(inputs, self.objective)
             self.too_short.update(name for name, fit in zip(batch.ids, fits.tolist(), strict=True) if not fit)
             losses = losses + self.objective.share(role, len(heads)) * own
         if batch.states:
@@ -274,7 +277,7 @@ class SpeechModel(Trainable):
             batch = recut(batch, self.augmentation.recut_seconds, self.progress, random)
         if self.surrounding:
             batch = self.surrounding(batch, random)
-        return self.mean_loss(*self._losses(batch, *self._hear(batch)), batch.ids)
+        return self.mean_loss(*self._losses(batch, *self._run_encoder(batch)), batch.ids)
 
     def on_train_epoch_end(self) -> None:
         self._report_too_short()
@@ -295,7 +298,7 @@ class SpeechModel(Trainable):
     def validation_step(self, batch: SpeechBatch) -> None:
         if not batch.ids:
             return
-        memory, frames = self._hear(batch)
+        memory, frames = self._run_encoder(batch)
         losses, tokens = self._losses(batch, memory, frames)
         self.count(loss=losses.sum().item(), tokens=tokens.item(), utterances=len(losses))
         references = list(map(self.normalizer, batch.texts))
@@ -328,7 +331,7 @@ class SpeechModel(Trainable):
     def predict_step(self, batch: SpeechBatch) -> list[tuple[str, str]]:
         if not batch.ids:
             return []
-        return list(zip(batch.ids, self._transcribe(batch, *self._hear(batch)), strict=True))
+        return list(zip(batch.ids, self._transcribe(batch, *self._run_encoder(batch)), strict=True))
 
 
 def _learns(layers: nn.Module) -> bool:

@@ -150,7 +150,7 @@ class SpeechData(PlannedData):
         cache: AudioCache | EncoderOutputCache = AudioCache(
             self._cache_folder, frontend.sample_rate, frontend.hears_gain
         )
-        if module.reads_states:
+        if module.reads_encoder_cache:
             cache = EncoderOutputCache(self._cache_folder, module.network)
             cache.fill(takes, slice(self.trainer.local_rank, None, self.trainer.num_devices))
             self.trainer.strategy.barrier()

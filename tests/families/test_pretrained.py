@@ -123,6 +123,25 @@ def test_silence_and_noise_give_no_words(family, request):
     assert [each.text for each in heard] == [""] * 3
 
 
+@pytest.mark.parametrize(
+    ("no_speech_prob", "mean_log_prob", "is_dropped"),
+    [(0.7, -1.1, True), (0.5, -1.1, False), (0.7, -0.9, False)],
+)
+def test_whisper_drops_words_only_if_it_doubts_both_them_and_the_speech(
+    random_whisper, no_speech_prob, mean_log_prob, is_dropped, monkeypatch
+):
+    ours = e2e.load(random_whisper)
+    tokens = tuple(ours.tokenizer.encode("bad cab"))
+    score = mean_log_prob * (len(tokens) + 1)
+    searched = e2e.Hypothesis("bad cab", score, {"attention": score}, tokens=tokens)
+    monkeypatch.setattr(ours.heads["attention"], "_beam_search", lambda *_: [[searched]])
+    (encoding,) = ours.encode(CLIPS[:1])
+    assert not encoding.silent
+    encoding.outputs["attention"].no_speech_prob = no_speech_prob
+    (found,) = ours.decode([encoding], ours.settings)
+    assert found.text == ("" if is_dropped else "bad cab")
+
+
 def test_tuning_whisper_encodes_once_and_records_what_was_run(
     cli, random_whisper, ngram, toy_data, tmp_path, monkeypatch
 ):

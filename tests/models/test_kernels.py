@@ -9,8 +9,7 @@ from torch.nn import functional
 
 from e2e.models.encoders.depthwise import depthwise
 from e2e.models.encoders.stems import Patches
-from e2e.models.heads.ctc_loss import ctc_loss
-from e2e.recognizers.backends.torch.layers.ctc import fits_ctc
+from e2e.models.heads.ctc_loss import ctc_loss, fits_ctc
 from lm.neural.layers import attend, attend_causally
 
 

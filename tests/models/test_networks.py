@@ -5,10 +5,10 @@ import torch
 
 from e2e.frontend.padding import pad, valid_mask
 from e2e.models import Conformer, Encoder, TransformerDecoder
+from e2e.models.heads.ctc_loss import fits_ctc
 from e2e.models.network import Network
 from e2e.models.objective import Objective
 from e2e.models.parts import Selection
-from e2e.recognizers.backends.torch.layers.ctc import fits_ctc
 from lm.neural.layers import Dropout
 from lm.support.errors import InputError
 from tests import tiny

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torchaudio.functional import rnnt_loss
 
-from e2e.models.heads.transducer_loss import Targets, additive_loss, pruned_loss, transducer_loss
+from e2e.models.heads.transducer_loss import Targets, pruned_loss, simple_loss, transducer_loss
 
 LABELS = 6
 seeds = st.integers(0, 10_000)
@@ -63,7 +63,7 @@ def test_the_additive_loss_and_a_full_band_are_the_whole_loss(seed, token_a_fram
     targets = targets_of(seed, token_a_frame=token_a_frame)
     heard, read = (torch.randn(3, size, LABELS, requires_grad=True) for size in (7, 5))
     whole = transducer_loss(add(heard[:, :, None], read[:, None]), targets)
-    additive, visits = additive_loss(heard, read, targets)
+    additive, visits = simple_loss(heard, read, targets)
     assert_same(additive, whole, heard, read)
     assert_same(pruned_loss(add, heard, read, visits, 9, targets), whole, heard, read)
 
@@ -73,7 +73,7 @@ def test_a_band_holds_a_path_wherever_it_is_told_to_look(seed, token_a_frame, ba
     targets = targets_of(seed, frames=12, tokens=9, token_a_frame=token_a_frame)
     heard, read = torch.randn(3, 12, LABELS), torch.randn(3, 10, LABELS)
     pruned = pruned_loss(add, heard, read, torch.rand(3, 12, 10) ** 8, band, targets)
-    assert (pruned >= additive_loss(heard, read, targets)[0] - 1e-4).all()
+    assert (pruned >= simple_loss(heard, read, targets)[0] - 1e-4).all()
     assert (pruned < 200).all()
 
 
@@ -82,7 +82,7 @@ def test_a_band_loses_nothing_of_a_sure_alignment_and_joins_only_itself(token_a_
     tokens, heard = torch.arange(40)[None] % 5 + 1, torch.zeros(1, 160, LABELS)
     heard[0, :, 0], heard[0, torch.arange(1, 160, 4), tokens[0]] = 12, 24
     targets = Targets(tokens, torch.tensor([40]), torch.tensor([160]), 0, token_a_frame)
-    whole, visits = additive_loss(heard, read := torch.zeros(1, 41, LABELS), targets)
+    whole, visits = simple_loss(heard, read := torch.zeros(1, 41, LABELS), targets)
 
     def join(heard, predicted):
         assert predicted.shape == (1, 160, 5, LABELS)

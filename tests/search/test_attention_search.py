@@ -6,11 +6,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from e2e.decoding import plan
+from e2e.decoding import defaults
 from e2e.decoding.attention import EncoderOutput
 from e2e.decoding.encoding import Encoding
 from e2e.decoding.language_models import FusionLms
-from e2e.decoding.passes import Decoding
+from e2e.decoding.passes import DecodingPasses
 from e2e.models.parts import Selection
 from e2e.search.attention.ctc_prefix import CtcPrefixScorer
 from e2e.search.attention.lengths import without_loops
@@ -54,8 +54,8 @@ def heard(logits, memory):
 
 def decoding(network, ngram=None, neural=None, prior=None, **given):
     heads = tiny.heads(network, TOKENIZER)
-    resolved = plan.resolve(heads, SearchSettings(**given))
-    return Decoding(heads, resolved, FusionLms(ngram, neural), Normalizer(), prior)
+    resolved = defaults.resolve(heads, SearchSettings(**given))
+    return DecodingPasses(heads, resolved, FusionLms(ngram, neural), Normalizer(), prior)
 
 
 def ctc_log_prob(log_probs, tokens):

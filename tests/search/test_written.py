@@ -63,7 +63,7 @@ def test_the_steps_add_up_to_the_whole_texts_score(tokens):
 def test_a_beam_holds_different_words_and_not_one_text_with_many_commas():
     text = written(length_bonus=3)
     scorers = {"text": (1.0, NormalizingLmScorer(text, lambda: CHOICES, ["en"]))}
-    (found,) = BeamSearch(beam=6, nbest=30, patience=99)(scorers, np.array([3]), lambda: CHOICES)
+    (found,) = BeamSearch(beam=6, nbest=30, stop_margin=99)(scorers, np.array([3]), lambda: CHOICES)
     longest = [text.spoken(each.tokens, "en") for each in found if len(each.tokens) == 3]
     assert len(set(longest)) > 3
 

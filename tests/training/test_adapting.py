@@ -11,11 +11,12 @@ import soundfile
 import torch
 
 import e2e
+from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest, write_manifest
 from e2e.training.adaptation import Adaptation
 from e2e.training.encoder_cache import EncoderOutputCache, PerturbedUtterance
 from e2e.training.finetuning import load_for_finetuning
-from e2e.training.punctuating import punctuated
+from e2e.training.punctuation import punctuated
 from tests import pretrained, tiny
 from tests.tones import RATE, write_corpus
 from tests.training.plugins import option
@@ -142,7 +143,7 @@ def test_a_ctc_model_gains_the_letters_that_it_lacks(random_wav2vec2, few, tmp_p
         )
     )
     assert model.tokenizer.alphabet == set("abcde")
-    clip = e2e.data.clips.read_clip(read_manifest(few / "dev.jsonl")[0], RATE)
+    clip = read_clip(read_manifest(few / "dev.jsonl")[0], RATE)
     before, after = (
         torch.tensor(each.encode([clip])[0].outputs["ctc"]) for each in (e2e.load(random_wav2vec2), model)
     )

@@ -55,7 +55,7 @@ def test_a_stream_gives_the_frames_of_the_whole_file_under_the_same_mask(encoder
         whole, frames = network(samples, torch.tensor([length]), chunk)
         for piece in samples.split(round(chunk * network.frame_seconds * RATE), dim=1):
             steps.append(network.step(piece, past))
-            past = StreamingCache(past.kept)
+            past = StreamingCache(past.states)
     assert whole.shape[1] == frames
     torch.testing.assert_close(torch.cat(steps, dim=1), whole, atol=2e-4, rtol=0)
 

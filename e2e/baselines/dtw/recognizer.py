@@ -13,12 +13,13 @@ from e2e.baselines.dtw.decoding import Path, Scoring, best_paths, confidence
 from e2e.baselines.dtw.model import TemplateModel
 from e2e.baselines.dtw.onepass import Lattice, backtrack, one_pass, word_chain
 from e2e.decoding.alignment_map import AlignmentMap
+from e2e.decoding.registry import search_names
 from e2e.frontend.classic import extract
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.frontend.classic.spectrum import frame_step
 from e2e.hypothesis import Hypothesis, Word
 from e2e.recognizers.base import Recognizer
-from e2e.search.settings import SEARCHES, SearchSettings
+from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from e2e.vad.energy import has_speech
 from lm.ngram.model import NgramModel
@@ -66,7 +67,7 @@ class DtwRecognizer(Recognizer[Matched]):
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
         refused = [name for name in _UNSUPPORTED if getattr(settings, name)]
-        if refused or settings.search in SEARCHES:
+        if refused or settings.search in search_names():
             flag = refused[0].replace("_", "-") if refused else f"search {settings.search}"
             raise InputError(f"A DTW model cannot use --{flag}. Leave it out.")
         if settings.lm:

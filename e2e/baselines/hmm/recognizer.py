@@ -22,7 +22,7 @@ from e2e.baselines.hmm.lattice import EDGE, Lattice
 from e2e.baselines.hmm.rescoring import SecondPass, TextScores, text_scores
 from e2e.baselines.hmm.trellis import Alignment, viterbi
 from e2e.decoding.alignment_map import AlignmentMap
-from e2e.decoding.language_models import stamped
+from e2e.decoding.language_models import file_cache_key
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.hypothesis import Hypothesis, Word
 from e2e.recognizers.base import Recognizer
@@ -220,7 +220,7 @@ class HmmRecognizer(Recognizer[Encoded]):
         return "lm", settings.lm, settings.lm_weight or 0.0
 
     def _lm(self, name: str) -> tuple[LanguageModel, TextScores]:
-        if (key := stamped(name)) not in self._lms:
+        if (key := file_cache_key(name)) not in self._lms:
             model = lm.load(name, self.normalizer)
             self._lms[key] = model, text_scores(model, self.normalizer)
         return self._lms[key]
@@ -234,7 +234,7 @@ class HmmRecognizer(Recognizer[Encoded]):
         ngram = self._word_ngram(settings.lm) if settings.lm else None
         if not (name := settings.grammar or (ngram and settings.lm)):
             return self._own_space
-        key = stamped(name), settings.grammar, settings.closed_vocabulary
+        key = file_cache_key(name), settings.grammar, settings.closed_vocabulary
         if self._last_space is None or self._last_space[0] != key:
             language = self._language(name, ngram, settings.closed_vocabulary)
             self._last_space = key, SearchSpace.of(language, self.model)

@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from e2e.decoding.registry import search_names
 from e2e.evaluation.tuning.trials import Ranges, Trial, Weights
 from e2e.hypothesis import Hypothesis
-from e2e.search.settings import SEARCHES, SearchSettings
+from e2e.search.settings import SearchSettings
 
 _POINTS = 4000
 _TEMPERATURE = 0.5  # near ties count as shared, which favours a flat optimum over a lucky one
@@ -49,7 +50,7 @@ class Pool:
         # A leading decoder loops where words earn more than they cost, and stops early where they cost much
         # more. Lists from elsewhere show neither.
         means = dict(zip(candidates[0].term_weights(), mean_terms, strict=True))
-        text = np.array([0.0 if name in SEARCHES else mean for name, mean in means.items()])
+        text = np.array([0.0 if name in search_names() else mean for name, mean in means.items()])
         earned, words = weights @ text, means["length"]  # a bonus that is fixed at 0 hides their number
         least = min(float(np.median(earned)), 0.0) - _MOST_COST * (words or np.inf)
         excess = abs(earned - earned.clip(least, _MOST_REWARD * words))

@@ -8,11 +8,11 @@ import torch
 import yaml
 from torch import nn
 
+from e2e.families.ctc.frontend import Extractor, Waveform
+from e2e.families.ctc.network import TransformersEncoder, output_layer
 from e2e.frontend.base import Frontend
-from e2e.frontend.waveform import Extractor, Waveform
 from e2e.models.heads.classifiers import Projection
 from e2e.models.network import Network
-from e2e.models.pretrained.wrapped import WrappedEncoder, output_layer
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.base import Origin
 from e2e.search.labels import spell
@@ -25,7 +25,7 @@ from lm.support.pretrained import check_complete, read_model, read_tokenizer
 _PROBE_SECONDS = (0.32, 0.96)  # their difference is a whole number of frames in every model
 
 
-def open_ctc(snapshot: Snapshot, language: str | None) -> TorchRecognizer:
+def load_ctc(snapshot: Snapshot, language: str | None) -> TorchRecognizer:
     from transformers import AutoModelForCTC
 
     frontend, adapter = _frontend(snapshot), _adapter(snapshot, language)
@@ -42,7 +42,7 @@ def open_ctc(snapshot: Snapshot, language: str | None) -> TorchRecognizer:
     subsampling = _subsampling(model, frontend)
     with torch.device("meta"):
         head = Projection(width, labels)
-        encoder = WrappedEncoder(settings, width, subsampling)
+        encoder = TransformersEncoder(settings, width, subsampling)
     bias = torch.zeros(labels) if layer.bias is None else layer.bias
     head.load_state_dict({"weight": layer.weight.flatten(1), "bias": bias}, assign=True)
     model.set_submodule(name, nn.Identity())

@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
-from e2e.frontend.whisper import WhisperMel
+from e2e.families.whisper.frontend import WhisperMel
+from e2e.families.whisper.network import WhisperDecoder, WhisperEncoder
 from e2e.models.network import Network
-from e2e.models.pretrained.whisper import WhisperDecoder, WhisperEncoder
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.base import Origin
 from e2e.text.normalizer import Normalizer
@@ -18,7 +18,7 @@ from lm.support.pretrained import check_complete, read_model, read_tokenizer
 _ENGLISH_ONLY_TOKENS = 51864
 
 
-def open_whisper(snapshot: Snapshot) -> TorchRecognizer:
+def load_whisper(snapshot: Snapshot) -> TorchRecognizer:
     from transformers import WhisperForConditionalGeneration
 
     vocabulary = BytePairs(read_tokenizer(snapshot).backend_tokenizer.to_str().encode())

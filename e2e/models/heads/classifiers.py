@@ -20,7 +20,7 @@ class Projection(FrameClassifier):
         return nn.functional.linear(memory, self.weight, self.bias).float().log_softmax(-1), frames
 
 
-class Stack(FrameClassifier):
+class ConformerCtcHead(FrameClassifier, stored_as="Stack"):
     """A small Conformer over a learnt mix of a frozen encoder's layers."""
 
     augmentation: Augmentation | None = None

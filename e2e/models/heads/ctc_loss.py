@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from e2e.frontend.padding import valid_mask
 from e2e.text.tokenizer import BLANK
 from lm.support.jit import fast_kernel
 
@@ -109,3 +110,9 @@ def _log(x: Any) -> Any:
     w = z * z
     tail = np.float32(2 / 5) + w * (np.float32(2 / 7) + w * np.float32(2 / 9))
     return np.float32(np.log(3) / 2) + z * (np.float32(2) + w * (np.float32(2 / 3) + w * tail))
+
+
+def fits_ctc(frames: Tensor, tokens: Tensor, counts: Tensor) -> Tensor:
+    """Return which transcripts fit, [batch]. CTC needs a frame for each token, and a blank between twins."""
+    repeats = (tokens[:, 1:] == tokens[:, :-1]) & valid_mask(counts, tokens.shape[1])[:, 1:]
+    return counts + repeats.sum(1) <= frames

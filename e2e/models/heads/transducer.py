@@ -1,16 +1,26 @@
 """The transducer's predictor, which reads the text so far, and its joiner, which adds the audio."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
+from e2e.models.heads.transducer_loss import Targets, pruned_loss, simple_loss, transducer_loss
+from e2e.models.objective import HeadLoss, LossInputs, Objective
 from e2e.models.parts import HeadModule
 from lm.neural.layers import Dropout
 from lm.support.errors import InputError
 
+_MIN_SIMPLE_LOSS_SHARE = 0.25
+_WARM_UP_SHARE = 0.05  # of training, before the pruning bounds from the simple loss can be trusted
+
 
 class Transducer(HeadModule):
+    """A transducer (RNN-T; Graves, 2012), trained with the pruned RNN-T loss (Kuang et al., 2022)."""
+
+    head_kind = "transducer"
+
     def __init__(
         self,
         memory_size: int,
@@ -22,7 +32,7 @@ class Transducer(HeadModule):
     ) -> None:
         """Scores the blank and each token at every pair of a frame and a prefix of the text::
 
-            logits[t, u] = output(relu(hear(memory[t]) + predict(tokens[:u])))
+            logits[t, u] = output(relu(encoder_proj(memory[t]) + predict(tokens[:u])))
 
         Args:
             predictor: One that sees only the last tokens, or an LSTM.
@@ -37,11 +47,51 @@ class Transducer(HeadModule):
         self.predictor = (
             _Stateless(hidden // 2, hidden, context) if predictor == "stateless" else _Lstm(hidden)
         )
+        # Model files store three layers under older names. The properties below give their usual ones.
         self.hear = nn.Linear(memory_size, hidden)
         self.output = nn.Linear(hidden, vocabulary)
         self.dropout = Dropout(dropout)
-        # The cheap joiner of the pruned loss only adds these two.
-        self.heard_guess, self.read_guess = nn.Linear(memory_size, vocabulary), nn.Linear(hidden, vocabulary)
+        self.heard_guess = nn.Linear(memory_size, vocabulary)
+        self.read_guess = nn.Linear(hidden, vocabulary)
+
+    @property
+    def encoder_proj(self) -> nn.Linear:
+        """The layer from the encoder's output to the joiner's input."""
+        return self.hear
+
+    @property
+    def simple_am_proj(self) -> nn.Linear:
+        """The acoustic half of the simple joiner, whose logits are only the sum of its two halves."""
+        return self.heard_guess
+
+    @property
+    def simple_lm_proj(self) -> nn.Linear:
+        """The predictor's half of the simple joiner."""
+        return self.read_guess
+
+    def compute_loss(self, inputs: LossInputs, objective: Objective) -> HeadLoss:
+        """Return the RNN-T loss, mixed during training with the simple loss that says where to prune it."""
+        memory, frames, tokens, counts = inputs[:4]
+        targets = Targets(tokens, counts, frames, inputs.blank, objective.token_a_frame)
+        fits = counts <= frames * targets.pace(objective.band or tokens.shape[1] + 2)
+        targets = targets._replace(counts=torch.where(fits, counts, 0))
+        encoded = self.encoder_proj(memory)
+        predicted, _ = self.predict(functional.pad(tokens, (1, 0), value=inputs.blank))
+        simple, occupancy = simple_loss(self.simple_am_proj(memory), self.simple_lm_proj(predicted), targets)
+        if objective.band:
+            full = pruned_loss(self.join, encoded, predicted, occupancy, objective.band, targets)
+        else:
+            full = transducer_loss(self.join(encoded[:, :, None], predicted[:, None]), targets)
+        share = 0.0
+        if self.training:
+            share = max(_MIN_SIMPLE_LOSS_SHARE, 0.9 * (1 - inputs.progress / _WARM_UP_SHARE))
+        return HeadLoss(torch.where(fits, share * simple + (1 - share) * full, 0), fits)
+
+    def search_inputs(self, memory: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
+        return self.encoder_proj(memory), frames
+
+    def search_metadata(self) -> dict[str, Any]:
+        return {"state_size": self.predictor.state_size, "context": self.predictor.context}
 
     def predict(self, tokens: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Read [batch, tokens]. Returns [batch, tokens, hidden], and the state [batch, size] after them."""

@@ -42,7 +42,7 @@ def transducer_loss(log_probs: Tensor, targets: Targets) -> Tensor:
     return _Paths.apply(*_stay_and_emit(log_probs, following, targets.blank), targets)[0]
 
 
-def additive_loss(heard: Tensor, read: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
+def simple_loss(heard: Tensor, read: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
     """For the joiner that only adds logits, [batch, frames, vocabulary] and [batch, tokens + 1, vocabulary].
 
     Its softmax's denominators are one matrix product. Returns the losses, and how likely a path is to
@@ -60,7 +60,7 @@ def additive_loss(heard: Tensor, read: Tensor, targets: Targets) -> tuple[Tensor
 def pruned_loss(
     join: Join, heard: Tensor, predicted: Tensor, visits: Tensor, band: int, targets: Targets
 ) -> Tensor:
-    """[batch] losses of the paths within a `band` of tokens about those that `additive_loss` `visits`.
+    """[batch] losses of the paths within a `band` of tokens about those that `simple_loss` `visits`.
 
     `join` gets [batch, frames, 1, size] of `heard` and [batch, frames, band, size] of `predicted`.
     """

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from e2e.frontend.padding import shape_padding
-from e2e.models.heads.beam_cache import BlockAttend, CachedDecoder
+from e2e.models.heads.kv_cache import BlockAttend, CachedDecoder
 from lm.neural.few_rows import Linear
 from lm.neural.layers import Attend, Dropout, FeedForward, SelfAttention, head_size, rotations
 
@@ -47,7 +47,7 @@ class TransformerDecoder(CachedDecoder):
         length = previous.shape[1]
         if self.training and length > _ROUND_TOKENS:  # short sentences have few shapes as they are
             previous = nn.functional.pad(previous, (0, shape_padding(previous, _ROUND_TOKENS)))
-        logits, weights = self.follow(memory, valid, previous)
+        logits, weights = self.forward_tokens(memory, valid, previous)
         return logits[:, :length], weights[:, :length]
 
     def sources(self, memory: Tensor, valid: Tensor) -> list[Tensor]:
@@ -61,7 +61,7 @@ class TransformerDecoder(CachedDecoder):
         projected = (block.source(memory).unflatten(-1, (2, -1, self.head_size)) for block in self.blocks)  # type: ignore[operator]
         return [bias, *(each.transpose(1, 2).contiguous() for both in projected for each in both.unbind(2))]
 
-    def read(
+    def run_blocks(
         self, tokens: Tensor, positions: Tensor, sources: Sequence[Tensor], attend: BlockAttend
     ) -> tuple[Tensor, list[Tensor]]:
         states, rotation, weights = self.embedding(tokens), rotations(positions, self.head_size), []
@@ -70,6 +70,8 @@ class TransformerDecoder(CachedDecoder):
             states, heard = block(states, rotation, partial(attend, number), keys, values, sources[0])
             weights.append(heard)
         return self.norm(states), weights
+
+    read = run_blocks  # its released name
 
     def logits(self, states: Tensor) -> Tensor:
         return self.output(states)

@@ -20,22 +20,22 @@ class BeamSearch:
     Args:
         beam: Unfinished hypotheses kept for each utterance. Finished ones take no place in the beam.
         nbest: Finished hypotheses returned for each utterance.
-        patience: An utterance is done once its unfinished hypotheses trail the finished by this much.
+        stop_margin: An utterance is done once its unfinished hypotheses trail the finished by this much.
             Zero loses nothing if no step can raise a score.
         end_margin: A hypothesis may end only if the first scorer puts the end at most this far below its
             best token. Without CTC to account for the audio, short hypotheses would otherwise win.
         end_lag: And only if it then trails the best that goes on by at most this. Whisper gives "I" and an
             end a chance whatever it hears, and that would beat a long sentence.
-        remembers: Hypotheses that end in so many equal tokens are taken to have the same future. In a full
+        recombination_order: Hypotheses that end in so many equal tokens have the same future. In a full
             beam only the `nbest` of them go on, so that it is not spent on old doubts. Zero keeps all.
     """
 
     beam: int
     nbest: int = 1
-    patience: float = 0.0
+    stop_margin: float = 0.0
     end_margin: float = np.inf
     end_lag: float = np.inf
-    remembers: int = 0
+    recombination_order: int = 0
 
     def __call__(
         self, scorers: Mapping[str, tuple[float, Scorer]], limits: np.ndarray, choices: Choices
@@ -69,7 +69,7 @@ class BeamSearch:
                 if len(found) == self.nbest:
                     bar[active[row]] = found[-1].score
 
-            going = (best[:, 0] + self.patience > bar[active]) & ~at_limit
+            going = (best[:, 0] + self.stop_margin > bar[active]) & ~at_limit
             if not going.any():
                 return finished
             added = np.broadcast_to(tokens, total.shape)[chosen].clip(0)
@@ -79,7 +79,7 @@ class BeamSearch:
             parts = selection.of_beams(parts) + np.stack([step[chosen] for step in steps], axis=-1)[going]
             parts[best[going] == -np.inf] = -np.inf  # a beam that is wider than the choices has empty places
             history = np.concatenate([selection.of_beams(history), selection.tokens[..., None]], axis=-1)
-            if 0 < self.remembers < history.shape[2] and self.nbest < self.beam == history.shape[1]:
+            if 0 < self.recombination_order < history.shape[2] and self.nbest < self.beam == history.shape[1]:
                 parts[self._overtaken(history) & (best[going, -1:] > -np.inf)] = -np.inf
             active = active[going]
             for _, scorer in scorers.values():
@@ -87,8 +87,8 @@ class BeamSearch:
 
     def _overtaken(self, history: np.ndarray) -> np.ndarray:
         """[batch, beam]: which have `nbest` better ones with the same last tokens. The best come first."""
-        powers = _BASE ** np.arange(self.remembers, dtype=np.uint64)
-        keys = history[..., -self.remembers :].astype(np.uint64) @ powers
+        powers = _BASE ** np.arange(self.recombination_order, dtype=np.uint64)
+        keys = history[..., -self.recombination_order :].astype(np.uint64) @ powers
         order = np.argsort(keys, kind="stable")
         rows = np.arange(len(keys))[:, None]
         ordered, overtaken = keys[rows, order], np.zeros(keys.shape, bool)

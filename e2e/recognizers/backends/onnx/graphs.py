@@ -2,7 +2,7 @@
 
 import threading
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import onnxruntime
 
 from lm.support.errors import InputError
 
-NEXT = "next_"
+NEXT_PREFIX = "next_"
 """Leads the name of an output that is the next call's input."""
 
 onnxruntime.disable_telemetry_events()
@@ -20,8 +20,10 @@ onnxruntime.disable_telemetry_events()
 class Graph:
     """It is loaded at its first call, so that a graph which the search has no use for costs nothing."""
 
-    def __init__(self, path: Path, threads: Callable[[], int]) -> None:
-        self.path, self._threads = path, threads
+    def __init__(self, path: Path, threads: int) -> None:
+        self.path = path
+        self.threads = threads
+        """Takes effect when the graph is loaded."""
         self._session: Any = None
         self._loading = threading.Lock()
 
@@ -45,7 +47,7 @@ class Graph:
 
     def _load(self) -> None:
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = self._threads(), 4
+        options.intra_op_num_threads, options.log_severity_level = self.threads, 4
         options.enable_mem_pattern = False  # it would plan anew for each length of clip
         # Each graph has threads of its own, which would spin on while another graph or the search runs.
         options.add_session_config_entry("session.force_spinning_stop", "1")

@@ -1,4 +1,4 @@
-"""The folder that `e2e export` wrote, as a `Recognizer`."""
+"""The folder that `e2e export` wrote, as a recogniser that runs on ONNX Runtime."""
 
 import math
 from collections.abc import Sequence
@@ -7,72 +7,85 @@ from typing import Any, Self
 
 import numpy as np
 
-from e2e.decoding.attention import AttentionHead
-from e2e.decoding.base import Head
-from e2e.decoding.registry import HEADS
-from e2e.recognizers.backends.onnx.graphs import NEXT, Graph, checksum
-from e2e.recognizers.backends.onnx.layers import GraphDecoder, GraphLayers
-from e2e.recognizers.base import Origin
-from e2e.recognizers.neural import NeuralRecognizer, Rows
-from e2e.runtime import available_threads
-from e2e.search.internal_lm import InternalLm
+from e2e.decoding.base import decoding_for
+from e2e.decoding.encoding import HeadOutputs
+from e2e.recognizers.backends.onnx.graphs import NEXT_PREFIX, Graph, checksum
+from e2e.recognizers.backends.onnx.heads import OnnxHead
+from e2e.recognizers.neural import NeuralRecognizer
+from e2e.recognizers.serialization import ModelAssets
+from e2e.runtime import AUTO, available_threads
 from e2e.search.settings import SearchSettings
-from e2e.text import tokenizer  # noqa: F401  (only a kind of vocabulary that is defined can be restored)
 from e2e.text.normalizer import Normalizer
-from e2e.text.vocabulary import Vocabulary
 from lm.support.errors import InputError
 
-ENCODER, STREAM = "encoder.onnx", "stream.onnx"
-PAST = "past"
+ENCODER_GRAPH = "encoder.onnx"
+STREAM_GRAPH = "stream.onnx"
+STREAM_CACHE_PREFIX = "past"
+"""Leads the names of the streaming cache among the inputs of `STREAM_GRAPH`."""
 
 
 class OnnxRecognizer(NeuralRecognizer):
-    """Its config has the checksums of its `files`, and each head's kind, vocabulary, facts and graphs."""
+    """An exported recogniser.
+
+    Its config lists the ``files`` with their checksums. For each of its ``heads`` it has the ``kind``, the
+    ``vocabulary``, the ``graphs``, and as ``facts`` the metadata that the search needs.
+    """
 
     kind = "exported"
 
     def __init__(
         self, config: dict[str, Any], arrays: dict[str, np.ndarray], sample_rate: int, normalizer: Normalizer
     ) -> None:
-        self._config, self._arrays = config, arrays
-        self._graphs = {name: self._graph(name, crc) for name, crc in config["files"].items()}
-        kinds = {each["vocabulary"] for each in config["heads"]}
-        vocabularies = {kind: Vocabulary.restore(kind, arrays[kind].tobytes()) for kind in kinds}
-        heads = [self._head(each, vocabularies[each["vocabulary"]]) for each in config["heads"]]
-        origin = Origin(**config["origin"]) if config["origin"] else None
-        super().__init__(
-            {head.role: head for head in heads}, sample_rate, config["frame_seconds"], normalizer, origin
-        )
-        self._encoder, self.streams = self._graphs[ENCODER], STREAM in self._graphs
+        self._config = config
+        self._arrays = arrays
+        self._graphs = {name: self._open_graph(name, crc) for name, crc in config["files"].items()}
+        vocabularies = {head["kind"]: head["vocabulary"] for head in config["heads"]}
+        assets = ModelAssets.unpack(config | {"vocabularies": vocabularies}, arrays)
+        heads = [
+            decoding_for(self._head(head), assets.vocabularies[head["kind"]], config["frame_seconds"])
+            for head in config["heads"]
+        ]
+        super().__init__(heads, sample_rate, config["frame_seconds"], normalizer, assets.origin)
+        self.internal_lm = assets.internal_lm
+        self.streams = STREAM_GRAPH in self._graphs
         self.longest_seconds = config["longest_seconds"] or math.inf
-        if "prior" in arrays:
-            self.prior = InternalLm(arrays["prior"], len(self.tokenizer))
 
     @property
     def threads(self) -> int:
-        return self.settings.threads or available_threads()
+        return self.settings.runtime.threads or available_threads()
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
-        if settings.device != "cpu":
+        runtime = settings.runtime
+        if not runtime.allows_cpu:
             raise InputError(
-                f"--device {settings.device}: an exported model runs on the CPU. Use the original."
+                f"--device {runtime.device}: an exported model runs on the CPU. Use the original."
+            )
+        if runtime.precision != AUTO and (runtime.precision != "float32" or self._config["int8"]):
+            raise InputError(
+                f"--precision {runtime.precision}: an export runs in the precision that it was written in. "
+                "Leave the flag out."
             )
         return super().resolve(settings)
 
-    def hear(self, clips: Sequence[np.ndarray], chunk: int = 0) -> list[Rows]:
+    def run_encoder(self, clips: Sequence[np.ndarray], chunk: int = 0) -> list[HeadOutputs]:
         if (longest := max(map(len, clips))) > self.longest_seconds * self.sample_rate + 0.5:
             raise InputError(
-                f"This model hears {self.longest_seconds:g} s at a time, and a clip has "
+                f"This model takes {self.longest_seconds:g} s at a time, and a clip has "
                 f"{longest / self.sample_rate:.1f} s. Use transcribe, which cuts it."
             )
-        return [self._in_chunks(clip, chunk) if chunk else self._whole(clip) for clip in clips]
+        self._share_threads()
+        return [self._run_in_chunks(clip, chunk) if chunk else self._run_whole(clip) for clip in clips]
 
-    def step(self, samples: np.ndarray, kept: Sequence[Any]) -> tuple[Rows, Sequence[Any]]:
-        graph = self._graphs[STREAM]
-        shapes = {name: shape for name, shape in graph.inputs.items() if name.startswith(PAST)}
-        past = kept or [np.zeros(shape, np.float32) for shape in shapes.values()]
-        outputs = graph.run({"samples": samples[None], **dict(zip(shapes, past, strict=True))})
-        return {role: outputs[role][0] for role in self.heads}, [outputs[NEXT + name] for name in shapes]
+    def run_encoder_chunk(
+        self, samples: np.ndarray, cache: Sequence[Any]
+    ) -> tuple[HeadOutputs, Sequence[Any]]:
+        self._share_threads()
+        graph = self._graphs[STREAM_GRAPH]
+        shapes = {name: shape for name, shape in graph.inputs.items() if name.startswith(STREAM_CACHE_PREFIX)}
+        cache = cache or [np.zeros(shape, np.float32) for shape in shapes.values()]
+        outputs = graph.run({"samples": samples[None], **dict(zip(shapes, cache, strict=True))})
+        next_cache = [outputs[NEXT_PREFIX + name] for name in shapes]
+        return {name: outputs[name][0] for name in self.heads}, next_cache
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         return {name: value for name, value in self._config.items() if name != "folder"}, self._arrays
@@ -86,32 +99,33 @@ class OnnxRecognizer(NeuralRecognizer):
     def save(self, path: str | Path) -> None:
         raise InputError("An exported model is not one file. Copy its folder.")
 
-    def _whole(self, clip: np.ndarray) -> Rows:
-        outputs = self._encoder.run({"samples": clip[None]})
-        return {role: outputs[role][0] for role in self.heads}
+    def _share_threads(self) -> None:
+        """Tell the graphs that are not loaded yet how many threads the settings give them."""
+        for graph in self._graphs.values():
+            graph.threads = self.threads
 
-    def _in_chunks(self, clip: np.ndarray, chunk: int) -> Rows:
+    def _run_whole(self, clip: np.ndarray) -> HeadOutputs:
+        outputs = self._graphs[ENCODER_GRAPH].run({"samples": clip[None]})
+        return {name: outputs[name][0] for name in self.heads}
+
+    def _run_in_chunks(self, clip: np.ndarray, chunk: int) -> HeadOutputs:
         size = chunk * round(self.frame_seconds * self.sample_rate)
-        kept: Sequence[Any] = ()
-        steps = []
+        cache: Sequence[Any] = ()
+        chunks = []
         for start in range(0, len(clip), size):
-            rows, kept = self.step(clip[start : start + size], kept)
-            steps.append(rows)
-        steps = steps or [self._whole(clip)]
-        return {role: np.concatenate([rows[role] for rows in steps]) for role in self.heads}
+            outputs, cache = self.run_encoder_chunk(clip[start : start + size], cache)
+            chunks.append(outputs)
+        chunks = chunks or [self._run_whole(clip)]
+        return {name: np.concatenate([outputs[name] for outputs in chunks]) for name in self.heads}
 
-    def _graph(self, name: str, crc: str) -> Graph:
+    def _open_graph(self, name: str, crc: str) -> Graph:
         path = Path(self._config["folder"], Path(name).name)
         if not path.is_file():
             raise InputError(f"needs {name} beside it. Copy the whole folder.")
         if checksum(path) != crc:
             raise InputError(f"{name} is damaged, or is from another export. Copy the whole folder again.")
-        return Graph(path, lambda: self.threads)
+        return Graph(path, available_threads())
 
-    def _head(self, stored: dict[str, Any], vocabulary: Vocabulary) -> Head:
-        if stored["kind"] not in HEADS:
-            raise InputError(f"has an unknown kind of head, {stored['kind']}. Upgrade e2e-asr.")
-        kind = HEADS[stored["kind"]]
+    def _head(self, stored: dict[str, Any]) -> OnnxHead:
         graphs = {name: self._graphs[file] for name, file in stored["graphs"].items()}
-        layers = (GraphDecoder if issubclass(kind, AttentionHead) else GraphLayers)(stored["facts"], graphs)
-        return kind(layers, vocabulary, self._config["frame_seconds"])
+        return OnnxHead(stored["kind"], stored["facts"], graphs)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from e2e.models.parts import Encoder
 
 
-class TappedEncoder(Encoder):
+class LayerwiseEncoder(Encoder):
     def __init__(self, width: int, taps: Sequence[int]) -> None:
         """The output has the states after each of the blocks in `taps`, from 1, and last the final ones."""
         super().__init__()

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from e2e.frontend.padding import pad
-from e2e.models.pretrained.taps import TappedEncoder
+from e2e.models.encoders.layerwise import LayerwiseEncoder
 from lm.support.pretrained import read_config
 
 
-class WrappedEncoder(TappedEncoder):
+class TransformersEncoder(LayerwiseEncoder, stored_as="WrappedEncoder"):
     def __init__(
         self, config: dict[str, Any], width: int, subsampling: int, taps: Sequence[int] = ()
     ) -> None:
@@ -27,7 +27,7 @@ class WrappedEncoder(TappedEncoder):
         of ours governs, and a dropped layer would stall DDP."""
         super().train(False)
         for layer in self.modules():
-            layer.training = mode and isinstance(layer, nn.Dropout | WrappedEncoder)
+            layer.training = mode and isinstance(layer, nn.Dropout | TransformersEncoder)
         return self
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,16 +4,20 @@ transformers' own forward passes insist on 30 s of input, and copy the audio's k
 """
 
 from collections.abc import Sequence
+from dataclasses import fields
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, linear, scaled_dot_product_attention
 
 from e2e.data.batching import batch_ends
+from e2e.families.whisper.decoding import WhisperTokens
 from e2e.frontend.padding import pad
-from e2e.models.heads.beam_cache import BlockAttend, CachedDecoder
-from e2e.models.pretrained.taps import TappedEncoder
+from e2e.models.encoders.layerwise import LayerwiseEncoder
+from e2e.models.heads.kv_cache import BlockAttend, CachedDecoder
+from e2e.models.objective import LossInputs
 from lm.neural.layers import Attend
 
 _PACKED_FRAMES = 1500  # on a CPU, more at a time only overflow its caches
@@ -31,7 +35,7 @@ class _Attention(nn.Module):
         query, key, value = (each.unflatten(-1, (self.heads, -1)).transpose(1, 2) for each in projected)
         return self.out_proj(attend(query, key, value).transpose(1, 2).flatten(2))
 
-    def listen(self, states: Tensor, memory: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+    def cross_attend(self, states: Tensor, memory: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         """Attention to the audio, and its weights [batch, heads, tokens, frames].
 
         Tokens are few and frames are many, so the keys and values are never made::
@@ -55,10 +59,10 @@ def _by_head(states: Tensor, matrices: Tensor) -> Tensor:
 
 
 class _Block(nn.Module):
-    def __init__(self, width: int, heads: int, hidden: int, listens: bool) -> None:
+    def __init__(self, width: int, heads: int, hidden: int, has_cross_attention: bool) -> None:
         super().__init__()
         self.self_attn_layer_norm, self.self_attn = nn.LayerNorm(width), _Attention(width, heads)
-        if listens:
+        if has_cross_attention:
             self.encoder_attn_layer_norm, self.encoder_attn = nn.LayerNorm(width), _Attention(width, heads)
         self.final_layer_norm = nn.LayerNorm(width)
         self.fc1, self.fc2 = nn.Linear(width, hidden), nn.Linear(hidden, width)
@@ -66,12 +70,12 @@ class _Block(nn.Module):
     def forward(self, states: Tensor, attend: Attend, *source: Tensor) -> tuple[Tensor, Tensor | None]:
         states, weights = states + self.self_attn(self.self_attn_layer_norm(states), attend), None
         if source:
-            heard, weights = self.encoder_attn.listen(self.encoder_attn_layer_norm(states), *source)
+            heard, weights = self.encoder_attn.cross_attend(self.encoder_attn_layer_norm(states), *source)
             states = states + heard
         return states + self.fc2(gelu(self.fc1(self.final_layer_norm(states)))), weights
 
 
-class WhisperEncoder(TappedEncoder):
+class WhisperEncoder(LayerwiseEncoder):
     subsampling = 2
 
     def __init__(
@@ -88,7 +92,9 @@ class WhisperEncoder(TappedEncoder):
         self.conv1 = nn.Conv1d(input_size, width, 3, padding=1)
         self.conv2 = nn.Conv1d(width, width, 3, stride=2, padding=1)
         self.embed_positions = nn.Embedding(positions, width).requires_grad_(False)
-        self.layers = nn.ModuleList(_Block(width, heads, hidden, listens=False) for _ in range(blocks))
+        self.layers = nn.ModuleList(
+            _Block(width, heads, hidden, has_cross_attention=False) for _ in range(blocks)
+        )
         self.layer_norm = nn.LayerNorm(width)
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -117,6 +123,8 @@ class WhisperEncoder(TappedEncoder):
 
 
 class WhisperDecoder(CachedDecoder):
+    head_kind = "whisper"
+
     def __init__(
         self,
         memory_size: int,
@@ -149,24 +157,38 @@ class WhisperDecoder(CachedDecoder):
         self.alignment_heads, self.most_tokens = alignment_heads, positions - len(prompt)
         self.embed_tokens = nn.Embedding(vocabulary, memory_size)
         self.embed_positions = nn.Embedding(positions, memory_size)
-        self.layers = nn.ModuleList(_Block(memory_size, heads, hidden, listens=True) for _ in range(blocks))
+        self.layers = nn.ModuleList(
+            _Block(memory_size, heads, hidden, has_cross_attention=True) for _ in range(blocks)
+        )
         self.layer_norm = nn.LayerNorm(memory_size)
 
     def forward(self, memory: Tensor, valid: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
         prompt = previous.new_tensor(self.prompt).expand(len(previous), -1)
         tokens = torch.cat([prompt[:, :1], previous[:, :1], prompt[:, 2:], previous[:, 1:]], dim=1)
-        return self.follow(memory, valid, tokens, skipped=len(self.prompt) - 1)
+        return self.forward_tokens(memory, valid, tokens, skipped=len(self.prompt) - 1)
 
-    def opening(self, memory: Tensor, valid: Tensor) -> Tensor:
+    def forward_with_prompt(self, memory: Tensor, valid: Tensor, tokens: Tensor) -> tuple[Tensor, Tensor]:
+        return self.forward_tokens(memory, valid, tokens)
+
+    def start_token_for(self, inputs: LossInputs) -> int:
+        return self.languages[inputs.language or "en"]
+
+    def search_inputs(self, memory: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
+        return memory[..., -self.width :], frames
+
+    def search_metadata(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(WhisperTokens)}
+
+    def first_token_probs(self, memory: Tensor, valid: Tensor) -> Tensor:
         """[batch, vocabulary] probabilities of the token that tells the language, or that nobody speaks."""
         first = torch.full((len(memory), 1), self.prompt[0], device=memory.device)
-        return self.follow(memory, valid, first)[0][:, 0].float().softmax(-1)
+        return self.forward_tokens(memory, valid, first)[0][:, 0].float().softmax(-1)
 
     def sources(self, memory: Tensor, valid: Tensor) -> list[Tensor]:
         bias = torch.where(valid, 0, -torch.inf).to(memory.dtype)[:, None]
         return [memory[..., -self.width :].contiguous(), bias]
 
-    def read(
+    def run_blocks(
         self, tokens: Tensor, positions: Tensor, sources: Sequence[Tensor], attend: BlockAttend
     ) -> tuple[Tensor, list[Tensor]]:
         states, weights = self.embed_tokens(tokens) + self.embed_positions(positions), []

@@ -9,7 +9,7 @@ from e2e.frontend.base import Frontend
 from e2e.frontend.padding import pad
 from lm.support.errors import InputError
 
-SHORTEST = 0.2  # seconds; these models' convolutions fail on less
+MIN_CLIP_SECONDS = 0.2  # seconds; these models' convolutions fail on less
 
 
 class Waveform(Frontend):
@@ -56,7 +56,7 @@ class Extractor(Frontend):
 
 
 def _clips(samples: Tensor, lengths: Tensor, sample_rate: int) -> list[Tensor]:
-    shortest = round(SHORTEST * sample_rate)
+    shortest = round(MIN_CLIP_SECONDS * sample_rate)
     return [
         torch.nn.functional.pad(row[:length].float(), (0, max(0, shortest - length)))
         for row, length in zip(samples, lengths.tolist(), strict=True)

@@ -11,8 +11,7 @@ import numpy as np
 
 from e2e.data.cache import cache_path, store_array
 from e2e.data.manifest import Utterance
-from e2e.decoding.whisper import WhisperHead
-from e2e.models.pretrained.whisper import WhisperDecoder
+from e2e.families.registry import family_of
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.training.encoder_cache import (
     EncoderOutputCache,
@@ -26,23 +25,23 @@ _BATCH_SECONDS = 400
 
 
 def punctuated(
-    whisper: TorchRecognizer, cache: EncoderOutputCache, utterances: Sequence[Utterance]
+    recognizer: TorchRecognizer, cache: EncoderOutputCache, utterances: Sequence[Utterance]
 ) -> list[Utterance]:
     """Each text is kept in the cache's folder, so a stopped run goes on where it was."""
-    head, decoder = whisper.heads["attention"], whisper.network.heads["decoder"].to(cache.device)
-    assert isinstance(head, WhisperHead) and isinstance(decoder, WhisperDecoder)
-    key = cache.key, weights_digest(decoder.parameters()), whisper.language
+    family = family_of(recognizer)
+    decoder = recognizer.network.heads["decoder"].to(cache.device)
+    key = cache.key, weights_digest(decoder.parameters()), recognizer.language
     files = {each.id: cache_path(cache.folder, each, (key, each.text)) for each in utterances}
 
     def write(takes: Sequence[PerturbedUtterance]) -> int:
-        memories = [cache.states(take)[:, -decoder.width :].astype(np.float32) for take in takes]
-        texts = head.punctuate(memories, [take.utterance.text for take in takes], whisper.language)
+        memories = [cache.states(take) for take in takes]
+        texts = family.punctuate(recognizer, memories, [take.utterance.text for take in takes])
         for take, text in zip(takes, texts, strict=True):
             store_array(files[take.utterance.id], np.array(text))
         return len(takes)
 
     missing = perturbed_utterances(
-        [each for each in utterances if not files[each.id].exists()], [1.0], whisper.longest_seconds
+        [each for each in utterances if not files[each.id].exists()], [1.0], recognizer.longest_seconds
     )
     in_batches(write, missing, _BATCH_SECONDS, cache.device, "Punctuated {:,} of {:,} transcripts.")
     return [

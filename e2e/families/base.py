@@ -1,0 +1,79 @@
+"""`Family`: all that is particular to one kind of pretrained model."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from e2e.data.manifest import Utterance
+from e2e.frontend.base import Frontend
+from e2e.models.parts import Encoder, HeadModule
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
+from lm.support.hub import Snapshot
+
+
+class Family:
+    """How a family's checkpoints are loaded and adapted.
+
+    A new family overrides `encoder_class`, `accepts` and `load`, and gets a line in `FAMILIES`. The other
+    methods suit an encoder with a CTC head, or with no head.
+    """
+
+    title: ClassVar[str] = "a pretrained model"
+    """What messages call a model of the family."""
+    encoder_class: ClassVar[type[Encoder] | None] = None
+    """The class by which a stored or adapted model is known to belong to the family."""
+    can_punctuate: ClassVar[bool] = False
+    """Whether its decoder can put capitals and punctuation into a plain transcript."""
+    always_mixes_layers: ClassVar[bool] = False
+    """Whether a new CTC head reads several of the encoder's layers even when the encoder is fine-tuned."""
+
+    def accepts(self, config: dict[str, Any]) -> bool:
+        """Whether a checkpoint with this ``config.json`` belongs to the family."""
+        return False
+
+    def load(self, snapshot: Snapshot, language: str | None) -> TorchRecognizer:
+        """Load a checkpoint. `language` picks the adapter of a model that has one for each language."""
+        raise NotImplementedError
+
+    def adaptation_methods(self, recognizer: TorchRecognizer) -> tuple[str, ...]:
+        """Return the adaptation methods that `e2e run` chooses from, the most thorough first."""
+        return ("head",)
+
+    def default_adaptation_method(self, recognizer: TorchRecognizer) -> str:
+        """Return the method that ``--model.adaptation.way auto`` stands for."""
+        return "decoder" if "decoder" in recognizer.network.heads else "head"
+
+    def frontend_for_adaptation(self, frontend: Frontend, padding_seconds: float | None) -> Frontend:
+        """Return the frontend of the adapted model, which pads a clip by `padding_seconds` if it pads."""
+        return frontend
+
+    def heads_for_adaptation(
+        self, recognizer: TorchRecognizer, trains_decoder: bool, padding_seconds: float | None
+    ) -> dict[str, HeadModule]:
+        """Return the pretrained heads that the adapted model keeps, by their names in the network."""
+        return recognizer.network.heads
+
+    def choose_language(
+        self, recognizer: TorchRecognizer, language: str | None, utterances: Sequence[Utterance]
+    ) -> str | None:
+        """Prepare the model for a corpus in `language`, and return the language that it is to have."""
+        return language
+
+    def punctuate(
+        self, recognizer: TorchRecognizer, memories: Sequence[np.ndarray], texts: Sequence[str]
+    ) -> list[str]:
+        """Put capitals and punctuation into plain transcripts, given the encoder's output for their clips."""
+        raise NotImplementedError(f"{self.title} cannot punctuate")
+
+
+class TrainedHere(Family):
+    """The models that were trained from scratch with e2e. Adapting one trains all of it."""
+
+    title = "a model that was trained here"
+
+    def adaptation_methods(self, recognizer: TorchRecognizer) -> tuple[str, ...]:
+        return ("all",)
+
+    def default_adaptation_method(self, recognizer: TorchRecognizer) -> str:
+        return "all"

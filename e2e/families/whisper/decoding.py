@@ -1,0 +1,165 @@
+"""Decoding Whisper: a prompt with a language, a large vocabulary, and text with capitals and punctuation."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from e2e.decoding.attention import MAX_TOKENS_PER_SECOND, AttentionDecoding, BeamPruning, EncoderOutput
+from e2e.decoding.base import DecodingDefaults, SearchContext
+from e2e.decoding.encoding import Encoding
+from e2e.hypothesis import Hypothesis
+from e2e.search.attention.beam import Choices
+from e2e.search.attention.punctuation import punctuate
+from e2e.search.attention.scorers import Scorer, Shortlist
+from e2e.search.attention.stepping import log_softmax
+from e2e.search.attention.written import NormalizingFusion, NormalizingLmScorer, foreign_tokens
+from lm.support.errors import InputError, nearest
+
+_MIN_CANDIDATES = 32  # the decoder's best tokens that the other scorers look at, for each beam
+# The thresholds of OpenAI's test for hallucinations (Radford et al., 2022, section 4.5).
+_NO_SPEECH_THRESHOLD = 0.6
+_MEAN_LOG_PROB_THRESHOLD = -1.0
+
+
+@dataclass(frozen=True)
+class WhisperTokens:
+    """Whisper's special tokens. Exports store the fields under these names.
+
+    Args:
+        prompt: The tokens before the text. The second is replaced by the language's token.
+        languages: The token of each language, by its code.
+        no_speech: The token that follows the prompt's first where nobody speaks.
+        suppressed: The tokens that a search never writes.
+        suppressed_first: The tokens that a search does not begin with.
+        most_tokens: The length of the longest text that fits the decoder's positions.
+    """
+
+    prompt: Sequence[int]
+    languages: Mapping[str, int]
+    no_speech: int | None
+    suppressed: Sequence[int]
+    suppressed_first: Sequence[int]
+    most_tokens: int
+
+
+class WhisperDecoding(AttentionDecoding):
+    """The decoding of Whisper's decoder, with language detection and a filter for hallucinations."""
+
+    defaults = DecodingDefaults(
+        beam=5, lm_weight=0.15, ctc_weight=0.15, ctc_weight_range=(0.0, 0.9), compensates_lm=True
+    )
+    pruning = BeamPruning(end_margin=4.0, end_lag=2.5, stop_margin=1.0, recombination_order=0)
+    has_slow_search = True
+    has_internal_lm = False
+    may_stop_early = True
+
+    @property
+    def tokens(self) -> WhisperTokens:
+        metadata = self.backend.metadata
+        return WhisperTokens(**{each.name: metadata[each.name] for each in fields(WhisperTokens)})
+
+    def prepare(self, rows: Sequence[np.ndarray]) -> list[EncoderOutput]:
+        """Detect each clip's language and its no-speech probability, from the first decoding step."""
+        tokens = self.tokens
+        start = np.full((len(rows), 1), tokens.prompt[0], np.int64)
+        probabilities = np.exp(log_softmax(self.decoder.stepper(rows).step(start)[:, 0]))
+        codes = list(tokens.languages)
+        likeliest = probabilities[:, list(tokens.languages.values())].argmax(1).tolist()
+        if tokens.no_speech is None:
+            no_speech_probs = [0.0] * len(rows)
+        else:
+            no_speech_probs = probabilities[:, tokens.no_speech].tolist()
+        return [
+            EncoderOutput(memory.copy(), codes[best], no_speech_prob)
+            for memory, best, no_speech_prob in zip(rows, likeliest, no_speech_probs, strict=True)
+        ]
+
+    def search(self, encodings: Sequence[Encoding], context: SearchContext) -> list[list[Hypothesis]]:
+        clips = [(encoding, self._max_tokens(encoding, is_joint=False)) for encoding in encodings]
+        return [
+            [Hypothesis("")] if self._is_hallucination(encoding, found[0], context) else found
+            for encoding, found in zip(encodings, self._beam_search(clips, context), strict=True)
+        ]
+
+    def punctuate(
+        self, memories: Sequence[np.ndarray], texts: Sequence[str], language: str | None
+    ) -> list[str]:
+        """Return the clips' plain transcripts with the capitals and punctuation that this model prefers."""
+        prompts = self._prompts([language] * len(texts))
+        stepper = self.decoder.stepper(memories)
+        return punctuate(stepper, prompts, self.vocabulary, texts, self.tokens.most_tokens)
+
+    def check_language(self, language: str) -> None:
+        if language not in (known := self.tokens.languages):
+            raise InputError(
+                f"--language {language}: this model has no such language.{nearest(language, known)} "
+                f"It has {', '.join(sorted(known))}."
+            )
+
+    def _is_hallucination(self, encoding: Encoding, best: Hypothesis, context: SearchContext) -> bool:
+        """Whether the model both doubts that anyone speaks and is unsure of the words that it wrote."""
+        weight = context.settings.term_weights()[self.name]
+        threshold = weight * _MEAN_LOG_PROB_THRESHOLD * (len(best.tokens) + 1)
+        is_unsure = best.parts.get(self.name, 0.0) < threshold
+        return is_unsure and self.output(encoding).no_speech_prob > _NO_SPEECH_THRESHOLD
+
+    def _prompt(self, language: str | None) -> list[int]:
+        tokens = self.tokens
+        start, _, *task = tokens.prompt
+        return [start, tokens.languages[language or "en"], *task]
+
+    def _max_tokens(self, encoding: Encoding, is_joint: bool) -> int:
+        return min(self.tokens.most_tokens, math.ceil(MAX_TOKENS_PER_SECOND * encoding.seconds))
+
+    def _decoder_scorer(
+        self, batch: Sequence[Encoding], languages: Sequence[str | None], context: SearchContext
+    ) -> tuple[Scorer, Choices]:
+        barred: Sequence[int] = ()
+        # Tokens that no word of a closed vocabulary contains would crowd the others out of the candidates.
+        if context.ngram and context.settings.closed_vocabulary:
+            barred = foreign_tokens(
+                self.vocabulary, context.normalizer, context.ngram, context.settings.hotwords
+            )
+        tokens = self.tokens
+        candidates = Shortlist(
+            self._stepper(batch),
+            self._prompts(languages),
+            self.vocabulary.end,
+            max(_MIN_CANDIDATES, 2 * context.beam),
+            tokens.suppressed,
+            tokens.suppressed_first,
+            barred,
+        )
+        return candidates, candidates.choices
+
+    def _fusion(self, context: SearchContext) -> NormalizingFusion:
+        return NormalizingFusion(
+            self.vocabulary.spellings, context.normalizer, context.ngram, **context.fusion_options
+        )
+
+    def _fusion_scorer(
+        self,
+        fusion: NormalizingFusion,
+        choices: Choices,
+        languages: Sequence[str | None],
+        context: SearchContext,
+    ) -> Scorer:
+        return NormalizingLmScorer(fusion, choices, languages)
+
+    def _fusion_parts(
+        self, fusion: NormalizingFusion, tokens: Sequence[int], language: str | None
+    ) -> Mapping[str, float]:
+        return fusion.parts(tokens, language)
+
+    def _teacher_force(
+        self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Run teacher forcing, and drop the attention to the padding, in which no word can lie."""
+        if (longest := max(map(len, sentences))) > self.tokens.most_tokens:
+            raise InputError(
+                f"{longest} tokens are more than Whisper can write. Is this the audio's own text?"
+            )
+        log_probs, weights = super()._teacher_force(encoding, sentences, language)
+        return log_probs, weights[..., : max(1, int(encoding.seconds / self.frame_seconds))]

@@ -1,0 +1,101 @@
+"""A head's ONNX graphs behind the interfaces that the searches call."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from e2e.recognizers.backends.onnx.graphs import NEXT_PREFIX, Graph
+from e2e.search.attention.stepping import Selection, padded
+
+BEAM_STATE_PREFIX = "beam"
+"""Leads the names of a decoder's states that each beam has for itself, [batch, beam, ...]."""
+CLIP_STATE_PREFIX = "clip"
+"""Leads the names of a decoder's states that an utterance's beams share, [batch, ...]."""
+
+
+@dataclass(frozen=True)
+class OnnxHead:
+    """The `HeadBackend` of an export. `e2e.exporting.functions` traces its `graphs`."""
+
+    kind: str
+    metadata: Mapping[str, Any]
+    graphs: Mapping[str, Graph]
+
+    def attention_decoder(self) -> "OnnxAttentionDecoder":
+        return OnnxAttentionDecoder(self.graphs["start"], self.graphs["read"], self.metadata["recurrent"])
+
+    def transducer(self) -> "OnnxTransducer":
+        return OnnxTransducer(
+            self.graphs["predict"], self.graphs["join"], self.metadata["state_size"], self.metadata["context"]
+        )
+
+
+@dataclass(frozen=True)
+class OnnxTransducer:
+    """The `TransducerModel` of an export."""
+
+    predictor: Graph
+    joiner: Graph
+    state_size: int
+    context: int
+
+    def predict(self, tokens: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.predictor(tokens, states)
+
+    def join(self, encoded: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        return self.joiner(encoded, predicted)
+
+
+@dataclass(frozen=True)
+class OnnxAttentionDecoder:
+    """The `AttentionDecoder` of an export.
+
+    Args:
+        start_graph: Makes the decoder's first state from the encoder's output.
+        step_graph: Takes that state and tokens [batch, beam, n], and gives logits and the next state.
+        is_recurrent: Whether `step_graph` takes only one token at a time, as an LSTM does.
+    """
+
+    start_graph: Graph
+    step_graph: Graph
+    is_recurrent: bool
+
+    def stepper(self, memories: Sequence[np.ndarray]) -> "_GraphStepper":
+        memory, valid = padded(memories)
+        return _GraphStepper(self.step_graph, self.start_graph.run({"memory": memory, "valid": valid}))
+
+    def teacher_force(self, memory: np.ndarray, previous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        stepper = self.stepper([memory])
+        # Repeat the clip's state once for each sentence.
+        stepper.reorder(Selection(np.zeros(len(previous), int), np.zeros((len(previous), 1), int), None))
+        steps = np.split(previous[:, None], previous.shape[1] if self.is_recurrent else 1, axis=2)
+        logits, weights = zip(*map(stepper.run, steps), strict=True)
+        return np.concatenate(logits, axis=1), np.concatenate(weights, axis=1)
+
+
+class _GraphStepper:
+    """A `Stepper` that feeds each call's state outputs back in as the next call's inputs."""
+
+    def __init__(self, graph: Graph, state: dict[str, np.ndarray]) -> None:
+        self._graph = graph
+        self._state = state
+        self._has_read_prompt = False
+
+    def step(self, tokens: np.ndarray) -> np.ndarray:
+        if self._has_read_prompt:
+            return self.run(tokens[:, :, None])[0]
+        self._has_read_prompt = True
+        return self.run(tokens[:, None])[0][:, -1:]
+
+    def run(self, tokens: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Read [batch, beam, n] tokens. Returns logits and attention weights, both [batch, beam * n, ...]."""
+        outputs = self._graph.run(self._state | {"tokens": tokens})
+        self._state = {name: outputs.get(NEXT_PREFIX + name, values) for name, values in self._state.items()}
+        return outputs["logits"], outputs["weights"]
+
+    def reorder(self, selection: Selection) -> None:
+        for name, values in self._state.items():
+            select = selection.of_beams if name.startswith(BEAM_STATE_PREFIX) else selection.of_utterances
+            self._state[name] = select(values)
