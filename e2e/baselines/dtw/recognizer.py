@@ -12,6 +12,7 @@ from e2e.audio.reading import Clip
 from e2e.baselines.dtw.decoding import Path, Scoring, best_paths, confidence
 from e2e.baselines.dtw.model import TemplateModel
 from e2e.baselines.dtw.onepass import Lattice, backtrack, one_pass, word_chain
+from e2e.baselines.runtime import require_cpu_float32
 from e2e.decoding.alignment_map import AlignmentMap
 from e2e.decoding.registry import search_names
 from e2e.frontend.classic import extract
@@ -66,6 +67,7 @@ class DtwRecognizer(Recognizer[Matched]):
         self._lms: dict[str, NgramModel] = {}
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
+        require_cpu_float32(settings.runtime, "A DTW model")
         refused = [name for name in _UNSUPPORTED if getattr(settings, name)]
         if refused or settings.search in search_names():
             flag = refused[0].replace("_", "-") if refused else f"search {settings.search}"

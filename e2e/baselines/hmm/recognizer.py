@@ -1,9 +1,8 @@
 """The HMM system as a `Recognizer`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +20,7 @@ from e2e.baselines.hmm.language import Language, spellable_words, words_of
 from e2e.baselines.hmm.lattice import EDGE, Lattice
 from e2e.baselines.hmm.rescoring import SecondPass, TextScores, text_scores
 from e2e.baselines.hmm.trellis import Alignment, viterbi
+from e2e.baselines.runtime import require_cpu_float32
 from e2e.decoding.alignment_map import AlignmentMap
 from e2e.decoding.language_models import file_cache_key
 from e2e.frontend.classic.endpoints import speech_span
@@ -40,10 +40,11 @@ _DEFAULTS: dict[str, Any] = {
 _HONOURED = {
     *_DEFAULTS,
     *("lm", "neural_lm", "neural_lm_weight", "grammar", "closed_vocabulary"),
-    *("nbest", "batch_size", "threads", "device", "language", "chunk"),
+    *("nbest", "batch_size", "threads", "device", "precision", "language", "chunk"),
 }
 _ALIGNMENT_BEAM = 600.0
 _PAUSE_LABEL = "·"
+_MAX_CACHED_GRAPHS = 4
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,17 @@ class Encoded:
     inputs: np.ndarray
     times: np.ndarray
     has_speech: bool
+
+
+@dataclass
+class _SharedCache:
+    """What is slow to build. The shallow copies that `with_settings` makes all refer to one cache."""
+
+    lms: dict[tuple[str, int], tuple[LanguageModel, TextScores]] = field(default_factory=dict)
+    spaces: dict[Hashable, SearchSpace] = field(default_factory=dict)
+    """The decoding graphs of the latest LMs and grammars, oldest first."""
+    own_space: SearchSpace | None = None
+    adapter: Adapter | None = None
 
 
 class HmmRecognizer(Recognizer[Encoded]):
@@ -66,16 +78,14 @@ class HmmRecognizer(Recognizer[Encoded]):
         super().__init__(sample_rate, normalizer)
         self.model, self.ngram = model, ngram
         self.pools_speakers = model.unadapted is not None or model.frontend.config.normalize == "speaker"
-        self._last_space: tuple[object, SearchSpace] | None = None
-        self._lms: dict[tuple[str, int], tuple[LanguageModel, TextScores]] = {}
+        self._cache = _SharedCache()
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
         if refused := [f"--{name.replace('_', '-')}" for name in settings.changed() if name not in _HONOURED]:
             raise InputError(f"An HMM cannot use {some(refused)}. It takes language models or a grammar.")
         if settings.lm and settings.grammar:
             raise InputError("Give --lm or --grammar, not both.")
-        if settings.device != "cpu":
-            raise InputError(f"An HMM runs on the CPU, not on {settings.device}.")
+        require_cpu_float32(settings.runtime, "An HMM")
         if settings.neural_lm_weight and not settings.neural_lm:
             raise InputError("--neural-lm-weight needs a --neural-lm.")
         if settings.neural_lm:
@@ -197,9 +207,11 @@ class HmmRecognizer(Recognizer[Encoded]):
         senones = self.model.tying.senones(graph.contexts)
         return graph, viterbi(graph, senones, self.model.scorer, encoded.inputs, _ALIGNMENT_BEAM)
 
-    @cached_property
+    @property
     def _adapter(self) -> Adapter | None:
-        return Adapter(self.model, self.model.unadapted, self._own_space) if self.model.unadapted else None
+        if self._cache.adapter is None and self.model.unadapted:
+            self._cache.adapter = Adapter(self.model, self.model.unadapted, self._own_space)
+        return self._cache.adapter
 
     def _last_pass(self, settings: SearchSettings) -> Decoder | SecondPass:
         decoder, second = self.decoder(settings), self._second_lm(self.resolve(settings))
@@ -220,25 +232,28 @@ class HmmRecognizer(Recognizer[Encoded]):
         return "lm", settings.lm, settings.lm_weight or 0.0
 
     def _lm(self, name: str) -> tuple[LanguageModel, TextScores]:
-        if (key := file_cache_key(name)) not in self._lms:
+        if (key := file_cache_key(name)) not in self._cache.lms:
             model = lm.load(name, self.normalizer)
-            self._lms[key] = model, text_scores(model, self.normalizer)
-        return self._lms[key]
+            self._cache.lms[key] = model, text_scores(model, self.normalizer)
+        return self._cache.lms[key]
 
     def _word_ngram(self, name: str) -> NgramModel | None:
         model, _ = self._lm(name)
         return model if isinstance(model, NgramModel) and model.units.are_words else None
 
     def _space(self, settings: SearchSettings) -> SearchSpace:
-        """The last one is kept, since tuning asks for it again and again."""
+        """Return the decoding graph of the settings' grammar or word n-gram, from the cache if possible."""
         ngram = self._word_ngram(settings.lm) if settings.lm else None
         if not (name := settings.grammar or (ngram and settings.lm)):
             return self._own_space
         key = file_cache_key(name), settings.grammar, settings.closed_vocabulary
-        if self._last_space is None or self._last_space[0] != key:
+        spaces = self._cache.spaces
+        if (space := spaces.get(key)) is None:
             language = self._language(name, ngram, settings.closed_vocabulary)
-            self._last_space = key, SearchSpace.of(language, self.model)
-        return self._last_space[1]
+            space = spaces[key] = SearchSpace.of(language, self.model)
+            for old_key in list(spaces)[:-_MAX_CACHED_GRAPHS]:
+                spaces.pop(old_key, None)  # another thread may have removed it already
+        return space
 
     def _language(self, name: str, ngram: NgramModel | None, is_closed: bool) -> Language:
         if ngram is None:
@@ -247,7 +262,9 @@ class HmmRecognizer(Recognizer[Encoded]):
         extra = () if is_closed else self._own_space.language.words
         return Language.of_ngram(ngram, [*spellable_words(ngram, self.model.lexicon, name), *extra])
 
-    @cached_property
+    @property
     def _own_space(self) -> SearchSpace:
-        words = filter(self.model.lexicon.spell, words_of(self.ngram))
-        return SearchSpace.of(Language.of_ngram(self.ngram, words), self.model)
+        if self._cache.own_space is None:
+            words = filter(self.model.lexicon.spell, words_of(self.ngram))
+            self._cache.own_space = SearchSpace.of(Language.of_ngram(self.ngram, words), self.model)
+        return self._cache.own_space
