@@ -1,6 +1,6 @@
-"""The two audio decoders: libsndfile, and FFmpeg for what that reads badly or not at all.
+"""Audio decoding: libsndfile, and FFmpeg (through PyAV) for the formats that libsndfile cannot read well.
 
-Both are handed an open file and never its name, so only the content decides the format.
+Both are given an open file and never its name, so only the content decides the format.
 """
 
 import os
@@ -18,10 +18,16 @@ import soundfile
 
 from lm.support.errors import InputError
 
-_BLOCK = 1 << 19  # samples of all channels together
-_PIPED = 0x7F000000  # a writer that cannot go back to its header leaves a size of 0, or at least this
-_SHORT_CHUNK = re.compile(r"^ *(?:data|SSND|Data Size|riff|Riff size) *: (\d+) \(should be (\d+)\)", re.M)
-_LONGEST_OGG_PAGE = 65307
+_BLOCK_SAMPLES = 1 << 19  # summed over all channels
+_PIPED_SIZE_BYTES = 0x7F000000  # a header that was written to a pipe declares a size of 0, or at least this
+# The line of libsndfile's log that gives a chunk's declared size, and then its size in the file.
+_CHUNK_SIZE_MISMATCH = re.compile(
+    r"^ *(?:data|SSND|Data Size|riff|Riff size) *: (\d+) \(should be (\d+)\)", re.M
+)
+_MAX_OGG_PAGE_BYTES = 65307
+_CHUNK_SLACK_BYTES = 64  # a chunk may be this much shorter than declared without counting as truncated
+_UNKNOWN_FRAMES = 1 << 62  # libsndfile reports at least this length when it does not know it
+_FFMPEG_FRAME_SAMPLES = 1 << 15
 
 # Only containers that hold their own sound. Playlists (hls, concat, dash, sdp) name other files and URLs.
 _FFMPEG_OPTIONS = {
@@ -29,36 +35,40 @@ _FFMPEG_OPTIONS = {
     "nistsphere,ogg,shn,tta,w64,wav,wv",
     "protocol_whitelist": "none",
 }
-_RUN_UP = 0.5  # seconds that a lossy codec needs to settle after a seek
+_PRE_ROLL_SECONDS = 0.5  # a lossy codec needs this long to settle after a seek
 
 
-class Decoder(Protocol):
+class AudioDecoder(Protocol):
+    """An open audio file, which is decoded block by block at its own sample rate."""
+
     rate: int
     channels: int
     frames: int | None
-    """The length that the header promises, where it can be believed."""
+    """The length in samples that the header declares, or None if it declares none that is reliable."""
 
     def blocks(self, start: int, stop: int | None) -> Iterator[np.ndarray]:
-        """Float32 ``[channels, time]`` from sample `start` on. The caller reads no further than `stop`."""
+        """Yield float32 [channels, time] from sample `start` on. The caller stops reading at `stop`."""
 
 
 @contextmanager
-def open_decoder(path: str | Path) -> Iterator[Decoder]:
+def open_decoder(path: str | Path) -> Iterator[AudioDecoder]:
+    """Open a file with the decoder that suits its content. Raises InputError if neither can read it."""
     with ExitStack() as stack:
         file = stack.enter_context(_open_file(path))
         sound = _open_sndfile(file)
         if sound is not None:
             stack.enter_context(sound)
-            if _lacks_its_end(path, sound):
+            if _is_truncated(path, sound):
                 raise InputError(f"{path}: the audio is cut off. Copy or download the file again.")
-            # libsndfile takes the sizes in a piped header at their word, and only guesses an MP3's.
-            if 0 < sound.frames < 1 << 62 and (sound.format != "MP3" or not find_spec("av")):
-                yield _Sndfile(path, sound)
+            # libsndfile trusts the placeholder sizes of a piped header, and only estimates an MP3's length.
+            if 0 < sound.frames < _UNKNOWN_FRAMES and (sound.format != "MP3" or not find_spec("av")):
+                yield _SndfileDecoder(path, sound)
                 return
-        yield _Ffmpeg(path, stack.enter_context(_open_container(path, file)))
+        yield _FfmpegDecoder(path, stack.enter_context(_open_container(path, file)))
 
 
 def _open_file(path: str | Path) -> BinaryIO:
+    """Open a regular, non-empty file for reading, or raise InputError with the cause."""
     try:
         status = Path(path).stat()
         if not stat.S_ISREG(status.st_mode):
@@ -75,10 +85,11 @@ def _open_file(path: str | Path) -> BinaryIO:
 
 
 def _open_sndfile(file: BinaryIO) -> soundfile.SoundFile | None:
+    """Open the file with libsndfile, or return None if it should go to FFmpeg."""
     start = file.read(3)
     file.seek(0)
     # libsndfile's decoder prints complaints about MP3, so it serves only where FFmpeg is not installed.
-    if (start == b"ID3" or start[:1] == b"\xff") and (find_spec("av") or not _counts_its_frames(file)):
+    if (start == b"ID3" or start[:1] == b"\xff") and (find_spec("av") or not _has_xing_header(file)):
         return None
     try:
         return soundfile.SoundFile(os.dup(file.fileno()))
@@ -86,17 +97,20 @@ def _open_sndfile(file: BinaryIO) -> soundfile.SoundFile | None:
         return None
 
 
-def _counts_its_frames(mp3: BinaryIO) -> bool:
-    """Without that header libsndfile guesses the length, and stops there."""
+def _has_xing_header(mp3: BinaryIO) -> bool:
+    """Whether an MP3 declares its frame count. If not, libsndfile stops at an estimated length."""
     tag = mp3.read(10)
-    mp3.seek(10 + sum(byte << 7 * (3 - n) for n, byte in enumerate(tag[6:])) if tag[:3] == b"ID3" else 0)
-    first = mp3.read(48)
+    audio_start = 0
+    if tag[:3] == b"ID3":  # skip the tag, whose size is stored in four bytes of seven bits each
+        audio_start = 10 + sum(byte << 7 * (3 - n) for n, byte in enumerate(tag[6:]))
+    mp3.seek(audio_start)
+    first_frame = mp3.read(48)
     mp3.seek(0)
-    return b"Xing" in first or b"Info" in first
+    return b"Xing" in first_frame or b"Info" in first_frame
 
 
-def _lacks_its_end(path: str | Path, sound: soundfile.SoundFile) -> bool:
-    """libsndfile quietly shortens a file that is cut off. Compare with what the container says."""
+def _is_truncated(path: str | Path, sound: soundfile.SoundFile) -> bool:
+    """Whether the file is shorter than its container declares, which libsndfile accepts silently."""
     if sound.format == "NIST":
         with Path(path).open("rb") as file:
             count = re.search(rb"sample_count -i (\d+)", file.read(1024))
@@ -104,24 +118,30 @@ def _lacks_its_end(path: str | Path, sound: soundfile.SoundFile) -> bool:
         return count is not None and sound.frames < int(count[1]) != sound.frames * sound.channels
     if sound.format == "OGG":
         with Path(path).open("rb") as file:
-            file.seek(max(0, file.seek(0, os.SEEK_END) - _LONGEST_OGG_PAGE))
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _MAX_OGG_PAGE_BYTES))
             page = file.read().rpartition(b"OggS\0")[2]
-        # After the mark: 21 bytes of header, the number of segments, their sizes, and the segments.
+        # After the capture pattern: 21 bytes of header, the segment count, the segment sizes and the data.
         return len(page) < 22 or len(page) < 22 + page[21] + sum(page[22 : 22 + page[21]])
-    sizes = _SHORT_CHUNK.search(sound.extra_info)
-    return sizes is not None and int(sizes[2]) + 64 < int(sizes[1]) < _PIPED
+    sizes = _CHUNK_SIZE_MISMATCH.search(sound.extra_info)
+    if sizes is None:
+        return False
+    declared, actual = map(int, sizes.groups())
+    return actual + _CHUNK_SLACK_BYTES < declared < _PIPED_SIZE_BYTES
 
 
-class _Sndfile:
+class _SndfileDecoder:
+    """An `AudioDecoder` for the formats of libsndfile, such as WAV, FLAC, Ogg and SPHERE."""
+
     def __init__(self, path: str | Path, sound: soundfile.SoundFile) -> None:
-        self._path, self._sound = path, sound
+        self._path = path
+        self._sound = sound
         self.rate: int = sound.samplerate
         self.channels: int = sound.channels
         self.frames: int | None = sound.frames
 
     def blocks(self, start: int, stop: int | None) -> Iterator[np.ndarray]:
         sound = self._sound
-        size = min(_BLOCK // sound.channels, sound.frames if stop is None else max(1, stop - start))
+        size = min(_BLOCK_SAMPLES // sound.channels, sound.frames if stop is None else max(1, stop - start))
         try:
             if start and sound.seekable():
                 sound.seek(min(start, sound.frames))
@@ -130,10 +150,11 @@ class _Sndfile:
                 yield block.T[:, start:]
                 start = max(0, start - len(block))
         except soundfile.LibsndfileError as error:
-            raise _damaged(self._path, error.error_string) from error
+            raise _damaged_audio_error(self._path, error.error_string) from error
 
 
 def _open_container(path: str | Path, file: BinaryIO) -> Any:
+    """Open the file as a PyAV container."""
     try:
         import av
     except ModuleNotFoundError as error:
@@ -147,20 +168,25 @@ def _open_container(path: str | Path, file: BinaryIO) -> Any:
         raise InputError(f"{path}: is not audio in a known format, or is cut off.") from error
 
 
-class _Ffmpeg:
+class _FfmpegDecoder:
+    """An `AudioDecoder` for the first audio stream of a PyAV container."""
+
     def __init__(self, path: str | Path, container: Any) -> None:
         streams = [stream for stream in container.streams.audio if stream.codec_context is not None]
         if not streams or not streams[0].sample_rate:
             raise InputError(f"{path}: holds no audio that can be decoded.")
-        self._path, self._container, self._stream = path, container, streams[0]
+        self._path = path
+        self._container = container
+        self._stream = streams[0]
         self.rate: int = self._stream.sample_rate
         self.channels: int = len(self._stream.layout.channels)
-        seconds = self._promised_seconds()
+        seconds = self._declared_seconds()
         self.frames = round(seconds * self.rate) if seconds else None
 
-    def _promised_seconds(self) -> float | None:
-        """Where a container states no length, FFmpeg estimates one from the bit rate: leave those out."""
-        container, stream = self._container, self._stream
+    def _declared_seconds(self) -> float | None:
+        """Return the duration that the container declares, or None if FFmpeg may have estimated it."""
+        container = self._container
+        stream = self._stream
         kind = container.format.name.partition(",")[0]
         # An MP3 starts after zero when its encoder wrote a header, which then also counts the frames.
         if stream.duration and (kind in ("mov", "flac") or (kind == "mp3" and stream.start_time)):
@@ -174,25 +200,25 @@ class _Ffmpeg:
 
         try:
             frames = self._container.decode(self._stream)
-            position, frames = self._pass_over(frames, start / self.rate - _RUN_UP)
+            position, frames = self._skip_packets(frames, start / self.rate - _PRE_ROLL_SECONDS)
             # Recordings that were joined end to end can change their rate or channels on the way.
-            for _, alike in groupby(frames, lambda f: (f.format.name, f.layout.name, f.sample_rate)):
-                converter = av.AudioResampler("flt", rate=self.rate, frame_size=1 << 15)
-                for frame in chain.from_iterable(map(converter.resample, chain(alike, [None]))):
+            for _, same_format in groupby(frames, lambda f: (f.format.name, f.layout.name, f.sample_rate)):
+                converter = av.AudioResampler("flt", rate=self.rate, frame_size=_FFMPEG_FRAME_SAMPLES)
+                for frame in chain.from_iterable(map(converter.resample, chain(same_format, [None]))):
                     yield frame.to_ndarray().reshape(frame.samples, -1).T[:, max(0, start - position) :]
                     position += frame.samples
         except (av.FFmpegError, OSError) as error:
-            raise _damaged(self._path, error.strerror) from error
+            raise _damaged_audio_error(self._path, error.strerror) from error
 
-    def _pass_over(self, frames: Iterator[Any], seconds: float) -> tuple[int, Iterator[Any]]:
-        """Skip packets without decoding them, which is exact where seeking is not.
+    def _skip_packets(self, frames: Iterator[Any], seconds: float) -> tuple[int, Iterator[Any]]:
+        """Skip `seconds` of packets without decoding them, which is sample-exact where seeking is not.
 
-        Returns the sample that was reached, and the frames from there on.
+        Returns the index of the sample that was reached, and the frames from there on.
         """
         first = next(frames, None)
         if first is None:
             return 0, frames
-        if seconds < _RUN_UP or first.time is None:
+        if seconds < _PRE_ROLL_SECONDS or first.time is None:
             return 0, chain([first], frames)
         for packet in self._container.demux(self._stream):
             if packet.pts is not None and (time := packet.pts * packet.time_base - first.time) >= seconds:
@@ -200,5 +226,5 @@ class _Ffmpeg:
         return 0, iter(())
 
 
-def _damaged(path: str | Path, cause: str | None) -> InputError:
+def _damaged_audio_error(path: str | Path, cause: str | None) -> InputError:
     return InputError(f"{path}: the audio is cut off or damaged ({(cause or 'no cause given').rstrip('.')}).")

@@ -1,4 +1,4 @@
-"""Reading audio by its content, as mono float32 at the rate that is asked for."""
+"""Reading and resampling audio files of any format, as mono float32 samples."""
 
 import logging
 import math
@@ -14,7 +14,7 @@ from e2e.audio.channels import mix
 from lm.support.errors import InputError
 
 if TYPE_CHECKING:
-    from e2e.audio.decoders import Decoder
+    from e2e.audio.decoders import AudioDecoder
 
 log = logging.getLogger(__name__)
 
@@ -23,15 +23,18 @@ AUDIO_SUFFIXES = frozenset(
     | {".mp3", ".ogg", ".oga", ".opus", ".m4a", ".m4b", ".aac", ".amr", ".wma"}
     | {".mp4", ".mov", ".3gp", ".webm", ".mka", ".mkv"}
 )
-"""For finding audio in a folder. A file's format is never taken from its name."""
-MIN_RATE, MAX_RATE = 1_000, 768_000
+"""The suffixes by which audio is found in a folder. A file's format is never taken from its name."""
+MIN_RATE = 1_000  # Hz
+MAX_RATE = 768_000  # Hz
 _MAX_SAMPLE = 1e10  # full scale is 1, or at most 2**31 where floats hold unscaled integers
-_PADDING = 0.25  # seconds of a codec's padding that a header may count as sound
+_CODEC_PADDING_SECONDS = 0.25  # a header may count this much encoder padding as audio
 _warned_rates: set[float] = set()
 
 
 @dataclass(frozen=True)
 class AudioInfo:
+    """A file's sample rate in Hz, its duration in seconds and its number of channels."""
+
     sample_rate: int
     duration: float
     channels: int = 1
@@ -39,7 +42,10 @@ class AudioInfo:
 
 @dataclass(frozen=True)
 class Clip:
-    """One utterance's samples, at the recogniser's rate. Clips of one speaker may be adapted together."""
+    """One utterance's samples, at the recogniser's sample rate.
+
+    An HMM pools the clips of one `speaker` for CMVN and fMLLR.
+    """
 
     samples: np.ndarray
     id: str = ""
@@ -47,7 +53,7 @@ class Clip:
 
 
 def audio_info(path: str | Path) -> AudioInfo:
-    """What the header says. Only a file that does not state its length is decoded."""
+    """Return what the file's header declares. The file is decoded only if that lacks its length."""
     with _open(path) as decoder:
         if decoder.frames is not None:
             return AudioInfo(decoder.rate, decoder.frames / decoder.rate, decoder.channels)
@@ -55,13 +61,14 @@ def audio_info(path: str | Path) -> AudioInfo:
 
 
 def check_audio(path: str | Path) -> AudioInfo:
-    """Decode the whole file, in bounded memory. Raises InputError, with the cause, if any of it is bad."""
+    """Decode the whole file in bounded memory, and return its `AudioInfo`. Raises InputError if damaged."""
     with _open(path) as decoder:
         frames = sum(map(len, _checked_blocks(path, decoder)))
         return AudioInfo(decoder.rate, frames / decoder.rate, decoder.channels)
 
 
 def count_channels(path: str | Path) -> int:
+    """Return the file's number of channels, without decoding it."""
     with _open(path) as decoder:
         return decoder.channels
 
@@ -73,7 +80,7 @@ def stream_audio(
     duration: float | None = None,
     channel: int | None = None,
 ) -> Iterator[np.ndarray]:
-    """The samples of `read_audio` in blocks of a few seconds."""
+    """Yield the samples that `read_audio` would return, in blocks of a few seconds."""
     if not 0 <= offset < math.inf or not 0 <= (duration or 0) < math.inf:
         raise InputError(f"{path}: offset {offset} and duration {duration} must be seconds, from 0 up.")
     with _open(path) as decoder:
@@ -90,21 +97,23 @@ def read_audio(
     duration: float | None = None,
     channel: int | None = None,
 ) -> np.ndarray:
-    """`duration` seconds from `offset` on, or fewer if the file ends first.
+    """Return `duration` seconds of mono samples from `offset` on, or fewer if the file ends first.
 
-    `channel` counts from 0. Without it, the channels are mixed.
+    `channel` counts from 0. Without it, the channels are downmixed.
     """
     blocks = stream_audio(path, sample_rate, offset, duration, channel)
     return np.concatenate([np.zeros(0, np.float32), *blocks])
 
 
 def resample(samples: np.ndarray, rate: float, new_rate: float) -> np.ndarray:
+    """Return `samples` converted from `rate` to `new_rate` with libsoxr."""
     import soxr
 
     return samples if rate == new_rate else soxr.resample(samples, rate, new_rate)
 
 
 def resample_blocks(blocks: Iterable[np.ndarray], rate: float, new_rate: float) -> Iterator[np.ndarray]:
+    """Resample consecutive blocks of one signal, with no artefacts at their boundaries."""
     resample_next = resampler(rate, new_rate)
     yield from map(resample_next, blocks)
     if rate != new_rate:
@@ -112,7 +121,7 @@ def resample_blocks(blocks: Iterable[np.ndarray], rate: float, new_rate: float) 
 
 
 def resampler(rate: float, new_rate: float) -> Callable[..., np.ndarray]:
-    """It takes one block after another, and the last with ``last=True``."""
+    """Return a streaming resampler. Call it with each block in turn, and with ``last=True`` to flush it."""
     if rate == new_rate:
         return lambda block, last=False: block
     import soxr
@@ -121,12 +130,13 @@ def resampler(rate: float, new_rate: float) -> Callable[..., np.ndarray]:
 
 
 def check_rate(name: str | Path, rate: float) -> None:
+    """Raise InputError if the sample rate is implausible. `name` says where it came from."""
     if not MIN_RATE <= rate <= MAX_RATE:
         raise InputError(f"{name}: the sample rate is {rate} Hz; it must be {MIN_RATE:,} to {MAX_RATE:,}.")
 
 
 def check_samples(name: str | Path, samples: np.ndarray, rate: float, first: int = 0) -> None:
-    """`first` is where these samples begin in the recording."""
+    """Raise InputError if a sample is NaN or infinite. `first` is the index of ``samples[0]`` in the file."""
     valid = np.abs(samples) < _MAX_SAMPLE
     if not valid.all():
         time = (first + valid.argmin()) / rate
@@ -134,7 +144,10 @@ def check_samples(name: str | Path, samples: np.ndarray, rate: float, first: int
 
 
 def warn_of_missing_band(name: str | Path, rate: float, model_rate: int) -> None:
-    """Once a process: a corpus of telephone calls deserves one warning, not one a call."""
+    """Warn that narrowband audio is being upsampled.
+
+    The warning is given once in a process, so that a corpus of telephone calls does not flood the log.
+    """
     if rate < model_rate and model_rate not in _warned_rates:
         _warned_rates.add(model_rate)
         log.warning(
@@ -143,17 +156,23 @@ def warn_of_missing_band(name: str | Path, rate: float, model_rate: int) -> None
         )
 
 
-def _open(path: str | Path) -> "AbstractContextManager[Decoder]":
-    from e2e.audio.decoders import open_decoder
+def _open(path: str | Path) -> "AbstractContextManager[AudioDecoder]":
+    from e2e.audio.decoders import open_decoder  # on demand, since it loads libsndfile
 
     return open_decoder(path)
 
 
 def _checked_blocks(
-    path: str | Path, decoder: "Decoder", start: int = 0, count: int | None = None, channel: int | None = None
+    path: str | Path,
+    decoder: "AudioDecoder",
+    start: int = 0,
+    count: int | None = None,
+    channel: int | None = None,
 ) -> Iterator[np.ndarray]:
+    """Yield `count` validated mono samples from `start` on, in blocks, at the file's own rate."""
     check_rate(path, decoder.rate)
-    position, stop = start, None if count is None else start + count
+    position = start
+    stop = None if count is None else start + count
     if channel is not None and not 0 <= channel < decoder.channels:
         raise InputError(f"{path}: has no channel {channel}: it has {decoder.channels}, counted from 0.")
     for channels in decoder.blocks(start, stop):
@@ -167,7 +186,7 @@ def _checked_blocks(
         position += len(block)
         if position == stop:
             return
-    if decoder.frames is not None and position < decoder.frames - _PADDING * decoder.rate:
+    if decoder.frames is not None and position < decoder.frames - _CODEC_PADDING_SECONDS * decoder.rate:
         raise InputError(
             f"{path}: the audio is cut off: its header promises {decoder.frames / decoder.rate:.2f} s. "
             "Copy or download the file again."

@@ -1,4 +1,4 @@
-"""Where live audio comes from: a file, raw samples through a pipe, or the microphone."""
+"""Sources of live audio for streaming recognition: a file, a pipe or the microphone."""
 
 import logging
 import queue
@@ -20,19 +20,21 @@ _BLOCK_SECONDS = 0.1
 
 
 class Block(NamedTuple):
+    """A short block of samples, with its sample rate in Hz."""
+
     samples: np.ndarray
     rate: int
 
 
 def from_file(path: Path, rate: int) -> Iterator[Block]:
-    """At `rate`, and as fast as it is taken."""
+    """Yield a file's audio in short blocks at `rate`, as fast as they are consumed."""
     size = round(_BLOCK_SECONDS * rate)
     for samples in stream_audio(path, rate):
         yield from (Block(samples[first : first + size], rate) for first in range(0, len(samples), size))
 
 
 def from_pipe(pipe: Any, rate: int) -> Iterator[Block]:
-    """`rate` counts unless a WAV header gives one."""
+    """Yield the PCM or WAV audio of a binary pipe. A WAV header's sample rate overrides `rate`."""
     if pipe.isatty():
         raise InputError("Standard input (-) is a terminal. Pipe 16-bit PCM into it, or leave out the -.")
     pcm = Pcm()
@@ -44,7 +46,7 @@ def from_pipe(pipe: Any, rate: int) -> Iterator[Block]:
 
 
 def from_microphone(rate: int | None) -> Iterator[Block]:
-    """The system's default input, at its own rate unless one is given."""
+    """Yield the audio of the system's default input device, at its own rate unless `rate` is given."""
     try:
         import sounddevice
     except OSError as error:
