@@ -1,1 +1,1 @@
-"""From samples to features: log-Mel, cepstra and augmentation."""
+"""Feature extraction and augmentation: log-Mel for the networks, and MFCC, LPC and PLP in `classic`."""

@@ -1,8 +1,8 @@
-"""Speed perturbation, noise and SpecAugment.
+"""Feature-domain augmentation: speed perturbation, VTLP, additive noise and SpecAugment.
 
-Playing a clip faster shortens it and raises its frequencies. The frontend does both without resampling:
-it spaces its frames further apart, and shifts its filters. That costs nothing, allows any factor, and
-lets the two vary on their own.
+Speed perturbation shortens a clip and raises its frequencies. The frontend does both without resampling:
+it lengthens its hop (tempo perturbation), and warps its filter bank (vocal tract length perturbation, VTLP;
+Jaitly and Hinton, 2013). That costs nothing, allows any factor, and lets the two vary independently.
 """
 
 from dataclasses import dataclass
@@ -16,26 +16,26 @@ from lm.support.errors import InputError
 
 @dataclass(frozen=True)
 class Augmentation:
-    """How training audio is varied. Zero switches a part off.
+    """Data augmentation for training. A value of zero switches that augmentation off.
 
     Args:
-        tempo: The speaking rate is multiplied or divided by up to 1 + tempo. A batch shares one rate.
-        warp: Frequencies change by up to this fraction, as with another length of vocal tract.
-        noise: The share of utterances that get steady noise of a random colour, 10 to 40 dB below them.
-        band_masks: Masked stretches of bands in each utterance.
-        band_width: The widest such stretch, as a fraction of all bands.
-        time_masks: Masked stretches of time for each hundred frames.
-        time_width: The longest such stretch, in frames.
-        colour: How far bands rise and fall, in nats, as with another microphone. Only a streaming model's
-            frontend hears that.
+        tempo: Tempo perturbation: the speaking rate is multiplied or divided by up to 1 + tempo, per batch.
+        warp: Vocal tract length perturbation (VTLP): frequencies are scaled by up to this fraction.
+        noise: The share of utterances that get stationary coloured noise, at an SNR of 10 to 40 dB.
+        band_masks: SpecAugment: the number of frequency masks in each utterance.
+        band_width: The widest frequency mask, as a fraction of all Mel bands.
+        time_masks: SpecAugment: the number of time masks for each hundred frames.
+        time_width: The longest time mask, in frames.
+        colour: The strength of a random equaliser that simulates other microphones, in nats. Only
+            streaming models use it, since mean normalisation would undo it in the others.
         recut: The share of batches that are cut between words and joined in a new order. It needs data.hmm.
-        recut_seconds: The length of the new utterances. They grow to it early in training.
-        background: Noise to add to the samples: a file or a folder of recordings, or generated.
-        background_share: The share of utterances that get it.
-        lowest_snr: It lies at least so many decibels below the speech,
-        highest_snr: and at most so many.
-        rooms: Reverberation: a file or a folder of impulse responses, or generated.
-        room_share: The share of utterances that get it.
+        recut_seconds: The length of the recut utterances. They grow to it early in training.
+        background: Background noise to add to the waveform: a file or a folder of recordings, or generated.
+        background_share: The share of utterances that get background noise.
+        lowest_snr: The lowest signal-to-noise ratio of background noise, in dB.
+        highest_snr: The highest signal-to-noise ratio of background noise, in dB.
+        rooms: Room impulse responses (RIRs) for reverberation: a file or a folder, or generated.
+        room_share: The share of utterances that are reverberated.
     """
 
     tempo: float = 0.15
@@ -64,50 +64,49 @@ class Augmentation:
             raise InputError("recut_seconds is at least 1, and -50 <= lowest_snr <= highest_snr <= 100.")
 
     def draw_tempo(self) -> float:
+        """Return a random tempo factor, which is uniform on a log scale."""
         return (1 + self.tempo) ** (2 * torch.rand(()).item() - 1)
 
     def draw_warps(self, count: int) -> Tensor:
+        """Return a random VTLP warp factor for each of `count` utterances."""
         return 1 + self.warp * (2 * torch.rand(count) - 1)
 
     def add_noise(self, energies: Tensor, frames: Tensor) -> Tensor:
-        """Noise adds to the energies [batch, frames, mels] of a signal, so it is drawn as energies."""
+        """Add stationary noise to Mel energies [batch, frames, mels], where it is additive too."""
         if not self.noise:
             return energies
         batch, longest, mels = energies.shape
-        chosen, quietness, tilt = torch.rand(3, batch, 1, 1, device=energies.device)
-        spectrum = (energies * valid_mask(frames, longest)[..., None]).sum(1, keepdim=True) / frames[
-            :, None, None
-        ]
+        choice, snr_draw, tilt = torch.rand(3, batch, 1, 1, device=energies.device)
+        total = (energies * valid_mask(frames, longest)[..., None]).sum(1, keepdim=True)
+        amplitudes = (total / frames[:, None, None]).sqrt()
         colour = (2 * (2 * tilt - 1) * torch.linspace(-1, 1, mels, device=energies.device)).exp()
-        level = (
-            (chosen < self.noise)
-            * 10 ** -(1 + 3 * quietness)
-            * spectrum.sqrt()
-            * spectrum.sqrt().mean(2, keepdim=True)
-        )
+        noise_to_signal = torch.where(choice < self.noise, 10 ** -(1 + 3 * snr_draw), 0)  # -10 to -40 dB
+        level = noise_to_signal * amplitudes * amplitudes.mean(2, keepdim=True)
         return energies + level * colour * (2 * torch.rand_like(energies) - 1).exp()
 
-    def coloured(self, energies: Tensor) -> Tensor:
-        """Each row of [batch, frames, mels] through a smooth filter of its own."""
+    def random_equalizer(self, energies: Tensor) -> Tensor:
+        """Multiply each utterance's Mel energies [batch, frames, mels] by a smooth random response."""
         batch, _, mels = energies.shape
-        waves = (torch.arange(1, 4)[:, None] * torch.linspace(0, torch.pi, mels)).cos()
-        return energies * (self.colour * torch.randn(batch, 1, 3, 1) * waves).sum(2).exp().to(energies)
+        cosines = (torch.arange(1, 4)[:, None] * torch.linspace(0, torch.pi, mels)).cos()
+        return energies * (self.colour * torch.randn(batch, 1, 3, 1) * cosines).sum(2).exp().to(energies)
 
     def mask(self, features: Tensor, frames: Tensor) -> Tensor:
-        """Set random stretches of [batch, frames, mels] to zero, which is their mean."""
+        """Apply SpecAugment (Park et al., 2019) to [batch, frames, mels]. Masks are zero, the mean."""
         _, longest, mels = features.shape
         bands = torch.full_like(frames, mels)
-        by_band = _stretches(bands, torch.full_like(frames, self.band_masks), self.band_width * mels, mels)
+        frequency_mask = _random_spans(
+            bands, torch.full_like(frames, self.band_masks), self.band_width * mels, mels
+        )
         counts = (frames * (self.time_masks / 100) + torch.rand(len(frames), device=frames.device)).long()
-        by_time = _stretches(frames, counts, self.time_width, longest)
-        return features.masked_fill(by_band[:, None, :] | by_time[:, :, None], 0)
+        time_mask = _random_spans(frames, counts, self.time_width, longest)
+        return features.masked_fill(frequency_mask[:, None, :] | time_mask[:, :, None], 0)
 
 
-def _stretches(lengths: Tensor, counts: Tensor, widest: float, size: int) -> Tensor:
-    """[batch, size], true inside `counts` random stretches within each row's length."""
+def _random_spans(lengths: Tensor, counts: Tensor, max_width: float, size: int) -> Tensor:
+    """Return a mask [batch, size] that is true in `counts` random spans within each row's length."""
     numbers = torch.arange(int(counts.max()), device=lengths.device)[:, None]
     widths, starts = torch.rand(2, len(lengths), len(numbers), 1, device=lengths.device)
-    widths = widths * widest * (numbers < counts[:, None, None])
+    widths = torch.where(numbers < counts[:, None, None], widths * max_width, 0)
     starts = starts * (lengths[:, None, None] - widths)
     positions = torch.arange(size, device=lengths.device)
     return ((positions >= starts) & (positions < starts + widths)).any(1)

@@ -1,4 +1,4 @@
-"""What every frontend does."""
+"""The base class of the networks' feature extractors."""
 
 import math
 from abc import abstractmethod
@@ -12,24 +12,29 @@ from lm.support.errors import InputError
 
 
 class Frontend(Part):
-    """Samples in, an encoder's input out. Padding must not affect the valid frames."""
+    """A feature extractor, from waveforms to an encoder's input.
+
+    A batch's padding must not affect the valid frames.
+    """
 
     sample_rate: int
     hop_seconds: float
     output_size: int
     longest_seconds: float = math.inf
+    """The longest clip that it accepts."""
     hears_gain: bool = True
+    """Whether scaling the waveform changes the features."""
     augmentation: Augmentation | None = None
-    """Set for training. A frontend applies what it can of it."""
+    """Set for training. A frontend applies those of the augmentations that it supports."""
 
     @abstractmethod
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """[batch, samples] to [batch, frames, output_size], and each clip's number of frames."""
+        """Map [batch, samples] to [batch, frames, output_size], with each clip's number of frames."""
 
     def causal(self) -> "Frontend":
-        """Its form for a streaming encoder: one of the same output size that has `step`."""
+        """Return the causal variant for a streaming encoder. It has the same output size, and `step`."""
         raise InputError(f"{type(self).__name__} needs a whole utterance, so its encoder cannot stream.")
 
     def step(self, samples: Tensor, lengths: Tensor, past: StreamingCache) -> tuple[Tensor, Tensor]:
-        """`forward` for the next samples of a stream: a whole number of hops, unless they are its last."""
+        """Run `forward` on a stream's next samples: a whole number of hops, unless they are its last."""
         raise NotImplementedError(f"{type(self).__name__} needs a whole utterance")

@@ -1,4 +1,4 @@
-"""The frontends that a model can be trained with. A new one is a file here and a line in `FRONTENDS`."""
+"""The registry of frontends to train with. To add one, write its class and list it in `FRONTENDS`."""
 
 from collections.abc import Callable
 

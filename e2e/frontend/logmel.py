@@ -1,4 +1,4 @@
-"""The batched log-Mel frontends. They live inside the model, and always compute in float32."""
+"""Batched log-Mel frontends. They are part of the model, and always compute in float32."""
 
 from dataclasses import asdict, dataclass
 from typing import Any, Self
@@ -13,22 +13,25 @@ from e2e.frontend.padding import valid_mask
 from e2e.frontend.streaming import StreamingCache
 from lm.support.errors import InputError
 
-_WARPS = torch.linspace(0.7, 1.3, 61)
-_DYNAMIC_RANGE = 1e-8  # 80 dB below an utterance's peak: a relative floor, so that gain changes nothing
-_SPREAD = 3.0  # the usual standard deviation of a band of speech, in nats
-_LEVEL_SECONDS, _HEADROOM = 3.0, 300.0
-_MEAN = -7.0  # of a band of speech against the level, in nats
+_WARP_FACTORS = torch.linspace(0.7, 1.3, 61)  # VTLP takes the nearest of these precomputed filter banks
+_WARP_KNEE = 0.7  # as a fraction of the Nyquist frequency
+_LOWEST_HERTZ = 20.0
+_RELATIVE_FLOOR = 1e-8  # 80 dB below an utterance's peak. The floor is relative, so gain changes nothing.
+_LOG_MEL_STD = 3.0  # the typical standard deviation of a band of speech, in nats
+_LEVEL_WINDOW_SECONDS = 3.0
+_MIN_LEVEL_OVER_NOISE = 300.0  # a power ratio of 25 dB
+_CAUSAL_LOG_MEL_MEAN = -7.0  # the typical mean of a band of speech relative to the level, in nats
 
 
 @dataclass(frozen=True)
 class FrontendConfig:
-    """Log-Mel features.
+    """Log-Mel filter bank features.
 
     Args:
-        sample_rate: Audio is resampled to this rate.
-        mels: Number of bands.
-        window: Seconds in a frame.
-        hop: Seconds from one frame to the next.
+        sample_rate: Audio is resampled to this rate, in Hz.
+        mels: The number of Mel bands.
+        window: The frame length, in seconds.
+        hop: The frame shift, in seconds.
     """
 
     sample_rate: int = 16000
@@ -44,14 +47,16 @@ class FrontendConfig:
 
 
 class LogMel(Frontend):
-    """Log-Mel energies less each utterance's mean, with augmentation in training mode."""
+    """Log-Mel energies with per-utterance mean normalisation, and augmentation in training mode."""
 
     hears_gain = False
 
     def __init__(self, config: FrontendConfig, augmentation: Augmentation | None = None) -> None:
         super().__init__()
         self.config = config
-        self.sample_rate, self.hop_seconds, self.output_size = config.sample_rate, config.hop, config.mels
+        self.sample_rate = config.sample_rate
+        self.hop_seconds = config.hop
+        self.output_size = config.mels
         self.augmentation = augmentation
         self.hop = round(config.hop * config.sample_rate)
         size = round(config.window * config.sample_rate)
@@ -69,44 +74,51 @@ class LogMel(Frontend):
 
     @torch.no_grad()
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """[batch, samples] to [batch, frames, mels], zero where padded. Every clip gets a frame or more."""
-        hop, size = self._drawn_hop(), len(self.window)
+        """Map [batch, samples] to [batch, frames, mels], zero where padded. Every clip gets a frame."""
+        hop = self._perturbed_hop()
+        size = len(self.window)
         samples = nn.functional.pad(samples, (0, max(0, size - samples.shape[1])))
         if lengths.min() < size:  # only then does a clip's frame reach into its padding
             samples = samples * valid_mask(lengths, samples.shape[1])
         frames = (lengths - size).clamp(min=0) // hop + 1
-        return self._masked(_normalized_log(self._energies(samples, frames, hop), frames), frames), frames
+        features = _normalized_log(self._mel_energies(samples, frames, hop), frames)
+        return self._spec_augment(features, frames), frames
 
     def causal(self) -> Frontend:
         return CausalLogMel(self.config) if type(self) is LogMel else super().causal()
 
     @property
-    def _variation(self) -> Augmentation | None:
+    def _active_augmentation(self) -> Augmentation | None:
         return self.augmentation if self.training else None
 
-    def _drawn_hop(self) -> int:
-        return round(self.hop * self._variation.draw_tempo()) if self._variation else self.hop
+    def _perturbed_hop(self) -> int:
+        """Return the frame shift in samples, with tempo perturbation in training mode."""
+        augmentation = self._active_augmentation
+        return round(self.hop * augmentation.draw_tempo()) if augmentation else self.hop
 
-    def _energies(self, samples: Tensor, frames: Tensor, hop: int) -> Tensor:
+    def _mel_energies(self, samples: Tensor, frames: Tensor, hop: int) -> Tensor:
+        """Return linear Mel energies [batch, frames, mels], with VTLP and noise in training mode."""
         if self.window.device != samples.device:
             self.window = self.window.to(samples.device)
             self.filterbanks = self.filterbanks.to(samples.device)
-        warps = self._variation.draw_warps(len(samples)) if self._variation else torch.ones(1)
+        augmentation = self._active_augmentation
+        warps = augmentation.draw_warps(len(samples)) if augmentation else torch.ones(1)
         with torch.autocast(samples.device.type, enabled=False):
             windowed = samples.float().unfold(1, len(self.window), hop) * self.window
             spectrum = torch.fft.rfft(windowed, self.fft_size)
             power = torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
-            energies = power @ self.filterbanks[(warps[:, None] - _WARPS).abs().argmin(1)]
-        return self._variation.add_noise(energies, frames) if self._variation else energies
+            energies = power @ self.filterbanks[(warps[:, None] - _WARP_FACTORS).abs().argmin(1)]
+        return augmentation.add_noise(energies, frames) if augmentation else energies
 
-    def _masked(self, features: Tensor, frames: Tensor) -> Tensor:
-        return self._variation.mask(features, frames) if self._variation else features
+    def _spec_augment(self, features: Tensor, frames: Tensor) -> Tensor:
+        return self._active_augmentation.mask(features, frames) if self._active_augmentation else features
 
 
 class CausalLogMel(LogMel):
-    """Log-Mel energies against the level of the last few seconds, so that no frame needs a later sample.
+    """Log-Mel energies for streaming, with causal gain normalisation in place of mean normalisation.
 
-    The level is the loudest recent frame's. Until speech has come, it is put 25 dB above the quietest.
+    Energies are divided by a running level: the power of the loudest frame of the last few seconds. That is
+    kept at least 25 dB above the quietest frame, so that noise is not amplified before speech has begun.
     """
 
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,36 +126,43 @@ class CausalLogMel(LogMel):
 
     @torch.no_grad()
     def step(self, samples: Tensor, lengths: Tensor, past: StreamingCache) -> tuple[Tensor, Tensor]:
-        hop, reach = self._drawn_hop(), round(_LEVEL_SECONDS / self.hop_seconds)
+        hop = self._perturbed_hop()
+        level_frames = round(_LEVEL_WINDOW_SECONDS / self.hop_seconds)
         frames = (lengths - 1).clamp(min=0) // hop + 1
         missing = max(samples.shape[1] - 1, 0) // hop * hop + hop - samples.shape[1]
         samples = nn.functional.pad(samples * valid_mask(lengths, samples.shape[1]), (0, missing))
-        energies = self._energies(past.before(samples, max(len(self.window) - hop, 0)), frames, hop)
-        if self._variation:
-            energies = self._variation.coloured(energies)
+        energies = self._mel_energies(past.before(samples, max(len(self.window) - hop, 0)), frames, hop)
+        if self._active_augmentation:
+            energies = self._active_augmentation.random_equalizer(energies)
         power = energies.mean(2, keepdim=True).clamp(min=1e-20)
-        extremes = past.before(torch.cat([power, 1 / power], dim=2), reach)
-        loudest, softness = nn.functional.max_pool1d(extremes.mT, reach + 1, 1).mT.split(1, dim=2)
-        features = (energies / loudest.maximum(_HEADROOM / softness) + _DYNAMIC_RANGE).log() - _MEAN
+        # One max-pooling of the power and its inverse gives both the running peak and the noise floor.
+        extremes = past.before(torch.cat([power, 1 / power], dim=2), level_frames)
+        peak, inverse_floor = nn.functional.max_pool1d(extremes.mT, level_frames + 1, 1).mT.split(1, dim=2)
+        level = peak.maximum(_MIN_LEVEL_OVER_NOISE / inverse_floor)
+        features = (energies / level + _RELATIVE_FLOOR).log() - _CAUSAL_LOG_MEL_MEAN
         valid = valid_mask(frames, features.shape[1])[..., None]
-        return self._masked(features * (valid / _SPREAD), frames), frames
+        return self._spec_augment(features * (valid / _LOG_MEL_STD), frames), frames
 
 
 def _normalized_log(energies: Tensor, frames: Tensor) -> Tensor:
+    """Return the log energies less each utterance's mean, scaled to about unit variance."""
     valid = valid_mask(frames, energies.shape[1])[..., None]
     peak = (energies * valid).amax((1, 2), keepdim=True).clamp(min=1e-20)
-    features = (energies / peak + _DYNAMIC_RANGE).log()
+    features = (energies / peak + _RELATIVE_FLOOR).log()
     mean = (features * valid).sum(1, keepdim=True) / frames[:, None, None]
-    return (features - mean) * (valid / _SPREAD)
+    return (features - mean) * (valid / _LOG_MEL_STD)
 
 
 def _warped_filterbanks(config: FrontendConfig, bins: int) -> Tensor:
-    """[warps, bins, mels]: the Mel filters as they hear a voice whose frequencies are scaled by each warp.
+    """Return a Mel filter bank for each VTLP warp factor, [warps, bins, mels].
 
-    The scaling is linear up to a knee, and then bends so that the Nyquist frequency stays in place.
+    The warp is piecewise linear: it scales frequencies up to a knee, and leaves the Nyquist frequency fixed.
     """
-    fine = 16 * (bins - 1)
-    filters = melscale_fbanks(fine + 1, 20.0, config.sample_rate / 2, config.mels, config.sample_rate)
-    frequency, warp, knee = torch.linspace(0, 1, bins), _WARPS[:, None], 0.7
-    above = 1 - (1 - frequency) * (1 - knee * warp) / (1 - knee)
-    return filters[(torch.where(frequency < knee, frequency * warp, above) * fine).round().long()].float()
+    fine_bins = 16 * (bins - 1)  # the warped frequencies are looked up on this finer grid
+    nyquist = config.sample_rate / 2
+    filters = melscale_fbanks(fine_bins + 1, _LOWEST_HERTZ, nyquist, config.mels, config.sample_rate)
+    frequency = torch.linspace(0, 1, bins)
+    warp = _WARP_FACTORS[:, None]
+    above_knee = 1 - (1 - frequency) * (1 - _WARP_KNEE * warp) / (1 - _WARP_KNEE)
+    warped = torch.where(frequency < _WARP_KNEE, frequency * warp, above_knee)
+    return filters[(warped * fine_bins).round().long()].float()

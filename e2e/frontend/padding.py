@@ -1,4 +1,4 @@
-"""Batches of sequences of unequal length."""
+"""Padding and masks for batches of sequences of unequal length."""
 
 import math
 from collections.abc import Sequence
@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+_LINEAR_BUCKETS = 8
+_BUCKETS_PER_OCTAVE = 6
+
 
 def pad(sequences: Sequence[Tensor | np.ndarray], value: float = 0) -> tuple[Tensor, Tensor]:
-    """The sequences as one [batch, longest, ...] tensor, and their lengths."""
+    """Return the sequences as one padded tensor [batch, longest, ...], and their lengths."""
     padded = pad_sequence(
         [torch.as_tensor(item) for item in sequences], batch_first=True, padding_value=value
     )
@@ -18,16 +21,19 @@ def pad(sequences: Sequence[Tensor | np.ndarray], value: float = 0) -> tuple[Ten
 
 
 def valid_mask(lengths: Tensor, size: int) -> Tensor:
-    """[batch, size], true where a position is not padding."""
+    """Return a mask [batch, size] that is true where a position is not padding."""
     return torch.arange(size, device=lengths.device) < lengths[:, None]
 
 
 def shape_padding(batch: Tensor, multiple: int) -> int:
-    """How far to pad [batch, length, ...] in training. A CPU generates bfloat16 kernels for each new shape,
-    so there a length becomes 1 to 8 times `multiple`, or from then on one of six steps an octave."""
+    """Return how many steps to pad [batch, length, ...] by, so that training meets few distinct shapes.
+
+    Only CPU autocast needs this, since it compiles bfloat16 kernels for each new shape. A length is rounded
+    up to a bucket: the first buckets are multiples of `multiple`, and the later ones grow geometrically.
+    """
     if not (batch.is_cpu and torch.is_autocast_enabled("cpu")):
         return 0
     units = -(-batch.shape[1] // multiple)
-    if units > 8:
-        units = math.ceil(2 ** (math.ceil(6 * math.log2(units)) / 6))
+    if units > _LINEAR_BUCKETS:
+        units = math.ceil(2 ** (math.ceil(_BUCKETS_PER_OCTAVE * math.log2(units)) / _BUCKETS_PER_OCTAVE))
     return units * multiple - batch.shape[1]

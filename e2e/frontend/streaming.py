@@ -1,4 +1,4 @@
-"""What layers remember from one chunk of a stream to the next."""
+"""The left context that a streaming network carries from one chunk to the next."""
 
 from collections.abc import Iterable
 
@@ -7,12 +7,15 @@ from torch import Tensor
 
 
 class StreamingCache:
-    """Layers ask in the same order for every chunk. Before the first, all is zero.
+    """The cached left context of every layer of a streaming network.
 
-    past = StreamingCache()
-    for samples in chunks:
-        memory = network.step(samples, past)
-        past = StreamingCache(past.states)
+    Entries have no names: layers call `before` in the same order for every chunk. `kept` is the `states` of
+    the previous chunk's cache. Without it, as for the first chunk, all context is zero::
+
+        cache = StreamingCache()
+        for samples in chunks:
+            memory = network.step(samples, cache)
+            cache = StreamingCache(cache.states)
     """
 
     def __init__(self, kept: Iterable[Tensor] = ()) -> None:
@@ -25,7 +28,7 @@ class StreamingCache:
         return self.states
 
     def before(self, values: Tensor, size: int) -> Tensor:
-        """`values` [batch, steps, ...], led by the `size` steps that came before them."""
+        """Prepend `size` steps of left context to `values` [batch, steps, ...], and cache the last `size`."""
         earlier = next(self._earlier, None)
         if earlier is None:
             earlier = values.new_zeros(values.shape[0], size, *values.shape[2:])

@@ -1,4 +1,4 @@
-"""Which features to compute."""
+"""The configuration of MFCC, filter bank, LPC and PLP features."""
 
 import math
 from dataclasses import dataclass
@@ -6,11 +6,11 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from lm.support.errors import InputError
 
-PITCH_DIMS = 3
+PITCH_DIMS = 3  # voicing, log pitch and delta pitch
 
 
 def check_fields(config: Any, **ranges: tuple[float, float]) -> None:
-    """Refuse a dataclass with a `Literal` field that is none of its choices, or a number out of range."""
+    """Validate a dataclass: its `Literal` fields against their choices, and the named numbers' `ranges`."""
     for name, hint in get_type_hints(type(config)).items():
         value = getattr(config, name)
         if get_origin(hint) is Literal and value not in get_args(hint):
@@ -24,29 +24,30 @@ def check_fields(config: Any, **ranges: tuple[float, float]) -> None:
 
 @dataclass(frozen=True)
 class FeatureConfig:
-    """Classic features.
+    """Features for the HMM and DTW recognisers.
 
     Args:
-        kind: mel cepstra, log mel energies, predictor coefficients, their cepstra, or perceptual LP cepstra
-        frame_seconds: time from one frame to the next
-        window_seconds: length of the analysis window
-        window: shape of the analysis window
-        preemphasis: a in x[n] - a x[n-1]
-        dither: noise added against digital silence, as a share of the clip's peak
-        subtraction: times that the noise spectrum is subtracted; 0 is off, 1 to 3 is usual
-        bands: mel filters, for mfcc, fbank and plp
-        low_hertz: where the lowest filter starts
-        high_hertz: where the highest filter ends; null is half the sample rate
-        order: order of the linear predictor, for lpc, lpcc and plp
-        cepstra: coefficients kept, c0 included
-        lifter: L in 1 + L/2 sin(pi n / L); 0 is off
+        kind: MFCC, log-Mel filter bank, LPC coefficients, LPC cepstra, or perceptual linear prediction (PLP)
+        frame_seconds: the frame shift
+        window_seconds: the length of the analysis window
+        window: the shape of the analysis window
+        preemphasis: the pre-emphasis coefficient a in x[n] - a x[n-1]
+        dither: the level of noise that is added against digital silence, as a share of the clip's peak
+        subtraction: the over-subtraction factor of spectral subtraction; 0 is off, 1 to 3 is usual
+        bands: the number of Mel filters, for mfcc, fbank and plp
+        low_hertz: the lower edge of the filter bank
+        high_hertz: the upper edge of the filter bank; null is half the sample rate
+        order: the order of the linear predictor, for lpc, lpcc and plp
+        cepstra: the number of cepstral coefficients, c0 included
+        lifter: the cepstral lifter L in 1 + L/2 sin(pi n / L); 0 is off
         energy: whether the frame's log energy replaces c0
-        deltas: 1 appends deltas, 2 double deltas too
-        delta_reach: frames on each side that a delta is fitted to
-        endpoint_db: drop the frames at both ends that are this far below the loudest; null keeps all
-        normalize: remove each clip's peak level, its mean, or its speaker's mean (its own, if none is named)
-        normalize_variance: whether to scale to unit variance as well
-        pitch: whether to append voicing, log pitch and its slope
+        deltas: 1 appends deltas, and 2 appends delta-deltas too
+        delta_reach: the delta window, in frames on each side
+        endpoint_db: endpointing trims frames at both ends that are this far below the loudest; null keeps all
+        normalize: subtract each clip's peak level, or the cepstral mean (CMN) of each utterance or speaker;
+            a clip without a speaker uses its own mean
+        normalize_variance: whether to scale to unit variance as well (CMVN)
+        pitch: whether to append voicing, log pitch and delta pitch
     """
 
     kind: Literal["mfcc", "fbank", "lpc", "lpcc", "plp"] = "mfcc"
@@ -91,5 +92,8 @@ class FeatureConfig:
 
     @property
     def dims(self) -> int:
+        """The size of a feature vector, deltas included."""
         static = {"fbank": self.bands, "lpc": self.order + 1}.get(self.kind, self.cepstra)
-        return (static + PITCH_DIMS * self.pitch) * (1 + self.deltas)
+        if self.pitch:
+            static += PITCH_DIMS
+        return static * (1 + self.deltas)

@@ -1,4 +1,4 @@
-"""Finding speech by its energy."""
+"""Energy-based endpointing, which trims the silence at both ends of a clip."""
 
 import numpy as np
 
@@ -9,13 +9,13 @@ _MARGIN_SECONDS = 0.03
 
 
 def levels(samples: np.ndarray, sample_rate: int, config: FeatureConfig) -> np.ndarray:
-    """Each frame's power, in decibels of full scale."""
+    """Return each frame's power in dBFS."""
     frames = cut_frames(samples, sample_rate, config)
     return 10 * np.log10(frame_energy(frames) / frames.shape[1])
 
 
 def speech_span(samples: np.ndarray, sample_rate: int, config: FeatureConfig) -> slice:
-    """The frames that `extract` keeps: from the first loud one to the last, and a little margin."""
+    """Return the frames that `extract` keeps: from the first loud one to the last, with a small margin."""
     level = levels(samples, sample_rate, config)
     if config.endpoint_db is None or len(level) == 0:
         return slice(0, len(level))

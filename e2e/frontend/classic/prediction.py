@@ -1,4 +1,4 @@
-"""Linear prediction, of all frames at once."""
+"""Linear prediction (LPC) and its perceptual variant (PLP), vectorised over frames."""
 
 import numpy as np
 
@@ -6,12 +6,14 @@ from e2e.frontend.classic.spectrum import TINY
 
 
 def autocorrelation(power: np.ndarray, order: int) -> np.ndarray:
-    """Lags 0 to `order` of power spectra [frames, bins] that run from 0 Hz to half the sample rate."""
+    """Return the autocorrelation at lags 0 to `order`, from one-sided power spectra [frames, bins]."""
     return np.fft.irfft(power.astype(np.float64))[:, : order + 1]
 
 
 def levinson_durbin(lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From lags r [frames, order + 1], the a [frames, order] of x[n] ≈ Σ a_k x[n-k], and the error E.
+    """Run the Levinson-Durbin recursion on autocorrelations r [frames, order + 1].
+
+    Returns the coefficients a [frames, order] of x[n] ≈ Σ a_k x[n-k], and the prediction error E [frames].
 
     k_i = (r_i - Σ_{j<i} a_j r_{i-j}) / E;   a_j -= k_i a_{i-j};   a_i = k_i;   E *= 1 - k_i²
     """
@@ -28,7 +30,7 @@ def levinson_durbin(lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def predictor_cepstra(predictor: np.ndarray, error: np.ndarray, count: int) -> np.ndarray:
-    """[frames, count] cepstra of the all-pole power spectrum E / |1 - Σ a_k z^-k|².
+    """Return the LPC cepstra [frames, count] of the all-pole power spectrum E / |1 - Σ a_k z^-k|².
 
     c_0 = log E;   c_n = a_n + Σ_{0<k<n} (k / n) c_k a_{n-k}
     """
@@ -40,8 +42,11 @@ def predictor_cepstra(predictor: np.ndarray, error: np.ndarray, count: int) -> n
     return cepstra
 
 
-def loudness(bands: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """PLP's auditory spectrum: equal-loudness weights, a cube root, and the end bands repeated."""
+def auditory_spectrum(bands: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Return the auditory spectrum of PLP (Hermansky, 1990) from band energies and their centres in Hz.
+
+    It applies equal-loudness weighting and cube-root compression, and repeats the first and last bands.
+    """
     squared = centres**2
     weights = (squared / (squared + 1.6e5)) ** 2 * (squared + 1.44e6) / (squared + 9.61e6)
     return np.pad(np.cbrt(bands * weights), ((0, 0), (1, 1)), "edge")
