@@ -1,1 +1,1 @@
-"""From features to a sequence of states."""
+"""Acoustic encoders, which map features to a shorter sequence of hidden states."""

@@ -1,4 +1,4 @@
-"""Which frames each frame of a Conformer sees, in attention and in convolution."""
+"""Chunk masks, which limit the context of a Conformer's self-attention and convolution."""
 
 from functools import partial
 
@@ -10,52 +10,64 @@ from e2e.frontend.streaming import StreamingCache
 from e2e.models.encoders.depthwise import depthwise
 from lm.neural.layers import SelfAttention, attend, rotations
 
-_UNSEEN = -1e4  # not -inf, since a frame of padding may see nothing at all
+_MASKED_LOGIT = -1e4  # not -inf, which would give NaN for a padding frame whose keys are all masked
 
 
-class Horizon:
-    """For whole utterances, with the mask `valid` [batch, frames].
+class ChunkMask:
+    """Self-attention and convolution over whole utterances, under padding, context and chunk masks.
 
-    A frame attends at most `reach` frames to either side, and sees nothing past the end of its `chunk`.
-    Zero sets no limit.
+    Args:
+        valid: The padding mask [batch, frames].
+        context: The attention context: a frame attends to this many frames on either side. 0 is unlimited.
+        chunk: The chunk size in frames. No frame sees past the end of its chunk. 0 is the whole utterance.
     """
 
-    def __init__(self, valid: Tensor, dtype: torch.dtype, head_size: int, reach: int, chunk: int) -> None:
-        self.chunk, self.keep = chunk, valid[..., None].to(dtype)
+    def __init__(self, valid: Tensor, dtype: torch.dtype, head_size: int, context: int, chunk: int) -> None:
+        self.chunk = chunk
+        self._valid = valid[..., None].to(dtype)
         keys = torch.arange(valid.shape[1], device=valid.device)
-        sees, queries = valid[:, None, None], keys[:, None]
-        if reach:
-            sees = sees & ((keys - queries).abs() <= reach)
+        visible = valid[:, None, None]
+        queries = keys[:, None]
+        if context:
+            visible = visible & ((keys - queries).abs() <= context)
         if chunk:
-            sees = sees & (keys // chunk <= queries // chunk)
+            visible = visible & (keys // chunk <= queries // chunk)
         self._rotation = rotations(keys, head_size)
-        self._attend = partial(attend, torch.where(sees, 0.0, _UNSEEN).to(dtype))
+        self._attend = partial(attend, torch.where(visible, 0.0, _MASKED_LOGIT).to(dtype))
 
     def attend(self, attention: SelfAttention, states: Tensor) -> Tensor:
+        """Run masked self-attention with rotary position embeddings on [batch, frames, width]."""
         return attention(states, self._rotation, self._attend)
 
     def convolve(self, states: Tensor, weight: Tensor) -> Tensor:
-        states = states * self.keep
-        (batch, frames, width), side = states.shape, weight.shape[2] // 2
+        """Run a depthwise convolution on [batch, frames, width] that does not look past a chunk's end."""
+        states = states * self._valid
+        batch, frames, width = states.shape
+        half_kernel = weight.shape[2] // 2
         if not 0 < self.chunk < frames:
             return depthwise(states, weight)
-        padded = functional.pad(states, (0, 0, side, -frames % self.chunk))
-        chunks = padded.unfold(1, side + self.chunk, self.chunk).mT.flatten(0, 1)
-        return depthwise(chunks, weight)[:, side:].reshape(batch, -1, width)[:, :frames]
+        # Each chunk is convolved on its own, with real frames as left context and zeros on its right.
+        padded = functional.pad(states, (0, 0, half_kernel, -frames % self.chunk))
+        chunks = padded.unfold(1, half_kernel + self.chunk, self.chunk).mT.flatten(0, 1)
+        return depthwise(chunks, weight)[:, half_kernel:].reshape(batch, -1, width)[:, :frames]
 
 
-class StreamHorizon(Horizon):
-    """For one chunk of a stream. It sees what a `Horizon` would show it of the whole stream."""
+class StreamingChunkMask(ChunkMask):
+    """The mask for one chunk of a stream, which takes its left context from a `StreamingCache`.
+
+    The result equals that of a `ChunkMask` over the whole stream.
+    """
 
     def __init__(
-        self, valid: Tensor, dtype: torch.dtype, head_size: int, reach: int, past: StreamingCache
+        self, valid: Tensor, dtype: torch.dtype, head_size: int, context: int, cache: StreamingCache
     ) -> None:
-        super().__init__(past.before(valid.to(dtype), reach) > 0, dtype, head_size, reach, chunk=0)
-        self.reach, self.past = reach, past
+        super().__init__(cache.before(valid.to(dtype), context) > 0, dtype, head_size, context, chunk=0)
+        self.context = context
+        self.cache = cache
 
     def attend(self, attention: SelfAttention, states: Tensor) -> Tensor:
-        return super().attend(attention, self.past.before(states, self.reach))[:, self.reach :]
+        return super().attend(attention, self.cache.before(states, self.context))[:, self.context :]
 
     def convolve(self, states: Tensor, weight: Tensor) -> Tensor:
-        side = weight.shape[2] // 2
-        return depthwise(self.past.before(states, side), weight)[:, side:]
+        half_kernel = weight.shape[2] // 2
+        return depthwise(self.cache.before(states, half_kernel), weight)[:, half_kernel:]

@@ -8,9 +8,9 @@ from torch.nn import functional
 
 
 def depthwise(states: Tensor, weight: Tensor) -> Tensor:
-    """Filter each channel of [batch, frames, width] over time with its row of `weight` [width, 1, odd]."""
+    """Convolve each channel of [batch, frames, width] over time with `weight` [width, 1, odd kernel]."""
     weight = weight.to(states.dtype)
-    return _Depthwise.apply(states, weight) if states.is_cpu else _convolve(states, weight)
+    return _DepthwiseFunction.apply(states, weight) if states.is_cpu else _convolve(states, weight)
 
 
 def _convolve(states: Tensor, weight: Tensor) -> Tensor:
@@ -24,7 +24,9 @@ def _convolve(states: Tensor, weight: Tensor) -> Tensor:
     return filtered.permute(0, 2, 3, 1).squeeze(1).to(states.dtype)
 
 
-class _Depthwise(torch.autograd.Function):
+class _DepthwiseFunction(torch.autograd.Function):
+    """A depthwise convolution whose weight gradient is one multiply-and-sum for each kernel tap."""
+
     @staticmethod
     def forward(context: Any, states: Tensor, weight: Tensor) -> Tensor:
         context.save_for_backward(states, weight)
@@ -33,7 +35,8 @@ class _Depthwise(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
         states, weight = context.saved_tensors
-        frames, kernel = states.shape[1], weight.shape[2]
+        frames = states.shape[1]
+        kernel = weight.shape[2]
         padded = functional.pad(states, (0, 0, kernel // 2, kernel // 2))
-        taps = [(padded[:, tap : tap + frames] * gradient).sum((0, 1)) for tap in range(kernel)]
-        return _convolve(gradient, weight.flip(2)), torch.stack(taps, dim=1)[:, None]
+        tap_gradients = [(padded[:, tap : tap + frames] * gradient).sum((0, 1)) for tap in range(kernel)]
+        return _convolve(gradient, weight.flip(2)), torch.stack(tap_gradients, dim=1)[:, None]

@@ -1,4 +1,4 @@
-"""Encoders that can show their inner states. Those suit a new language or task better than the last do."""
+"""The base class of pretrained encoders that can output their intermediate layers."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,16 @@ from e2e.models.parts import Encoder
 
 
 class LayerwiseEncoder(Encoder):
+    """An encoder whose output concatenates the hidden states of several layers.
+
+    Intermediate layers transfer to a new language or task better than the last layer does.
+    """
+
     def __init__(self, width: int, taps: Sequence[int]) -> None:
-        """The output has the states after each of the blocks in `taps`, from 1, and last the final ones."""
+        """`taps` numbers the intermediate layers to output, from 1. The final output comes after them."""
         super().__init__()
-        self.width, self.taps = width, taps
+        self.width = width
+        self.taps = taps
 
     @property
     def output_size(self) -> int:  # type: ignore[override]

@@ -1,4 +1,4 @@
-"""The listener of Listen, Attend and Spell: a pyramid of bidirectional LSTMs."""
+"""The encoder of Listen, Attend and Spell (LAS; Chan et al., 2016)."""
 
 import torch
 from torch import Tensor, nn
@@ -10,23 +10,28 @@ from lm.support.errors import InputError
 
 
 class Listener(Encoder):
+    """A pyramidal bidirectional LSTM (pBLSTM). Its lowest layers each halve the frame rate."""
+
     def __init__(
         self, input_size: int, hidden: int = 96, layers: int = 3, subsampling: int = 8, dropout: float = 0.1
     ) -> None:
-        """Each of the lowest layers reads two frames of the layer below at a time.
+        """Build the BLSTM layers.
 
         Args:
-            hidden: LSTM cells in each direction.
-            layers: Number of layers.
-            subsampling: Input frames to one output frame: a power of two, at most two to the `layers`.
-            dropout: Applied to each layer's output.
+            hidden: The LSTM's hidden size in each direction.
+            layers: The number of BLSTM layers.
+            subsampling: The subsampling factor: a power of two, at most two to the power of `layers`.
+            dropout: The dropout rate on each layer's output.
         """
         super().__init__()
         if subsampling not in [2**halvings for halvings in range(layers + 1)]:
             raise InputError(f"A listener of {layers} layers subsamples by a power of two up to {2**layers}.")
-        self.output_size, self.subsampling = 2 * hidden, subsampling
+        self.output_size = 2 * hidden
+        self.subsampling = subsampling
         self.layers = nn.ModuleList(
-            _Layer(2 * hidden if layer else input_size, hidden, stride=2 if 2**layer < subsampling else 1)
+            _BlstmLayer(
+                2 * hidden if layer else input_size, hidden, stride=2 if 2**layer < subsampling else 1
+            )
             for layer in range(layers)
         )
         self.dropout = Dropout(dropout)
@@ -39,8 +44,11 @@ class Listener(Encoder):
         return states, lengths
 
 
-class _Layer(nn.Module):
-    """Two one-way LSTMs on a padded batch, since packed sequences miss the CPU's fused LSTM kernel."""
+class _BlstmLayer(nn.Module):
+    """A bidirectional LSTM layer that stacks `stride` input frames into one.
+
+    It runs two one-way LSTMs on the padded batch, since packed sequences miss the CPU's fused LSTM kernel.
+    """
 
     def __init__(self, input_size: int, hidden: int, stride: int) -> None:
         super().__init__()
@@ -52,16 +60,15 @@ class _Layer(nn.Module):
     def forward(self, states: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         batch, frames, size = states.shape
         states = states * valid_mask(lengths, frames)[..., None]
-        states = nn.functional.pad(states, (0, 0, 0, -frames % self.stride)).view(
-            batch, -1, self.stride * size
-        )
+        states = nn.functional.pad(states, (0, 0, 0, -frames % self.stride))
+        states = states.view(batch, -1, self.stride * size)
         lengths = (lengths - 1) // self.stride + 1
-        backward = _reversed(self.backward(_reversed(states, lengths))[0], lengths)
+        backward = _reverse_valid_frames(self.backward(_reverse_valid_frames(states, lengths))[0], lengths)
         return self.norm(torch.cat([self.onward(states)[0], backward], dim=-1)), lengths
 
 
-def _reversed(states: Tensor, lengths: Tensor) -> Tensor:
-    """Each row's valid frames in reverse order, still ahead of its padding."""
+def _reverse_valid_frames(states: Tensor, lengths: Tensor) -> Tensor:
+    """Reverse each row's valid frames in time, and keep its padding at the end."""
     batch, frames, size = states.shape
     order = (lengths[:, None] - 1 - torch.arange(frames, device=states.device)) % frames
     order = order + frames * torch.arange(batch, device=states.device)[:, None]

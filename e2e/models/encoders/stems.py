@@ -1,6 +1,6 @@
-"""The layers that turn log-Mel frames into an encoder's fewer, wider frames. All are matrix products.
+"""The subsampling layers at the input of a Conformer. Their convolutions are computed as matrix products.
 
-Given a `past`, they are causal: an output frame ends where its stride of input frames ends.
+Given a streaming `cache` they are causal: an output frame needs no input beyond the end of its stride.
 """
 
 import torch
@@ -10,11 +10,12 @@ from torch.nn import functional
 from e2e.frontend.padding import valid_mask
 from e2e.frontend.streaming import StreamingCache
 
-_PATCH_BANDS, _BAND_STRIDE = 8, 4
+_PATCH_BANDS = 8  # the height of a patch, in Mel bands
+_BAND_STRIDE = 4  # Mel bands from one patch to the next
 
 
-class Splice(nn.Module):
-    """A strided convolution over three frames."""
+class Conv1dSubsampling(nn.Module):
+    """A strided 1-D convolution over three frames, followed by SiLU."""
 
     def __init__(self, input_size: int, width: int, stride: int) -> None:
         super().__init__()
@@ -22,43 +23,48 @@ class Splice(nn.Module):
         self.linear = nn.Linear(3 * input_size, width)
 
     def forward(
-        self, states: Tensor, lengths: Tensor, past: StreamingCache | None = None
+        self, states: Tensor, lengths: Tensor, cache: StreamingCache | None = None
     ) -> tuple[Tensor, Tensor]:
-        padded = _in_context(states, lengths, 3, self.stride, past)
+        padded = _pad_for_convolution(states, lengths, 3, self.stride, cache)
         starts = padded.shape[1] - 2
         spliced = torch.cat([padded[:, shift : shift + starts : self.stride] for shift in range(3)], dim=-1)
         return functional.silu(self.linear(spliced)), (lengths - 1) // self.stride + 1
 
 
 class Patches(nn.Module):
-    """One bank of filters for every patch of the spectrogram, so a formant looks alike at any frequency.
+    """A strided 2-D convolution over time and frequency, followed by ReLU and a projection to `width`.
 
-    This is a two-dimensional convolution, with strides so long that it costs less than one block.
+    The filters are shared across frequency, so a formant looks alike wherever it lies. The strides are so
+    long that the layer costs less than one Conformer block.
     """
 
     def __init__(self, mels: int, width: int, stride: int, filters: int) -> None:
         super().__init__()
-        self.blank_bands = max(_PATCH_BANDS - mels, -mels % _BAND_STRIDE)  # to fill the highest patch
-        patches = (mels + self.blank_bands - _PATCH_BANDS) // _BAND_STRIDE + 1
-        self.stride, self.span = stride, stride + 2 * max(1, stride // 3)
+        self.padding_bands = max(_PATCH_BANDS - mels, -mels % _BAND_STRIDE)  # to fill the highest patch
+        patches = (mels + self.padding_bands - _PATCH_BANDS) // _BAND_STRIDE + 1
+        self.stride = stride
+        self.span = stride + 2 * max(1, stride // 3)  # the width of a patch, in frames
         self.filters = nn.Linear(_PATCH_BANDS * self.span, filters)
         self.merge = nn.Linear(filters * patches, width)
 
     def forward(
-        self, features: Tensor, lengths: Tensor, past: StreamingCache | None = None
+        self, features: Tensor, lengths: Tensor, cache: StreamingCache | None = None
     ) -> tuple[Tensor, Tensor]:
-        padded = _in_context(features, lengths, self.span, self.stride, past)
-        padded = functional.pad(padded, (0, self.blank_bands))
+        padded = _pad_for_convolution(features, lengths, self.span, self.stride, cache)
+        padded = functional.pad(padded, (0, self.padding_bands))
         patches = padded.unfold(2, _PATCH_BANDS, _BAND_STRIDE).unfold(1, self.span, self.stride)
         responses = self.filters(patches.flatten(3)).relu()  # [batch, frames, patches, filters]
         return self.merge(responses.flatten(2)), (lengths - 1) // self.stride + 1
 
 
-def _in_context(
-    states: Tensor, lengths: Tensor, span: int, stride: int, past: StreamingCache | None
+def _pad_for_convolution(
+    states: Tensor, lengths: Tensor, span: int, stride: int, cache: StreamingCache | None
 ) -> Tensor:
-    """[batch, frames, size] with zeros for its padding, and all that windows of `span` reach beyond it."""
+    """Zero the padding of [batch, frames, size], and add the context that a kernel of `span` frames needs.
+
+    That is zeros on both sides, or when streaming, the cached frames on the left.
+    """
     states = states * valid_mask(lengths, states.shape[1])[..., None]
-    if past is None:
+    if cache is None:
         return functional.pad(states, (0, 0, span // 2, (span - 1) // 2))
-    return past.before(functional.pad(states, (0, 0, 0, -states.shape[1] % stride)), span - stride)
+    return cache.before(functional.pad(states, (0, 0, 0, -states.shape[1] % stride)), span - stride)
