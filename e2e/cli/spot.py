@@ -1,4 +1,4 @@
-"""Find words and phrases in recordings of any length. Prints a line of JSON for each hit."""
+"""Keyword spotting: find words and phrases in recordings of any length. Prints JSON Lines of hits."""
 
 import json
 import sys
@@ -15,24 +15,30 @@ def main(argv: Sequence[str]) -> int:
     parser = Parser("spot", __doc__)
     add_model_argument(parser)
     parser.add_argument("audio", metavar="AUDIO", nargs="+", help="files, folders, or - for standard input")
-    parser.add_argument("--keyword", action="append", default=[], metavar="PHRASE", help="repeat it for more")
-    parser.add_argument("--keywords", metavar="FILE", help="a phrase on each line")
+    parser.add_argument(
+        "--keyword",
+        action="append",
+        default=[],
+        metavar="PHRASE",
+        help="a word or phrase to find; may be repeated",
+    )
+    parser.add_argument("--keywords", metavar="FILE", help="a text file with one keyword on each line")
     parser.add_argument(
         "--example",
         action="append",
         default=[],
         metavar="[NAME=]AUDIO",
-        help="for a DTW model: a clip in which a keyword is said; repeat it for more",
+        help="query by example, for a DTW model: a clip in which a keyword is said; may be repeated",
     )
     parser.add_argument(
         "--threshold",
         type=float,
         default=0.5,
         metavar="X",
-        help="the least confidence of a hit (default: 0.5)",
+        help="the lowest confidence of a hit, from 0 to 1 (default: 0.5)",
     )
     parser.add_argument(
-        "--each-channel", action="store_true", help="search each channel, in place of their mix"
+        "--each-channel", action="store_true", help="search each channel separately instead of their downmix"
     )
     add_search_flags(parser)
     args = parser.parse(argv)
@@ -47,13 +53,16 @@ def main(argv: Sequence[str]) -> int:
 
     status = 0
     with find_recordings(args.audio, args.each_channel) as recordings:
-        search = KeywordSearch(open_recognizer(args), keywords, map(_example, args.example), args.threshold)
+        search = KeywordSearch(
+            open_recognizer(args), keywords, map(_parse_example, args.example), args.threshold
+        )
         for recording in recordings:
             try:
                 hits = search.find(recording)
             except InputError as error:
                 print(f"error: {error}", file=sys.stderr)
-                status, hits = 2, []
+                status = 2
+                continue
             for hit in hits:
                 row = word_as_json(hit)
                 row = {"id": recording.id, "keyword": row.pop("text"), **row}
@@ -61,6 +70,7 @@ def main(argv: Sequence[str]) -> int:
     return status
 
 
-def _example(argument: str) -> tuple[str, str]:
+def _parse_example(argument: str) -> tuple[str, str]:
+    """Return the keyword and the path of ``[NAME=]AUDIO``. Without a name, the keyword is the file's stem."""
     name, _, path = argument.partition("=")
     return (name, path) if name and path and not Path(argument).exists() else (Path(argument).stem, argument)

@@ -1,4 +1,4 @@
-"""Keyword search: ``KeywordSearch(e2e.load("run"), ["refund", "jane doe"]).find("call.wav")``."""
+"""Keyword spotting: ``KeywordSearch(e2e.load("run"), ["refund", "jane doe"]).find("call.wav")``."""
 
 from e2e.keywords.search import KeywordSearch
 

@@ -1,4 +1,4 @@
-"""Keywords in an HMM's word lattices."""
+"""Lattice-based keyword spotting with an HMM."""
 
 import logging
 import math
@@ -13,39 +13,47 @@ from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 
-_LEAST_PROBABILITY = 1e-4  # of a keyword's words: that somebody asks for them makes them likelier
+_MIN_UNIGRAM_PROBABILITY = 1e-4  # the floor on the unigram probability of each word of a keyword
 
 
 class LatticeSpotter:
-    """The keywords' words join the vocabulary. A hit's confidence is the posterior of its paths."""
+    """A `Spotter` that searches an HMM's word lattice. A hit's confidence is its lattice posterior.
+
+    The keywords' words are added to the vocabulary first, so none is out of vocabulary.
+    """
 
     def __init__(self, recognizer: HmmRecognizer, keywords: Sequence[Keyword]) -> None:
-        decoder, model = recognizer.decoder(recognizer.settings), recognizer.model
+        decoder = recognizer.decoder(recognizer.settings)
+        model = recognizer.model
         phrases = [
             (keyword.text, model.lexicon.split(form)) for keyword in keywords for form in keyword.forms
         ]
-        wanted = {word for _, words in phrases if all(map(model.lexicon.spell, words)) for word in words}
-        language = decoder.space.language.favouring(wanted, math.log(_LEAST_PROBABILITY))
+        keyword_words = {
+            word for _, words in phrases if all(map(model.lexicon.spell, words)) for word in words
+        }
+        language = decoder.space.language.favouring(keyword_words, math.log(_MIN_UNIGRAM_PROBABILITY))
         if language.words == decoder.space.language.words:
             self._decoder = replace(decoder, space=replace(decoder.space, language=language))
         else:
             self._decoder = replace(decoder, space=SearchSpace.of(language, model))
-        numbers = {word: number for number, word in enumerate(language.words)}
+        word_ids = {word: number for number, word in enumerate(language.words)}
         self._phrases = [
-            (text, [numbers[word] for word in words])
+            (text, [word_ids[word] for word in words])
             for text, words in phrases
-            if numbers.keys() >= set(words)
+            if word_ids.keys() >= set(words)
         ]
-        found = {text for text, _ in self._phrases}
-        if lost := [keyword.text for keyword in keywords if keyword.text not in found]:
+        searchable = {text for text, _ in self._phrases}
+        if unspellable := [keyword.text for keyword in keywords if keyword.text not in searchable]:
             cause = "the grammar" if recognizer.settings.grammar else f"the model's {model.lexicon.kind}"
-            report = f"These keywords cannot be spelled with {cause}, so they cannot be found: {some(lost)}."
-            if not found:
+            names = some(unspellable)
+            report = f"These keywords cannot be spelled with {cause}, so they cannot be found: {names}."
+            if not searchable:
                 raise InputError(report)
             log.warning(report)
 
     def __call__(self, encoded: Encoded) -> tuple[Hypothesis, list[Word]]:
-        lattice, times = self._decoder.lattice(encoded.inputs), encoded.times.tolist()
+        lattice = self._decoder.lattice(encoded.inputs)
+        times = encoded.times.tolist()
         hits = [
             Word(text, times[start], times[end], posterior)
             for text, words in self._phrases

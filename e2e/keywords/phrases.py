@@ -1,4 +1,4 @@
-"""What is searched for, and how it is found in a transcript. A hit is a `Word` whose text is the keyword."""
+"""Keywords, and text search for them in a transcript. A hit is a `Word` whose text is the keyword."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,66 +10,80 @@ from e2e.text.normalizer import Normalizer, is_spaceless
 from e2e.text.verbalization import readings
 from lm.support.errors import InputError
 
-THRESHOLD = 0.5
-"""The default for a hit's confidence."""
-_LONGEST_PAUSE = 1.5  # seconds between the words of a phrase
+DEFAULT_THRESHOLD = 0.5
+"""The default for the lowest confidence of a hit."""
+_MAX_PAUSE_SECONDS = 1.5  # between the words of a phrase
 
 
 class Spotter(Protocol):
+    """A keyword spotting method for one kind of recogniser."""
+
     def __call__(self, encoded: Any) -> tuple[Hypothesis, list[Word]]:
-        """One clip's transcript and its hits, which may overlap."""
+        """Return an encoded clip's best hypothesis and its hits, which may overlap."""
 
 
 @dataclass(frozen=True)
 class Keyword:
-    """`text` is as it was typed, and `forms` are the ways to say it, normalised."""
+    """A word or phrase to search for: its `text` as it was typed, and its normalised spoken `forms`."""
 
     text: str
     forms: tuple[str, ...]
 
     @classmethod
     def of(cls, text: str, normalizer: Normalizer, language: str | None) -> "Keyword":
+        """Return the keyword with all verbalisations of `text`. Raises InputError if it has none."""
         if not (forms := tuple(filter(None, readings(text, normalizer, language)))):
             raise InputError(f"The keyword {text!r} has no letters. Give a word or a phrase.")
         return cls(text, forms)
 
 
 class TextIndex:
-    """A transcript's words, normalised. A number may be read in several ways, each of several words."""
+    """An inverted index of a transcript's normalised words.
+
+    A written word such as "21" may have several verbalisations, each of several spoken words.
+    """
 
     def __init__(self, words: Iterable[Word], normalizer: Normalizer, language: str | None) -> None:
         self._words: list[tuple[Word, list[list[str]]]] = []
-        self._places: dict[str, dict[int, None]] = {}
-        for word in (part for whole in words for part in _parts(whole)):
-            if ways := [text.split() for text in readings(word.text, normalizer, language) if text]:
-                for unit in (unit for way in ways for unit in way):
-                    self._places.setdefault(unit, {})[len(self._words)] = None
-                self._words.append((word, ways))
+        self._positions: dict[str, dict[int, None]] = {}  # each spoken word's ordered set of positions
+        for word in (part for whole in words for part in _split_spaceless(whole)):
+            if verbalized := [text.split() for text in readings(word.text, normalizer, language) if text]:
+                for unit in (unit for spoken in verbalized for unit in spoken):
+                    self._positions.setdefault(unit, {})[len(self._words)] = None
+                self._words.append((word, verbalized))
 
     def find(self, keyword: Keyword) -> Iterator[Word]:
-        """A hit's confidence is that all its words are right."""
+        """Yield each occurrence of `keyword`. Its confidence is the product of its words' confidences."""
         for form in keyword.forms:
             units = list(form.replace(" ", "")) if is_spaceless(form) else form.split()
-            for first in self._places.get(units[0], ()):
-                if (last := self._last(units, first, is_first=True)) is not None:
+            for first in self._positions.get(units[0], ()):
+                if (last := self._match_end(units, first, is_first=True)) is not None:
                     words = [word for word, _ in self._words[first : last + 1]]
                     yield Word(keyword.text, words[0].start, words[-1].end, prod(w.confidence for w in words))
 
-    def _last(self, units: Sequence[str], place: int, is_first: bool = False) -> int | None:
-        """The word in which `units` end if they begin at `place`: anywhere in that word if it `is_first`."""
-        word, ways = self._words[place]
-        goes_on = place + 1 < len(self._words) and self._words[place + 1][0].start < word.end + _LONGEST_PAUSE
-        for rest in (way[skipped:] for way in ways for skipped in range(len(way) if is_first else 1)):
+    def _match_end(self, units: Sequence[str], position: int, is_first: bool = False) -> int | None:
+        """Return the position at which `units` end if they start at `position`, or None for no match.
+
+        With `is_first`, they may start at any spoken word of that position's verbalisation.
+        """
+        word, verbalized = self._words[position]
+        following = position + 1
+        continues = (
+            following < len(self._words) and self._words[following][0].start < word.end + _MAX_PAUSE_SECONDS
+        )
+        for rest in (
+            spoken[skipped:] for spoken in verbalized for skipped in range(len(spoken) if is_first else 1)
+        ):
             if rest[: len(units)] == units:
-                return place
-            is_prefix = goes_on and rest == units[: len(rest)]
-            if is_prefix and (last := self._last(units[len(rest) :], place + 1)) is not None:
+                return position
+            is_prefix = continues and rest == units[: len(rest)]
+            if is_prefix and (last := self._match_end(units[len(rest) :], following)) is not None:
                 return last
         return None
 
 
-def _parts(word: Word) -> list[Word]:
-    """In a script without spaces, each character is a word, with an even share of the time."""
+def _split_spaceless(word: Word) -> list[Word]:
+    """Split a word of a script without spaces into its characters, which share its time evenly."""
     if not is_spaceless(word.text):
         return [word]
     step = (word.end - word.start) / len(word.text)
@@ -84,15 +98,15 @@ def logistic(log_odds: float) -> float:
 
 
 def overlap(one: Word, other: Word) -> bool:
-    """Whether they share more than a third of the shorter."""
+    """Whether two words overlap in time by at least a third of the shorter one."""
     shared = min(one.end, other.end) - max(one.start, other.start)
     return shared >= min(one.end - one.start, other.end - other.start) / 3
 
 
-def apart(hits: Iterable[Word]) -> list[Word]:
-    """In order of time, without the hits that overlap a surer one of the same keyword."""
+def suppress_overlaps(hits: Iterable[Word]) -> list[Word]:
+    """Apply non-maximum suppression to each keyword's hits, and return the rest in order of time."""
     kept: dict[str, list[Word]] = {}
     for hit in sorted(hits, key=lambda hit: -hit.confidence):
-        if not any(overlap(hit, surer) for surer in kept.setdefault(hit.text, [])):
+        if not any(overlap(hit, better) for better in kept.setdefault(hit.text, [])):
             kept[hit.text].append(hit)
     return sorted((hit for same in kept.values() for hit in same), key=lambda hit: (hit.start, hit.text))

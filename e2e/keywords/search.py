@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 from e2e.audio.recording import Recording, open_recording
 from e2e.hypothesis import Hypothesis, Word
-from e2e.keywords.near_misses import CtcSpotter, SubstitutingSpotter
-from e2e.keywords.phrases import THRESHOLD, Keyword, Spotter, TextIndex, apart
+from e2e.keywords.phrases import DEFAULT_THRESHOLD, Keyword, Spotter, TextIndex, suppress_overlaps
+from e2e.keywords.spotters import CtcSpotter, RescoringSpotter
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.combination import SystemCombination
 from e2e.transcription.transcriber import as_clips, unheard
@@ -31,7 +31,7 @@ class KeywordSearch:
         recognizer: Recognizer,
         keywords: Iterable[str] = (),
         examples: Iterable[tuple[str, str | Path]] = (),
-        threshold: float = THRESHOLD,
+        threshold: float = DEFAULT_THRESHOLD,
     ) -> None:
         if not 0 <= threshold <= 1:
             raise InputError(f"The threshold is a confidence from 0 to 1, not {threshold}.")
@@ -48,7 +48,7 @@ class KeywordSearch:
             from e2e.keywords.examples import ExampleSpotter
 
             self._by_example = ExampleSpotter(cast("DtwRecognizer", recognizer), examples)
-            seconds = max(seconds, self._by_example.seconds)
+            seconds = max(seconds, self._by_example.longest_example_seconds)
         elif not texts:
             raise InputError("There is nothing to search for. Give a keyword.")
         self._segmenter = Segmenter(recognizer.sample_rate, seconds, recognizer.longest_seconds)
@@ -59,10 +59,14 @@ class KeywordSearch:
         hits, passages = list[Word](), list[Passage]()
         for group in self._segmenter.cut(recording.blocks(self._recognizer.sample_rate)):
             for segment, heard, found in self._searched(group):
-                sure = Hypothesis("", words=tuple(apart(h for h in found if h.confidence >= self._threshold)))
+                sure = Hypothesis(
+                    "", words=tuple(suppress_overlaps(h for h in found if h.confidence >= self._threshold))
+                )
                 hits += Passage.place(sure, segment.start, segment.end).hypothesis.words
                 passages.append(Passage.place(heard, segment.start, segment.end))
-        return apart([*hits, *self._across_cuts(sorted(passages, key=lambda passage: passage.start))])
+        return suppress_overlaps(
+            [*hits, *self._across_cuts(sorted(passages, key=lambda passage: passage.start))]
+        )
 
     def _searched(self, group: list[AudioChunk]) -> Iterator[tuple[AudioChunk, Hypothesis, list[Word]]]:
         """Each segment with its transcript and its hits. What a model left out is a segment of its own."""
@@ -83,7 +87,7 @@ class KeywordSearch:
         index = TextIndex(words, self._recognizer.normalizer, self._recognizer.settings.language)
         cuts = [passage.start for passage in stitched]
         for hit in (hit for keyword in self._keywords for hit in index.find(keyword)):
-            confidence = max(hit.confidence, THRESHOLD)
+            confidence = max(hit.confidence, DEFAULT_THRESHOLD)
             if bisect_right(cuts, hit.start) < bisect_left(cuts, hit.end) and confidence >= self._threshold:
                 yield replace(hit, confidence=confidence)
 
@@ -103,4 +107,4 @@ def _spotter(recognizer: Any, keywords: list[Keyword]) -> Spotter:
     )
     if "ctc" in heads:
         return CtcSpotter(recognizer, keywords, heads["ctc"])
-    return SubstitutingSpotter(recognizer, keywords)
+    return RescoringSpotter(recognizer, keywords)

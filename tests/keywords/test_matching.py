@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy.special import log_softmax
 
 from e2e.hypothesis import Word
-from e2e.keywords.ctc import Speller, matches
-from e2e.keywords.examples import best_stretches
-from e2e.keywords.near_misses import _styled
+from e2e.keywords.ctc import TokenIndex, find_matches
+from e2e.keywords.examples import subsequence_dtw
 from e2e.keywords.phrases import Keyword, TextIndex
+from e2e.keywords.spotters import _match_style
 from e2e.text.normalizer import Normalizer
 from e2e.text.vocabulary import Characters
 
@@ -27,17 +27,17 @@ def test_the_cheapest_match_is_the_best_of_all_labellings_that_say_the_phrase(se
         for path in product(range(len(texts)), repeat=4)
         if f" {phrase} " in " " * (" " in texts) + "".join(texts[token] for token, _ in groupby(path)) + " "
     )
-    speller = Speller(Characters.of(texts, texts.index("")))
-    found = matches(speller.costs(log_probs), speller.spellings(phrase), 99)
+    tokens = TokenIndex(Characters.of(texts, texts.index("")))
+    found = find_matches(tokens.frame_costs(log_probs), tokens.keyword_graph(phrase), 99)
     assert min(cost for *_, cost in found) == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_match_spans_its_letters_and_no_part_of_a_word_is_one():
     texts = ["", " ", "A", "B"]
-    speller = Speller(Characters.of(texts, 0))
-    costs = speller.costs(log_softmax(9 * np.eye(4)[[3, 2, 3, 1, 0, 2, 0, 3, 3, 0, 1]], axis=1))
-    assert set(matches(costs, speller.spellings("ab"), 5)) == {(5, 9, 0)}
-    assert speller.spellings("abc") is None
+    tokens = TokenIndex(Characters.of(texts, 0))
+    costs = tokens.frame_costs(log_softmax(9 * np.eye(4)[[3, 2, 3, 1, 0, 2, 0, 3, 3, 0, 1]], axis=1))
+    assert set(find_matches(costs, tokens.keyword_graph("ab"), 5)) == {(5, 9, 0)}
+    assert tokens.keyword_graph("abc") is None
 
 
 @given(st.integers(0, 999), st.integers(1, 5))
@@ -52,7 +52,7 @@ def test_subsequence_dtw_follows_its_recurrence(seed, length):
         steps = (1, 1, 0), (1, 2, 0.1), (2, 1, 0.1 + costs[i - 1, j])
         return min((best(i - a, j - b)[0] + c + costs[i, j], best(i - a, j - b)[1]) for a, b, c in steps)
 
-    for j, (total, start) in enumerate(zip(*best_stretches(costs, 0.1), strict=True)):
+    for j, (total, start) in enumerate(zip(*subsequence_dtw(costs, 0.1), strict=True)):
         assert total == pytest.approx(best(length - 1, j)[0])
         assert total == np.inf or start == best(length - 1, j)[1]
 
@@ -74,4 +74,4 @@ def test_a_transcript_is_searched_as_it_is_said(transcript, keyword, spans):
 
 
 def test_a_keyword_takes_the_style_of_what_it_replaces():
-    assert [_styled("doe", old) for old in ("dough,", "“Dough", "DOUGH.")] == ["doe,", "“Doe", "DOE."]
+    assert [_match_style("doe", old) for old in ("dough,", "“Dough", "DOUGH.")] == ["doe,", "“Doe", "DOE."]
