@@ -1,9 +1,9 @@
-"""The server under load: many uploads at once, and many live streams in real time.
+"""A load test of the server: many concurrent uploads, and many live streams in real time.
 
 It starts `e2e serve MODEL` on a free loopback port, and passes on the flags that it does not know.
-Each upload is a clip at a speed of its own, so no two are alike and no cache can hide growing memory.
-It is mixed up if its answer, with every word's times, is not the one that it then gets alone.
-A stream's lag runs from when a message's audio would have been spoken to the reply.
+Each upload is a clip at its own speed, so no two are alike and no cache can hide a memory leak.
+An upload is "mixed up" if its response, with word times, differs from the one that it gets when sent alone.
+A stream's lag is the time from when a message's audio would have been spoken to its reply.
 """
 
 import argparse
@@ -28,8 +28,9 @@ from e2e.evaluation.scoring.rates import Pair, Scores
 from e2e.recognizers.loading import load_normalizer
 from tests.serving.clients import RATE, Client, encoded, pcm
 
-MESSAGE_SECONDS, PAUSE_SECONDS = 0.2, 1.5
-Spoken = tuple[np.ndarray, str]
+MESSAGE_SECONDS = 0.2  # of audio in each WebSocket message
+PAUSE_SECONDS = 1.5  # between the clips of a stream
+SamplesAndText = tuple[np.ndarray, str]
 
 
 @contextmanager
@@ -46,8 +47,8 @@ def running(model: str, flags: Sequence[str]) -> Iterator[tuple[Client, psutil.P
             server.communicate()
 
 
-def uploads(
-    client: Client, server: psutil.Process, clips: Sequence[Spoken], args: argparse.Namespace
+def measure_uploads(
+    client: Client, server: psutil.Process, clips: Sequence[SamplesAndText], args: argparse.Namespace
 ) -> None:
     def upload(file: bytes) -> dict | None:
         try:
@@ -56,30 +57,35 @@ def uploads(
             return None
         return response.json if response.status == 200 else None
 
-    supply, rng = cycle(clips), np.random.default_rng(0)
+    supply = cycle(clips)
+    rng = np.random.default_rng(0)
     print(f"{args.uploads} uploads from {args.clients} clients, in each round\n")
     print("| round | lost | mixed up | audio | took | CPU a second of audio | slowest /health | memory |")
     print("|---" * 8 + "|")
-    for turn in range(1, args.rounds + 1):
+    for round_number in range(1, args.rounds + 1):
         files = [encoded(next(supply)[0], rate) for rate in rng.integers(RATE, 1.1 * RATE, args.uploads)]
-        began, used, slowest = time.monotonic(), cpu_seconds(server), 0.0
+        began = time.monotonic()
+        used = cpu_seconds(server)
+        slowest = 0.0
         with ThreadPoolExecutor(args.clients) as pool:
             futures = [pool.submit(upload, file) for file in files]
             while wait(futures, timeout=0.1).not_done:
                 asked = time.monotonic()
                 client.health()
                 slowest = max(slowest, time.monotonic() - asked)
-        took, used = time.monotonic() - began, cpu_seconds(server) - used
+        took = time.monotonic() - began
+        used = cpu_seconds(server) - used
         answers = [future.result() for future in futures]
         mixed = sum(answer not in (None, upload(file)) for answer, file in zip(answers, files, strict=True))
         seconds = sum(answer["duration"] for answer in answers if answer)
         print(
-            f"| {turn} | {answers.count(None)} | {mixed} | {seconds:.0f} s | {took:.1f} s "
+            f"| {round_number} | {answers.count(None)} | {mixed} | {seconds:.0f} s | {took:.1f} s "
             f"| {used / seconds:.3f} s | {1000 * slowest:.0f} ms | {megabytes(server):.0f} MB |"
         )
 
 
-def monologue(clips: Iterator[Spoken], seconds: float) -> Spoken:
+def concatenate_clips(clips: Iterator[SamplesAndText], seconds: float) -> SamplesAndText:
+    """Join clips with pauses until they last `seconds`, and return the samples and the reference text."""
     parts, texts = [], []
     while sum(map(len, parts)) < seconds * RATE:
         samples, text = next(clips)
@@ -88,9 +94,12 @@ def monologue(clips: Iterator[Spoken], seconds: float) -> Spoken:
     return np.concatenate(parts), " ".join(texts)
 
 
-async def speak(port: int, samples: np.ndarray, delay: float) -> tuple[str, list[float]]:
-    """What was recognised, and each message's lag. A client that is behind sends as soon as it may."""
-    data, size, texts, lags = pcm(samples), 2 * round(MESSAGE_SECONDS * RATE), [], []
+async def send_stream(port: int, samples: np.ndarray, delay: float) -> tuple[str, list[float]]:
+    """Send audio in real time, and return the transcript and each message's lag in seconds."""
+    data = pcm(samples)
+    size = 2 * round(MESSAGE_SECONDS * RATE)  # bytes
+    texts = []
+    lags = []
     messages = [*(data[first : first + size] for first in range(0, len(data), size)), '{"eof" : 1}']
     async with connect(f"ws://127.0.0.1:{port}", proxy=None) as socket:
         await socket.send(json.dumps({"config": {"sample_rate": RATE}}))
@@ -104,19 +113,27 @@ async def speak(port: int, samples: np.ndarray, delay: float) -> tuple[str, list
     return " ".join(filter(None, texts)), lags
 
 
-async def streams(
-    client: Client, server: psutil.Process, clips: Sequence[Spoken], args: argparse.Namespace
+async def measure_streams(
+    client: Client, server: psutil.Process, clips: Sequence[SamplesAndText], args: argparse.Namespace
 ) -> None:
-    supply, normalize = cycle(clips), load_normalizer(args.model)
-    scripts = [monologue(supply, args.seconds) for _ in range(args.streams)]
-    delays, used = np.random.default_rng(0).uniform(0, 1, args.streams), cpu_seconds(server)
+    supply = cycle(clips)
+    normalize = load_normalizer(args.model)
+    scripts = [concatenate_clips(supply, args.seconds) for _ in range(args.streams)]
+    delays = np.random.default_rng(0).uniform(0, 1, args.streams)
+    used = cpu_seconds(server)
     results = await asyncio.gather(
-        *(speak(client.port, samples, delay) for (samples, _), delay in zip(scripts, delays, strict=True))
+        *(
+            send_stream(client.port, samples, delay)
+            for (samples, _), delay in zip(scripts, delays, strict=True)
+        )
     )
     lags = 1000 * np.concatenate([lags for _, lags in results])
     pairs = enumerate(zip(scripts, results, strict=True))
     errors = Scores(
-        [Pair(str(n), normalize(said), normalize(heard)) for n, ((_, said), (heard, _)) in pairs]
+        [
+            Pair(str(n), normalize(reference), normalize(hypothesis))
+            for n, ((_, reference), (hypothesis, _)) in pairs
+        ]
     ).rate
     load = (cpu_seconds(server) - used) / sum([len(samples) / RATE for samples, _ in scripts])
     print("\n| streams | median lag | 99th percentile | at the end | CPU a second of audio | WER | memory |")
@@ -144,14 +161,14 @@ def main() -> None:
     parser.add_argument("--clients", type=int, default=16)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--streams", type=int, default=20)
-    parser.add_argument("--seconds", type=float, default=30, help="of each stream, at least")
+    parser.add_argument("--seconds", type=float, default=30, help="the shortest length of a stream")
     args, flags = parser.parse_known_args()
     clips = [(read_clip(each, RATE).samples, each.text) for each in read_manifest(args.manifest)]
     with running(args.model, flags) as (client, server):
         if args.uploads:
-            uploads(client, server, clips, args)
+            measure_uploads(client, server, clips, args)
         if args.streams:
-            asyncio.run(streams(client, server, clips, args))
+            asyncio.run(measure_streams(client, server, clips, args))
 
 
 if __name__ == "__main__":

@@ -19,20 +19,28 @@ KEY_VARIABLE = "E2E_API_KEY"
 def main(argv: Sequence[str]) -> None:
     parser = Parser("serve", f"{__doc__} If {KEY_VARIABLE} is set, clients must send that key.")
     add_model_argument(parser)
-    parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (%(default)s)")
-    parser.add_argument("--port", type=int, default=8000, help="0 takes a free one (%(default)s)")
+    parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
+    parser.add_argument(
+        "--port", type=int, default=8000, help="the port; 0 picks a free one (default: %(default)s)"
+    )
     parser.add_argument(
         "--rate",
         metavar="HZ",
         type=int,
         default=DEFAULT_RATE,
-        help="of live audio that names none (%(default)s)",
+        help="the sample rate of live audio whose client declares none (default: %(default)s)",
     )
     parser.add_argument(
-        "--allow-host", metavar="NAME", action="append", help="a name of this server; not needed with a key"
+        "--allow-host",
+        metavar="NAME",
+        action="append",
+        help="a host name to accept; not needed with an API key",
     )
     parser.add_argument(
-        "--allow-origin", metavar="URL", action="append", help="another site whose pages may use the server"
+        "--allow-origin",
+        metavar="URL",
+        action="append",
+        help="a web origin whose pages may call the server (CORS)",
     )
     group = parser.add_argument_group("limits")
     for limit in fields(Limits):
@@ -41,14 +49,15 @@ def main(argv: Sequence[str]) -> None:
             metavar="N",
             type=limit.type,
             default=limit.default,
-            help=limit.metadata["help"] + " (%(default)s)",
+            help=limit.metadata["help"] + " (default: %(default)s)",
         )
     add_search_flags(parser)
     args = parser.parse(argv)
     limits = Limits(**{limit.name: getattr(args, limit.name) for limit in fields(Limits)})
     access = Access(os.environ.get(KEY_VARIABLE), args.allow_host or (), args.allow_origin or ())
-    bind(args.host, args.port).close()  # fails before the model is loaded in vain
+    bind(args.host, args.port).close()  # report a bad address before the slow loading of the model
     name = args.model if is_hub_name(args.model) else Path(args.model).resolve().name
     recognizer = open_recognizer(args)
-    gc.freeze()  # or each full collection would hold up every client while it walks the libraries' objects
+    # Otherwise each full garbage collection would stall all clients while it scans the libraries' objects.
+    gc.freeze()
     serve(recognizer, args.host, args.port, name=name, limits=limits, access=access, rate=args.rate)

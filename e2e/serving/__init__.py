@@ -1,4 +1,4 @@
-"""The server: OpenAI's API for files, Vosk's protocol for live audio, and a page that speaks both."""
+"""The server: OpenAI's transcription API for files, Vosk's protocol for live audio, and a web page."""
 
 from e2e.serving.access import Access
 from e2e.serving.limits import Limits

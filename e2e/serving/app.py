@@ -1,4 +1,4 @@
-"""What is served where."""
+"""The ASGI application: its routes and its middleware."""
 
 import time
 from importlib.resources import files
@@ -11,18 +11,18 @@ from starlette.requests import HTTPConnection, Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route, WebSocketRoute
 
-from e2e.serving.access import Access, Guard
-from e2e.serving.connections import Linger
+from e2e.serving.access import Access, AccessMiddleware
+from e2e.serving.connections import LingeringCloseMiddleware
 from e2e.serving.engine import Engine
 from e2e.serving.errors import error_response
-from e2e.serving.forms import Forms
+from e2e.serving.forms import FormReceiver
 from e2e.serving.limits import Limits
-from e2e.serving.openai_api import Transcriptions
-from e2e.serving.uploads import Uploads
-from e2e.serving.vosk import Streams
+from e2e.serving.openai_api import TranscriptionEndpoint
+from e2e.serving.uploads import UploadQueue
+from e2e.serving.vosk import VoskEndpoint
 from lm.support.errors import InputError
 
-_PAGE = {
+_PAGE_FILES = {  # each route's file and media type
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
     **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "client", "microphone", "pcm")},
@@ -33,8 +33,9 @@ _PAGE_HEADERS = {
 }
 
 
-def create_app(name: str, engine: Engine, streams: Streams, limits: Limits, access: Access) -> Starlette:
-    uploads = Uploads(engine, limits)
+def create_app(name: str, engine: Engine, streams: VoskEndpoint, limits: Limits, access: Access) -> Starlette:
+    """Return the application that serves `engine`'s recogniser under the model name `name`."""
+    uploads = UploadQueue(engine, limits)
     model = {"id": name, "object": "model", "created": int(time.time()), "owned_by": "e2e"}
 
     async def health(_: Request) -> Response:
@@ -43,25 +44,29 @@ def create_app(name: str, engine: Engine, streams: Streams, limits: Limits, acce
     async def models(_: Request) -> Response:
         return JSONResponse({"object": "list", "data": [model]})
 
-    async def refuse(_: HTTPConnection, error: Exception) -> Response:
+    async def handle_error(_: HTTPConnection, error: Exception) -> Response:
         return error_response(error)
 
     routes = [
-        Route("/v1/audio/transcriptions", Transcriptions(engine, Forms(limits), uploads), methods=["POST"]),
+        Route(
+            "/v1/audio/transcriptions",
+            TranscriptionEndpoint(engine, FormReceiver(limits), uploads),
+            methods=["POST"],
+        ),
         Route("/v1/models", models),
         Route("/health", health),
-        WebSocketRoute("/{anywhere:path}", streams.converse),
-        *(Route(path, _page_file) for path in _PAGE),
+        WebSocketRoute("/{anywhere:path}", streams.handle),
+        *(Route(path, _page_file) for path in _PAGE_FILES),
     ]
     middleware = [
-        Middleware(Linger, limits.idle_seconds),
+        Middleware(LingeringCloseMiddleware, limits.idle_seconds),
         Middleware(CORSMiddleware, list(access.origins), allow_methods=["GET", "POST"], allow_headers=["*"]),
-        Middleware(Guard, access, public={"/health", *_PAGE}),
+        Middleware(AccessMiddleware, access, public={"/health", *_PAGE_FILES}),
     ]
-    handlers = dict.fromkeys((InputError, HTTPException, Exception), refuse)
+    handlers = dict.fromkeys((InputError, HTTPException, Exception), handle_error)
     return Starlette(routes=routes, middleware=middleware, exception_handlers=handlers)
 
 
 def _page_file(request: Request) -> Response:
-    name, media_type = _PAGE[request.scope["path"]]
+    name, media_type = _PAGE_FILES[request.scope["path"]]
     return Response((files(__package__) / "page" / name).read_bytes(), 200, _PAGE_HEADERS, media_type)

@@ -1,4 +1,4 @@
-"""Connections that uvicorn would close too soon, or never."""
+"""Workarounds for connections that uvicorn would close too soon, or never."""
 
 import asyncio
 from collections.abc import Collection
@@ -10,9 +10,11 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 
 @dataclass(frozen=True)
-class Linger:
-    """Middleware that sends an early answer at once, but then discards the rest of the request for up to
-    `seconds`. Closing on a client that is still sending would give it a broken pipe, and no answer."""
+class LingeringCloseMiddleware:
+    """ASGI middleware that drains the request body for up to `seconds` after an early response.
+
+    The response is sent at once. Closing on a client that is still sending would give it a broken pipe.
+    """
 
     app: ASGIApp
     seconds: float
@@ -39,22 +41,26 @@ class Linger:
         await self.app(scope, read, write)
 
 
-async def drop_stalled(connections: Collection[Any], seconds: float) -> None:
-    """Cut off whoever has not finished a request's headers, or has read none of an answer, for `seconds`.
+async def abort_stalled_connections(connections: Collection[Any], seconds: float) -> None:
+    """Abort the connections of clients that stall for `seconds` in sending headers or reading a response.
 
-    The application sees neither, so this looks at uvicorn's own `connections`.
+    The application sees neither, so this polls uvicorn's own `connections`. It runs until it is cancelled.
     """
-    before: set[tuple[Any, ...]] = set()
+    previously_waiting: set[tuple[Any, ...]] = set()
     while True:
-        waits = set(filter(None, map(_wait, connections)))
-        for transport, *_ in waits & before:
+        waiting = set(filter(None, map(_waiting_state, connections)))
+        for transport, *_ in waiting & previously_waiting:
             transport.abort()
-        before = waits
+        previously_waiting = waiting
         await asyncio.sleep(seconds)
 
 
-def _wait(connection: Any) -> tuple[Any, ...] | None:
-    """How things stand, if it is the client's turn. A `cycle` is a request with its answer."""
-    cycle, unsent = getattr(connection, "cycle", None), connection.transport.get_write_buffer_size()
+def _waiting_state(connection: Any) -> tuple[Any, ...] | None:
+    """Return a snapshot of a connection that is waiting for its client, or None if it is not waiting.
+
+    Two equal snapshots mean no progress. A `cycle` is uvicorn's object for one request and its response.
+    """
+    cycle = getattr(connection, "cycle", None)
+    unsent = connection.transport.get_write_buffer_size()
     is_between_requests = hasattr(connection, "cycle") and (cycle is None or cycle.response_complete)
     return (connection.transport, cycle, unsent) if unsent or is_between_requests else None

@@ -1,4 +1,4 @@
-"""Receiving an upload, within the limits on its size and on its sender's pace."""
+"""Receiving multipart uploads, within limits on their size and their transfer rate."""
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
@@ -9,14 +9,18 @@ from starlette.datastructures import FormData
 from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import Request
 
-from e2e.serving.errors import Refusal
+from e2e.serving.errors import ApiError
 from e2e.serving.limits import Limits, Quota
 
-_SLOWEST = 1000  # bytes a second, on average
+_MIN_BYTES_PER_SECOND = 1000  # averaged over the upload
+_MAX_FIELD_BYTES = 1 << 14  # for each field but the file
 
 
-class Forms:
-    """What is still arriving counts by its bytes, so slow clients take no places in the queue."""
+class FormReceiver:
+    """A reader of multipart forms.
+
+    Uploads that are still arriving share a quota of bytes, so slow clients take no places in the queue.
+    """
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
@@ -24,40 +28,49 @@ class Forms:
 
     @asynccontextmanager
     async def receive(self, request: Request) -> AsyncIterator[FormData]:
+        """Read a request's form. Its temporary file is deleted when the block ends."""
         self._check_size(int(request.headers.get("content-length", 0)))
         if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
-            raise Refusal("Send multipart/form-data, with the audio in the field file.", "invalid_form")
-        with self._bytes.share(0) as take:
+            raise ApiError("Send multipart/form-data, with the audio in the field file.", "invalid_form")
+        with self._bytes.reserve(0) as reserve_bytes:
             parser = MultiPartParser(
-                request.headers, self._body(request, take), max_files=1, max_part_size=1 << 14
+                request.headers,
+                self._body(request, reserve_bytes),
+                max_files=1,
+                max_part_size=_MAX_FIELD_BYTES,
             )
             try:
                 form = await parser.parse()
             except (MultiPartException, FormParserError) as error:
-                raise Refusal(f"The form cannot be read: {error}", "invalid_form") from error
+                raise ApiError(f"The form cannot be read: {error}", "invalid_form") from error
             try:
                 yield form
             finally:
                 await form.close()
 
-    async def _body(self, request: Request, take: Callable[[int], None]) -> AsyncGenerator[bytes, None]:
+    async def _body(
+        self, request: Request, reserve_bytes: Callable[[int], None]
+    ) -> AsyncGenerator[bytes, None]:
+        """Yield the request's body, and raise `ApiError` if it is too large or too slow."""
         now = asyncio.get_running_loop().time
-        start, size, chunks = now(), 0, request.stream()
+        start = now()
+        size = 0
+        chunks = request.stream()
         while True:
+            deadline = min(now(), start + size / _MIN_BYTES_PER_SECOND) + self._limits.idle_seconds
             try:
-                async with asyncio.timeout_at(
-                    min(now(), start + size / _SLOWEST) + self._limits.idle_seconds
-                ):
+                async with asyncio.timeout_at(deadline):
                     chunk = await anext(chunks, None)
             except TimeoutError:
-                raise Refusal("The upload has stalled, or is too slow.", "timeout", 408) from None
+                raise ApiError("The upload has stalled, or is too slow.", "timeout", 408) from None
             if chunk is None:
                 return
-            self._check_size(size := size + len(chunk))
-            take(len(chunk))
+            size += len(chunk)
+            self._check_size(size)
+            reserve_bytes(len(chunk))
             yield chunk
 
     def _check_size(self, size: int) -> None:
         if size > self._limits.max_bytes:
             message = f"The upload is larger than {self._limits.max_megabytes:g} MB. Compress or divide it."
-            raise Refusal(message, "file_too_large", 413, "file")
+            raise ApiError(message, "file_too_large", 413, "file")

@@ -1,4 +1,4 @@
-"""How much the server takes on."""
+"""Resource limits, and the quotas that enforce them."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from e2e.serving.errors import Refusal
+from e2e.serving.errors import ApiError
 from lm.support.errors import InputError
 
 
@@ -16,12 +16,14 @@ def _limit(default: float, description: str) -> Any:
 
 @dataclass(frozen=True)
 class Limits:
-    max_megabytes: float = _limit(100, "the size of an upload")
-    max_minutes: float = _limit(120, "the length of an upload's audio")
-    max_queue: int = _limit(32, "uploads that wait or are being transcribed")
-    max_streams: int = _limit(32, "live streams")
-    idle_seconds: float = _limit(30, "how long a client may send nothing, in an upload or a stream")
-    grace_seconds: float = _limit(5, "how long live streams may go on after SIGTERM")
+    """The server's resource limits. Each field is also a flag of ``e2e serve``."""
+
+    max_megabytes: float = _limit(100, "the largest upload")
+    max_minutes: float = _limit(120, "the longest audio in an upload")
+    max_queue: int = _limit(32, "the most uploads that may be queued or in progress")
+    max_streams: int = _limit(32, "the most concurrent live streams")
+    idle_seconds: float = _limit(30, "the timeout for a client that sends nothing, in an upload or a stream")
+    grace_seconds: float = _limit(5, "how long live streams may continue after SIGTERM")
 
     def __post_init__(self) -> None:
         for limit in fields(self):
@@ -35,20 +37,21 @@ class Limits:
 
 @dataclass
 class Quota:
-    """Something that all clients share. Whoever asks for more than is left is refused, and never waits."""
+    """A counted resource that all clients share. A request for more than is left fails, and never waits."""
 
     name: str
     size: int
     used: int = 0
 
     def check(self, amount: int = 1) -> None:
+        """Raise a 429 error if less than `amount` is left."""
         if self.used + amount > self.size:
             message = f"The server is at its limit of {self.size:,} {self.name}. Try again soon."
-            raise Refusal(message, "rate_limit_exceeded", 429)
+            raise ApiError(message, "rate_limit_exceeded", 429)
 
     @contextmanager
-    def share(self, amount: int = 1) -> Iterator[Callable[[int], None]]:
-        """Takes `amount`, and gives a function that takes more. All of it is returned at the end."""
+    def reserve(self, amount: int = 1) -> Iterator[Callable[[int], None]]:
+        """Reserve `amount` until the block ends. The block gets a function with which to reserve more."""
         taken = 0
 
         def take(more: int) -> None:

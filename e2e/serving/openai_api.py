@@ -16,9 +16,9 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import Receive, Scope, Send
 
 from e2e.serving.engine import Engine
-from e2e.serving.errors import Refusal, describe
-from e2e.serving.forms import Forms
-from e2e.serving.uploads import Uploads
+from e2e.serving.errors import ApiError, error_body
+from e2e.serving.forms import FormReceiver
+from e2e.serving.uploads import UploadQueue
 from e2e.transcription.formats import SUBTITLES, Formatter
 from e2e.transcription.transcript import Passage, Transcript
 
@@ -27,7 +27,7 @@ _PLAIN = {"text": ("txt", "text/plain"), "srt": ("srt", "text/plain"), "vtt": ("
 
 
 @dataclass(frozen=True)
-class Order:
+class TranscriptionRequest:
     """What a form asks for. Its other fields, `model` among them, are never read."""
 
     file: UploadFile
@@ -46,12 +46,12 @@ class Order:
             for text in texts:
                 if allowed and text.lower() not in allowed:
                     message = f"{name} must be one of {', '.join(allowed)}, not {text!r}."
-                    raise Refusal(message, "invalid_value", param=name)
+                    raise ApiError(message, "invalid_value", param=name)
             return [text.lower() for text in texts] if allowed else texts
 
         if not isinstance(file := form.get("file"), UploadFile):
             message = "The field file must hold the audio itself, with a file name: curl -F file=@call.wav."
-            raise Refusal(message, "missing_file", param="file")
+            raise ApiError(message, "missing_file", param="file")
         return cls(
             file,
             format=next(iter(values("response_format", "json", "verbose_json", *_PLAIN)), "json"),
@@ -64,18 +64,18 @@ class Order:
 
 
 @dataclass(frozen=True)
-class Transcriptions:
+class TranscriptionEndpoint:
     engine: Engine
-    forms: Forms
-    uploads: Uploads
+    forms: FormReceiver
+    uploads: UploadQueue
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, events = Request(scope, receive), _Events(send)
         self.uploads.queue.check()
         try:
             async with self.forms.receive(request) as form:
-                order = Order.read(form)
-                with self.uploads.queue.share():
+                order = TranscriptionRequest.read(form)
+                with self.uploads.queue.reserve():
                     settings = await self.engine.settings(order.language, order.keywords)
                     show = events.comment if order.stream else None
                     transcript = await self.uploads.transcribe(request, order.file, settings, show)
@@ -83,7 +83,7 @@ class Transcriptions:
             return
         except Exception as error:
             if events.has_begun:
-                await events.end(describe(error))
+                await events.end(error_body(error))
             raise
         if order.stream:
             fields = await asyncio.to_thread(_fields, transcript, order, settings.language)
@@ -117,7 +117,7 @@ class _Events:
         await self._send({"type": "http.response.body", "body": text.encode(), "more_body": True})
 
 
-def _response(transcript: Transcript, order: Order, language: str | None) -> Response:
+def _response(transcript: Transcript, order: TranscriptionRequest, language: str | None) -> Response:
     if order.format in _PLAIN:
         ours, media_type = _PLAIN[order.format]
         return Response(_written(transcript, ours), media_type=media_type)
@@ -128,7 +128,7 @@ def _written(transcript: Transcript, format: str) -> str:
     return "".join(f"{line}\n" for line in Formatter(format).lines(transcript))
 
 
-def _fields(transcript: Transcript, order: Order, language: str | None) -> dict[str, Any]:
+def _fields(transcript: Transcript, order: TranscriptionRequest, language: str | None) -> dict[str, Any]:
     whole = transcript.hypothesis
     fields: dict[str, Any] = {"text": whole.text}
     if order.format == "verbose_json":

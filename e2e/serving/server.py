@@ -1,4 +1,4 @@
-"""Listening, and stopping without losing work."""
+"""Running the server: binding its socket, warming up, and graceful shutdown."""
 
 import asyncio
 import ipaddress
@@ -10,18 +10,23 @@ import socket
 import threading
 
 import uvicorn
+from uvicorn.config import LOGGING_CONFIG
 
 from e2e.audio.reading import check_rate
+from e2e.console import is_showing_progress, show_progress
 from e2e.recognizers.base import Recognizer
 from e2e.serving.access import Access
 from e2e.serving.app import create_app
-from e2e.serving.connections import drop_stalled
+from e2e.serving.connections import abort_stalled_connections
 from e2e.serving.engine import Engine
 from e2e.serving.limits import Limits
-from e2e.serving.vosk import DEFAULT_RATE, Streams
+from e2e.serving.vosk import DEFAULT_RATE, VoskEndpoint
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
+
+_MAX_WEBSOCKET_MESSAGE_BYTES = 1 << 20
+_NULL_HANDLER = logging.NullHandler()  # without any handler, `logging` prints warnings to standard error
 
 
 def serve(
@@ -33,17 +38,30 @@ def serve(
     limits: Limits = Limits(),
     access: Access = Access(),
     rate: int = DEFAULT_RATE,
+    progress: bool = False,
 ) -> None:
-    """Answer until SIGTERM or Ctrl-C. `rate` is that of live audio whose client names none."""
-    server = Server(recognizer, name, limits, access, rate)
-    with bind(host, port) as listener:
-        if not (access.key or ipaddress.ip_address(listener.getsockname()[0]).is_loopback):
-            log.warning("There is no API key, so anyone who can reach this machine can use the server.")
-        server.run([listener])
+    """Serve `recognizer` over HTTP and WebSocket until SIGTERM or Ctrl-C.
+
+    Args:
+        host: The address to listen on.
+        port: The port to listen on. 0 picks a free one.
+        name: The model name that ``/v1/models`` reports.
+        limits: The limits on uploads, streams and timeouts.
+        access: The API key, and the allowed host names and origins.
+        rate: The sample rate in Hz of live audio whose client declares none.
+        progress: Whether to print the server's address, warnings and failures to standard error.
+            Otherwise they only go to the `logging` loggers ``e2e`` and ``uvicorn``.
+    """
+    with show_progress(progress):
+        server = Server(recognizer, name, limits, access, rate, quiet=not is_showing_progress())
+        with bind(host, port) as listener:
+            if not (access.key or ipaddress.ip_address(listener.getsockname()[0]).is_loopback):
+                log.warning("There is no API key, so anyone who can reach this machine can use the server.")
+            server.run([listener])
 
 
 def bind(host: str, port: int) -> socket.socket:
-    """It does not listen yet, so a proxy tries another replica until this one is ready."""
+    """Return a bound socket. It does not listen yet, so a proxy tries other replicas until this is ready."""
     if not 0 <= port < 1 << 16:
         raise InputError(f"--port must be from 0 to 65535, not {port}.")
     try:
@@ -59,16 +77,34 @@ def bind(host: str, port: int) -> socket.socket:
 
 
 class Server(uvicorn.Server):
-    def __init__(self, recognizer: Recognizer, name: str, limits: Limits, access: Access, rate: int) -> None:
+    """A uvicorn server that warms the model up before it listens, and drains live streams when it stops.
+
+    If it is `quiet`, uvicorn's warnings and tracebacks are logged but not printed.
+    """
+
+    def __init__(
+        self,
+        recognizer: Recognizer,
+        name: str,
+        limits: Limits,
+        access: Access,
+        rate: int,
+        quiet: bool = False,
+    ) -> None:
         check_rate("--rate", rate)
-        self._name, self._limits, self._engine = name, limits, Engine(recognizer, limits)
-        self._streams = Streams(self._engine, limits, rate)
+        self._name = name
+        self._limits = limits
+        self._engine = Engine(recognizer, limits)
+        self._streams = VoskEndpoint(self._engine, limits, rate)
+        if quiet:
+            logging.getLogger("uvicorn").addHandler(_NULL_HANDLER)
         config = uvicorn.Config(
             create_app(name, self._engine, self._streams, limits, access),
             lifespan="off",
-            log_level="warning",  # any lower, and it would log a key that is in a URL
-            timeout_keep_alive=math.ceil(limits.idle_seconds),  # outlasts that of most clients
-            ws_max_size=1 << 20,
+            log_config=None if quiet else LOGGING_CONFIG,
+            log_level="warning",  # the access log would reveal an API key in a URL
+            timeout_keep_alive=math.ceil(limits.idle_seconds),  # longer than most clients' keep-alive
+            ws_max_size=_MAX_WEBSOCKET_MESSAGE_BYTES,
             ws_per_message_deflate=False,
             ws_ping_interval=None,  # a pong can be stuck for long behind audio that was sent ahead
         )
@@ -78,24 +114,26 @@ class Server(uvicorn.Server):
         if threading.current_thread() is not threading.main_thread():
             return super().run(sockets)
         # Once it has stopped, uvicorn raises the signal again. That must not kill the process.
-        before = signal.signal(signal.SIGTERM, lambda *_: None)
+        previous_handler = signal.signal(signal.SIGTERM, lambda *_: None)
         try:
             return super().run(sockets)
         finally:
-            signal.signal(signal.SIGTERM, before)
+            signal.signal(signal.SIGTERM, previous_handler)
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await self._engine.warm_up()
         await super().startup(sockets)
-        watch = drop_stalled(self.server_state.connections, self._limits.idle_seconds)
-        self._watch = asyncio.create_task(watch)
+        watchdog = abort_stalled_connections(self.server_state.connections, self._limits.idle_seconds)
+        self._stall_watchdog = asyncio.create_task(watchdog)
         host, port = self.servers[0].sockets[0].getsockname()[:2]
-        log.info(f"Serving {self._name} at http://{f'[{host}]' if ':' in host else host}:{port}")
+        if ":" in host:  # an IPv6 address
+            host = f"[{host}]"
+        log.info(f"Serving {self._name} at http://{host}:{port}")
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        """By itself uvicorn waits for uploads, but cuts WebSockets off."""
+        """Stop listening, and drain the streams. uvicorn waits for uploads, but would cut WebSockets off."""
         for server in self.servers:
             server.close()
-        log.info("Finishing the work in hand.")
+        log.info("Shutting down after the requests in progress.")
         await self._streams.drain()
         await super().shutdown(sockets)

@@ -19,7 +19,7 @@ from e2e.audio.recording import open_recording
 from e2e.hypothesis import Hypothesis
 from e2e.search.settings import SearchSettings
 from e2e.serving.engine import Engine
-from e2e.serving.errors import Refusal
+from e2e.serving.errors import ApiError
 from e2e.serving.limits import Limits, Quota
 from e2e.transcription.transcriber import transcribe_one
 from e2e.transcription.transcript import Transcript
@@ -28,7 +28,7 @@ from lm.support.errors import InputError
 _THREADS = 4
 
 
-class Uploads:
+class UploadQueue:
     def __init__(self, engine: Engine, limits: Limits) -> None:
         self.queue = Quota("uploads in the queue", limits.max_queue)
         self._engine, self._limits = engine, limits
@@ -80,10 +80,10 @@ class _Job:
             try:
                 minutes = self._measure(path, max_minutes)
             except InputError as error:
-                raise Refusal(str(error).replace(str(path), name), "invalid_audio", param="file") from error
+                raise ApiError(str(error).replace(str(path), name), "invalid_audio", param="file") from error
             if minutes > max_minutes:
                 message = f"{name}: is longer than {max_minutes:g} minutes. Divide it."
-                raise Refusal(message, "audio_too_long", 413, "file")
+                raise ApiError(message, "audio_too_long", 413, "file")
             return transcribe_one(self, replace(open_recording(path), path=None))
 
     def recognize(self, clips: Sequence[Clip]) -> list[Hypothesis]:

@@ -18,18 +18,21 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from e2e.audio.reading import check_rate
 from e2e.serving.engine import Engine
-from e2e.serving.errors import Refusal, describe
+from e2e.serving.errors import ApiError, error_body
 from e2e.serving.limits import Limits
 from e2e.transcription.stream import Pcm, Result, Stream
 from lm.support.errors import InputError
 
 DEFAULT_RATE = 8000
-"""Vosk's own. Its telephone clients rely on it, and send no config."""
+"""Vosk's default sample rate in Hz. Its telephony clients rely on it, and send no config."""
+_DRAIN_POLL_SECONDS = 0.05
 Reply = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Config:
+class VoskConfig:
+    """The fields of a ``config`` message that this server honours."""
+
     sample_rate: int
     words: bool = True
     max_alternatives: int = 0
@@ -37,46 +40,52 @@ class Config:
     language: str | None = None
 
     def updated(self, sent: Any) -> Self:
-        """Other keys are passed over: above all `model`, with which Vosk loads from a path."""
+        """Return this config with the fields of a ``config`` message.
+
+        Unknown keys are ignored. So is ``model``, with which Vosk would load a model from a path.
+        """
         if not isinstance(sent, dict):
             raise InputError("config must be a JSON object.")
         changes = {}
-        for name, (read, wanted) in _READERS.items():
+        for name, (read, expected) in _CONFIG_FIELDS.items():
             if sent.get(name) is not None:
                 try:
                     changes[name] = read(sent[name])
                 except (TypeError, ValueError, OverflowError):
-                    raise InputError(f"config: {name} must be {wanted}.") from None
+                    raise InputError(f"config: {name} must be {expected}.") from None
         check_rate("config", changes.get("sample_rate", self.sample_rate))
         return replace(self, **changes)
 
 
-def _phrases(sent: Any) -> tuple[str, ...]:
+def _parse_phrases(sent: Any) -> tuple[str, ...]:
     if not isinstance(sent, list):
         raise TypeError
     return tuple(phrase for phrase in map(str.strip, sent) if phrase not in ("", "[unk]"))
 
 
-_READERS: dict[str, tuple[Callable[[Any], Any], str]] = {
+# Each field's parser, and what an error message says that it must be.
+_CONFIG_FIELDS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "sample_rate": (lambda sent: round(float(sent)), "a number"),
     "words": (bool, "true or false"),
     "max_alternatives": (int, "a number"),
-    "phrase_list": (_phrases, "a list of phrases"),
+    "phrase_list": (_parse_phrases, "a list of phrases"),
     "language": (str.strip, "a code such as fr"),
 }
 
 
-class Listener:
-    """One client's audio, and the replies to it."""
+class VoskSession:
+    """The streaming recognition state of one WebSocket client."""
 
-    def __init__(self, engine: Engine, config: Config) -> None:
-        self._engine, self._config, self._pcm = engine, config, Pcm()
+    def __init__(self, engine: Engine, config: VoskConfig) -> None:
+        self._engine = engine
+        self._config = config
+        self._pcm = Pcm()
         self._settings = engine.recognizer.settings
         self._stream: Stream | None = None
         self._partial = ""
 
     async def configure(self, sent: Any) -> None:
-        """As in Vosk, the search is fixed by the first audio, and later phrases are passed over."""
+        """Apply a ``config`` message. As in Vosk, phrases sent after the first audio have no effect."""
         config = self._config.updated(sent)
         if self._stream and config.sample_rate != self._config.sample_rate:
             raise InputError("sample_rate cannot change once audio has been sent. Open another connection.")
@@ -84,9 +93,11 @@ class Listener:
         self._config = config
 
     async def accept_waveform(self, data: bytes) -> Reply:
-        samples, results = self._pcm.samples(data), list[Result]()
+        """Decode PCM bytes. Returns a final result if an endpoint was detected, and else a partial one."""
+        samples = self._pcm.samples(data)
+        results: list[Result] = []
         rate = self._pcm.rate or self._config.sample_rate
-        for first in range(0, len(samples), rate):  # a second at a time, so that others get their turns
+        for first in range(0, len(samples), rate):  # a second at a time, so that other clients can run
             if not self._stream:
                 self._stream = await self._engine.run(
                     lambda: self._engine.recognizer.stream(rate, settings=self._settings)
@@ -94,17 +105,21 @@ class Listener:
             results += await self._engine.run(self._stream.feed, samples[first : first + rate])
         if results:
             self._partial = "" if results[-1].final else results[-1].text
-        return self._final(results) if any(each.final for each in results) else {"partial": self._partial}
+        return (
+            self._final_reply(results) if any(each.final for each in results) else {"partial": self._partial}
+        )
 
     async def reset(self) -> Reply:
+        """Force an endpoint, and return the final result. The stream stays open."""
         self._partial = ""
-        return self._final(await self._engine.run(self._stream.flush) if self._stream else [])
+        return self._final_reply(await self._engine.run(self._stream.flush) if self._stream else [])
 
     async def finish(self) -> Reply:
-        return self._final(await self._engine.run(self._stream.finish) if self._stream else [])
+        """End the stream, and return the final result."""
+        return self._final_reply(await self._engine.run(self._stream.finish) if self._stream else [])
 
-    def _final(self, results: list[Result]) -> Reply:
-        """All the utterances that have ended, as one. Clients take `result` to have at least one word."""
+    def _final_reply(self, results: list[Result]) -> Reply:
+        """Merge the final results into one reply. Clients assume that ``result`` is never an empty list."""
         finals = [result for result in results if result.final]
         words = [word for result in finals for word in result.words]
         reply: Reply = {"text": " ".join(result.text for result in finals)}
@@ -124,76 +139,85 @@ class Listener:
         return reply
 
 
-class Streams:
+class VoskEndpoint:
+    """The WebSocket endpoint. `rate` is the sample rate for clients that declare none."""
+
     def __init__(self, engine: Engine, limits: Limits, rate: int) -> None:
-        self._engine, self._limits, self._rate = engine, limits, rate
+        self._engine = engine
+        self._limits = limits
+        self._rate = rate
         self._closing = asyncio.Event()
 
-    async def converse(self, socket: WebSocket) -> None:
-        with self._engine.streams.share():
+    async def handle(self, socket: WebSocket) -> None:
+        """Serve one connection until it closes."""
+        with self._engine.streams.reserve():
             try:
                 await socket.accept()
-                await socket.close(await self._answer(socket, Listener(self._engine, Config(self._rate))))
+                session = VoskSession(self._engine, VoskConfig(self._rate))
+                close_code = await self._run_session(socket, session)
+                await socket.close(close_code)
             except WebSocketDisconnect:
                 pass
             except InputError as error:
-                await _fail(socket, error, status.WS_1008_POLICY_VIOLATION)
+                await _close_with_error(socket, error, status.WS_1008_POLICY_VIOLATION)
             except Exception as error:
-                await _fail(socket, error, status.WS_1011_INTERNAL_ERROR)
+                await _close_with_error(socket, error, status.WS_1011_INTERNAL_ERROR)
                 raise
 
     async def drain(self) -> None:
-        """Returns when no stream is left. Those that outlast the grace are ended, with their last words."""
+        """Wait until no stream is open. After the grace period, streams get their final result and close."""
         asyncio.get_running_loop().call_later(self._limits.grace_seconds, self._closing.set)
         while self._engine.streams.used:
-            await asyncio.sleep(0.05)
+            await asyncio.sleep(_DRAIN_POLL_SECONDS)
         self._closing.set()
 
-    async def _answer(self, socket: WebSocket, listener: Listener) -> int:
-        """Returns the code to close with."""
+    async def _run_session(self, socket: WebSocket, session: VoskSession) -> int:
+        """Reply to the client's messages until the stream ends, and return the WebSocket close code."""
         while (message := await self._receive(socket)) is not None:
             if isinstance(message, bytes):
-                await _send(socket, await listener.accept_waveform(message))
+                await _send(socket, await session.accept_waveform(message))
             elif "config" in message:
-                await listener.configure(message["config"])
+                await session.configure(message["config"])
             elif "reset" in message:
-                await _send(socket, await listener.reset())
+                await _send(socket, await session.reset())
             else:
                 break
-        await _send(socket, await listener.finish())
+        await _send(socket, await session.finish())
         if message is not None:
             return status.WS_1000_NORMAL_CLOSURE
         if self._closing.is_set():
             return status.WS_1001_GOING_AWAY
-        raise Refusal(f"Nothing has come for {self._limits.idle_seconds:g} s.", "timeout")
+        raise ApiError(f"Nothing has been received for {self._limits.idle_seconds:g} s.", "timeout")
 
     async def _receive(self, socket: WebSocket) -> bytes | dict[str, Any] | None:
-        """Audio or a command. None if the client is idle, or the server is closing."""
+        """Return the next audio or command, or None if the client is idle or the server is shutting down."""
         if self._closing.is_set():
             return None
-        waits = [asyncio.create_task(socket.receive()), asyncio.create_task(self._closing.wait())]
-        await asyncio.wait(waits, timeout=self._limits.idle_seconds, return_when=asyncio.FIRST_COMPLETED)
-        waits[1].cancel()
-        if waits[0].cancel():
+        receiving = asyncio.create_task(socket.receive())
+        closing = asyncio.create_task(self._closing.wait())
+        timeout = self._limits.idle_seconds
+        await asyncio.wait([receiving, closing], timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
+        closing.cancel()
+        if receiving.cancel():  # it was still pending
             return None
-        message: Any = waits[0].result()
+        message: Any = receiving.result()
         if message["type"] == "websocket.disconnect":
             raise WebSocketDisconnect
-        return message["bytes"] if message.get("text") is None else _command(message["text"])
+        return message["bytes"] if message.get("text") is None else _parse_command(message["text"])
 
 
 async def _send(socket: WebSocket, reply: Reply) -> None:
-    """Spaced as Vosk spaces it, for clients that search the text in place of parsing it."""
+    """Send a reply with Vosk's own spacing, since some clients search the text instead of parsing it."""
     await socket.send_text(json.dumps(reply, ensure_ascii=False, indent=2, separators=(",", " : ")))
 
 
-async def _fail(socket: WebSocket, error: Exception, code: int) -> None:
+async def _close_with_error(socket: WebSocket, error: Exception, code: int) -> None:
     with suppress(WebSocketDisconnect):
-        await _send(socket, describe(error))
+        await _send(socket, error_body(error))
         await socket.close(code)
 
 
-def _command(text: str) -> dict[str, Any]:
+def _parse_command(text: str) -> dict[str, Any]:
     with suppress(ValueError, RecursionError):
         if isinstance(command := json.loads(text), dict) and command.keys() & {"config", "reset", "eof"}:
             return command

@@ -32,7 +32,7 @@ def is_refused(client):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
-def test_sigterm_finishes_the_work_in_hand_and_nothing_heavy_is_imported(tmp_path):
+def test_sigterm_finishes_the_requests_in_progress_and_nothing_heavy_is_imported(tmp_path):
     environment = os.environ | {"E2E_API_KEY": "s3cret", "TMPDIR": str(tmp_path)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", PROGRAM], cwd=ROOT, env=environment, **pipes) as process:
@@ -50,11 +50,50 @@ def test_sigterm_finishes_the_work_in_hand_and_nothing_heavy_is_imported(tmp_pat
                 assert reply(socket)["text"] == "bad cab"
             upload.send(body[500:])
             assert answer(upload).json == {"text": "dab"}
-            assert process.communicate(timeout=PATIENCE) == ("\n", "Finishing the work in hand.\n")
+            assert process.communicate(timeout=PATIENCE) == (
+                "\n",
+                "Shutting down after the requests in progress.\n",
+            )
         finally:
             process.kill()
     assert process.returncode == 0
     assert not list(tmp_path.iterdir())
+
+
+LIBRARY_CALL = """
+import sys
+from e2e.serving import serve, server
+from tests.serving.clients import Held
+
+model, startup = Held(), server.Server.startup
+
+async def startup_then_break_the_model(self, sockets):
+    await startup(self, sockets)
+    model.deaf_to = None
+    print(sockets[0].getsockname()[1], flush=True)
+
+server.Server.startup = startup_then_break_the_model
+serve(model, port=0, progress=sys.argv[1] == "True")
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.parametrize("progress", [False, True])
+def test_serve_prints_its_address_and_failures_only_when_asked(progress):
+    command = [sys.executable, "-c", LIBRARY_CALL, str(progress)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=ROOT, **pipes) as process:
+        try:
+            assert Client(int(process.stdout.readline())).upload(wav("dab")).status == 500
+            process.terminate()
+            out, err = process.communicate(timeout=PATIENCE)
+        finally:
+            process.kill()
+    assert out == ""
+    if progress:
+        assert err.startswith("Serving e2e at") and "Traceback" in err
+    else:
+        assert err == ""
 
 
 def test_a_port_in_use_is_named_before_the_model_is_loaded(start, cli):

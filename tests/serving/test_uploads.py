@@ -163,7 +163,7 @@ def test_a_failure_of_the_model_is_one_requests_own(start, model, scratch):
 def test_uploads_take_short_turns_beside_live_streams(model):
     engine, clips, turns = Engine(model, Limits()), [Clip(spoken(word)) for word in WORDS], []
     whole = engine.recognize(clips, model.settings, turns.append)
-    with engine.streams.share():
+    with engine.streams.reserve():
         assert engine.recognize(clips, model.settings, turns.append) == whole
         model.pools_speakers = True
         engine.recognize(clips, model.settings, turns.append)

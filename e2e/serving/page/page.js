@@ -52,17 +52,17 @@ function showDraft(text) {
   ui.result.hidden &&= !text;
 }
 
-function showLine(heard) {
-  if (!heard.length) return;
+function showLine(lineWords) {
+  if (!lineWords.length) return;
   const make = (tag, properties) => Object.assign(document.createElement(tag), properties);
-  const seconds = Math.floor(heard[0].start), line = make("p");
+  const seconds = Math.floor(lineWords[0].start), line = make("p");
   line.append(make("time", { textContent: `${Math.floor(seconds / 60)}:${String(seconds % 60).padStart(2, "0")}` }));
-  for (const word of heard) {
+  for (const word of lineWords) {
     const className = (word.probability ?? word.conf) < UNSURE ? "unsure" : "";
     word.button = make("button", { textContent: word.word, className, onclick: () => play(word) });
     line.append(word.button, " ");
   }
-  words.push(...heard);
+  words.push(...lineWords);
   ui.transcript.append(line);
   ui.result.hidden = false;
 }
@@ -93,7 +93,7 @@ function open(file) {
   if (file) begin(() => transcribe(file, (text) => showDraft(`${ui.draft.textContent} ${text}`)));
 }
 
-/** Live words first. Then the recording is transcribed as a file, which hears each sentence whole. */
+/** Shows live results, and then transcribes the whole recording as a file, with full context. */
 async function listen() {
   const microphone = await openMicrophone();
   try {
