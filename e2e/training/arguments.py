@@ -1,56 +1,122 @@
-"""What LightningCLI's parser lacks: recipes by name, and short errors that name the nearest right key."""
+"""The parser of training options: LightningCLI's, with recipes by name and errors that suggest a key."""
 
 import inspect
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, is_dataclass
+from functools import cache
+from os import PathLike, fspath
 from typing import Any, NoReturn
 
+from pytorch_lightning import LightningDataModule, LightningModule, Trainer
 from pytorch_lightning.cli import LightningArgumentParser
 
 from e2e.data.yamlfile import read_yaml
 from e2e.models.parts import Part
 from e2e.recipes import find_recipe
+from e2e.training import trainer_flags
 from lm.support.errors import InputError, nearest
 
-
-def with_recipes(argv: Sequence[str]) -> list[str]:
-    """Replace the name after each ``--config`` with the recipe's content, read as all users' YAML is."""
-    arguments = [
-        part
-        for argument in argv
-        for part in (argument.split("=", 1) if argument.startswith("--config=") else [argument])
-    ]
-    for position, flag in enumerate(arguments[:-1]):
-        if flag in ("-c", "--config"):
-            arguments[position + 1] = json.dumps(
-                read_yaml(find_recipe(arguments[position + 1])), default=str, ensure_ascii=False
-            )
-    return arguments
+DEFAULT_SEED = 0
 
 
 class RecipeParser(LightningArgumentParser):
+    """A parser that raises InputError on bad input, and suggests the nearest known name."""
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         kwargs["allow_abbrev"] = False
         super().__init__(*args, **kwargs)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        for pattern, known in (
+        for pattern, known_names in (
             (r"[Uu]nrecognized arguments: (--[\w.-]+)", self._flags),
             (r"does not accept option '(.+?)'", lambda: [flag.removeprefix("--") for flag in self._flags()]),
             (r"Option '(.+?)' is not accepted", _part_arguments),
             (r"dot import path string: (\S+)", lambda: [part.__name__ for part in Part.classes.values()]),
         ):
             if mistyped := re.search(pattern, message):
-                message += f".{nearest(mistyped[1], known())}"
+                message += f".{nearest(mistyped[1], known_names())}"
                 break
-        raise InputError(re.sub(r"required: \w+\.(?=\w+\.)", "required: --", message)) from ex
+        raise InputError(
+            re.sub(r"required: (fit\.|validate\.|test\.|predict\.)?", "required: --", message)
+        ) from ex
 
     def _flags(self) -> list[str]:
-        commands = getattr(self, "_subcommands_action", None)
-        parsers = [self, *commands.choices.values()] if commands else [self]
+        subcommands = getattr(self, "_subcommands_action", None)
+        parsers = [self, *subcommands.choices.values()] if subcommands else [self]
         return [flag for parser in parsers for flag in parser._option_string_actions]
 
 
 def _part_arguments() -> list[str]:
+    """Return the names of the constructor arguments of all encoders and heads."""
     return [name for part in Part.classes.values() for name in inspect.signature(part.__init__).parameters]
+
+
+def add_procedure_arguments(parser: LightningArgumentParser) -> None:
+    """Add the options that belong to neither the Trainer, the model nor the data."""
+    parser.add_argument("--checkpoint_seconds", type=float, default=60.0, help="Seconds between checkpoints.")
+    parser.add_argument(
+        "--auto_precision",
+        type=bool,
+        default=False,
+        help="Unless trainer.precision is set, use bf16-mixed if the hardware supports bfloat16.",
+    )
+    parser.add_argument(
+        "--schedule",
+        type=str | None,
+        help="Replay the LR schedule in the schedule.json of a time-limited run, to reproduce its weights.",
+    )
+
+
+@cache
+def config_parser(model_class: type[LightningModule], data_class: type[LightningDataModule]) -> RecipeParser:
+    """Return a parser with the options of ``e2e fit``, less those that print and exit."""
+    parser = RecipeParser(add_help=False, print_config=None)
+    parser.add_argument("--config", action="config")
+    parser.add_argument("--seed_everything", type=bool | int, default=DEFAULT_SEED)
+    parser.add_lightning_class_args(Trainer, "trainer")
+    parser.set_defaults({f"trainer.{name}": value for name, value in trainer_flags.DEFAULTS.items()})
+    parser.add_lightning_class_args(model_class, "model")
+    parser.add_lightning_class_args(data_class, "data")
+    add_procedure_arguments(parser)
+    parser.add_argument("--overwrite", type=bool, default=False)
+    parser.add_argument("--ckpt_path", type=str | None)
+    parser.add_argument("--weights_only", type=bool | None)  # accepted, but checkpoints never run code
+    return parser
+
+
+def inline_recipes(argv: Sequence[str]) -> list[str]:
+    """Replace the name after each ``--config`` with the recipe's content, read by our own YAML reader."""
+    arguments: list[str] = []
+    for argument in argv:
+        arguments += argument.split("=", 1) if argument.startswith("--config=") else [argument]
+    for position, flag in enumerate(arguments[:-1]):
+        if flag in ("-c", "--config"):
+            recipe = read_yaml(find_recipe(arguments[position + 1]))
+            arguments[position + 1] = json.dumps(recipe, default=str, ensure_ascii=False)
+    return arguments
+
+
+def option_text(value: Any) -> str:
+    """Return a Python value as the parser reads it. Text stays as it is, and the rest becomes JSON."""
+    if isinstance(value, PathLike | type):
+        value = _plain_data(value)
+    return value if isinstance(value, str) else json.dumps(value, default=_plain_data, ensure_ascii=False)
+
+
+def _plain_data(value: Any) -> Any:
+    if isinstance(value, PathLike):
+        return fspath(value)
+    if isinstance(value, type):
+        return f"{value.__module__}.{value.__qualname__}"
+    if isinstance(value, Mapping):
+        return dict(value)
+    if is_dataclass(value) and not isinstance(value, type):
+        return asdict(value)
+    if hasattr(value, "tolist"):  # NumPy's numbers and arrays
+        return value.tolist()
+    raise InputError(
+        f"A {type(value).__name__} cannot be stored in config.yaml. Give plain data, a class, "
+        "or a dict with class_path and init_args."
+    )

@@ -35,7 +35,7 @@ class LastCheckpoint(Checkpoint):
         self._stopping = False
         self._saved = time.monotonic()
 
-    def stop_soon(self, *signal: Any) -> None:
+    def request_stop(self, *signal: Any) -> None:
         """Whichever rank this is called on, all save and stop once the optimiser has stepped."""
         self._stopping = True
 

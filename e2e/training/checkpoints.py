@@ -27,24 +27,24 @@ class Checkpoints:
         return self.last.with_name("previous.ckpt")
 
     @property
-    def requeued(self) -> list[Path]:
+    def slurm_requeued(self) -> list[Path]:
         """What Lightning saves when SLURM requeues a job, the newest first. It resumes from these unasked."""
         paths = self.folder.glob("hpc_ckpt_*.ckpt")
         return sorted(paths, key=lambda path: (len(path.name), path.name), reverse=True)
 
     def existing(self) -> list[Path]:
         """Ours come first, for they were saved between two steps."""
-        return [path for path in (self.last, self.previous, *self.requeued) if path.exists()]
+        return [path for path in (self.last, self.previous, *self.slurm_requeued) if path.exists()]
 
-    def usable(self) -> Path | None:
+    def latest(self) -> Path | None:
         for path in self.existing():
             if _is_whole(path):
                 return path
             log.warning(f"{path}: is damaged, and is passed over for the checkpoint before, if there is one.")
         return None
 
-    def required(self) -> Path:
-        path = self.usable() or self.last
+    def require_latest(self) -> Path:
+        path = self.latest() or self.last
         check_checkpoint(path)
         return path
 

@@ -23,7 +23,7 @@ class _FixedBatches(Dataset):
         return self.dataset[self.plans[index]]
 
 
-class PlannedData(LightningDataModule, ABC):
+class BucketedDataModule(LightningDataModule, ABC):
     """Use it with ``Trainer(use_distributed_sampler=False)``."""
 
     def __init__(self, budget: float, workers: int = 0, join: float = 0.0) -> None:
@@ -31,7 +31,7 @@ class PlannedData(LightningDataModule, ABC):
         self.budget, self.workers, self.join = budget, workers, join
 
     @abstractmethod
-    def sources(self) -> list[Path]:
+    def source_files(self) -> list[Path]:
         """The files that training depends on. A run is not resumed once they have changed."""
 
     @abstractmethod

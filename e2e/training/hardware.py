@@ -13,6 +13,7 @@ import torch
 
 Job = TypeVar("Job")
 Done = TypeVar("Done")
+KERNEL_CACHE_VARIABLE = "ONEDNN_PRIMITIVE_CACHE_CAPACITY"
 _MOST_AT_ONCE = 4  # each holds its own activations
 _TRIM_EVERY = 8  # jobs
 
@@ -26,7 +27,7 @@ def has_bfloat16(device: str) -> bool:
 
 def tune_process() -> None:
     """Keep what each step would otherwise make anew. Call it before the first matrix product."""
-    os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "4096")  # generated kernels, one for each shape
+    os.environ.setdefault(KERNEL_CACHE_VARIABLE, "4096")  # generated kernels, one for each shape
     # glibc hands large blocks back to the system, and every step then pays page faults to get them again.
     trim_threshold, mmap_threshold = -1, -3
     if sys.platform == "linux":

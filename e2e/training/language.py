@@ -15,7 +15,7 @@ from e2e.data.batching import Plan
 from e2e.data.sentences import read_sentences
 from e2e.recognizers.loading import load_tokenizer
 from e2e.recognizers.runs import locate
-from e2e.training.data import PlannedData
+from e2e.training.data import BucketedDataModule
 from e2e.training.optimization import Optimization
 from e2e.training.trainable import Trainable
 from lm.neural.model import NeuralModel, sentence_hashes, sentence_losses
@@ -42,7 +42,7 @@ class _Sentences(Dataset[list[list[int]]]):
         return _Sentences(self.tokens, self.starts[chosen], self.lengths[chosen])
 
 
-class TextData(PlannedData):
+class TextData(BucketedDataModule):
     def __init__(self, text: str, tokenizer: str, dev: str | None = None, batch_tokens: int = 2048) -> None:
         """Sentences in batches of like length.
 
@@ -58,7 +58,7 @@ class TextData(PlannedData):
         self.tokenizer, self.normalizer = load_tokenizer(tokenizer, read_sentences(self.text, str))
         self.splits: dict[str, _Sentences] = {}
 
-    def sources(self) -> list[Path]:
+    def source_files(self) -> list[Path]:
         return [self.text, *[self.model] * self.model.is_file(), *filter(None, [self.dev])]
 
     def setup(self, stage: str) -> None:

@@ -18,7 +18,7 @@ from e2e.data.batching import Plan
 from e2e.data.cache import AudioCache
 from e2e.data.manifest import Utterance, iter_manifest
 from e2e.frontend.padding import pad
-from e2e.training.data import PlannedData
+from e2e.training.data import BucketedDataModule
 from e2e.training.encoder_cache import EncoderOutputCache, PerturbedUtterance, perturbed_utterances
 from e2e.training.teacher import Teacher, own_hmm
 from lm.support.errors import InputError, some
@@ -79,7 +79,7 @@ class _Batches(Dataset[SpeechBatch]):
         )
 
 
-class SpeechData(PlannedData):
+class SpeechData(BucketedDataModule):
     def __init__(
         self,
         dir: str,
@@ -116,7 +116,7 @@ class SpeechData(PlannedData):
         self.hmm, self.lexicon = hmm, Path(lexicon) if lexicon and hmm == "auto" else None
         self._splits: dict[str, list[Utterance]] = {}
 
-    def sources(self) -> list[Path]:
+    def source_files(self) -> list[Path]:
         teaching = self.lexicon if self.hmm == "auto" else self.hmm and Path(self.hmm)
         return [self._manifest("train"), self._manifest("dev"), *([teaching] if teaching else [])]
 

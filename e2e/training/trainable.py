@@ -34,12 +34,12 @@ class Trainable(LightningModule, ABC):
     def __init__(self, optimization: Optimization) -> None:
         super().__init__()
         self.optimization = optimization
-        self.average = WeightAverage(optimization.average)
+        self.ema = WeightAverage(optimization.average)
         self.progress = 0.0
         self.totals: dict[str, float] = defaultdict(float)
         self.seed = torch.initial_seed()
-        self.followed: Schedule | None = None
-        self.recorded = Schedule()
+        self.replayed_schedule: Schedule | None = None
+        self.recorded_schedule = Schedule()
         self._skipped = 0
 
     @abstractmethod
@@ -89,14 +89,14 @@ class Trainable(LightningModule, ABC):
         # With a seed for each batch there is no random state to save.
         entropy = np.random.SeedSequence([self.seed, self.batches_done, self.global_rank])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
-        if self.followed:
-            self.progress, rate = self.followed.batches[
-                min(self.batches_done, len(self.followed.batches) - 1)
+        if self.replayed_schedule:
+            self.progress, rate = self.replayed_schedule.batches[
+                min(self.batches_done, len(self.replayed_schedule.batches) - 1)
             ]
         else:
             self.progress, rate = self._progress_and_rate()
-        if self._timer and len(self.recorded.batches) >= self.batches_done:
-            self.recorded.batches[self.batches_done :] = [[self.progress, rate]]
+        if self._timer and len(self.recorded_schedule.batches) >= self.batches_done:
+            self.recorded_schedule.batches[self.batches_done :] = [[self.progress, rate]]
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = rate * group.get("pace", 1.0)
         self.log("lr", rate, batch_size=1)
@@ -129,22 +129,22 @@ class Trainable(LightningModule, ABC):
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         step = self.global_step
         super().optimizer_step(*args, **kwargs)
-        self.average.update(self.network, step)
+        self.ema.update(self.network, step)
 
     def on_validation_epoch_start(self) -> None:
-        self.average.swap(self.network)
+        self.ema.swap(self.network)
 
     def on_validation_epoch_end(self) -> None:
-        self.average.swap(self.network)
+        self.ema.swap(self.network)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["e2e"] = {
             "version": CHECKPOINT_VERSION,
             "product": self.product,
             "blueprint": self.blueprint(),
-            "average": self.average.weights,
+            "average": self.ema.weights,
             "totals": {name: self.totals[name] for name in ("train_loss", "train_batches")},
-            "schedule": torch.tensor(self.recorded.batches, dtype=torch.float64),
+            "schedule": torch.tensor(self.recorded_schedule.batches, dtype=torch.float64),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -155,9 +155,9 @@ class Trainable(LightningModule, ABC):
             raise InputError(f"The checkpoint is not from the training of a {self.product}.")
         self.rebuild(ours["blueprint"])
         if self.trainer.state.fn == "fit":
-            self.average.weights = ours["average"]
+            self.ema.weights = ours["average"]
             self.totals.update(ours.get("totals", {}))
-            self.recorded.batches = ours["schedule"].tolist() if "schedule" in ours else []
+            self.recorded_schedule.batches = ours["schedule"].tolist() if "schedule" in ours else []
         else:
             checkpoint["state_dict"].update(
                 {f"network.{name}": mean for name, mean in ours["average"].items()}

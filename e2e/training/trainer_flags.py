@@ -48,7 +48,7 @@ _REFUSED_CALLBACKS: dict[type, str] = {
 }
 
 
-def adapt(flags: Any) -> None:
+def normalize_flags(flags: Any) -> None:
     """Check the parsed `flags`, and put an equivalent in the place of what cannot be taken as it is."""
     for name, (pattern, reason) in _REFUSED.items():
         value = getattr(flags[name], "class_path", flags[name])
@@ -77,7 +77,7 @@ def adapt(flags: Any) -> None:
         flags.log_every_n_steps = 0
 
 
-def check(trainer: Trainer) -> None:
+def check_trainer(trainer: Trainer) -> None:
     """Refuse what shows only once the Trainer is built."""
     for callback in trainer.callbacks:  # type: ignore[attr-defined]
         for kind, reason in _REFUSED_CALLBACKS.items():
@@ -99,7 +99,7 @@ def check(trainer: Trainer) -> None:
 
 
 @contextmanager
-def naming_flags(flags: Any, kind: type[Exception]) -> Iterator[None]:
+def errors_naming_flags(flags: Any, kind: type[Exception]) -> Iterator[None]:
     """Turn Lightning's complaints into InputErrors that begin with the flags they are about.
 
     An error of `kind` that is about no flag goes on as it is.

@@ -114,7 +114,7 @@ def test_any_logger_workers_and_mixed_precision(fit, tmp_path):
     [(True, [], "bf16-mixed"), (False, [], "32-true"), (True, ["--trainer.precision", 32], 32)],
 )
 def test_auto_precision_follows_the_hardware_unless_told(fit, monkeypatch, tmp_path, native, more, expected):
-    monkeypatch.setattr("e2e.training.cli.has_bfloat16", lambda device: native)
+    monkeypatch.setattr("e2e.training.session.has_bfloat16", lambda device: native)
     assert fit("--auto_precision", "true", "--trainer.max_steps", 2, *more).status == 0
     assert yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())["trainer"]["precision"] == expected
 

@@ -114,7 +114,7 @@ def test_a_trial_run_neither_counts_as_training_nor_harms_it(fit, tmp_path):
     assert {path.name for path in tmp_path.iterdir()} <= {"cache"}
     assert "Wrote" in fit().err
     model = (tmp_path / "model.e2e").read_bytes()
-    assert "The trial ran" in fit(*flags("fast_dev_run=2"), "--overwrite").err
+    assert "The dry run passed" in fit(*flags("fast_dev_run=2"), "--overwrite").err
     assert (tmp_path / "model.e2e").read_bytes() == model
 
 
