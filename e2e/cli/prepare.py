@@ -1,4 +1,4 @@
-"""``e2e prepare``: a corpus in, checked manifests out."""
+"""``e2e prepare``: check a corpus, and write its train, dev and test manifests."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,14 +21,26 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument(
         "--out", type=Path, required=True, metavar="DATA", help="the folder for the manifests"
     )
-    parser.add_argument("--skip-bad", action="store_true", help="leave bad items out instead of stopping")
-    parser.add_argument("--keep-text", action="store_true", help="keep capitals and punctuation")
-    parser.add_argument("--keep-markup", action="store_true", help="keep tags such as [noise] and <unk>")
+    parser.add_argument(
+        "--skip-bad", action="store_true", help="leave out bad utterances and files instead of stopping"
+    )
+    parser.add_argument(
+        "--keep-text", action="store_true", help="keep capitals and punctuation in the transcripts"
+    )
+    parser.add_argument(
+        "--keep-markup", action="store_true", help="keep non-speech tags such as [noise] and <unk>"
+    )
     arguments = parser.parse(argv)
 
-    from e2e.data.prepare import prepare
-    from e2e.text.normalizer import Normalizer
+    from e2e.data.api import prepare
 
-    normalize = Normalizer(lowercase=not arguments.keep_text, strip_punctuation=not arguments.keep_text)
-    print(prepare(arguments.source, arguments.out, arguments.skip_bad, normalize, arguments.keep_markup))
+    result = prepare(
+        arguments.source,
+        arguments.out,
+        skip_bad=arguments.skip_bad,
+        keep_text=arguments.keep_text,
+        keep_markup=arguments.keep_markup,
+        progress=True,
+    )
+    print(result)
     print(f"Wrote train.jsonl, dev.jsonl and test.jsonl in {arguments.out}")

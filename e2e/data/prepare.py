@@ -1,10 +1,9 @@
-"""From a corpus in any layout to checked train, dev and test manifests."""
+"""Data preparation: import a corpus in any layout, check it, and write train, dev and test manifests."""
 
-import hashlib
 import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,156 +11,144 @@ from e2e.audio.channels import channel_name
 from e2e.audio.ids import UniqueIds, default_id
 from e2e.data.checking import usable_entries
 from e2e.data.cleaning import cleaned
+from e2e.data.fingerprint import source_fingerprint
 from e2e.data.importers import read_corpus
 from e2e.data.importers.corpus import SPLITS, Corpus, Entry
 from e2e.data.importers.packed import UNPACKED, packed_files, unpacked
-from e2e.data.importers.tree import MARKER, Tree
+from e2e.data.importers.tree import MARKER, Tree, open_tree
 from e2e.data.manifest import Utterance, write_manifest
 from e2e.data.splitting import Splits, complete_splits
-from e2e.data.summary import Summary
+from e2e.data.summary import PreparedCorpus, summarize
 from e2e.text.normalizer import Normalizer
 from lm.support.atomic import replacing, write_text
 from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 
-_MOST_LISTED = 1000
-_NORMALIZER = Normalizer()
+__all__ = ["prepare", "source_fingerprint"]
+
+_MAX_PROBLEMS_LISTED = 1000
+_DEFAULT_NORMALIZER = Normalizer()
 
 
 def prepare(
     source: str | Path,
     out: str | Path,
     skip_bad: bool = False,
-    normalize: Callable[[str], str] = _NORMALIZER,
+    normalize: Callable[[str], str] = _DEFAULT_NORMALIZER,
     keep_markup: bool = False,
-) -> Summary:
+) -> PreparedCorpus:
     """Write ``train.jsonl``, ``dev.jsonl`` and ``test.jsonl`` into `out`, and log the warnings.
 
-    Bad items raise one InputError that lists them all, and nothing is written, unless `skip_bad`.
+    Unless `skip_bad` is set, bad items raise one InputError that lists them all, and nothing is written.
+    `e2e.data.api.prepare` is the form for users. This one takes any text normaliser, such as a model's own.
     """
-    source, out = Path(source), Path(out).resolve()
-    tree = _tree(source, out)
-    _refuse_overwriting(tree, out)
+    source = Path(source)
+    out = Path(out).resolve()
+    manifests = {name: out / f"{name}.jsonl" for name in SPLITS}
+    tree = open_tree(source, ignore=out)
+    _refuse_overwriting(tree, out, [path.name for path in manifests.values()])
     with ExitStack() as stack:
         if packed := packed_files(tree):
             tree = Tree(stack.enter_context(unpacked(packed, tree, out)))
         corpus = read_corpus(tree)
         if not (entries := usable_entries(corpus)):
             raise InputError(
-                f"{source}: holds no usable utterance.{_listed(corpus.problems or corpus.notes)}"
+                f"{source}: holds no usable utterance.{_indented_list(corpus.problems or corpus.notes)}"
             )
-        _note_what_is_left(corpus, tree)
+        _note_unused_audio(corpus, tree)
         try:
-            entries, dropped = cleaned(entries, corpus, normalize, keep_markup)
+            entries, text_remarks = cleaned(entries, corpus, normalize, keep_markup)
         except InputError as error:
-            raise InputError(f"{source}: {error}{_listed(corpus.problems)}") from error
+            raise InputError(f"{source}: {error}{_indented_list(corpus.problems)}") from error
         if packed:
             entries = _relocate(entries, corpus, tree.root, out / UNPACKED)
-        splits, remarks = complete_splits(_given_splits(entries, corpus))
-        summary = Summary.of(corpus, splits, [*dropped, *remarks])
-        _report(summary, source, skip_bad)
-    _write(splits, out)
-    return summary
+        splits, split_remarks = complete_splits(_given_splits(entries, corpus))
+        result = summarize(corpus, splits, manifests, [*text_remarks, *split_remarks])
+        _report_problems(result, source, skip_bad)
+    write_text(out / MARKER, "")
+    _write_manifests(splits, manifests)
+    return result
 
 
-def source_fingerprint(source: str | Path, ignore: str | Path | None = None) -> str:
-    """A digest of the transcripts, and of each recording's size and date. No audio is opened.
-
-    The folder `ignore` is passed over, and files that are no part of the corpus do not count.
-    """
-    tree, digest = _tree(Path(source), Path(ignore) if ignore else None), hashlib.sha256()
-    if packed := packed_files(tree):
-        return hashlib.sha256(ascii([(path.name, _stamp(path)) for path in packed]).encode()).hexdigest()
-    corpus = read_corpus(tree)
-    for entry in corpus.entries:
-        portable = replace(entry, where="", audio=entry.audio.removeprefix(str(tree.root)))
-        digest.update(ascii((portable, _stamp(entry.audio))).encode())
-    digest.update(ascii((len(corpus.problems), corpus.lexicon and _stamp(corpus.lexicon))).encode())
-    return digest.hexdigest()
-
-
-def _stamp(path: str | Path) -> tuple[int, int] | None:
-    with suppress(OSError):
-        status = Path(path).stat()
-        return status.st_size, status.st_mtime_ns
-    return None
-
-
-def _tree(source: Path, ignore: Path | None) -> Tree:
-    if not source.exists():
-        raise InputError(f"{source}: no such file or folder.")
-    return Tree(source, [ignore] if ignore else [])
-
-
-def _refuse_overwriting(tree: Tree, out: Path) -> None:
+def _refuse_overwriting(tree: Tree, out: Path, manifest_names: list[str]) -> None:
+    """Raise InputError if writing into `out` could replace a file that `prepare` did not write."""
     if out.is_file():
         raise InputError(f"{out}: is a file. Name a folder for the manifests.")
-    if out == tree.root and (not tree.file or tree.file.name in [f"{name}.jsonl" for name in SPLITS]):
-        raise InputError(f"{out}: is where the corpus lies. Name another folder for the manifests.")
-    for name in (UNPACKED, *(f"{name}.jsonl" for name in SPLITS)):
+    if out == tree.root and (not tree.file or tree.file.name in manifest_names):
+        raise InputError(f"{out}: is the corpus's own folder. Name another folder for the manifests.")
+    for name in (UNPACKED, *manifest_names):
         if (out / name).exists() and not (out / MARKER).exists():
             raise InputError(
                 f"{out / name}: was not written by e2e prepare. Move it, or name another folder."
             )
 
 
-def _note_what_is_left(corpus: Corpus, tree: Tree) -> None:
+def _note_unused_audio(corpus: Corpus, tree: Tree) -> None:
+    """Warn of non-speech segments, and of recordings that no transcript refers to."""
     if corpus.unspoken:
-        corpus.notes.append(f"Left out, as the corpus marks them as not speech: {some(corpus.unspoken)}.")
+        corpus.notes.append(
+            f"Left out segments that the corpus marks as non-speech: {some(corpus.unspoken)}."
+        )
     if not tree.file and not corpus.problems:
         used = {entry.audio for entry in corpus.entries}
         if unused := [path.relative_to(tree.root) for path in tree.recordings if str(path) not in used]:
             corpus.notes.append(f"Recordings that are not used ({len(unused):,}): {some(unused, 3)}.")
 
 
-def _relocate(entries: list[Entry], corpus: Corpus, now: Path, later: Path) -> list[Entry]:
-    """Name the unpacked files by where they will stay."""
-    corpus.lexicon = corpus.lexicon and later / corpus.lexicon.relative_to(now)
-    return [replace(entry, audio=entry.audio.replace(str(now), str(later), 1)) for entry in entries]
+def _relocate(entries: list[Entry], corpus: Corpus, temporary: Path, final: Path) -> list[Entry]:
+    """Return the entries with their unpacked audio in its `final` folder. The lexicon's path moves too."""
+    if corpus.lexicon:
+        corpus.lexicon = final / corpus.lexicon.relative_to(temporary)
+    return [replace(entry, audio=entry.audio.replace(str(temporary), str(final), 1)) for entry in entries]
 
 
-def _report(summary: Summary, source: Path, skip_bad: bool) -> None:
-    for warning in summary.warnings:
+def _report_problems(result: PreparedCorpus, source: Path, skip_bad: bool) -> None:
+    """Log the warnings. Bad items are logged too if `skip_bad` is set, and otherwise raise InputError."""
+    for warning in result.warnings:
         log.warning(warning)
-    if summary.skipped and not skip_bad:
-        log.info(f"Without the bad items, {source} holds:\n{summary}")
+    if result.skipped and not skip_bad:
+        log.info(f"Without the bad items, {source} holds:\n{result}")
         raise InputError(
-            f"{source}: nothing was written because of the problems below ({len(summary.skipped):,}). "
-            f"Mend them, or leave these items out with --skip-bad.{_listed(summary.skipped)}"
+            f"{source}: nothing was written because of the problems below ({len(result.skipped):,}). "
+            f"Fix them, or leave these items out with --skip-bad.{_indented_list(result.skipped)}"
         )
-    if summary.skipped:
-        log.warning(f"Left out bad items ({len(summary.skipped):,}):{_listed(summary.skipped)}")
+    if result.skipped:
+        log.warning(f"Left out bad items ({len(result.skipped):,}):{_indented_list(result.skipped)}")
 
 
-def _write(splits: Splits, out: Path) -> None:
-    """All three are complete before the first replaces an earlier one."""
-    write_text(out / MARKER, "")
+def _write_manifests(splits: Splits, manifests: dict[str, Path]) -> None:
+    """Write all three manifests in full before any of them replaces an earlier one."""
     with ExitStack() as stack:
         for name, utterances in splits.items():
-            write_manifest(stack.enter_context(replacing(out / f"{name}.jsonl")), utterances)
+            write_manifest(stack.enter_context(replacing(manifests[name])), utterances)
 
 
-def _listed(problems: Sequence[str]) -> str:
-    more = f"\n  and {len(problems) - _MOST_LISTED:,} more" if len(problems) > _MOST_LISTED else ""
-    return "".join(f"\n  {problem}" for problem in problems[:_MOST_LISTED]) + more
+def _indented_list(problems: Sequence[str]) -> str:
+    lines = list(problems[:_MAX_PROBLEMS_LISTED])
+    if len(problems) > len(lines):
+        lines.append(f"and {len(problems) - len(lines):,} more")
+    return "".join(f"\n  {line}" for line in lines)
 
 
 def _given_splits(entries: list[Entry], corpus: Corpus) -> Splits:
-    """The utterances by the corpus's own splits, each with an id that is unique in its split."""
+    """Return the utterances in the corpus's own splits, each with an id that is unique in its split."""
     if all(entry.split in ("dev", "test") for entry in entries):
         corpus.notes.append("The corpus has no training set, so it is split anew.")
         entries = [replace(entry, split=None) for entry in entries]
-    stems = Counter(default_id(audio, 0.0) for audio in {entry.audio for entry in entries})
+    files_per_stem = Counter(default_id(audio, 0.0) for audio in {entry.audio for entry in entries})
     splits: Splits = {name: [] for name in SPLITS}
     ids = {name: UniqueIds() for name in SPLITS}
     for entry in entries:
-        split, name = entry.split or "train", entry.id
+        split = entry.split or "train"
         channel = entry.channel if isinstance(entry.channel, int) else None
+        name = entry.id
         if name is None:
-            folder = f"{Path(entry.audio).parent.name}-" if stems[default_id(entry.audio, 0.0)] > 1 else ""
-            side = "" if channel is None else f"-{channel_name(channel)}"
-            name = folder + default_id(entry.audio, entry.offset) + side
+            name = default_id(entry.audio, entry.offset)
+            if files_per_stem[default_id(entry.audio, 0.0)] > 1:
+                name = f"{Path(entry.audio).parent.name}-{name}"
+            if channel is not None:
+                name = f"{name}-{channel_name(channel)}"
         name = ids[split].claim(name)
         splits[split].append(
             Utterance(name, entry.audio, entry.text, entry.duration, entry.offset, entry.speaker, channel)

@@ -1,9 +1,9 @@
-"""What a prepared corpus holds, and what in it would spoil training or its results."""
+"""The report on a prepared corpus: its size, its alphabet, and what would spoil training or evaluation."""
 
 import statistics
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,14 +12,26 @@ from e2e.data.manifest import Utterance
 from e2e.data.splitting import Splits
 from lm.support.errors import some
 
-LONG_SECONDS = 40.0
-_LONGEST_ALPHABET_SHOWN = 150
+_LONG_UTTERANCE_SECONDS = 40.0
+_MAX_ALPHABET_SHOWN = 150
+_MAX_EXAMPLE_CHARACTERS = 200
 
 
 @dataclass(frozen=True)
 class SplitSummary:
-    """Lengths are in seconds. `speakers` is 0 where none is named."""
+    """The manifest and the size of a train, dev or test set.
 
+    Attributes:
+        manifest: The absolute path of the split's manifest.
+        utterances: The number of utterances.
+        hours: Their total duration.
+        speakers: The number of speakers, or 0 if the corpus names none.
+        shortest: The duration of the shortest utterance, in seconds.
+        median: The median duration, in seconds.
+        longest: The duration of the longest utterance, in seconds.
+    """
+
+    manifest: Path
     utterances: int
     hours: float
     speakers: int
@@ -27,39 +39,39 @@ class SplitSummary:
     median: float
     longest: float
 
-    @classmethod
-    def of(cls, utterances: list[Utterance]) -> "SplitSummary":
-        lengths = [utterance.duration or 0.0 for utterance in utterances]
-        speakers = {utterance.speaker for utterance in utterances} - {None}
-        median = statistics.median(lengths)
-        return cls(len(lengths), sum(lengths) / 3600, len(speakers), min(lengths), median, max(lengths))
-
 
 @dataclass(frozen=True)
-class Summary:
-    """What `prepare` found; `str` gives it as a table. `skipped` has a message for each bad item left out."""
+class PreparedCorpus:
+    """The result of `prepare`. Printing it gives the report that ``e2e prepare`` shows.
+
+    Attributes:
+        layout: The name of the layout that was detected, such as ``Kaldi``.
+        train: The manifest and the size of the training set.
+        dev: The same for the development set.
+        test: The same for the test set.
+        alphabet: The characters of the training transcripts, sorted and without the space.
+        lexicon: The pronunciation lexicon that comes with the corpus, if there is one.
+        remarks: Sentences on what was removed from the transcripts, and on how the splits were made.
+        warnings: Sentences on what may spoil training or evaluation.
+        skipped: A message for each bad utterance or file that was left out.
+        examples: The first, the middle and the last utterance.
+    """
 
     layout: str
-    splits: dict[str, SplitSummary]
+    train: SplitSummary
+    dev: SplitSummary
+    test: SplitSummary
     alphabet: str
     lexicon: Path | None
     remarks: tuple[str, ...]
     warnings: tuple[str, ...]
     skipped: tuple[str, ...]
-    examples: tuple[Utterance, ...] = ()
+    examples: tuple[Utterance, ...]
 
-    @classmethod
-    def of(cls, corpus: Corpus, splits: Splits, remarks: Iterable[str]) -> "Summary":
-        return cls(
-            corpus.layout,
-            {name: SplitSummary.of(utterances) for name, utterances in splits.items()},
-            _alphabet(splits["train"]),
-            corpus.lexicon,
-            tuple(remarks),
-            (*corpus.notes, *_warnings(splits)),
-            tuple(dict.fromkeys(corpus.problems)),
-            _examples(splits),
-        )
+    @property
+    def splits(self) -> dict[str, SplitSummary]:
+        """The three splits by name."""
+        return {"train": self.train, "dev": self.dev, "test": self.test}
 
     def __str__(self) -> str:
         lines = [f"Layout: {self.layout}", "split  utterances    hours  speakers  shortest   median  longest"]
@@ -68,19 +80,62 @@ class Summary:
             f"{split.shortest:>8.1f} s{split.median:>7.1f} s{split.longest:>7.1f} s"
             for name, split in self.splits.items()
         ]
-        shown = " ".join(map(_visible, self.alphabet[:_LONGEST_ALPHABET_SHOWN]))
-        more = " ..." if len(self.alphabet) > _LONGEST_ALPHABET_SHOWN else ""
-        lines.append(f"Alphabet ({len(self.alphabet):,}): {shown}{more}")
-        lines += [f"Lexicon: {self.lexicon}"] if self.lexicon else []
-        lines.append("Transcripts:")
-        lines += [f"  {u.id} ({u.duration or 0:.1f} s): {u.text[:200]}" for u in self.examples]
+        characters = " ".join(map(_printable, self.alphabet[:_MAX_ALPHABET_SHOWN]))
+        if len(self.alphabet) > _MAX_ALPHABET_SHOWN:
+            characters += " ..."
+        lines.append(f"Alphabet ({len(self.alphabet):,} characters): {characters}")
+        if self.lexicon:
+            lines.append(f"Pronunciation lexicon: {self.lexicon}")
+        lines.append("Example transcripts, after normalisation:")
+        lines += [
+            f"  {example.id} ({example.duration or 0:.1f} s): {example.text[:_MAX_EXAMPLE_CHARACTERS]}"
+            for example in self.examples
+        ]
         return "\n".join([*lines, *self.remarks])
 
 
+def summarize(
+    corpus: Corpus, splits: Splits, manifests: Mapping[str, Path], remarks: Iterable[str]
+) -> PreparedCorpus:
+    """Return the report on `splits`, which were made from `corpus` and are to be written to `manifests`."""
+    return PreparedCorpus(
+        layout=corpus.layout,
+        train=_summarize_split(splits["train"], manifests["train"]),
+        dev=_summarize_split(splits["dev"], manifests["dev"]),
+        test=_summarize_split(splits["test"], manifests["test"]),
+        alphabet=_alphabet(splits["train"]),
+        lexicon=corpus.lexicon,
+        remarks=tuple(remarks),
+        warnings=(*corpus.notes, *_held_out_warnings(splits), *_utterance_warnings(splits)),
+        skipped=tuple(dict.fromkeys(corpus.problems)),
+        examples=_examples(splits),
+    )
+
+
+def _summarize_split(utterances: list[Utterance], manifest: Path) -> SplitSummary:
+    durations = [utterance.duration or 0.0 for utterance in utterances]
+    return SplitSummary(
+        manifest=manifest,
+        utterances=len(utterances),
+        hours=sum(durations) / 3600,
+        speakers=len(_speakers(utterances)),
+        shortest=min(durations),
+        median=statistics.median(durations),
+        longest=max(durations),
+    )
+
+
+def _speakers(utterances: Iterable[Utterance]) -> set[str]:
+    return {utterance.speaker for utterance in utterances if utterance.speaker is not None}
+
+
+def _all_utterances(splits: Splits) -> list[Utterance]:
+    return [utterance for utterances in splits.values() for utterance in utterances]
+
+
 def _examples(splits: Splits) -> tuple[Utterance, ...]:
-    """The first, the middle and the last utterance."""
-    everything = [utterance for utterances in splits.values() for utterance in utterances]
-    return tuple(dict.fromkeys(everything[at] for at in (0, len(everything) // 2, -1)))
+    utterances = _all_utterances(splits)
+    return tuple(dict.fromkeys(utterances[index] for index in (0, len(utterances) // 2, -1)))
 
 
 def _alphabet(utterances: Iterable[Utterance]) -> str:
@@ -90,35 +145,57 @@ def _alphabet(utterances: Iterable[Utterance]) -> str:
     return "".join(sorted(characters - {" "}))
 
 
-def _visible(character: str) -> str:
-    kind = unicodedata.category(character)[0]
-    return f"U+{ord(character):04X}" if kind == "C" else "◌" + character if kind == "M" else character
+def _printable(character: str) -> str:
+    """Return a control character as its code point, and a combining mark on a dotted circle."""
+    category = unicodedata.category(character)[0]
+    if category == "C":
+        return f"U+{ord(character):04X}"
+    return "◌" + character if category == "M" else character
 
 
-def _warnings(splits: Splits) -> Iterator[str]:
-    train, known = splits["train"], set(_alphabet(splits["train"]))
-    speakers, recordings = {u.speaker for u in train} - {None}, {u.audio for u in train}
+def _held_out_warnings(splits: Splits) -> Iterator[str]:
+    """Yield warnings about dev and test: characters that train lacks, and data that it shares with them."""
+    train_alphabet = set(_alphabet(splits["train"]))
+    train_speakers = _speakers(splits["train"])
+    train_recordings = {utterance.audio for utterance in splits["train"]}
     for name in ("dev", "test"):
-        held = splits[name]
-        if unseen := set(_alphabet(held)) - known:
-            where = some((u.id for u in held if not unseen.isdisjoint(u.text)), 3)
-            listed = some(map(_visible, sorted(unseen)), 30)
-            yield f"Characters in {name} that training never saw, so always errors: {listed} (in {where})."
-        if shared := speakers & {u.speaker for u in held}:
-            listed = some(sorted(map(str, shared)))
-            yield f"Speakers in both train and {name}: {listed}. New voices will score worse."
-        if files := recordings & {u.audio for u in held}:
-            yield f"Recordings in both train and {name}, which flatters the result: {some(sorted(files))}."
+        held_out = splits[name]
+        if unseen := set(_alphabet(held_out)) - train_alphabet:
+            ids = some((utterance.id for utterance in held_out if not unseen.isdisjoint(utterance.text)), 3)
+            characters = some(map(_printable, sorted(unseen)), 30)
+            yield (
+                f"Characters that occur in {name} but not in train will always be errors: "
+                f"{characters} (in {ids})."
+            )
+        if speakers := train_speakers & _speakers(held_out):
+            yield (
+                f"Speakers in both train and {name}: {some(sorted(speakers))}. "
+                "Expect more errors on unseen speakers."
+            )
+        if recordings := train_recordings & {utterance.audio for utterance in held_out}:
+            yield (
+                f"Recordings in both train and {name}: {some(sorted(recordings))}. "
+                "They make the error rate look better than it is."
+            )
+
+
+def _utterance_warnings(splits: Splits) -> Iterator[str]:
+    """Yield warnings about utterances that are repeated, empty or very long."""
     for name, utterances in splits.items():
-        uses = Counter((u.audio, u.offset, u.channel) for u in utterances)
-        if repeated := [audio for (audio, *_), count in uses.items() if count > 1]:
-            yield f"Listed more than once in {name}: {some(dict.fromkeys(repeated))}."
-    everything = [utterance for utterances in splits.values() for utterance in utterances]
-    if empty := [u.id for u in everything if not u.text]:
-        yield f"Empty transcripts, taken to mean that nothing is said: {some(dict.fromkeys(empty))}."
-    if long := [u for u in everything if (u.duration or 0.0) > LONG_SECONDS]:
-        listed = some(dict.fromkeys(f"{u.audio} ({u.duration:,.0f} s)" for u in long))
+        counts = Counter((utterance.audio, utterance.offset, utterance.channel) for utterance in utterances)
+        if repeated := [audio for (audio, *_), count in counts.items() if count > 1]:
+            yield f"The same audio is listed more than once in {name}: {some(dict.fromkeys(repeated))}."
+    utterances = _all_utterances(splits)
+    if empty := [utterance.id for utterance in utterances if not utterance.text]:
+        yield f"Empty transcripts are taken to mean that nothing is said: {some(dict.fromkeys(empty))}."
+    too_long = [
+        f"{utterance.audio} ({utterance.duration:,.0f} s)"
+        for utterance in utterances
+        if (utterance.duration or 0.0) > _LONG_UTTERANCE_SECONDS
+    ]
+    if too_long:
         yield (
-            f"Longer than {LONG_SECONDS:g} s, which is too long to train on well: {listed}. Put subtitles "
-            "beside each, or cut it with a first model: e2e align MODEL AUDIO TEXT --format manifest."
+            f"Utterances over {_LONG_UTTERANCE_SECONDS:g} s are too long to train on well: "
+            f"{some(dict.fromkeys(too_long))}. Put subtitles beside each recording, or segment it by forced "
+            "alignment: e2e align MODEL AUDIO TEXT --format manifest."
         )

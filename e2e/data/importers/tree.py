@@ -184,6 +184,13 @@ class Tree:
         return best[0]
 
 
+def open_tree(source: Path, ignore: Path | None = None) -> Tree:
+    """Return the files of the corpus at `source`, without the folder `ignore`. The source must exist."""
+    if not source.exists():
+        raise InputError(f"{source}: no such file or folder.")
+    return Tree(source, [ignore] if ignore else [])
+
+
 def _is_output(folder: Path) -> bool:
     is_run = (folder / "data" / MARKER).exists() and (folder / "model.e2e").exists()
     return is_run or (folder / MARKER).exists()

@@ -1,0 +1,51 @@
+"""The Python form of ``e2e prepare``."""
+
+from contextlib import nullcontext
+from pathlib import Path
+
+from e2e.console import show_progress
+from e2e.data.prepare import prepare as write_manifests
+from e2e.data.summary import PreparedCorpus, SplitSummary
+from e2e.text.normalizer import Normalizer
+from lm.support.atomic import check_writable
+from lm.support.textfile import fallback_encoding
+
+__all__ = ["PreparedCorpus", "SplitSummary", "prepare"]
+
+
+def prepare(
+    source: str | Path,
+    out: str | Path,
+    *,
+    skip_bad: bool = False,
+    keep_text: bool = False,
+    keep_markup: bool = False,
+    encoding: str | None = None,
+    progress: bool = False,
+) -> PreparedCorpus:
+    """Check a corpus, and write its train, dev and test manifests.
+
+    The corpus's layout is detected, every recording is decoded once, and the transcripts are normalised.
+    A dev or test set that the corpus lacks is held out from its training set.
+
+    Args:
+        source: A folder, an archive, or a single manifest, table or subtitle file.
+        out: The folder for ``train.jsonl``, ``dev.jsonl`` and ``test.jsonl``. Archives are unpacked there.
+        skip_bad: Leave out bad utterances and files, instead of raising an error.
+        keep_text: Keep capitals and punctuation in the transcripts.
+        keep_markup: Keep non-speech tags such as ``[noise]`` and ``<unk>``.
+        encoding: The code page of text files that are not Unicode, such as ``cp1251``.
+        progress: Print progress and warnings on standard error.
+
+    Returns:
+        The manifests' paths, the size of each split, the layout that was found, and the warnings.
+
+    Raises:
+        InputError: If the corpus cannot be read or `out` cannot be used, or if there are bad items and
+            `skip_bad` is off. The message lists the bad items, and nothing is written.
+    """
+    check_writable(out)
+    normalizer = Normalizer(lowercase=not keep_text, strip_punctuation=not keep_text)
+    # Without an `encoding`, one that the command line has set stays in force.
+    with show_progress(progress), fallback_encoding(encoding) if encoding else nullcontext():
+        return write_manifests(source, out, skip_bad, normalizer, keep_markup)
