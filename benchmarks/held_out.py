@@ -1,6 +1,6 @@
-"""DTW and the whole-word HMM on FSDD, with each speaker held out in turn.
+"""Leave-one-speaker-out accuracy of DTW and the whole-word HMM on the Free Spoken Digit Dataset (FSDD).
 
-A model is trained on the other five speakers' training takes, and recognises this one's 50 test clips.
+For each speaker, a model is trained on the other five's training clips, and tested on this one's 50.
 """
 
 import argparse
@@ -18,13 +18,13 @@ def main():
     data = parser.parse_args().data
     train, test = read_manifest(data / "train.jsonl"), read_manifest(data / "test.jsonl")
     for name, trainer in (("DTW", train_dtw), ("HMM", train_hmm)):
-        right = {}
+        correct = {}
         for speaker in sorted({row.speaker for row in test}):
             model = trainer([row for row in train if row.speaker != speaker])
             rows = [row for row in test if row.speaker == speaker]
-            heard = model.recognize([read_clip(row, model.sample_rate) for row in rows])
-            right[speaker] = sum(each.text == row.text for each, row in zip(heard, rows, strict=True))
-        print(f"{name}: {sum(right.values())} of {len(test)} right", right, flush=True)
+            hypotheses = model.recognize([read_clip(row, model.sample_rate) for row in rows])
+            correct[speaker] = sum(each.text == row.text for each, row in zip(hypotheses, rows, strict=True))
+        print(f"{name}: {sum(correct.values())} of {len(test)} right", correct, flush=True)
 
 
 if __name__ == "__main__":

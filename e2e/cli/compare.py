@@ -1,4 +1,4 @@
-"""Tell which differences between systems are real, and write a report of them."""
+"""Test which differences between systems' error rates are significant, and write an HTML report."""
 
 import logging
 from collections.abc import Sequence
@@ -10,8 +10,12 @@ log = logging.getLogger(__name__)
 
 def main(argv: Sequence[str]) -> None:
     parser = Parser("compare", __doc__)
-    parser.add_argument("folders", nargs="+", metavar="DIR", help="from e2e evaluate, on the same manifest")
-    parser.add_argument("--out", metavar="REPORT.html", help="one file that works offline")
+    parser.add_argument(
+        "folders", nargs="+", metavar="DIR", help="folders that e2e evaluate wrote for the same manifest"
+    )
+    parser.add_argument(
+        "--out", metavar="REPORT.html", help="write the report: one file, which works offline"
+    )
     args = parser.parse(argv)
 
     from e2e.evaluation.report.comparison import compare

@@ -1,35 +1,51 @@
-"""Decode a manifest with a model of any kind, and score the result."""
+"""Decode a manifest with a model of any kind, and report its error rates and real-time factor."""
 
+import argparse
 from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
 
 from e2e.cli.parser import Parser
-from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
-from lm.support.errors import InputError
+from e2e.cli.search_flags import add_model_argument, add_search_flags
+from e2e.search.settings import SearchSettings
 
 
 def main(argv: Sequence[str]) -> None:
     parser = Parser("evaluate", __doc__)
     add_model_argument(parser)
-    parser.add_argument("manifest", metavar="MANIFEST")
-    parser.add_argument("--out", required=True, metavar="DIR", help="gets result.json and hyp.jsonl")
+    parser.add_argument("manifest", metavar="MANIFEST", help="the utterances, with their references")
+    parser.add_argument(
+        "--out", required=True, metavar="DIR", help="the folder for result.json and hyp.jsonl"
+    )
     parser.add_argument("--name", help="what e2e compare calls this system (default: the folder's name)")
-    noise = parser.add_argument_group("noise", "SOUNDS is a file, a folder, or the word generated.")
-    noise.add_argument("--noise", metavar="SOUNDS", help="add this to the speech")
-    noise.add_argument("--snr", type=float, metavar="DB", help="how far below the speech (default: 10)")
-    noise.add_argument("--rooms", metavar="SOUNDS", help="reverberate with these impulse responses")
+    noise = parser.add_argument_group(
+        "noise and reverberation", "SOUNDS is a file, a folder of files, or the word generated."
+    )
+    noise.add_argument("--noise", metavar="SOUNDS", help="add this noise to the speech")
+    noise.add_argument("--snr", type=float, metavar="DB", help="the signal-to-noise ratio (default: 10)")
+    noise.add_argument(
+        "--rooms", metavar="SOUNDS", help="reverberate with these room impulse responses (RIRs)"
+    )
     add_search_flags(parser)
     args = parser.parse(argv)
-    if args.snr is not None and not args.noise:
-        raise InputError("--snr is the level of --noise. Name recordings of noise, or add --noise generated.")
 
-    from e2e.evaluation.conditions import Conditions
-    from e2e.evaluation.encodings import Encodings
-    from e2e.evaluation.harness import evaluate
-    from e2e.evaluation.report.tables import summary_text
+    from e2e.evaluation.api import evaluate
 
-    conditions = Conditions(args.noise, Conditions.snr if args.snr is None else args.snr, args.rooms)
-    recognizer = open_recognizer(args)
-    data = Encodings(args.manifest, recognizer, keep=False, conditions=conditions)
-    result = evaluate(recognizer, data, args.out, args.name, args.model, args.config).result
-    print(summary_text(result))
-    print("RTF  {rtf:.2g}: {decode_seconds:.2f} s for {audio_seconds:,.0f} s of audio".format_map(result))
+    result = evaluate(
+        args.model,
+        args.manifest,
+        args.out,
+        config=args.config,
+        name=args.name,
+        noise=args.noise,
+        snr=args.snr,
+        rooms=args.rooms,
+        **typed_settings(args),
+    )
+    print(result)
+
+
+def typed_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the search settings that were given as flags."""
+    values = {setting.name: getattr(args, setting.name) for setting in fields(SearchSettings)}
+    return {name: value for name, value in values.items() if value is not None}

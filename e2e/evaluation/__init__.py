@@ -1,1 +1,1 @@
-"""Scoring, the evaluation harness, tuning and reports."""
+"""Measuring recognisers: WER scoring, the evaluation harness, tuning of search weights, and reports."""

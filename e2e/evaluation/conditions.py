@@ -1,9 +1,11 @@
-"""Noise and reverberation that a test set is heard in."""
+"""Additive noise and reverberation for a test set, to measure a model's robustness."""
 
 import math
 import zlib
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -11,29 +13,56 @@ from e2e.audio.noise import Noises, Rooms
 from e2e.audio.reading import Clip
 from lm.support.errors import InputError
 
-_noises, _rooms = lru_cache(maxsize=1)(Noises.open), lru_cache(maxsize=1)(Rooms.open)
+_DEFAULT_SNR_DB = 10.0
+_MIN_SNR_DB = -50
+_MAX_SNR_DB = 100
+
+_open_noises = lru_cache(maxsize=1)(Noises.open)
+_open_rirs = lru_cache(maxsize=1)(Rooms.open)
 
 
 @dataclass(frozen=True)
-class Conditions:
-    """`noise` and `rooms` are each a file, a folder or ``generated``. The noise is `snr` dB below a clip."""
+class AcousticConditions:
+    """What is added to each clip before it is decoded. It is false if the audio stays as it is.
+
+    The fields are stored in ``result.json``, and their order counts in the data fingerprint.
+
+    Args:
+        noise: Recordings of noise: a file, a folder, or ``generated``.
+        snr: The signal-to-noise ratio, in dB.
+        rooms: Room impulse responses (RIRs): a file, a folder, or ``generated``.
+    """
 
     noise: str | None = None
-    snr: float = 10.0
+    snr: float = _DEFAULT_SNR_DB
     rooms: str | None = None
 
     def __post_init__(self) -> None:
-        if not (math.isfinite(self.snr) and -50 <= self.snr <= 100):
-            raise InputError(f"--snr must be from -50 to 100 decibels, not {self.snr}.")
+        if not (math.isfinite(self.snr) and _MIN_SNR_DB <= self.snr <= _MAX_SNR_DB):
+            raise InputError(f"--snr must be from {_MIN_SNR_DB} to {_MAX_SNR_DB} decibels, not {self.snr}.")
+
+    @classmethod
+    def from_options(cls, noise: str | Path | None, snr: float | None, rooms: str | Path | None) -> Self:
+        """Build the conditions from a caller's options, where None means that one was not given."""
+        if snr is not None and not noise:
+            raise InputError(
+                "--snr is the level of --noise. Name recordings of noise, or add --noise generated."
+            )
+        return cls(
+            noise=str(noise) if noise else None,
+            snr=_DEFAULT_SNR_DB if snr is None else float(snr),  # 10 and 10.0 must give one fingerprint
+            rooms=str(rooms) if rooms else None,
+        )
 
     def __bool__(self) -> bool:
         return bool(self.noise or self.rooms)
 
-    def around(self, clip: Clip, rate: int) -> Clip:
-        """The clip's id chooses its noise and its room, so every system hears the same."""
-        samples, random = clip.samples, np.random.default_rng(zlib.crc32(ascii(clip.id).encode()))
+    def apply(self, clip: Clip, sample_rate: int) -> Clip:
+        """Reverberate the clip and add noise. Its id seeds the choice, so all systems get the same audio."""
+        random = np.random.default_rng(zlib.crc32(ascii(clip.id).encode()))
+        samples = clip.samples
         if self.rooms and len(samples):
-            samples = _rooms(self.rooms, rate).reverberate(samples, random)
+            samples = _open_rirs(self.rooms, sample_rate).reverberate(samples, random)
         if self.noise and len(samples):
-            samples = _noises(self.noise, rate).add(samples, self.snr, random)
+            samples = _open_noises(self.noise, sample_rate).add(samples, self.snr, random)
         return replace(clip, samples=samples)

@@ -1,4 +1,4 @@
-"""A manifest made ready for one recogniser: normalised references, and audio in bounded batches."""
+"""A manifest prepared for one recogniser: normalised references, and audio in batches of bounded size."""
 
 import hashlib
 import json
@@ -8,126 +8,156 @@ from collections.abc import Iterable, Iterator
 from dataclasses import astuple, replace
 from functools import cache
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from e2e.audio.reading import Clip, audio_info, stream_audio
 from e2e.audio.recording import Recording, open_recording
 from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
-from e2e.evaluation.conditions import Conditions
+from e2e.evaluation.conditions import AcousticConditions
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.text.verbalization import like_reference
 from lm.support.errors import InputError
 
-LONG_SECONDS = 120
-"""Anything longer is a recording to be cut, not a clip."""
-BATCH_SECONDS = 600
-POOL_SECONDS = 1800
-"""The most audio of one speaker that is adapted together."""
+MAX_CLIP_SECONDS = 120
+"""A longer utterance is treated as a long-form recording, and segmented before it is decoded."""
+MAX_BATCH_SECONDS = 600
+"""The most audio in one batch, padding included."""
+MAX_SPEAKER_BATCH_SECONDS = 1800
+"""The most audio of one speaker that is used together for speaker adaptation."""
 
 
 def file_digest(path: str | Path) -> str:
+    """Return the SHA-256 of a file's bytes."""
     with Path(path).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def digest(content: object) -> str:
+    """Return a short hash of plain data. Stored files hold these, so the method must not change."""
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
-class Dataset:
-    """`fingerprint` names the ids, references and audio, wherever they lie and in whatever order.
+class EvaluationSet:
+    """A dev or test set, whose utterances are addressed by their position in the manifest.
 
-    `long` and `short` are positions in the manifest, longest first.
+    Attributes:
+        utterances: The manifest's rows, with their texts normalised as the recogniser writes them.
+        references: Those normalised texts.
+        seconds: The duration of each utterance.
+        fingerprint: A hash of the ids, references and audio, whatever their order and location.
+        max_clip_seconds: The longest utterance that is decoded in one piece.
+        short_positions: The utterances up to that length, longest first.
+        long_positions: The others, which need long-form transcription.
     """
 
     def __init__(
-        self, manifest: str | Path, recognizer: Recognizer, conditions: Conditions = Conditions()
+        self,
+        manifest: str | Path,
+        recognizer: Recognizer,
+        conditions: AcousticConditions = AcousticConditions(),
     ) -> None:
-        self.manifest, self.conditions = Path(manifest), conditions
+        self.manifest = Path(manifest)
+        self.conditions = conditions
         self._recognizer = recognizer
-        self._written = read_manifest(manifest)
-        self.utterances = [replace(u, text=recognizer.normalizer(u.text)) for u in self._written]
+        self._unnormalized = read_manifest(manifest)
+        self.utterances = [replace(row, text=recognizer.normalizer(row.text)) for row in self._unnormalized]
         if not self.utterances:
             raise InputError(f"{manifest}: holds no utterances.")
         self.references = [utterance.text for utterance in self.utterances]
-        info, content = cache(audio_info), cache(file_digest)
+        info = cache(audio_info)
         try:
-            self.seconds = [u.duration or info(u.audio).duration - u.offset for u in self.utterances]
-            rows = sorted(
-                (u.id, u.text, content(u.audio), float(u.offset), *([] if u.channel is None else [u.channel]))
-                for u in self.utterances
-            )
+            self.seconds = [row.duration or info(row.audio).duration - row.offset for row in self.utterances]
+            self.fingerprint = self._fingerprint()
         except (InputError, OSError) as error:
-            self.refuse_bad_audio(error)
-        self.fingerprint = digest([rows, astuple(conditions)] if conditions else rows)
+            self.raise_for_bad_audio(error)
+        self.max_clip_seconds = min(MAX_CLIP_SECONDS, recognizer.longest_seconds)
         by_length = sorted(range(len(self)), key=lambda position: -self.seconds[position])
-        self.longest = min(LONG_SECONDS, recognizer.longest_seconds)
-        self.long = [position for position in by_length if self.seconds[position] > self.longest]
-        self.short = by_length[len(self.long) :]
+        self.long_positions = [each for each in by_length if self.seconds[each] > self.max_clip_seconds]
+        self.short_positions = by_length[len(self.long_positions) :]
 
     def __len__(self) -> int:
         return len(self.utterances)
 
     def scored_text(self, position: int, hypothesis: Hypothesis) -> str:
-        """Normalised as the reference is, and with numbers written as there."""
+        """Return the hypothesis normalised, and with its numbers written as the reference writes them."""
         language = hypothesis.language or self._recognizer.settings.language
-        return like_reference(
-            hypothesis.text, self._written[position].text, self._recognizer.normalizer, language
-        )
+        reference = self._unnormalized[position].text
+        return like_reference(hypothesis.text, reference, self._recognizer.normalizer, language)
 
-    def clip(self, position: int, most_seconds: float = math.inf) -> Clip:
-        rate = self._recognizer.sample_rate
+    def clip(self, position: int, max_seconds: float = math.inf) -> Clip:
+        """Read an utterance's audio, or its first `max_seconds`, and add any noise and reverberation."""
+        sample_rate = self._recognizer.sample_rate
         try:
-            clip = read_clip(self.utterances[position], rate, most_seconds)
+            clip = read_clip(self.utterances[position], sample_rate, max_seconds)
         except InputError as error:
-            self.refuse_bad_audio(error)
-        return self.conditions.around(clip, rate)
+            self.raise_for_bad_audio(error)
+        return self.conditions.apply(clip, sample_rate)
 
     def recording(self, position: int) -> Recording:
+        """Open an utterance for reading block by block. With added noise, it is read whole first."""
         if self.conditions:
             return open_recording(self.clip(position).samples, self._recognizer.sample_rate)
-        return self._as_recorded(position)
-
-    def _as_recorded(self, position: int) -> Recording:
-        u = self.utterances[position]
-        return Recording(u.id, lambda rate: stream_audio(u.audio, rate, u.offset, u.duration, u.channel))
+        return self._clean_recording(position)
 
     def batches(self) -> Iterator[tuple[list[int], list[Clip]]]:
-        """Positions of the short utterances with their audio, longest first so that little is padding."""
-        pools: dict[str | None, list[int]] = defaultdict(list)
-        for position in self.short:
+        """Yield the positions and audio of the short utterances, sorted by length to keep padding low.
+
+        A recogniser that adapts to speakers gets each speaker's utterances together instead.
+        """
+        by_speaker: dict[str | None, list[int]] = defaultdict(list)
+        for position in self.short_positions:
             speaker = self.utterances[position].speaker if self._recognizer.pools_speakers else None
-            pools[speaker].append(position)
-        for speaker, positions in pools.items():
-            for batch in self._sized(positions) if speaker is None else self._shared_out(positions):
+            by_speaker[speaker].append(position)
+        for speaker, positions in by_speaker.items():
+            batches = self._length_batches(positions) if speaker is None else self._speaker_batches(positions)
+            for batch in batches:
                 yield batch, [self.clip(position) for position in batch]
 
-    def _sized(self, positions: list[int]) -> Iterator[list[int]]:
-        first = 0
-        while first < len(positions):
-            fitting = int(BATCH_SECONDS / max(self.seconds[positions[first]], 0.01))
-            size = max(1, min(self._recognizer.settings.batch_size, fitting))
-            yield positions[first : first + size]
-            first += size
-
-    def _shared_out(self, positions: list[int]) -> Iterable[list[int]]:
-        """One speaker's clips in as few parts as fit, all alike, so that none is too small to adapt on."""
-        parts = int(sum(self.seconds[position] for position in positions) // POOL_SECONDS) + 1
-        return (positions[part::parts] for part in range(min(parts, len(positions))))
-
-    def refuse_bad_audio(self, first: Exception) -> NoReturn:
-        """Read everything, so that one run names every file that needs mending."""
+    def raise_for_bad_audio(self, first_error: Exception) -> NoReturn:
+        """Read all the audio and raise an InputError that names every bad file, not just the first."""
         problems = []
-        for recording in map(self._as_recorded, range(len(self))):
+        for recording in map(self._clean_recording, range(len(self))):
             try:
                 deque(recording.blocks(self._recognizer.sample_rate), maxlen=0)
             except (InputError, OSError) as error:
                 problems.append(f"\n  {recording.id}: {error}")
         if not problems:
-            raise first
+            raise first_error
         raise InputError(
             f"{self.manifest}: the audio of {len(problems)} of {len(self)} utterances is unusable. "
             f"Mend these, or leave them out with e2e prepare --skip-bad:{''.join(problems)}"
-        ) from first
+        ) from first_error
+
+    def _fingerprint(self) -> str:
+        audio_digest = cache(file_digest)
+        rows = []
+        for utterance in self.utterances:
+            row: list[Any] = [utterance.id, utterance.text, audio_digest(utterance.audio)]
+            row.append(float(utterance.offset))
+            if utterance.channel is not None:
+                row.append(utterance.channel)
+            rows.append(row)
+        rows.sort()
+        return digest([rows, astuple(self.conditions)] if self.conditions else rows)
+
+    def _clean_recording(self, position: int) -> Recording:
+        row = self.utterances[position]
+        return Recording(
+            row.id, lambda rate: stream_audio(row.audio, rate, row.offset, row.duration, row.channel)
+        )
+
+    def _length_batches(self, positions: list[int]) -> Iterator[list[int]]:
+        """Split positions that are sorted longest first into batches within the size and time limits."""
+        first = 0
+        while first < len(positions):
+            longest_seconds = max(self.seconds[positions[first]], 0.01)
+            size = max(1, min(self._recognizer.settings.batch_size, int(MAX_BATCH_SECONDS / longest_seconds)))
+            yield positions[first : first + size]
+            first += size
+
+    def _speaker_batches(self, positions: list[int]) -> Iterable[list[int]]:
+        """Split one speaker's utterances evenly, so that no batch is too small to adapt on."""
+        count = int(sum(self.seconds[position] for position in positions) // MAX_SPEAKER_BATCH_SECONDS) + 1
+        return (positions[first::count] for first in range(min(count, len(positions))))

@@ -1,4 +1,4 @@
-"""A data set as one recogniser encodes it, kept for any number of searches."""
+"""A cache of a data set's encoder outputs, so that many searches cost only one run of the encoder."""
 
 import math
 import pickle
@@ -6,57 +6,77 @@ import tempfile
 import time
 import weakref
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, Self
 
-from e2e.evaluation.conditions import Conditions
-from e2e.evaluation.dataset import Dataset
+from e2e.evaluation.conditions import AcousticConditions
+from e2e.evaluation.dataset import EvaluationSet
 from e2e.evaluation.progress import Progress
 from e2e.recognizers.base import Recognizer
 
-_HELD_BYTES = 1 << 28  # more wait in a temporary file
+_MAX_MEMORY_BYTES = 256 * 2**20
 
-Batch = tuple[list[int], list[Any]]
-"""Positions in the manifest, and their encodings."""
+EncodedBatch = tuple[list[int], list[Any]]
+"""Positions in the manifest, and what `Recognizer.encode` returned for each."""
+
+
+@dataclass
+class _Cache:
+    """The first encodings in memory, and those beyond `_MAX_MEMORY_BYTES` pickled in a temporary file."""
+
+    spill_file: IO[bytes]
+    spilled_batches: int = 0
+    positions: list[int] = field(default_factory=list)
+    encoded: list[Any] = field(default_factory=list)
 
 
 class Encodings:
-    """Yields batches of the short clips, sorted by length. `seconds` is the time that encoding has taken."""
+    """An iterable over the encoded batches of a manifest's short utterances.
+
+    Args:
+        keep: Cache the encodings. Without it, each iteration runs the encoder again, in constant memory.
+
+    Attributes:
+        seconds: The time that the encoder has taken so far.
+    """
 
     def __init__(
         self,
         manifest: str | Path,
         recognizer: Recognizer,
         keep: bool = True,
-        conditions: Conditions = Conditions(),
+        conditions: AcousticConditions = AcousticConditions(),
     ) -> None:
-        """Without `keep`, they can be gone through once, in constant memory."""
-        self.data, self.recognizer, self.keep = Dataset(manifest, recognizer, conditions), recognizer, keep
+        self.data = EvaluationSet(manifest, recognizer, conditions)
+        self.recognizer = recognizer
+        self.keep = keep
         self.seconds = 0.0
 
     @classmethod
     def of(cls, source: str | Path | Self, recognizer: Recognizer, keep: bool) -> Self:
+        """Return the encodings of a manifest, or `source` itself if it is one already."""
         return cls(source, recognizer, keep) if isinstance(source, str | Path) else source
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[EncodedBatch]:
         if not self.keep:
             yield from self._encode()
             return
-        held, file, waiting = self._kept
-        if held[0]:
-            yield held
-        file.seek(0)
-        yield from (pickle.load(file) for _ in range(waiting))
+        cache = self._cache
+        if cache.positions:
+            yield cache.positions, cache.encoded
+        cache.spill_file.seek(0)
+        for _ in range(cache.spilled_batches):
+            yield pickle.load(cache.spill_file)
 
-    def at(self, position: int, most_seconds: float = math.inf) -> Any:
-        """One clip's encoding: from memory, or else made anew of its first seconds."""
-        positions, encoded = self._kept[0] if self.keep else ([], [])
-        if position in positions:
-            return encoded[positions.index(position)]
-        return self.recognizer.encode([self.data.clip(position, most_seconds)])[0]
+    def at(self, position: int, max_seconds: float = math.inf) -> Any:
+        """Return one utterance's encoding if it is in memory, or else encode its first `max_seconds`."""
+        if self.keep and position in self._cache.positions:
+            return self._cache.encoded[self._cache.positions.index(position)]
+        return self.recognizer.encode([self.data.clip(position, max_seconds)])[0]
 
-    def _encode(self) -> Iterator[Batch]:
+    def _encode(self) -> Iterator[EncodedBatch]:
         for positions, clips in self.data.batches():
             start = time.perf_counter()
             encoded = self.recognizer.encode(clips)
@@ -64,20 +84,20 @@ class Encodings:
             yield positions, encoded
 
     @cached_property
-    def _kept(self) -> tuple[Batch, IO[bytes], int]:
-        """The encodings in memory, the file of the others, and its number of batches."""
-        held: Batch = [], []
-        file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, file.close)
-        size = waiting = done = 0
+    def _cache(self) -> _Cache:
+        cache = _Cache(tempfile.TemporaryFile())  # noqa: SIM115
+        weakref.finalize(self, cache.spill_file.close)
+        total_bytes = 0
+        done = 0
         progress = Progress()
         for positions, encoded in self._encode():
-            size += sum(getattr(each, "nbytes", 0) for each in encoded)
-            if size <= _HELD_BYTES:
-                held = held[0] + positions, held[1] + encoded
+            total_bytes += sum(getattr(each, "nbytes", 0) for each in encoded)
+            if total_bytes <= _MAX_MEMORY_BYTES:
+                cache.positions += positions
+                cache.encoded += encoded
             else:
-                pickle.dump((positions, encoded), file)
-                waiting += 1
+                pickle.dump((positions, encoded), cache.spill_file)
+                cache.spilled_batches += 1
             done += len(positions)
             progress(f"Encoded {done:,} of {len(self.data):,} utterances.")
-        return held, file, waiting
+        return cache

@@ -1,4 +1,4 @@
-"""The one harness: decode a manifest with a recogniser of any kind, and score the result."""
+"""The evaluation harness: decode a manifest with a recogniser of any kind, and score the hypotheses."""
 
 import logging
 import time
@@ -12,8 +12,8 @@ from e2e.audio.recording import Recording
 from e2e.data.manifest import Utterance
 from e2e.evaluation.encodings import Encodings
 from e2e.evaluation.progress import Progress
-from e2e.evaluation.report.examples import example
-from e2e.evaluation.results import Evaluation
+from e2e.evaluation.report.examples import example_media
+from e2e.evaluation.results import Evaluation, write_evaluation
 from e2e.evaluation.scoring.rates import Pair, Scores
 from e2e.evaluation.tuning.trials import read_record, trials_path
 from e2e.hypothesis import Hypothesis
@@ -28,36 +28,41 @@ from lm.support.stored import read_versioned
 log = logging.getLogger(__name__)
 
 HISTORY_VERSION = 1
-_EXAMPLES, _EXAMPLE_SECONDS = 5, 60
+_EXAMPLE_COUNT = 5  # the worst utterances, whose audio and spectrograms the report shows
+_MAX_EXAMPLE_SECONDS = 60
 _WARM_UP_SECONDS = 3
 
 
 def evaluate(
     recognizer: Recognizer,
     manifest: str | Path | Encodings,
-    out: str | Path,
+    out: str | Path | None,
     name: str | None = None,
     model: str | Path | None = None,
     config: str | Path | None = None,
 ) -> Evaluation:
-    """Decode with `recognizer.settings`, and write the folder `out`.
+    """Decode a manifest with `recognizer.settings`, score it, and write the folder `out` unless it is None.
 
     `model` and `config` are the files that the recogniser came from. The training history and the
     tuning trials that lie beside them are copied into the result, for the report to draw.
     """
-    out = Path(out)
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out}: is a file. Name a folder for the results.")
+    folder = None if out is None else Path(out)
+    if folder and folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file. Name a folder for the results.")
     settings = recognizer.resolve(recognizer.settings)
+    name = name or (folder.resolve().name if folder else str(model or recognizer.kind))
     if model:
         model, config = locate(model, config)
     encodings = Encodings.of(manifest, recognizer, keep=False)
-    data, (hypotheses, decode_seconds) = encodings.data, _recognize(recognizer, encodings)
+    data = encodings.data
+    hypotheses, decode_seconds = _decode(recognizer, encodings)
     texts = [data.scored_text(position, hypothesis) for position, hypothesis in enumerate(hypotheses)]
-    scores = Scores([Pair(u.id, u.text, t, u.speaker) for u, t in zip(data.utterances, texts, strict=True)])
+    scores = Scores(
+        [Pair(row.id, row.text, text, row.speaker) for row, text in zip(data.utterances, texts, strict=True)]
+    )
     audio_seconds = sum(data.seconds)
     result = {
-        "name": name or out.resolve().name,
+        "name": name,
         **scores.summary(),
         "rtf": decode_seconds / audio_seconds if audio_seconds else 0.0,
         "decode_seconds": decode_seconds,
@@ -70,86 +75,104 @@ def evaluate(
         "manifest": str(data.manifest.resolve()),
         "data_fingerprint": data.fingerprint,
         "conditions": asdict(data.conditions) if data.conditions else None,
-        "training": _optional(_history, model),
-        "tuning": _optional(_tuning, config),
+        "training": _read_or_warn(_training_history, model),
+        "tuning": _read_or_warn(_tuning_trials, config),
     }
+    by_id = {row.id: hypothesis for row, hypothesis in zip(data.utterances, hypotheses, strict=True)}
+    if folder is None:
+        return Evaluation(None, result, scores, {}, by_id)
     examples = {
-        data.utterances[position].id: example(
+        data.utterances[position].id: example_media(
             recognizer, data.clip(position), encodings.at(position), hypotheses[position]
         )
-        for position in scores.worst(_EXAMPLES)
-        if data.seconds[position] <= min(_EXAMPLE_SECONDS, data.longest)
+        for position in scores.worst(_EXAMPLE_COUNT)
+        if data.seconds[position] <= min(_MAX_EXAMPLE_SECONDS, data.max_clip_seconds)
     }
-    evaluation = Evaluation(out, result, scores, examples)
-    evaluation.write(map(_row, data.utterances, data.seconds, texts, hypotheses))
-    return evaluation
+    rows = map(_hypothesis_row, data.utterances, data.seconds, texts, hypotheses)
+    write_evaluation(folder, result, examples, rows)
+    return Evaluation(folder, result, scores, examples, by_id)
 
 
-def _recognize(recognizer: Recognizer, encodings: Encodings) -> tuple[list[Hypothesis], float]:
-    """The hypotheses in the manifest's order, and the seconds from samples to words."""
+def _decode(recognizer: Recognizer, encodings: Encodings) -> tuple[list[Hypothesis], float]:
+    """Return the hypotheses in the manifest's order, and the seconds that it took from samples to words.
+
+    Short utterances are decoded in batches, and long ones by long-form transcription. With ``--chunk``,
+    every utterance is streamed instead.
+    """
     _warm_up(recognizer, encodings)
     data = encodings.data
-    found: dict[int, Hypothesis] = {}
-    seconds, progress = 0.0, Progress()
-    is_live = recognizer.settings.chunk is not None
-    for positions, encoded in () if is_live else encodings:
+    is_streaming = recognizer.settings.chunk is not None
+    hypotheses: dict[int, Hypothesis] = {}
+    seconds = 0.0
+    progress = Progress()
+    if not is_streaming:
+        for positions, encoded in encodings:
+            start = time.perf_counter()
+            batch = recognizer.decode(encoded, recognizer.settings)
+            seconds += time.perf_counter() - start
+            hypotheses.update(zip(positions, batch, strict=True))
+            progress(f"Decoded {len(hypotheses):,} of {len(data):,} utterances.")
+        seconds += encodings.seconds
+    transcribe = _decode_streaming if is_streaming else _decode_long_form
+    for position in range(len(data)) if is_streaming else data.long_positions:
         start = time.perf_counter()
-        hypotheses = recognizer.decode(encoded, recognizer.settings)
-        seconds += time.perf_counter() - start
-        found.update(zip(positions, hypotheses, strict=True))
-        progress(f"Decoded {len(found):,} of {len(data):,} utterances.")
-    for position in range(len(data)) if is_live else data.long:
-        start, recording = time.perf_counter(), data.recording(position)
+        recording = data.recording(position)
         try:
-            found[position] = (
-                _streamed(recognizer, recording) if is_live else transcribe_one(recognizer, recording)
-            ).hypothesis
+            hypotheses[position] = transcribe(recognizer, recording)
         except InputError as error:
-            data.refuse_bad_audio(error)
+            data.raise_for_bad_audio(error)
         seconds += time.perf_counter() - start
-        progress(f"Decoded {len(found):,} of {len(data):,} utterances.")
-    return [found[position] for position in range(len(data))], seconds + encodings.seconds * (not is_live)
+        progress(f"Decoded {len(hypotheses):,} of {len(data):,} utterances.")
+    return [hypotheses[position] for position in range(len(data))], seconds
 
 
-def _streamed(recognizer: Recognizer, recording: Recording) -> Transcript:
+def _decode_long_form(recognizer: Recognizer, recording: Recording) -> Hypothesis:
+    return transcribe_one(recognizer, recording).hypothesis
+
+
+def _decode_streaming(recognizer: Recognizer, recording: Recording) -> Hypothesis:
+    """Feed a recording to a stream block by block, and join the final results."""
     stream = recognizer.stream()
-    fed = [*map(stream.feed, recording.blocks(recognizer.sample_rate)), stream.finish()]
-    passages = tuple(Passage(each.start, each.end, each.hypothesis) for each in chain(*fed) if each.final)
-    return Transcript(recording, passages[-1].end if passages else 0.0, passages)
+    results = chain(*map(stream.feed, recording.blocks(recognizer.sample_rate)), stream.finish())
+    passages = tuple(Passage(each.start, each.end, each.hypothesis) for each in results if each.final)
+    return Transcript(recording, passages[-1].end if passages else 0.0, passages).hypothesis
 
 
 def _warm_up(recognizer: Recognizer, encodings: Encodings) -> None:
-    """The first clip pays for loading LMs and compiling kernels, so it is not timed."""
-    data = encodings.data
-    position = data.short[len(data.short) // 2] if data.short else data.long[0]
+    """Decode one clip before the clock starts, since the first call loads LMs and compiles kernels."""
+    short = encodings.data.short_positions
+    position = short[len(short) // 2] if short else encodings.data.long_positions[0]
     recognizer.decode([encodings.at(position, _WARM_UP_SECONDS)], recognizer.settings)
 
 
-def _row(utterance: Utterance, seconds: float, text: str, hypothesis: Hypothesis) -> dict[str, Any]:
-    row = {
-        "id": utterance.id,
-        "text": text,
-        **({"written": hypothesis.text} if hypothesis.text != text else {}),
+def _hypothesis_row(
+    utterance: Utterance, seconds: float, scored_text: str, hypothesis: Hypothesis
+) -> dict[str, Any]:
+    """Return an utterance's line of ``hyp.jsonl``."""
+    row: dict[str, Any] = {"id": utterance.id, "text": scored_text}
+    if hypothesis.text != scored_text:
+        row["written"] = hypothesis.text
+    row |= {
         "reference": utterance.text,
         "speaker": utterance.speaker,
         "audio_filepath": utterance.audio,
         "offset": utterance.offset,
         "duration": seconds,
-        **_evidence(hypothesis),
+        **_score_and_parts(hypothesis),
         "words": list(map(word_as_json, hypothesis.words)),
     }
     if hypothesis.nbest:
-        row["nbest"] = [{"text": other.text, **_evidence(other)} for other in hypothesis.nbest]
+        row["nbest"] = [{"text": other.text, **_score_and_parts(other)} for other in hypothesis.nbest]
     return row
 
 
-def _evidence(hypothesis: Hypothesis) -> dict[str, Any]:
+def _score_and_parts(hypothesis: Hypothesis) -> dict[str, Any]:
     parts = {name: float(part) for name, part in hypothesis.parts.items()}
     return {"score": float(hypothesis.score), "parts": parts}
 
 
-def _optional(read: Callable[[Path], Any], source: str | Path | None) -> Any:
-    """A damaged side file costs the report a chart; it must not cost the evaluation."""
+def _read_or_warn(read: Callable[[Path], Any], source: str | Path | None) -> Any:
+    """Return `read(source)`, or None for a damaged file, which only costs the report a chart."""
     try:
         return read(Path(source)) if source else None
     except InputError as error:
@@ -157,12 +180,12 @@ def _optional(read: Callable[[Path], Any], source: str | Path | None) -> Any:
         return None
 
 
-def _history(model: Path) -> dict[str, Any] | None:
-    """Training writes ``model.e2e``; other models in that folder have no share in its history."""
+def _training_history(model: Path) -> dict[str, Any] | None:
+    """Read the ``history.json`` beside a ``model.e2e``. It does not describe the folder's other models."""
     path = model.with_name("history.json")
     return read_versioned(path, HISTORY_VERSION) if model.name == "model.e2e" and path.is_file() else None
 
 
-def _tuning(config: Path) -> dict[str, Any] | None:
+def _tuning_trials(config: Path) -> dict[str, Any] | None:
     path = trials_path(config)
-    return read_record(path).outline() if path.is_file() else None
+    return read_record(path).summary() if path.is_file() else None

@@ -14,7 +14,7 @@ RATE = 8000
 
 
 class Scripted(Recognizer):
-    """`script(id, settings)` is what it hears. `batches`, `seconds` and `searches` record its calls."""
+    """`script(id, settings)` is what it recognises. `batches`, `seconds` and `searches` record its calls."""
 
     kind = "scripted"
 

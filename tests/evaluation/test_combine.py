@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from e2e.evaluation.scoring.rover import Voting, merge
+from e2e.evaluation.scoring.rover import Rover, merge
 from e2e.hypothesis import Word
 
 
@@ -14,7 +14,7 @@ def words(text, confidence=1.0):
 
 
 def vote(*systems, **voting):
-    return " ".join(word.text for word in Voting(**voting).combine(systems))
+    return " ".join(word.text for word in Rover(**voting).combine(systems))
 
 
 def test_a_majority_mends_each_systems_own_errors():

@@ -18,19 +18,21 @@ from tests.evaluation.fakes import Scripted, write_set
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MARKUP = "<script>alert(1)</script>"
-SAID = {f"../u{number}{MARKUP}": "one two three" + " four" * (number % 3) for number in range(30)}
+REFERENCES = {f"../u{number}{MARKUP}": "one two three" + " four" * (number % 3) for number in range(30)}
 
 
 def wrong_on(count):
-    wrong = list(SAID)[:count]
-    return Scripted(lambda name, _: SAID[name].replace("two", "too") if name in wrong else SAID[name])
+    wrong = list(REFERENCES)[:count]
+    return Scripted(
+        lambda name, _: REFERENCES[name].replace("two", "too") if name in wrong else REFERENCES[name]
+    )
 
 
 @pytest.fixture(scope="module")
 def folders(tmp_path_factory):
     """Three systems, whose model and audio are gone."""
     root = tmp_path_factory.mktemp("systems")
-    manifest = write_set(root / "data", SAID)
+    manifest = write_set(root / "data", REFERENCES)
     manifest.write_text(manifest.read_text().replace('"s0"', json.dumps(MARKUP)))
     rows = [{"seconds": n, "train_loss": 9 / n, "dev_loss": None, "dev_wer": 1 / n} for n in (1, 2, 3)]
     (root / "history.json").write_text(json.dumps({"version": 1, "seconds": 3, "rows": rows}))
@@ -48,12 +50,20 @@ def report(folders):
     return folders[0].parent / "report.html"
 
 
-def test_the_table_tells_real_differences_from_chance(folders, cli):
+def test_the_table_tells_significant_differences_from_chance(folders, cli):
     weak, close, best = (" ".join(line.split()) for line in cli("compare", *folders).out.splitlines()[1:4])
     assert "16.67%" in weak
-    assert weak.endswith("+15.00, real (p < 0.001)")
-    assert close.endswith("+0.83, may be chance (p = 1.00) 1")
+    assert weak.endswith("+15.00, significant (p < 0.001)")
+    assert close.endswith("+0.83, not significant (p = 1.00) 1")
     assert best.endswith("best 1")
+
+
+def test_the_conclusion_ranks_the_chosen_system_against_the_others(folders):
+    conclusion = compare(folders, chosen="close").conclusion
+    assert conclusion.startswith("“close” did best on dev, and on the test set has 2.50% WER")
+    assert conclusion.endswith(
+        f"significantly better than “{MARKUP}”; not significantly different from “best”."
+    )
 
 
 def test_systems_of_one_name_go_by_their_folders(folders, tmp_path):
@@ -64,9 +74,9 @@ def test_systems_of_one_name_go_by_their_folders(folders, tmp_path):
 @pytest.mark.parametrize(
     ("texts", "seed", "cause"),
     [
-        (dict(list(SAID.items())[1:]), 0, "only one of them has ../u0"),
-        (dict.fromkeys(SAID, "one"), 0, "references differ"),
-        (SAID, 1, "the audio does not"),
+        (dict(list(REFERENCES.items())[1:]), 0, "only one of them has ../u0"),
+        (dict.fromkeys(REFERENCES, "one"), 0, "references differ"),
+        (REFERENCES, 1, "the audio does not"),
     ],
 )
 def test_different_data_is_refused(texts, seed, cause, folders, tmp_path, cli):
@@ -97,7 +107,7 @@ def test_a_damaged_folder_is_refused(name, change, message, folders, tmp_path, c
 
 def test_the_report_has_everything_inside_it_and_keeps_text_as_text(report):
     page = report.read_text()
-    for heading in ("Which differences are real", "Training", "Tuning", "by speaker", "by length"):
+    for heading in ("Which differences are significant", "Training", "Tuning", "by speaker", "by length"):
         assert heading in page
     assert (
         page.count("<audio") == page.count('alt="spectrogram"') == page.count('alt="alignment"') == 5 + 3 + 2

@@ -12,17 +12,17 @@ from e2e.evaluation.tuning.tuner import tune
 from tests import tones
 from tests.evaluation.fakes import Scripted, read_rows, write_set
 
-SAID = {"a": "Errors are common here.", "b": "yes", "c": "", "d": "one two", "e": "go"}
-HEARD = {"a": "his errors are comma here", "b": "yes", "c": "uh", "d": "", "e": "go"}
+REFERENCES = {"a": "Errors are common here.", "b": "yes", "c": "", "d": "one two", "e": "go"}
+HYPOTHESES = {"a": "his errors are comma here", "b": "yes", "c": "uh", "d": "", "e": "go"}
 
 
 @pytest.fixture
 def manifest(tmp_path):
-    return write_set(tmp_path / "data", SAID)
+    return write_set(tmp_path / "data", REFERENCES)
 
 
 def scripted(**settings):
-    return Scripted(lambda name, _: HEARD[name], **settings)
+    return Scripted(lambda name, _: HYPOTHESES[name], **settings)
 
 
 def test_result_holds_the_counts_the_speed_and_the_resolved_settings(manifest, tmp_path):
@@ -38,7 +38,7 @@ def test_result_holds_the_counts_the_speed_and_the_resolved_settings(manifest, t
 def test_rows_follow_the_manifest_and_carry_the_evidence(manifest, tmp_path):
     evaluate(scripted(nbest=2, batch_size=2), manifest, tmp_path / "out")
     rows = read_rows(tmp_path / "out" / "hyp.jsonl")
-    assert [(row["id"], row["text"]) for row in rows] == list(HEARD.items())
+    assert [(row["id"], row["text"]) for row in rows] == list(HYPOTHESES.items())
     assert rows[0]["reference"] == "errors are common here"
     assert rows[1]["words"] == [
         {"text": "yes", "start": 0, "end": round(rows[1]["duration"], 3), "confidence": 0.75}
@@ -55,21 +55,21 @@ def test_score_agrees_with_evaluate(manifest, tmp_path, cli):
 
 
 def test_batches_are_sorted_by_length_and_bounded(manifest, monkeypatch):
-    data = dataset.Dataset(manifest, scripted(batch_size=2))
+    data = dataset.EvaluationSet(manifest, scripted(batch_size=2))
     batches = [[len(clip.samples) for clip in clips] for _, clips in data.batches()]
     lengths = [length for batch in batches for length in batch]
     assert list(map(len, batches)) == [2, 2, 1]
     assert lengths == sorted(lengths, reverse=True)
-    monkeypatch.setattr(dataset, "BATCH_SECONDS", 0.01)
+    monkeypatch.setattr(dataset, "MAX_BATCH_SECONDS", 0.01)
     assert [len(clips) for _, clips in data.batches()] == [1] * 5
 
 
 def test_a_speakers_clips_arrive_together_up_to_a_limit(manifest, monkeypatch):
     recognizer = scripted(batch_size=1)
     recognizer.pools_speakers = True
-    data = dataset.Dataset(manifest, recognizer)
+    data = dataset.EvaluationSet(manifest, recognizer)
     assert sorted(sorted(positions) for positions, _ in data.batches()) == [[0, 2, 4], [1, 3]]
-    monkeypatch.setattr(dataset, "POOL_SECONDS", 0.01)
+    monkeypatch.setattr(dataset, "MAX_SPEAKER_BATCH_SECONDS", 0.01)
     assert sorted(positions for positions, _ in data.batches()) == [[0], [1], [2], [3], [4]]
 
 
@@ -79,8 +79,8 @@ def test_a_long_recording_is_cut_for_evaluate_and_refused_by_tune(tmp_path):
     recognizer = Scripted(lambda *_: "bad " * 40)
     evaluate(recognizer, manifest, tmp_path / "out")
     (row,) = read_rows(tmp_path / "out" / "hyp.jsonl")
-    assert max(recognizer.seconds) < 60 < dataset.LONG_SECONDS < sum(recognizer.seconds)
-    assert row["words"][-1]["end"] > dataset.LONG_SECONDS
+    assert max(recognizer.seconds) < 60 < dataset.MAX_CLIP_SECONDS < sum(recognizer.seconds)
+    assert row["words"][-1]["end"] > dataset.MAX_CLIP_SECONDS
     with pytest.raises(InputError, match="Cut talk with e2e align"):
         tune(recognizer, manifest, tmp_path / "tuned.yaml")
 
@@ -90,7 +90,7 @@ def test_the_first_calls_set_up_is_not_timed(manifest, tmp_path, monkeypatch):
 
     def script(name, _):
         clock[0] += 1 if clock[0] else 100
-        return HEARD[name]
+        return HYPOTHESES[name]
 
     monkeypatch.setattr(harness.time, "perf_counter", lambda: clock[0])
     assert evaluate(Scripted(script), manifest, tmp_path / "out").result["decode_seconds"] == 5
@@ -112,7 +112,7 @@ def test_a_failure_leaves_the_earlier_result_whole(manifest, tmp_path, monkeypat
     def full_disk(_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(harness, "_evidence", full_disk)
+    monkeypatch.setattr(harness, "_score_and_parts", full_disk)
     with pytest.raises(OSError, match="No space"):
         evaluate(Scripted(lambda *_: "other words"), manifest, out)
     assert {path: path.read_bytes() for path in out.iterdir()} == before
@@ -120,13 +120,13 @@ def test_a_failure_leaves_the_earlier_result_whole(manifest, tmp_path, monkeypat
 
 def test_the_fingerprint_follows_content_and_not_place_or_order(manifest, tmp_path):
     def fingerprint(path):
-        return dataset.Dataset(path, scripted()).fingerprint
+        return dataset.EvaluationSet(path, scripted()).fingerprint
 
     moved = shutil.copytree(manifest.parent, tmp_path / "moved") / manifest.name
     moved.write_text("".join(reversed(moved.read_text().splitlines(keepends=True))))
     assert fingerprint(moved) == fingerprint(manifest)
-    assert fingerprint(write_set(tmp_path / "noisy", SAID, seed=1)) != fingerprint(manifest)
-    assert fingerprint(write_set(tmp_path / "edited", SAID | {"b": "no"})) != fingerprint(manifest)
+    assert fingerprint(write_set(tmp_path / "noisy", REFERENCES, seed=1)) != fingerprint(manifest)
+    assert fingerprint(write_set(tmp_path / "edited", REFERENCES | {"b": "no"})) != fingerprint(manifest)
 
 
 def test_cer_is_the_headline_for_chinese(tmp_path):

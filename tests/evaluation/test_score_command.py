@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-SAID = {"ann-1": "errors are common here", "ann-2": "", "bob-1": "a", "bob-2": "no more"}
-HEARD = {"ann-1": "his errors are comma here", "ann-2": "uh", "bob-1": "a", "bob-2": ""}
+REFERENCES = {"ann-1": "errors are common here", "ann-2": "", "bob-1": "a", "bob-2": "no more"}
+HYPOTHESES = {"ann-1": "his errors are comma here", "ann-2": "uh", "bob-1": "a", "bob-2": ""}
 WRITERS = {
     "jsonl": lambda name, text: json.dumps({"id": name, "text": text}) + "\n",
     "manifest": lambda name, text: json.dumps({"audio_filepath": f"x/{name}.wav", "text": text}) + "\n",
@@ -41,10 +41,10 @@ def counts(done):
 @pytest.mark.parametrize("said", [form for form in WRITERS if form != "ctm"])
 def test_any_mix_of_formats_counts_empty_and_one_letter_lines(said, heard, score):
     if (said, heard) == ("plain", "ctm"):
-        assert score(written(said, SAID), written(heard, HEARD)).status == 2
+        assert score(written(said, REFERENCES), written(heard, HYPOTHESES)).status == 2
     else:
-        texts = HEARD if "plain" in (said, heard) else dict(reversed(HEARD.items()))
-        assert counts(score(written(said, SAID), written(heard, texts), "--json")) == [1, 2, 2, 7, 4]
+        texts = HYPOTHESES if "plain" in (said, heard) else dict(reversed(HYPOTHESES.items()))
+        assert counts(score(written(said, REFERENCES), written(heard, texts), "--json")) == [1, 2, 2, 7, 4]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -119,10 +119,14 @@ def test_a_ctm_of_whole_recordings_is_cut_into_the_manifests_segments(score):
 
 
 def test_the_text_output(score):
-    printed = score(written("trn", SAID), written("trn", HEARD), "--alignments").out
+    printed = score(written("trn", REFERENCES), written("trn", HYPOTHESES), "--alignments").out
     lines = [" ".join(line.split()) for line in printed.splitlines()]
     assert "REF:  ***  errors  are  common  here\nHYP:  his  errors  are  comma   here\n      I" in printed
-    assert {"ann 2 4 3 75.00%", "1 common comma substitution", "SER 75.00% 3 of 4 utterances"} <= set(lines)
+    assert {
+        "ann 2 4 3 75.00%",
+        "1 common comma substitution",
+        "SER 75.00% 3 of 4 utterances have errors",
+    } <= set(lines)
     assert "binomial 37.96 to 104.89" in printed
 
 
@@ -145,7 +149,7 @@ def test_formulas_stay_text_in_csv(score, tmp_path):
 
 
 def test_scoring_imports_nothing_heavy(tmp_path):
-    (tmp_path / "ref").write_text(written("manifest", SAID))
+    (tmp_path / "ref").write_text(written("manifest", REFERENCES))
     code = (
         "import sys; from e2e.cli.main import main; assert main(['score', *sys.argv[1:] * 2]) == 0;"
         "assert not {'torch', 'numba', 'scipy', 'matplotlib', 'optuna', 'soundfile'} & set(sys.modules)"

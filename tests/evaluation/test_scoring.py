@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from e2e.evaluation.scoring.bootstrap import binomial_interval, interval, paired_difference
+from e2e.evaluation.scoring.bootstrap import binomial_interval, bootstrap_interval, paired_difference
 from e2e.evaluation.scoring.rates import WER, Edit, Pair, Scores
 
 sentences = st.lists(st.sampled_from(["a", "b", "cd", "é"]), max_size=8).map(" ".join)
@@ -84,7 +84,7 @@ def test_the_bootstrap_agrees_with_plain_resampling():
     errors = rng.binomial(lengths, rng.beta(1, 4, 200))
     drawn = rng.integers(0, 200, (10_000, 200))
     expected = np.quantile(errors[drawn].sum(axis=1) / lengths[drawn].sum(axis=1), [0.025, 0.975])
-    assert interval(errors, lengths) == pytest.approx(expected, abs=0.003)
+    assert bootstrap_interval(errors, lengths) == pytest.approx(expected, abs=0.003)
 
 
 def test_the_binomial_interval():
@@ -95,7 +95,7 @@ def test_the_binomial_interval():
 def test_pairing_finds_a_small_steady_gain_that_the_intervals_hide():
     lengths, errors = np.full(100, 20), np.random.default_rng(0).integers(1, 15, 100)
     better = errors - (np.arange(100) < 20)
-    assert interval(better, lengths)[1] > interval(errors, lengths)[0]
+    assert bootstrap_interval(better, lengths)[1] > bootstrap_interval(errors, lengths)[0]
     assert paired_difference(errors, better, lengths).p < 0.001
     assert paired_difference(errors, errors, lengths).p == 1
 

@@ -16,12 +16,12 @@ from lm.ngram.model import NgramModel
 from tests.evaluation.fakes import Scripted, write_set
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-SAID = {str(number): f"word{number} right" for number in range(40)}
+REFERENCES = {str(number): f"word{number} right" for number in range(40)}
 
 
 @pytest.fixture(scope="module")
 def dev(tmp_path_factory):
-    return write_set(tmp_path_factory.mktemp("dev"), SAID)
+    return write_set(tmp_path_factory.mktemp("dev"), REFERENCES)
 
 
 @pytest.fixture
@@ -53,7 +53,7 @@ def test_finds_the_optimum_encodes_once_and_reports_the_gain(dev, arpa, tmp_path
     assert saved["lm"] == "lm.arpa"
     assert saved["lm_weight"] == pytest.approx(1.2, abs=0.25)
     assert saved["length_bonus"] == pytest.approx(1, abs=0.5)
-    assert sorted(name for batch in recognizer.batches for name in batch) == sorted(SAID)
+    assert sorted(name for batch in recognizer.batches for name in batch) == sorted(REFERENCES)
     assert len(recognizer.searches) == tuning.trials == 50
     assert (recognizer.searches[0].lm_weight, recognizer.searches[0].length_bonus) == (0, 0)
     assert 0.2 < tuning.gain.low < tuning.gain.value < tuning.gain.high
@@ -61,7 +61,7 @@ def test_finds_the_optimum_encodes_once_and_reports_the_gain(dev, arpa, tmp_path
     assert (tmp_path / "tuned.trials.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_two_trials_find_the_ridge_where_the_lm_replaces_the_prior(dev, arpa, tmp_path):
+def test_two_trials_find_the_ridge_where_the_lm_replaces_the_internal_lm(dev, arpa, tmp_path):
     def ridge(s):
         return 2 if s.lm_weight > 0.5 and 0 < s.lm_weight - (s.prior_weight or 0) < 0.2 else 20
 
@@ -76,7 +76,7 @@ def test_an_lm_that_only_hurts_gets_weight_zero(dev, arpa, tmp_path):
         return 4 if lucky else 5 + 10 * s.lm_weight
 
     tuning = tune(with_errors(count, lm=arpa), dev, tmp_path / "tuned.yaml", trials=30)
-    assert any(trial.total == 4 for trial in read_record(tmp_path / "tuned.trials.json").trials)
+    assert any(trial.total_errors == 4 for trial in read_record(tmp_path / "tuned.trials.json").trials)
     assert SearchSettings.load(tmp_path / "tuned.yaml").lm_weight == 0
     assert "does not help" in str(tuning)
 
@@ -99,7 +99,7 @@ def test_the_command_fixes_typed_weights_and_starts_from_a_configs(dev, arpa, tm
     def load(model, config, **typed):
         return with_errors(bowl, **SearchSettings.load(config).changed() | typed)
 
-    monkeypatch.setattr("e2e.load", load)
+    monkeypatch.setattr("e2e.recognizers.loading.load_recognizer", load)
     start, out = tmp_path / "start.yaml", tmp_path / "tuned.yaml"
     SearchSettings(lm=arpa, lm_weight=0.1).save(start)
     done = cli("tune", "model", dev, "--config", start, "--length-bonus", 0.5, "--trials", 12, "--out", out)
@@ -156,12 +156,20 @@ def test_trials_are_reused_only_for_the_same_inputs(change, dev, arpa, tmp_path)
     if change == "lm":
         NgramModel.estimate([["new", "text"]] * 3, 2).save(arpa)
     if change == "dev":
-        dev = write_set(tmp_path / "other", SAID, seed=1)
+        dev = write_set(tmp_path / "other", REFERENCES, seed=1)
     if change == "damage":
         (tmp_path / "tuned.trials.json").write_text('{"version": 1}')
     tune(again, dev, out, trials=3, fixed=["length_bonus"] if change == "fixed" else [])
     assert len(again.searches) == (0 if change == "nothing" else 3)
     assert len(read_record(tmp_path / "tuned.trials.json").trials) == 3
+
+
+@pytest.mark.parametrize(
+    "runtime", [{}, {"device": "cuda", "precision": "float16", "threads": 3, "batch_size": 2}]
+)
+def test_the_fingerprint_is_that_of_release_f3c84c2_on_any_runtime(runtime, dev, tmp_path):
+    tune(with_errors(bowl, **runtime), dev, tmp_path / "tuned.yaml", trials=1)
+    assert read_record(tmp_path / "tuned.trials.json").fingerprint == "821bce2d51d2472b"
 
 
 def test_a_time_limit_still_compares_the_lm_with_none(dev, arpa, tmp_path, caplog):
@@ -172,7 +180,7 @@ def test_a_time_limit_still_compares_the_lm_with_none(dev, arpa, tmp_path, caplo
 
 
 def test_warns_of_dev_sentences_in_the_lms_text(dev, tmp_path, caplog):
-    NgramModel.estimate([SAID[name].split() for name in "357"], 3).save(tmp_path / "leaky.arpa")
+    NgramModel.estimate([REFERENCES[name].split() for name in "357"], 3).save(tmp_path / "leaky.arpa")
     tune(with_errors(bowl, lm=tmp_path / "leaky.arpa"), dev, tmp_path / "tuned.yaml", trials=2)
     assert "3 of the 40 dev sentences" in caplog.text
 
@@ -195,7 +203,7 @@ def test_a_plateau_beats_a_lucky_point_but_not_a_real_one(spike, expected):
 
 def test_a_stored_record_of_version_one_opens(tmp_path):
     record = read_record(FIXTURES / "tuned.trials.json")
-    assert [trial["rate"] for trial in record.outline()["trials"]] == [0.5, 0.25]
+    assert [trial["rate"] for trial in record.summary()["trials"]] == [0.5, 0.25]
     newer = Path(shutil.copy(FIXTURES / "tuned.trials.json", tmp_path))
     newer.write_text(json.dumps(json.loads(newer.read_text()) | {"version": 2}))
     with pytest.raises(InputError, match="version 2"):

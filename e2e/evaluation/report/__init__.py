@@ -1,1 +1,1 @@
-"""Results as tables, charts and a page."""
+"""Presenting results: console tables, significance tests between systems, charts and the HTML report."""

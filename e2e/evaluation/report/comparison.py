@@ -1,4 +1,4 @@
-"""Comparing the folders that `evaluate` wrote."""
+"""Comparing systems by the folders that `evaluate` wrote for them."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,8 +10,13 @@ from e2e.evaluation.results import read_evaluation
 def compare(
     folders: Iterable[str | Path], report: str | Path | None = None, chosen: str | None = None
 ) -> Standings:
-    """Print the result to get the table. `report` names an HTML file to write, and `chosen` the system
-    that did best on dev."""
+    """Test the systems' differences for significance, and return a comparison that prints as a table.
+
+    Args:
+        folders: One for each system, all from the same test set.
+        report: An HTML file to write.
+        chosen: The name of the system that did best on dev, on which the conclusion then centres.
+    """
     standings = Standings([read_evaluation(folder) for folder in folders], chosen)
     if report:
         from e2e.evaluation.report.page import write_report

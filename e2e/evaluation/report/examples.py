@@ -1,4 +1,4 @@
-"""Sound and pictures of single utterances, made while the model and the audio are at hand."""
+"""The audio, spectrogram and alignment of an utterance for the report, made while the model is loaded."""
 
 import base64
 import io
@@ -14,88 +14,109 @@ from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from lm.support.errors import InputError
 
-_RATE = 16000
-_WINDOW = 400
-_COLUMNS, _ROWS = 900, 160
-_PATH_ROWS = 48  # any more, and the alignment is too thin to see
-_DECIBELS = 65
+_SAMPLE_RATE = 16000
+_PEAK_AMPLITUDE = 0.9
+_PRE_EMPHASIS = 0.97
+_WINDOW_SAMPLES = 400
+_MIN_HOP_SAMPLES = 80
+_DYNAMIC_RANGE_DB = 65
+_MIN_PEAK_DB = -20  # so that near silence is drawn pale
+_DARKEST_GREY = 60  # of 255
+_WIDTH_PIXELS = 900
+_HEIGHT_PIXELS = 160
+_MAX_ALIGNMENT_ROWS = 48  # with more, a row is too thin to see
+_ALIGNMENT_RGB = (240, 90, 20)
+_MAX_ALIGNMENT_OPACITY = 160  # of 255
 
 
-def example(
+def example_media(
     recognizer: Recognizer, clip: Clip, encoded: Any, hypothesis: Hypothesis
 ) -> dict[str, Any] | None:
-    """Media are in base 64, and places are shares of the picture's width or height."""
+    """Return an utterance's entry in ``examples.json``, or None if it is too short for a spectrogram.
+
+    Media are in base 64. Positions are fractions of the picture's width or height.
+    """
     seconds = len(clip.samples) / recognizer.sample_rate
-    if seconds <= _WINDOW / _RATE:
+    if seconds <= _WINDOW_SAMPLES / _SAMPLE_RATE:
         return None
-    samples = resample(clip.samples, recognizer.sample_rate, _RATE)
-    samples = 0.9 * samples / max(float(np.abs(samples).max()), 1e-3)
-    words = [[w.text, round(w.start / seconds, 4), round(w.end / seconds, 4)] for w in hypothesis.words]
+    samples = resample(clip.samples, recognizer.sample_rate, _SAMPLE_RATE)
+    samples = _PEAK_AMPLITUDE * samples / max(float(np.abs(samples).max()), 1e-3)
     return {
         "mp3": _mp3(samples),
-        "spectrogram": _spectrogram(samples, min(1.0, recognizer.sample_rate / _RATE)),
-        "words": words,
+        "spectrogram": _spectrogram(samples, min(1.0, recognizer.sample_rate / _SAMPLE_RATE)),
+        "words": [
+            [word.text, round(word.start / seconds, 4), round(word.end / seconds, 4)]
+            for word in hypothesis.words
+        ],
         "alignment": _alignment(recognizer, encoded, hypothesis),
     }
 
 
 def _mp3(samples: np.ndarray) -> str:
-    """The one compressed format that every browser plays."""
+    """Encode the samples as MP3, which is the only compressed format that every browser plays."""
     file = io.BytesIO()
-    soundfile.write(file, samples, _RATE, format="MP3", compression_level=0.9)
+    soundfile.write(file, samples, _SAMPLE_RATE, format="MP3", compression_level=0.9)
     return base64.b64encode(file.getvalue()).decode()
 
 
-def _spectrogram(samples: np.ndarray, band: float) -> str:
-    """A JPEG of the lowest `band` of the spectrum, dark where there is energy."""
-    emphasised = samples[1:] - 0.97 * samples[:-1]
-    padded = np.pad(emphasised, _WINDOW // 2)
-    frames = np.lib.stride_tricks.sliding_window_view(padded, _WINDOW)[:: max(80, len(samples) // _COLUMNS)]
-    power = np.abs(np.fft.rfft(frames * np.hanning(_WINDOW))[:, : int(band * _WINDOW / 2)]) ** 2
-    level = 10 * np.log10(power + 1e-10)
-    lightness = np.clip((max(level.max(), -20) - level) / _DECIBELS, 0, 1)
-    image = Image.fromarray((60 + 195 * lightness.T[::-1]).astype(np.uint8))
-    return _encoded(image.resize((image.width, _ROWS)), "JPEG", quality=55)
+def _spectrogram(samples: np.ndarray, bandwidth: float) -> str:
+    """Return a JPEG that is dark where there is energy. It shows the fraction `bandwidth` of the bins."""
+    emphasised = samples[1:] - _PRE_EMPHASIS * samples[:-1]
+    padded = np.pad(emphasised, _WINDOW_SAMPLES // 2)
+    hop = max(_MIN_HOP_SAMPLES, len(samples) // _WIDTH_PIXELS)
+    frames = np.lib.stride_tricks.sliding_window_view(padded, _WINDOW_SAMPLES)[::hop]
+    bins = int(bandwidth * _WINDOW_SAMPLES / 2)
+    power = np.abs(np.fft.rfft(frames * np.hanning(_WINDOW_SAMPLES))[:, :bins]) ** 2
+    decibels = 10 * np.log10(power + 1e-10)
+    lightness = np.clip((max(decibels.max(), _MIN_PEAK_DB) - decibels) / _DYNAMIC_RANGE_DB, 0, 1)
+    image = Image.fromarray((_DARKEST_GREY + (255 - _DARKEST_GREY) * lightness.T[::-1]).astype(np.uint8))
+    return _image_base64(image.resize((image.width, _HEIGHT_PIXELS)), "JPEG", quality=55)
 
 
 def _alignment(recognizer: Recognizer, encoded: Any, hypothesis: Hypothesis) -> dict[str, Any] | None:
+    """Return the model's own alignment of the hypothesis, such as its cross-attention, if it has one."""
     if not hypothesis.text:
         return None
     try:
-        found = recognizer.alignment_map(encoded, hypothesis)
+        alignment = recognizer.alignment_map(encoded, hypothesis)
     except InputError:
         return None
-    if not found.weights.size:
+    if not alignment.weights.size:
         return None
-    return {"name": found.name, "png": _overlay(found.weights), "labels": _labels(found)}
+    return {"name": alignment.name, "png": _overlay(alignment.weights), "labels": _labels(alignment)}
 
 
 def _overlay(weights: np.ndarray) -> str:
-    """Orange, as opaque as each weight is beside its row's greatest. The first label is the lowest row."""
-    shares = np.nan_to_num(weights) / np.maximum(np.nan_to_num(weights).max(axis=1, keepdims=True), 1e-6)
-    for axis, most in enumerate((_PATH_ROWS, _COLUMNS // 3)):
-        size = shares.shape[axis]
-        shares = np.maximum.reduceat(shares, np.linspace(0, size, min(size, most), False, dtype=int), axis)
-    pixels = np.full((*shares.shape, 4), (240, 90, 20, 0), np.uint8)
-    pixels[..., 3] = 160 * shares[::-1].clip(0, 1)
-    return _encoded(Image.fromarray(pixels), "PNG", optimize=True)
+    """Return a transparent PNG of `weights`, [labels, frames], with the first label at the bottom.
+
+    Each row is scaled by its maximum, and a large map is max-pooled.
+    """
+    weights = np.nan_to_num(weights)
+    opacity = weights / np.maximum(weights.max(axis=1, keepdims=True), 1e-6)
+    for axis, limit in enumerate((_MAX_ALIGNMENT_ROWS, _WIDTH_PIXELS // 3)):
+        size = opacity.shape[axis]
+        pool_starts = np.linspace(0, size, min(size, limit), endpoint=False, dtype=int)
+        opacity = np.maximum.reduceat(opacity, pool_starts, axis)
+    pixels = np.full((*opacity.shape, 4), (*_ALIGNMENT_RGB, 0), np.uint8)
+    pixels[..., 3] = _MAX_ALIGNMENT_OPACITY * opacity[::-1].clip(0, 1)
+    return _image_base64(Image.fromarray(pixels), "PNG", optimize=True)
 
 
-def _labels(found: AlignmentMap) -> list[list[Any]]:
-    """Each label at the middle of its row's weight, if there is room to read them."""
-    rows, frames = found.weights.shape
-    if rows > _PATH_ROWS:
+def _labels(alignment: AlignmentMap) -> list[list[Any]]:
+    """Return [label, x, y] at the centre of mass of each row, or nothing if there are too many to read."""
+    rows, frames = alignment.weights.shape
+    if rows > _MAX_ALIGNMENT_ROWS:
         return []
-    weights = np.nan_to_num(found.weights)
-    middles = weights @ (np.arange(frames) + 0.5) / np.maximum(weights.sum(axis=1), 1e-6) / frames
+    weights = np.nan_to_num(alignment.weights)
+    centres = weights @ (np.arange(frames) + 0.5) / np.maximum(weights.sum(axis=1), 1e-6) / frames
     return [
-        [label, round(float(middle), 4), round((row + 0.5) / rows, 4)]
-        for row, (label, middle) in enumerate(zip(found.labels, middles, strict=True))
-        if middle
+        [label, round(float(centre), 4), round((row + 0.5) / rows, 4)]
+        for row, (label, centre) in enumerate(zip(alignment.labels, centres, strict=True))
+        if centre
     ]
 
 
-def _encoded(image: Image.Image, kind: str, **options: Any) -> str:
+def _image_base64(image: Image.Image, image_format: str, **options: Any) -> str:
     file = io.BytesIO()
-    image.save(file, kind, **options)
+    image.save(file, image_format, **options)
     return base64.b64encode(file.getvalue()).decode()

@@ -12,17 +12,16 @@ import numpy as np
 
 from e2e.evaluation.progress import duration
 from e2e.evaluation.report.charts import COLOURS, svg_base64, training_chart, tuning_chart
-from e2e.evaluation.report.standings import Standings, p_text
+from e2e.evaluation.report.standings import Standings, format_p_value
 from e2e.evaluation.report.tables import span
 from e2e.evaluation.results import Evaluation
-from e2e.evaluation.scoring.rates import Group
+from e2e.evaluation.scoring.rates import GroupScore
 from lm.support.atomic import write_text
 
-MEDIA_BYTES = 3_000_000
-"""Sound and pictures of all systems together."""
-SPEAKERS = 16
-WORST = 10
-_MOST_EDITS = 200
+_MAX_MEDIA_BYTES = 3_000_000  # of audio and pictures, for all systems together
+_MAX_SPEAKERS = 16
+_WORST_UTTERANCES = 10  # of each system
+_MAX_ALIGNMENT_COLUMNS = 200
 _LENGTH_BANDS = 6
 _SHOWN_SETTINGS = (
     "search",
@@ -43,17 +42,19 @@ _SHOWN_SETTINGS = (
 
 @dataclass(frozen=True)
 class Breakdown:
-    """A row for each group of utterances, and in it a cell for each system."""
+    """A table of error rates, with a row for each group of utterances and a column for each system."""
 
-    rows: list[tuple[Group, ...]]
-    left_out: int = 0
+    rows: list[tuple[GroupScore, ...]]
+    omitted_rows: int = 0
 
     @property
-    def top(self) -> float:
+    def max_rate(self) -> float:
+        """The error rate that gets a bar of full width."""
         return max(cell.rate for row in self.rows for cell in row) or 1.0
 
 
 def write_report(standings: Standings, path: Path) -> None:
+    """Render ``templates/report.html`` for these systems."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("e2e.evaluation.report"),
         autoescape=True,
@@ -61,12 +62,12 @@ def write_report(standings: Standings, path: Path) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"span": span, "p": p_text, "duration": duration, "file_name": _file_name}
+    environment.filters |= {"span": span, "p": format_p_value, "duration": duration, "file_name": _file_name}
     environment.filters |= {"percent": "{:.2%}".format, "grouped": "{:,}".format}
     systems = standings.systems
     colours = list(islice(cycle(COLOURS), len(systems)))
-    histories = _distinct(systems, "training")
-    curves = [(systems[n].result["training"], colours[n]) for n in histories]
+    trained = _distinct(systems, "training")
+    curves = [(systems[n].result["training"], colours[n]) for n in trained]
     charts = (
         (n, tuning_chart(systems[n].result["tuning"], colours[n])) for n in _distinct(systems, "tuning")
     )
@@ -74,20 +75,20 @@ def write_report(standings: Standings, path: Path) -> None:
         standings=standings,
         colours=colours,
         scale=max(system.result[f"{standings.metric.name}_ci95"][1] for system in systems) or 1.0,
-        settings=[_settings(system) for system in systems],
-        scoring=_scoring(systems[0]),
-        trained=histories,
+        settings=[_describe_settings(system) for system in systems],
+        normalization=_describe_normalization(systems[0]),
+        trained=trained,
         training=svg_base64(training_chart(curves, standings.metric.name)) if curves else None,
         tunings=[(n, svg_base64(chart)) for n, chart in charts if chart],
         by_speaker=_by_speaker(systems),
         by_length=_by_length(systems),
-        worst=[_worst(system, MEDIA_BYTES // len(systems)) for system in systems],
+        worst=[_worst_utterances(system, _MAX_MEDIA_BYTES // len(systems)) for system in systems],
     )
     write_text(path, page)
 
 
 def _distinct(systems: Sequence[Evaluation], key: str) -> list[int]:
-    """Systems may share a model or a tuning: the best of them stands for it."""
+    """Return one system for each distinct ``result[key]``: the best of those that share a model or tuning."""
     first: dict[str, int] = {}
     for n in sorted(range(len(systems)), key=lambda n: systems[n].scores.rate):
         if content := systems[n].result[key]:
@@ -95,7 +96,8 @@ def _distinct(systems: Sequence[Evaluation], key: str) -> list[int]:
     return sorted(first.values())
 
 
-def _settings(system: Evaluation) -> str:
+def _describe_settings(system: Evaluation) -> str:
+    """Return the line below a system's row: its pretrained model, search settings and added noise."""
     settings = system.result["settings"]
     shown = {name: settings[name] for name in _SHOWN_SETTINGS if settings.get(name) not in (None, 0, "auto")}
     if settings.get("lm_weight") == 0:
@@ -103,36 +105,36 @@ def _settings(system: Evaluation) -> str:
     listed = [f"{name.replace('_', ' ')} {_file_name(value)}" for name, value in shown.items()]
     conditions = system.result.get("conditions") or {}
     if conditions.get("noise"):
-        listed.append(f"noise {_file_name(conditions['noise'])} at {conditions['snr']:g} dB")
+        listed.append(f"noise {_file_name(conditions['noise'])} at {conditions['snr']:g} dB SNR")
     if conditions.get("rooms"):
-        listed.append(f"rooms {_file_name(conditions['rooms'])}")
+        listed.append(f"RIRs {_file_name(conditions['rooms'])}")
     if origin := system.result.get("origin"):
         listed.insert(0, f"from {origin['name']} {(origin['revision'] or '')[:7]}".strip())
     return ", ".join(listed)
 
 
-def _scoring(system: Evaluation) -> str:
-    """How both sides were normalised, where the result records it."""
+def _describe_normalization(system: Evaluation) -> str:
+    """Describe how both sides were normalised, if the result records it."""
     if not (normalizer := system.result.get("normalizer")):
         return ""
     case = "in lower case" if normalizer["lowercase"] else "with their capitals"
     punctuation = "without punctuation" if normalizer["strip_punctuation"] else "with their punctuation"
     return (
-        f"References and hypotheses are compared {case} and {punctuation}. A number or a title is right "
-        "whether it is written in short or in words: 21 and twenty-one, Mr and mister."
+        f"References and hypotheses are compared {case} and {punctuation}. A number or a title is correct "
+        "whether it is abbreviated or spelled out: 21 and twenty-one, Mr and mister."
     )
 
 
 def _by_speaker(systems: Sequence[Evaluation]) -> Breakdown:
-    """The hardest speakers first. The first system's manifest says who spoke."""
+    """Return the speakers with the highest error rates. The speaker labels are the first system's."""
     speakers = {pair.id: pair.speaker for pair in systems[0].scores.pairs}
     rows = _rows(systems, speakers)
     rows.sort(key=lambda row: -sum(cell.rate for cell in row))
-    return Breakdown(rows[:SPEAKERS], max(0, len(rows) - SPEAKERS))
+    return Breakdown(rows[:_MAX_SPEAKERS], max(0, len(rows) - _MAX_SPEAKERS))
 
 
 def _by_length(systems: Sequence[Evaluation]) -> Breakdown:
-    """Bands of reference length that hold about equally many utterances."""
+    """Return error rates by reference length, in bands that hold about equally many utterances."""
     scores = systems[0].scores
     lengths = scores.lengths
     ends = np.unique(np.quantile(lengths, np.linspace(0, 1, _LENGTH_BANDS + 1)[1:], method="lower"))
@@ -145,24 +147,28 @@ def _by_length(systems: Sequence[Evaluation]) -> Breakdown:
     return Breakdown(sorted(rows, key=lambda row: labels.index(row[0].name)))
 
 
-def _rows(systems: Sequence[Evaluation], groups: dict[str, Any]) -> list[tuple[Group, ...]]:
+def _rows(systems: Sequence[Evaluation], groups: dict[str, Any]) -> list[tuple[GroupScore, ...]]:
+    """Return each group's totals in each system. `groups` gives the group of each utterance id."""
     columns = [system.scores.grouped([groups[pair.id] for pair in system.scores.pairs]) for system in systems]
     return list(zip(*columns, strict=True))
 
 
-def _worst(system: Evaluation, media_bytes: int) -> list[dict[str, Any]]:
-    scores, shown = system.scores, []
-    for position in scores.worst(WORST):
+def _worst_utterances(system: Evaluation, media_bytes: int) -> list[dict[str, Any]]:
+    """Return a system's worst utterances, with audio and pictures for as many as fit in `media_bytes`."""
+    scores = system.scores
+    shown = []
+    for position in scores.worst(_WORST_UTTERANCES):
         pair = scores.pairs[position]
-        edits, media = scores.metric.align(pair), system.examples.get(pair.id)
+        edits = scores.metric.align(pair)
+        media = system.examples.get(pair.id)
         media_bytes -= len(json.dumps(media))
         shown.append(
             {
                 "pair": pair,
                 "errors": scores.errors[position],
                 "length": scores.lengths[position],
-                "edits": edits[:_MOST_EDITS],
-                "cut": len(edits) > _MOST_EDITS,
+                "edits": edits[:_MAX_ALIGNMENT_COLUMNS],
+                "is_truncated": len(edits) > _MAX_ALIGNMENT_COLUMNS,
                 "media": media if media_bytes >= 0 else None,
             }
         )
@@ -170,4 +176,5 @@ def _worst(system: Evaluation, media_bytes: int) -> list[dict[str, Any]]:
 
 
 def _file_name(path: object) -> str:
+    """Return the last part of a path that may have been written on Windows or on POSIX."""
     return PureWindowsPath(str(path)).name

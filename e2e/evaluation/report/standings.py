@@ -1,4 +1,4 @@
-"""Several systems on one test set, and which of their differences are real."""
+"""Several systems on one test set, and which of their differences are statistically significant."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,15 +8,20 @@ import numpy as np
 
 from e2e.evaluation.report.tables import span, table
 from e2e.evaluation.results import Evaluation
-from e2e.evaluation.scoring.bootstrap import Difference, paired_difference
+from e2e.evaluation.scoring.bootstrap import SIGNIFICANCE_LEVEL, Difference, paired_difference
 from lm.support.errors import InputError, some
 
 
 class Standings:
-    """Prints as a table. `differences[i, j]` is system i's error rate less system j's."""
+    """A comparison of systems by paired bootstrap tests. It prints as a table.
+
+    Attributes:
+        best: The index of the system with the lowest error rate on this test set.
+        chosen: The index of the system that did best on dev, if the argument `chosen` names one.
+        differences: At [i, j], system i's error rate minus system j's.
+    """
 
     def __init__(self, systems: Sequence[Evaluation], chosen: str | None = None) -> None:
-        """`chosen` names the system that did best on dev."""
         if not systems:
             raise InputError("There is nothing to compare. Name folders that e2e evaluate wrote.")
         for other in systems[1:]:
@@ -26,87 +31,124 @@ class Standings:
         self.metric = systems[0].scores.metric
         self.best = min(range(len(systems)), key=lambda n: systems[n].scores.rate)
         self.chosen = self.names.index(chosen) if chosen in self.names else None
-        orders = [np.argsort([pair.id for pair in system.scores.pairs]) for system in systems]
-        errors = [system.scores.errors[order] for system, order in zip(systems, orders, strict=True)]
-        lengths = systems[0].scores.lengths[orders[0]]
+        id_orders = [np.argsort([pair.id for pair in system.scores.pairs]) for system in systems]
+        errors = [system.scores.errors[order] for system, order in zip(systems, id_orders, strict=True)]
+        lengths = systems[0].scores.lengths[id_orders[0]]
         self.differences: dict[tuple[int, int], Difference] = {}
-        for one, another in combinations(range(len(systems)), 2):
-            self.differences[one, another] = paired_difference(errors[one], errors[another], lengths)
-            self.differences[another, one] = -self.differences[one, another]
+        for i, j in combinations(range(len(systems)), 2):
+            self.differences[i, j] = paired_difference(errors[i], errors[j], lengths)
+            self.differences[j, i] = -self.differences[i, j]
 
-    def beaten_by(self, system: int) -> list[int]:
-        """The systems that `system` is really better than."""
-        return sorted(
-            j for (i, j), gap in self.differences.items() if i == system and gap.real and gap.value < 0
-        )
+    def significantly_worse(self, system: int) -> list[int]:
+        """Return the systems that have significantly more errors than `system`."""
+        return [
+            other
+            for other, difference in self._differences_of(system).items()
+            if difference.is_significant and difference.value < 0
+        ]
 
-    def verdict(self, system: int) -> str:
+    def against_best(self, system: int) -> str:
+        """Describe a system's distance from the best, in points, and whether it is significant."""
         if system == self.best:
             return "best"
-        gap = self.differences[system, self.best]
-        return f"{100 * gap.value:+.2f}, {'real' if gap.real else 'may be chance'} ({p_text(gap.p)})"
+        difference = self.differences[system, self.best]
+        significance = "significant" if difference.is_significant else "not significant"
+        return f"{100 * difference.value:+.2f}, {significance} ({format_p_value(difference.p)})"
 
     @property
     def conclusion(self) -> str:
-        """What is best, and how sure that is."""
-        ours, metric = self.best if self.chosen is None else self.chosen, self.metric.name
-        result, name = self.systems[ours].result, self.names[ours]
-        rate = f"{result[metric]:.2%} {metric.upper()} (95% interval {span(result[f'{metric}_ci95'])})"
-        gaps = {self.names[j]: gap for (i, j), gap in sorted(self.differences.items()) if i == ours}
-        groups = {
-            "really better than": [other for other, gap in gaps.items() if gap.real and gap.value < 0],
-            "within chance of": [other for other, gap in gaps.items() if not gap.real],
-            "really worse than": [other for other, gap in gaps.items() if gap.real and gap.value > 0],
-        }
-        ranks = [f"{rank} {_listed(others)}" for rank, others in groups.items() if others]
+        """A sentence on how the chosen system, or else the best one, compares with the others."""
+        subject = self.best if self.chosen is None else self.chosen
+        better_than = []
+        same_as = []
+        worse_than = []
+        for other, difference in self._differences_of(subject).items():
+            if not difference.is_significant:
+                same_as.append(self.names[other])
+            elif difference.value < 0:
+                better_than.append(self.names[other])
+            else:
+                worse_than.append(self.names[other])
+        clauses = [
+            f"{relation} {_quoted_list(names)}"
+            for relation, names in (
+                ("significantly better than", better_than),
+                ("not significantly different from", same_as),
+                ("significantly worse than", worse_than),
+            )
+            if names
+        ]
+        metric = self.metric.name
+        result = self.systems[subject].result
+        interval = span(result[f"{metric}_ci95"])
+        rate = f"{result[metric]:.2%} {metric.upper()} (95% confidence interval {interval})"
         if self.chosen is not None:
-            lead = f"“{name}” did best on dev, and on the test set has {rate}"
+            predicate = f"did best on dev, and on the test set has {rate}"
         else:
-            lead = f"“{name}” {'is best, with' if gaps else 'has'} {rate}"
-        return f"{lead}: {'; '.join(ranks)}." if ranks else f"{lead}."
+            predicate = f"is best, with {rate}" if clauses else f"has {rate}"
+        sentence = f"“{self.names[subject]}” {predicate}."
+        return f"{sentence} It is {'; '.join(clauses)}." if clauses else sentence
 
     def __str__(self) -> str:
-        first, second = self.metric.name, self.metric.other.name
-        rows = [["", "system", first.upper(), "95% interval", second.upper(), "RTF"]]
-        for n, (name, system) in enumerate(zip(self.names, self.systems, strict=True)):
-            result = system.result
-            rates = f"{result[first]:.2%}", span(result[f"{first}_ci95"]), f"{result[second]:.2%}"
-            rows.append([str(n + 1), name, *rates, f"{result['rtf']:.4f}"])
+        headline = self.metric.name
+        secondary = self.metric.other.name
+        header = ["", "system", headline.upper(), "95% interval", secondary.upper(), "RTF"]
+        rows = [
+            [
+                str(n + 1),
+                self.names[n],
+                f"{system.result[headline]:.2%}",
+                span(system.result[f"{headline}_ci95"]),
+                f"{system.result[secondary]:.2%}",
+                f"{system.result['rtf']:.4f}",
+            ]
+            for n, system in enumerate(self.systems)
+        ]
         if len(self.systems) == 1:
-            return table(rows, left=(1,))
-        rows[0] += ["against the best", "really beats"]
-        for n, row in enumerate(rows[1:]):
-            row += [self.verdict(n), ", ".join(str(other + 1) for other in self.beaten_by(n))]
+            return table([header, *rows], left=(1,))
+        header += ["against the best", "significantly beats"]
+        for n, row in enumerate(rows):
+            row += [self.against_best(n), ", ".join(str(other + 1) for other in self.significantly_worse(n))]
         scores = self.systems[0].scores
-        return (
-            f"{table(rows, left=(1, 6, 7))}\n{len(scores.pairs):,} utterances, {scores.lengths.sum():,} "
-            f"{self.metric.unit}s. A difference is real if a paired bootstrap gives p < 0.05."
+        footnote = (
+            f"{len(scores.pairs):,} utterances, {scores.lengths.sum():,} {self.metric.unit}s. "
+            f"A difference is significant if a paired bootstrap test gives p < {SIGNIFICANCE_LEVEL}."
         )
+        return f"{table([header, *rows], left=(1, 6, 7))}\n{footnote}"
+
+    def _differences_of(self, system: int) -> dict[int, Difference]:
+        others = (other for other in range(len(self.systems)) if other != system)
+        return {other: self.differences[system, other] for other in others}
 
 
-def p_text(p: float) -> str:
-    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"
+def format_p_value(p: float) -> str:
+    if p < 0.001:
+        return "p < 0.001"
+    return f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"
 
 
-def _listed(names: Sequence[str]) -> str:
+def _quoted_list(names: Sequence[str]) -> str:
     *others, last = (f"“{name}”" for name in names)
     return f"{', '.join(others)} and {last}" if others else last
 
 
 def _names(systems: Sequence[Evaluation]) -> list[str]:
-    """Systems that share a name go by their folders."""
+    """Return each system's name, or its folder where several share a name."""
     uses = Counter(system.result["name"] for system in systems)
-    return [str(s.result["name"] if uses[s.result["name"]] == 1 else s.folder) for s in systems]
+    return [str(each.result["name"] if uses[each.result["name"]] == 1 else each.folder) for each in systems]
 
 
 def _require_same_data(one: Evaluation, other: Evaluation) -> None:
-    ours, theirs = ({pair.id: pair.reference for pair in system.scores.pairs} for system in (one, other))
-    if unshared := sorted(ours.keys() ^ theirs.keys()):
+    """Raise InputError unless both were scored on the same ids, references, audio and added noise."""
+    references, other_references = (
+        {pair.id: pair.reference for pair in system.scores.pairs} for system in (one, other)
+    )
+    if unshared := sorted(references.keys() ^ other_references.keys()):
         cause = f"only one of them has {some(unshared)}"
-    elif changed := [name for name in ours if ours[name] != theirs[name]]:
+    elif changed := [name for name in references if references[name] != other_references[name]]:
         cause = f"their normalised references differ for {some(changed)}"
     elif one.result.get("conditions") != other.result.get("conditions"):
-        cause = "their added noise or rooms differ"
+        cause = "their added noise or reverberation differs"
     elif one.result["data_fingerprint"] != other.result["data_fingerprint"]:
         cause = "the ids and references agree, but the audio does not"
     else:

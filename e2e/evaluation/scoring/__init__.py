@@ -1,1 +1,1 @@
-"""Error rates, their intervals, and voting."""
+"""WER and CER scoring of transcript files, bootstrap confidence intervals, and ROVER voting."""

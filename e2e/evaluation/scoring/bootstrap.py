@@ -1,17 +1,25 @@
-"""Intervals for error rates and for their differences, by resampling utterances."""
+"""Confidence intervals and significance tests for error rates, by the bootstrap (Bisani and Ney, 2004)."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-_ROUND = 1000  # resamples drawn at a time: one round for an interval
-_TEST_ROUNDS = 10
+SIGNIFICANCE_LEVEL = 0.05
+_INTERVAL_RESAMPLES = 1000
+_TEST_RESAMPLES = 10_000
+_RESAMPLES_PER_DRAW = 1000  # bounds the memory
+_Z_95 = 1.96  # standard deviations that hold 95% of a normal distribution
 
 
 @dataclass(frozen=True)
 class Difference:
-    """One error rate less another on the same utterances. `p` is two-sided."""
+    """One system's error rate minus another's on the same utterances.
+
+    Attributes:
+        low, high: The 95% confidence interval of `value`.
+        p: The two-sided p-value of the paired bootstrap test.
+    """
 
     value: float
     low: float
@@ -19,46 +27,56 @@ class Difference:
     p: float
 
     @property
-    def real(self) -> bool:
-        return self.p < 0.05
+    def is_significant(self) -> bool:
+        return self.p < SIGNIFICANCE_LEVEL
 
     def __neg__(self) -> "Difference":
         return Difference(0 - self.value, 0 - self.high, 0 - self.low, self.p)  # 0 - x is never -0.0
 
 
-def interval(errors: np.ndarray, lengths: np.ndarray) -> tuple[float, float]:
-    """The 95% percentile interval of ``sum(errors) / sum(lengths)``; both are [utterances]."""
-    return _central(_resampled_rates(errors, lengths, 1))
+def bootstrap_interval(errors: np.ndarray, lengths: np.ndarray) -> tuple[float, float]:
+    """Return the 95% percentile interval of ``sum(errors) / sum(lengths)``. Both are [utterances]."""
+    return _percentile_interval(_resampled_rates(errors, lengths, _INTERVAL_RESAMPLES))
 
 
 def binomial_interval(rate: float, length: int) -> tuple[float, float]:
-    """The textbook interval, which takes errors as independent. It has no width from 100% up."""
-    share = min(rate, 1.0)
-    half = 1.96 * math.sqrt(share * (1 - share) / max(length, 1))
-    return max(rate - half, 0.0), rate + half
+    """Return the 95% Wald interval, which takes errors as independent. It has no width from 100% up."""
+    probability = min(rate, 1.0)
+    half_width = _Z_95 * math.sqrt(probability * (1 - probability) / max(length, 1))
+    return max(rate - half_width, 0.0), rate + half_width
 
 
 def paired_difference(errors: np.ndarray, other_errors: np.ndarray, lengths: np.ndarray) -> Difference:
-    """Both systems meet the same resamples, so the difficulty that they share cancels."""
-    excess = errors - other_errors
-    rates = _resampled_rates(excess, lengths, _TEST_ROUNDS)
+    """Run a paired bootstrap test: both systems get the same resamples, so shared difficulty cancels."""
+    differences = errors - other_errors
+    rates = _resampled_rates(differences, lengths, _TEST_RESAMPLES)
     tail = min(np.count_nonzero(rates <= 0), np.count_nonzero(rates >= 0))
+    bootstrap_p = 2 * (tail + 1) / (len(rates) + 1)
     # Resampling a handful of utterances overstates certainty. If k of them differ, all in one
-    # direction, chance alone does that once in 2^(k-1) times: no p is smaller.
-    p = max(2 * (tail + 1) / (len(rates) + 1), 2.0 ** (1 - int(np.count_nonzero(excess))))
-    return Difference(float(excess.sum() / max(lengths.sum(), 1)), *_central(rates), min(float(p), 1.0))
+    # direction, a sign test gives p = 2^(1-k), and no p is allowed to be smaller.
+    sign_test_p = 2.0 ** (1 - int(np.count_nonzero(differences)))
+    p = min(float(max(bootstrap_p, sign_test_p)), 1.0)
+    return Difference(float(differences.sum() / max(lengths.sum(), 1)), *_percentile_interval(rates), p)
 
 
-def _resampled_rates(errors: np.ndarray, lengths: np.ndarray, rounds: int) -> np.ndarray:
-    """Utterances with equal counts are interchangeable, so a resample is one multinomial draw over
-    the distinct (errors, length) pairs, and its cost does not grow with the test set.
+def _resampled_rates(errors: np.ndarray, lengths: np.ndarray, resamples: int) -> np.ndarray:
+    """Return the error rate of each resample of the utterances, [resamples].
+
+    Utterances with equal counts are interchangeable, so a resample is one multinomial draw over the
+    distinct (errors, length) pairs, and its cost does not grow with the test set.
     """
-    kinds, counts = np.unique(np.column_stack([errors, lengths]), axis=0, return_counts=True)
-    rng, shares = np.random.default_rng(0), counts / len(errors)
-    totals = np.concatenate([rng.multinomial(len(errors), shares, _ROUND) @ kinds for _ in range(rounds)])
+    distinct, counts = np.unique(np.column_stack([errors, lengths]), axis=0, return_counts=True)
+    random = np.random.default_rng(0)
+    probabilities = counts / len(errors)
+    totals = np.concatenate(
+        [
+            random.multinomial(len(errors), probabilities, _RESAMPLES_PER_DRAW) @ distinct
+            for _ in range(resamples // _RESAMPLES_PER_DRAW)
+        ]
+    )
     return totals[:, 0] / np.maximum(totals[:, 1], 1)
 
 
-def _central(rates: np.ndarray) -> tuple[float, float]:
+def _percentile_interval(rates: np.ndarray) -> tuple[float, float]:
     low, high = np.quantile(rates, [0.025, 0.975])
     return float(low), float(high)

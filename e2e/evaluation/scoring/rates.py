@@ -1,22 +1,26 @@
-"""Word and character error rates of normalised text, and where the errors lie."""
+"""Word and character error rates (WER and CER) of normalised text, and the alignments behind them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jiwer
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
-from e2e.evaluation.scoring.bootstrap import binomial_interval, interval
+from e2e.evaluation.scoring.bootstrap import binomial_interval, bootstrap_interval
 from e2e.text.normalizer import is_spaceless
 
-_CHUNK = 500  # utterances aligned at a time, which bounds the memory that jiwer takes
+_ALIGNMENT_BATCH = 500  # utterances aligned at a time, which bounds the memory that jiwer takes
+_SCRIPT_SAMPLE_SIZE = 200  # references that are looked at to tell their script
 
 
 @dataclass(frozen=True, slots=True)
 class Pair:
+    """An utterance's reference and hypothesis, both normalised."""
+
     id: str
     reference: str
     hypothesis: str
@@ -40,13 +44,14 @@ class Edit(NamedTuple):
 
 @dataclass(frozen=True)
 class Metric:
-    """The headline measure: WER, or CER for a script that does not mark its words."""
+    """An error rate and its unit: `WER` counts words, and `CER` counts characters other than spaces."""
 
     name: str
 
     @classmethod
-    def suiting(cls, references: Sequence[str]) -> "Metric":
-        sample = references[:: max(1, len(references) // 200)]
+    def for_references(cls, references: Sequence[str]) -> "Metric":
+        """Return the headline metric: CER if the script has no spaces between words, and otherwise WER."""
+        sample = references[:: max(1, len(references) // _SCRIPT_SAMPLE_SIZE)]
         return CER if is_spaceless(" ".join(sample)) else WER
 
     @property
@@ -60,8 +65,11 @@ class Metric:
     def split(self, text: str) -> list[str]:
         return text.split() if self == WER else list(text.replace(" ", ""))
 
+    def join(self, units: Iterable[str]) -> str:
+        return (" " if self == WER else "").join(units)
+
     def errors(self, references: Sequence[str], hypotheses: Sequence[str]) -> np.ndarray:
-        """The edit distance of each utterance, without the cost of an alignment."""
+        """Return each utterance's edit distance, [utterances]. This is much faster than aligning."""
         pairs = zip(references, hypotheses, strict=True)
         return np.array([Levenshtein.distance(self.split(ref), self.split(hyp)) for ref, hyp in pairs])
 
@@ -69,15 +77,17 @@ class Metric:
         return np.array([len(self.split(reference)) for reference in references])
 
     def align(self, pair: Pair) -> list[Edit]:
+        """Return the Levenshtein alignment of an utterance, with its correct units too."""
         return next(_alignments([pair], self, with_correct=True))
 
 
-WER, CER = Metric("wer"), Metric("cer")
+WER = Metric("wer")
+CER = Metric("cer")
 
 
 @dataclass(frozen=True)
-class Group:
-    """The headline counts of some of the utterances."""
+class GroupScore:
+    """The totals of a group of utterances, such as one speaker's. `length` is that of their references."""
 
     name: str
     utterances: int
@@ -90,71 +100,82 @@ class Group:
 
 
 class Scores:
-    """The errors of one system. `errors` and `lengths` are [utterances], in the unit of `metric`."""
+    """The errors of one system on a set of utterances.
+
+    Attributes:
+        metric: The headline metric, in whose units `errors`, `lengths` and `rate` are counted.
+        errors: The edit distance of each utterance, [utterances].
+        lengths: The length of each reference, [utterances].
+    """
 
     def __init__(self, pairs: Sequence[Pair]) -> None:
         self.pairs = pairs
         self._references = [pair.reference for pair in pairs]
         self._hypotheses = [pair.hypothesis for pair in pairs]
-        self.metric = Metric.suiting(self._references)
+        self.metric = Metric.for_references(self._references)
         self.errors = self.metric.errors(self._references, self._hypotheses)
         self.lengths = self.metric.lengths(self._references)
-        self._mistakes: dict[Metric, Counter[Edit]] = {}
+        self._edit_counts: dict[Metric, Counter[Edit]] = {}
 
     @property
     def rate(self) -> float:
         return _rate(self.errors, self.lengths)
 
     def confusions(self, count: int) -> list[tuple[Edit, int]]:
-        """The commonest mistakes, with how often each was made."""
-        return self._tally(self.metric).most_common(count)
+        """Return the `count` commonest errors, each with the number of times that it was made."""
+        return self._count_edits(self.metric).most_common(count)
 
-    def _tally(self, metric: Metric) -> Counter[Edit]:
-        """How often each substitution, deletion and insertion was made."""
-        if metric not in self._mistakes:
+    def _count_edits(self, metric: Metric) -> Counter[Edit]:
+        """Count how often each substitution, deletion and insertion was made."""
+        if metric not in self._edit_counts:
             wrong = [pair for pair in self.pairs if pair.reference != pair.hypothesis]
             alignments = _alignments(wrong, metric, with_correct=False)
-            self._mistakes[metric] = Counter(edit for edits in alignments for edit in edits)
-        return self._mistakes[metric]
+            self._edit_counts[metric] = Counter(edit for edits in alignments for edit in edits)
+        return self._edit_counts[metric]
 
-    def grouped(self, names: Sequence[str | None]) -> list[Group]:
-        """Totals by the name given for each utterance, in order of name. None belongs to no group."""
+    def grouped(self, names: Sequence[str | None]) -> list[GroupScore]:
+        """Return totals by group, sorted by name. `names` has each utterance's group, or None."""
         members = defaultdict(list)
         for position, name in enumerate(names):
             if name is not None:
                 members[name].append(position)
         return [
-            Group(name, len(rows), int(self.lengths[rows].sum()), int(self.errors[rows].sum()))
+            GroupScore(name, len(rows), int(self.lengths[rows].sum()), int(self.errors[rows].sum()))
             for name, rows in sorted(members.items())
         ]
 
-    def by_speaker(self) -> list[Group]:
+    def by_speaker(self) -> list[GroupScore]:
         return self.grouped([pair.speaker for pair in self.pairs])
 
     def worst(self, count: int) -> list[int]:
-        """Positions of the utterances with the most errors; of equals, the shortest first."""
+        """Return the positions of the utterances with the most errors, the shortest first among equals."""
         order = np.lexsort((self.lengths, -self.errors))[:count]
         return [int(position) for position in order if self.errors[position]]
 
     def summary(self) -> dict[str, Any]:
-        """The fields that ``score --json`` and ``result.json`` share."""
-        words, characters = self._word_counts(), self._character_counts()
+        """Return the fields that ``e2e score --json`` and ``result.json`` share."""
+        return dict(self._summary)
+
+    @cached_property
+    def _summary(self) -> dict[str, Any]:
+        word_errors, word_lengths = self._word_counts()
+        character_errors, character_lengths = self._character_counts()
         kinds: Counter[str] = Counter()
-        for edit, count in self._tally(WER).items():
+        for edit, count in self._count_edits(WER).items():
             kinds[edit.kind] += count
-        wrong = int(np.count_nonzero(self.errors))
+        sentence_errors = int(np.count_nonzero(self.errors))
         return {
             "headline": self.metric.name,
-            **_rate_fields("wer", *words),
-            **_rate_fields("cer", *characters),
+            **_rate_fields("wer", word_errors, word_lengths),
+            **_rate_fields("cer", character_errors, character_lengths),
             "substitutions": kinds["substitution"],
             "deletions": kinds["deletion"],
             "insertions": kinds["insertion"],
-            "words": int(words[1].sum()),
-            "characters": int(characters[1].sum()),
+            "words": int(word_lengths.sum()),
+            "characters": int(character_lengths.sum()),
             "utterances": len(self.pairs),
-            "sentence_errors": wrong,
-            "ser": wrong / len(self.pairs),
+            "sentence_errors": sentence_errors,
+            "ser": sentence_errors / len(self.pairs),
             "speakers": {
                 group.name: {
                     self.metric.name: group.rate,
@@ -172,7 +193,7 @@ class Scores:
         return WER.errors(self._references, self._hypotheses), WER.lengths(self._references)
 
     def _character_counts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Spaces are characters, as in jiwer, except in a script that has no use for them."""
+        """Return the errors and lengths for CER. Spaces count, as in jiwer, unless the script has none."""
         if self.metric == CER:
             return self.errors, self.lengths
         errors = list(map(Levenshtein.distance, self._references, self._hypotheses))
@@ -187,26 +208,29 @@ def _rate_fields(name: str, errors: np.ndarray, lengths: np.ndarray) -> dict[str
     rate = _rate(errors, lengths)
     return {
         name: rate,
-        f"{name}_ci95": list(interval(errors, lengths)),
+        f"{name}_ci95": list(bootstrap_interval(errors, lengths)),
         f"{name}_binomial_ci95": list(binomial_interval(rate, int(lengths.sum()))),
     }
 
 
 def _alignments(pairs: Sequence[Pair], metric: Metric, with_correct: bool) -> Iterator[list[Edit]]:
+    """Yield jiwer's alignment of each pair. Without `with_correct`, it holds only the errors."""
+
     def split(texts: list[str]) -> list[list[str]]:
         return [metric.split(text) for text in texts]
 
-    for first in range(0, len(pairs), _CHUNK):
-        chunk = pairs[first : first + _CHUNK]
-        texts = [pair.reference for pair in chunk], [pair.hypothesis for pair in chunk]
-        output = jiwer.process_words(*texts, split, split)  # type: ignore[arg-type]
+    for first in range(0, len(pairs), _ALIGNMENT_BATCH):
+        batch = pairs[first : first + _ALIGNMENT_BATCH]
+        references = [pair.reference for pair in batch]
+        hypotheses = [pair.hypothesis for pair in batch]
+        output = jiwer.process_words(references, hypotheses, split, split)  # type: ignore[arg-type]
         for reference, hypothesis, spans in zip(
             output.references, output.hypotheses, output.alignments, strict=True
         ):
             edits: list[Edit] = []
             for span in spans:
                 if with_correct or span.type != "equal":
-                    said = reference[span.ref_start_idx : span.ref_end_idx]
-                    heard = hypothesis[span.hyp_start_idx : span.hyp_end_idx]
-                    edits += map(Edit, said or [""] * len(heard), heard or [""] * len(said))
+                    ref_units = reference[span.ref_start_idx : span.ref_end_idx]
+                    hyp_units = hypothesis[span.hyp_start_idx : span.hyp_end_idx]
+                    edits += map(Edit, ref_units or [""] * len(hyp_units), hyp_units or [""] * len(ref_units))
             yield edits

@@ -1,4 +1,4 @@
-"""Matching transcripts that share no list of utterances: by recording and channel."""
+"""Matching transcripts by recording and channel, where the files do not list the same utterances."""
 
 import re
 import unicodedata
@@ -8,114 +8,141 @@ from dataclasses import replace
 from itertools import groupby
 
 from e2e.audio.ids import UniqueIds
-from e2e.evaluation.scoring.placement import by_text, by_time, joined
+from e2e.evaluation.scoring.resegmentation import concatenate, resegment_by_alignment, resegment_by_time
 from e2e.evaluation.scoring.sources import Source
 from e2e.formats import Segment
 from e2e.formats.nist import is_ignored
 from e2e.formats.segment import in_order
 from lm.support.errors import InputError, some
 
-_SAME_TIME = 0.05
-_ONE_SIDE = re.compile(r"(.+)-([a-h])")  # how `e2e transcribe` names a channel
+_TIME_TOLERANCE_SECONDS = 0.05
+_NAME_WITH_CHANNEL = re.compile(r"(.+)-([a-h])")  # `e2e transcribe` calls the channels call-a, call-b, ...
+
+Track = dict[int, list[Segment]]
+"""The segments of one recording or channel, by the index of the source that has them."""
 
 
-def _key(name: str) -> str:
-    return "_".join(unicodedata.normalize("NFC", name).casefold().split())
-
-
-def _recording(segment: Segment) -> str:
-    return segment.recording or segment.id or ""
-
-
-def are_cut_differently(ours: list[Segment], theirs: list[Segment]) -> bool:
-    """Whether, for some recording, each file has a segment that the other lacks."""
-    if not any(file and file[0].recording for file in (ours, theirs)):
+def are_segmented_differently(one: list[Segment], other: list[Segment]) -> bool:
+    """Whether, for some recording, each of two files has a segment that the other lacks."""
+    if not any(file and file[0].recording for file in (one, other)):
         return False
-    if all(s.channel for s in (*ours, *theirs)) and len({s.id for s in ours}) < len(ours):
-        return True  # the sides of a call, under one name
-    if {(s.id, s.start or 0.0) for s in ours} == {(s.id, s.start or 0.0) for s in theirs}:
+    ids, other_ids = ({segment.id for segment in file} for file in (one, other))
+    if all(segment.channel for segment in (*one, *other)) and len(ids) < len(one):
+        return True  # The channels of a call share one id.
+    starts, other_starts = ({(segment.id, segment.start or 0.0) for segment in file} for file in (one, other))
+    if starts == other_starts:
         return False
-    unmatched = []
-    for file, other in ((ours, theirs), (theirs, ours)):
-        twins = {segment.id: segment for segment in other}
-        unmatched.append([s for s in file if s.id not in twins or not _agree(s, twins[s.id])])
-    if {segment.id for segment in ours} == {segment.id for segment in theirs}:
-        # The same ids mean the same utterances, unless they only number the pieces of a recording.
-        unmatched = [[s for s in file if "#" in str(s.id)] for file in unmatched]
-    names = [
-        {_ONE_SIDE.sub(r"\1", _key(name)) for s in file for name in (s.recording, s.id) if name}
-        for file in unmatched
-    ]
-    return bool(names[0] & names[1])
+
+    def recordings_with_unmatched_segments(file: list[Segment], counterpart: list[Segment]) -> set[str]:
+        by_id = {segment.id: segment for segment in counterpart}
+        unmatched = [each for each in file if each.id not in by_id or not _times_agree(each, by_id[each.id])]
+        if ids == other_ids:
+            # The same ids mean the same utterances, unless they only number the pieces of a recording.
+            unmatched = [segment for segment in unmatched if "#" in str(segment.id)]
+        names = (name for segment in unmatched for name in (segment.recording, segment.id) if name)
+        return {_NAME_WITH_CHANNEL.sub(r"\1", _match_key(name)) for name in names}
+
+    return bool(
+        recordings_with_unmatched_segments(one, other) & recordings_with_unmatched_segments(other, one)
+    )
 
 
-def _agree(one: Segment, other: Segment) -> bool:
-    for whole, part in ((one, other), (other, one)):
-        if whole.start is None:  # only a CTM's words can show that it goes on after its namesake
-            return not (whole.words and part.end and whole.words[-1].start > part.end - (part.start or 0.0))
-    pairs = ((one.start, other.start), (one.end, other.end))
-    return all(ours is None or theirs is None or abs(ours - theirs) < _SAME_TIME for ours, theirs in pairs)
-
-
-def match_recordings(
+def match_by_recording(
     sources: Sequence[Source], files: list[list[Segment]], normalize: Callable[[str], str]
 ) -> list[dict[str, Segment]]:
-    """Each source's words, cut into the utterances of the first source that has their recording."""
+    """Return each source's segments by id, cut as the first source that has their recording cuts it."""
     tables: list[dict[str, Segment]] = [{} for _ in sources]
     ids = UniqueIds()
-    for name, tracks in _tracks(sources, files).items():
-        first, *others = tracks
-        guide = _utterances(name, tracks[first], sources[first], ids)
-        is_stm = sources[first].format == "stm"
-        tables[first] |= {str(s.id): s for s in guide if not is_ignored(s.text)}
-        for n in others:
-            is_timed = all(segment.words or not segment.text for segment in tracks[n])
-            cut = by_time(guide, tracks[n]) if is_stm and is_timed else by_text(guide, tracks[n], normalize)
-            tables[n] |= {
-                str(s.id): piece for s, piece in zip(guide, cut, strict=True) if not is_ignored(s.text)
-            }
+    for name, track in _tracks(sources, files).items():
+        first, *others = track
+        utterances = _utterances(name, track[first], sources[first], ids)
+        segmented = {first: utterances}
+        for index in others:
+            has_word_times = all(segment.words or not segment.text for segment in track[index])
+            if sources[first].format == "stm" and has_word_times:
+                segmented[index] = resegment_by_time(utterances, track[index])
+            else:
+                segmented[index] = resegment_by_alignment(utterances, track[index], normalize)
+        for index, segments in segmented.items():
+            for utterance, segment in zip(utterances, segments, strict=True):
+                if not is_ignored(utterance.text):
+                    tables[index][str(utterance.id)] = segment
     return tables
 
 
-def _tracks(sources: Sequence[Source], files: list[list[Segment]]) -> dict[str, dict[int, list[Segment]]]:
-    """The segments that each source has for each recording, or for each channel where all name them."""
-    called = {segment.recording for file in files for segment in file}
-    files = [[_told_apart(segment, called) for segment in file] for file in files]
-    names = {_key(name): name for file in reversed(files) for name in map(_recording, file) if name}
-    calls = {_key(_recording(s)) for file in files for s in file if s.channel}
-    recordings: dict[str, dict[int, list[Segment]]] = defaultdict(lambda: defaultdict(list))
-    for n, (source, file) in enumerate(zip(sources, files, strict=True)):
-        if not any(map(_recording, file)) and (file or len(names) <= 1):
-            recordings[_only_recording(source, names, sources[0])][n] = file
+def _match_key(name: str) -> str:
+    """Return a recording's name in a form that ignores case, Unicode composition and spacing."""
+    return "_".join(unicodedata.normalize("NFC", name).casefold().split())
+
+
+def _recording_name(segment: Segment) -> str:
+    return segment.recording or segment.id or ""
+
+
+def _times_agree(one: Segment, other: Segment) -> bool:
+    """Whether two segments with one id cover the same time, as far as their formats tell."""
+    for untimed, timed in ((one, other), (other, one)):
+        if untimed.start is None:
+            if not (untimed.words and timed.end):
+                return True
+            # A CTM has only word times, which can still show that it runs past the other's end.
+            return not untimed.words[-1].start > timed.end - (timed.start or 0.0)
+    return all(
+        time is None or other_time is None or abs(time - other_time) < _TIME_TOLERANCE_SECONDS
+        for time, other_time in ((one.start, other.start), (one.end, other.end))
+    )
+
+
+def _tracks(sources: Sequence[Source], files: list[list[Segment]]) -> dict[str, Track]:
+    """Group the segments by recording, and also by channel where every source names channels."""
+    recording_names = {segment.recording for file in files for segment in file}
+    files = [[_with_qualified_recording(segment, recording_names) for segment in file] for file in files]
+    names = {
+        _match_key(name): name for file in reversed(files) for name in map(_recording_name, file) if name
+    }
+    tracks: dict[str, Track] = {}
+    for key, recording in _group_by_recording(sources, files, names).items():
+        name = names.get(key, key)
+        channel_sets = [{segment.side for segment in file} for file in recording.values()]
+        if any(None in channels for channels in channel_sets) or max(map(len, channel_sets)) < 2:
+            tracks[name] = dict(recording)
             continue
-        for segment in file:
-            key = _key(_recording(segment))
-            if (side := _ONE_SIDE.fullmatch(key)) and side[1] in calls:
-                key, segment = side[1], replace(segment, channel=side[2])
-            recordings[key][n].append(segment)
-    tracks: dict[str, dict[int, list[Segment]]] = {}
-    for key, own in recordings.items():
-        name, channels = names.get(key, key), [{s.side for s in file} for file in own.values()]
-        if any(None in named for named in channels) or max(map(len, channels)) < 2:
-            tracks[name] = dict(own)
-            continue
-        for n, file in own.items():
+        for index, file in recording.items():
             for segment in file:
-                tracks.setdefault(f"{name}-{segment.side}", {}).setdefault(n, []).append(segment)
+                tracks.setdefault(f"{name}-{segment.side}", {}).setdefault(index, []).append(segment)
     return tracks
 
 
-def _told_apart(segment: Segment, recordings: set[str | None]) -> Segment:
-    """Where audio files share a name, `e2e transcribe` puts their folders' names before it."""
-    is_fuller = segment.id in recordings and str(segment.id).endswith(f"-{segment.recording}")
-    return replace(segment, recording=segment.id) if is_fuller else segment
+def _group_by_recording(
+    sources: Sequence[Source], files: list[list[Segment]], names: dict[str, str]
+) -> dict[str, Track]:
+    """Group the segments by the match key of their recording. `names` has each key's first spelling."""
+    with_channels = {_match_key(_recording_name(each)) for file in files for each in file if each.channel}
+    recordings: dict[str, Track] = defaultdict(lambda: defaultdict(list))
+    for index, (source, file) in enumerate(zip(sources, files, strict=True)):
+        if not any(map(_recording_name, file)) and (file or len(names) <= 1):
+            recordings[_implied_recording(source, names, sources[0])][index] = file
+            continue
+        for segment in file:
+            key = _match_key(_recording_name(segment))
+            if (match := _NAME_WITH_CHANNEL.fullmatch(key)) and match[1] in with_channels:
+                key, channel = match.groups()
+                segment = replace(segment, channel=channel)
+            recordings[key][index].append(segment)
+    return recordings
 
 
-def _only_recording(source: Source, names: dict[str, str], first: Source) -> str:
-    """Which recording a file is of that does not say."""
+def _with_qualified_recording(segment: Segment, recording_names: set[str | None]) -> Segment:
+    """Take the id as the recording if it is ``folder-name``, which tells audio files of one name apart."""
+    is_qualified = segment.id in recording_names and str(segment.id).endswith(f"-{segment.recording}")
+    return replace(segment, recording=segment.id) if is_qualified else segment
+
+
+def _implied_recording(source: Source, names: dict[str, str], first_source: Source) -> str:
+    """Return the recording of a file that names none: the only one, or the one that it is named after."""
     if len(names) <= 1:
-        return next(iter(names), first.path.stem)
-    if (key := _key(source.path.stem)) in names:
+        return next(iter(names), first_source.path.stem)
+    if (key := _match_key(source.path.stem)) in names:
         return key
     raise InputError(
         f"{source.path} (read as {source.format}): does not say which recording it is of, and the other file "
@@ -124,17 +151,24 @@ def _only_recording(source: Source, names: dict[str, str], first: Source) -> str
 
 
 def _utterances(name: str, segments: list[Segment], source: Source, ids: UniqueIds) -> list[Segment]:
-    """Segments that the file lists as utterances stay. Cues and lines join while one person speaks."""
+    """Return the utterances in which the recording `name` is scored, each with a unique id.
+
+    Segments that the file lists as utterances stay. Subtitle cues and lines are joined into speaker turns.
+    """
     segments = in_order(segments)
     if source.format == "stm":
-        return [replace(s, id=ids.claim(f"{name}-{round((s.start or 0) * 1000):08}")) for s in segments]
+        return [
+            replace(segment, id=ids.claim(f"{name}-{round((segment.start or 0) * 1000):08}"))
+            for segment in segments
+        ]
     if len(segments) > 1 and all(segment.id and segment.start is not None for segment in segments):
-        if len({(s.start, s.channel, s.speaker) for s in segments}) < len(segments):
+        if len({(segment.start, segment.channel, segment.speaker) for segment in segments}) < len(segments):
             raise InputError(
                 f"{source.path}: several recordings are called {name}. Match the utterances by their ids."
             )
         return [replace(segment, id=ids.claim(str(segment.id))) for segment in segments]
-    turns = [joined(list(turn)) for _, turn in groupby(segments, lambda s: s.speaker)] or [Segment("")]
+    by_speaker = groupby(segments, lambda segment: segment.speaker)
+    turns = [concatenate(list(turn)) for _, turn in by_speaker] or [Segment("")]
     if len(turns) == 1:
         return [replace(turns[0], id=ids.claim(name))]
-    return [replace(turn, id=ids.claim(f"{name}#{n:04}")) for n, turn in enumerate(turns, 1)]
+    return [replace(turn, id=ids.claim(f"{name}#{number:04}")) for number, turn in enumerate(turns, 1)]

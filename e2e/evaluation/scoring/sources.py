@@ -1,26 +1,39 @@
-"""A file of transcripts that is to be scored, or a folder with one for each recording."""
+"""One side of a scoring: a transcript file, or a folder with a file for each recording."""
 
 import logging
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from e2e.evaluation.results import HYPOTHESES
+from e2e.evaluation.results import HYPOTHESES_FILE
 from e2e.formats import SUFFIXES, Segment, read_transcript
 from e2e.formats.document import Document
 from e2e.formats.formats import FORMATS, marked_format, read_segments
 from e2e.formats.markup import dropped_notice, strip_markup
-from lm.support.errors import InputError
+from e2e.text.normalizer import Normalizer
+from lm.support.errors import InputError, nearest
 from lm.support.textfile import numbered_lines
 
 log = logging.getLogger(__name__)
 
 
+def text_normalizer(normalize: bool) -> Callable[[str], str]:
+    """Return what is applied to each text before scoring: the default normaliser, or only tidy spacing."""
+    return Normalizer() if normalize else lambda text: " ".join(text.split())
+
+
 @dataclass
 class Source:
-    """`format` is None until it is known. Only a reference keeps sclite's choices and ignored stretches."""
+    """The references, or one system's hypotheses. A folder that `evaluate` wrote means its ``hyp.jsonl``.
+
+    Args:
+        format: None means detect it. It stays None for bare lines of words, since only the other files can
+            tell Kaldi text from plain lines. For a folder it becomes ``folder``.
+        is_reference: Only a reference keeps sclite's alternatives and ignored regions.
+        keep_markup: Score marks such as ``[NOISE]`` as words, instead of dropping them.
+    """
 
     path: Path
     format: str | None = None
@@ -28,62 +41,76 @@ class Source:
     keep_markup: bool = False
 
     def __post_init__(self) -> None:
-        if (self.path / HYPOTHESES).is_file():
-            self.path /= HYPOTHESES
-        self._dropped: Counter[str] = Counter()
+        if self.format and self.format not in FORMATS:
+            raise InputError(f"{self.format} is not a transcript format.{nearest(self.format, FORMATS)}")
+        if (self.path / HYPOTHESES_FILE).is_file():
+            self.path /= HYPOTHESES_FILE
+        self._dropped_markup: Counter[str] = Counter()
         if self.path.is_dir():
-            self._files_format, self.format, self.all_lines = self.format, "folder", []
+            self._files_format = self.format
+            self.format = "folder"
+            self.all_lines: list[str] = []
         else:
             self.all_lines = [line.rstrip() for _, line in numbered_lines(self.path)]
             self.format = self.format or marked_format(self.document())
 
-    def document(self, detailed: bool = False) -> Document:
+    def document(self, with_word_times: bool = False) -> Document:
+        """Return the lines for a format's parser. In a hypothesis, NeMo's ``pred_text`` is preferred."""
         field = "text" if self.is_reference else "pred_text"
-        return Document(self.path, enumerate(self.all_lines, 1), field=field, detailed=detailed)
+        return Document(self.path, enumerate(self.all_lines, 1), field=field, detailed=with_word_times)
 
     @cached_property
     def first_words(self) -> list[str]:
+        """The first word of each line, which in Kaldi text is the utterance id."""
         return [line.split(maxsplit=1)[0] for line in self.all_lines if line]
 
     @property
-    def has_choices(self) -> bool:
+    def allows_alternatives(self) -> bool:
+        """Whether the texts may hold sclite's alternatives and optional words."""
         return self.is_reference and self.format in FORMATS and FORMATS[self.format].has_choices
 
-    def segments(self, detailed: bool = False) -> list[Segment]:
-        """With `detailed`, the words' times are read from JSON too."""
-        found: Iterable[Segment]
+    def segments(self, with_word_times: bool = False) -> list[Segment]:
+        """Parse the transcripts. Word times in JSON take long to read, so they are read only on request."""
+        segments: Iterable[Segment]
         if self.format == "folder":
-            found = self._from_files()
-        elif self.has_choices:
-            found = FORMATS[str(self.format)].parse(self.document(detailed))
+            segments = self._read_folder()
+        elif self.allows_alternatives:
+            segments = FORMATS[str(self.format)].parse(self.document(with_word_times))
         else:
-            found = read_segments(self.document(detailed), str(self.format))
+            segments = read_segments(self.document(with_word_times), str(self.format))
         if self.format == "kaldi" and (speakers := self._kaldi_speakers()):
-            found = (Segment(s.text, speaker=speakers.get(str(s.id)), id=s.id, line=s.line) for s in found)
-        self._dropped.clear()
-        return list(found if self.keep_markup else map(self._spoken, found))
+            segments = (
+                Segment(row.text, speaker=speakers.get(str(row.id)), id=row.id, line=row.line)
+                for row in segments
+            )
+        self._dropped_markup.clear()
+        return list(segments if self.keep_markup else map(self._without_markup, segments))
 
-    def report_markup(self) -> None:
-        if self._dropped:
-            log.warning(dropped_notice(self.path, self._dropped))
+    def warn_of_dropped_markup(self) -> None:
+        if self._dropped_markup:
+            log.warning(dropped_notice(self.path, self._dropped_markup))
 
-    def _spoken(self, segment: Segment) -> Segment:
-        if (text := strip_markup(segment.text, self._dropped)) == segment.text:
+    def _without_markup(self, segment: Segment) -> Segment:
+        if (text := strip_markup(segment.text, self._dropped_markup)) == segment.text:
             return segment
         words = (replace(word, text=strip_markup(word.text)) for word in segment.words)
         return replace(segment, text=text, words=tuple(word for word in words if word.text))
 
     def _kaldi_speakers(self) -> dict[str, str]:
+        """Read the ``utt2spk`` beside the file, if there is one."""
         table = self.path.with_name("utt2spk")
         rows = (line.split() for _, line in numbered_lines(table)) if table.is_file() else ()
         return {row[0]: row[1] for row in rows if len(row) == 2}
 
-    def _from_files(self) -> list[Segment]:
+    def _read_folder(self) -> list[Segment]:
+        """Read one file for each recording. Of files with one stem, the first suffix in `SUFFIXES` wins."""
         files = [
             path for path in self.path.iterdir() if path.suffix.lower() in SUFFIXES and path.name[0] != "."
         ]
         if not files:
-            raise InputError(f"{self.path}: is a folder with neither {HYPOTHESES} nor transcripts in it.")
+            raise InputError(
+                f"{self.path}: is a folder with neither {HYPOTHESES_FILE} nor transcripts in it."
+            )
         files.sort(key=lambda path: (path.stem, -SUFFIXES.index(path.suffix.lower())))
         return [
             replace(segment, id=None, recording=segment.recording or stem)

@@ -1,1 +1,1 @@
-"""Choosing the search weights on a dev set."""
+"""Tuning the search weights, such as the LM weight and the length bonus, on a dev set."""

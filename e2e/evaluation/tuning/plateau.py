@@ -1,4 +1,4 @@
-"""Choosing among tuning trials: the middle of a good region, not the luckiest point."""
+"""Choosing among tuning trials: the centre of a good region overfits dev less than its best point does."""
 
 from collections.abc import Sequence
 
@@ -7,21 +7,27 @@ import numpy as np
 from e2e.evaluation.tuning.trials import Ranges, Trial
 
 
-def standard_error(trial: Trial, other: Trial) -> float:
-    """Of the difference between two trials' totals, were the dev set drawn again."""
-    excess = trial.errors - other.errors
-    return float(np.sqrt(len(excess)) * excess.std())
+def noise_margin(trial: Trial, other: Trial) -> float:
+    """Return two standard errors of the paired difference between two trials' total errors."""
+    differences = trial.errors - other.errors
+    return 2 * float(np.sqrt(len(differences)) * differences.std())
 
 
 def plateau_centre(trials: Sequence[Trial], ranges: Ranges) -> Trial:
-    """Of the trials that the dev set cannot tell from the best, the one nearest to their mean.
+    """Return the trial nearest to the mean weights of those within the noise margin of the best.
 
-    None that is worse than the first, the untuned one, belongs to them.
+    The first trial has the untuned weights, and no trial that is worse than it counts as on the plateau.
     """
-    best = min(trials, key=lambda trial: trial.total)
-    plateau = [t for t in trials if t.total <= min(trials[0].total, best.total + 2 * standard_error(t, best))]
+    untuned = trials[0]
+    best = min(trials, key=lambda trial: trial.total_errors)
+    plateau = [
+        trial
+        for trial in trials
+        if trial.total_errors <= min(untuned.total_errors, best.total_errors + noise_margin(trial, best))
+    ]
     points = np.array(
-        [[t.weights[name] / (high - low) for name, (low, high) in ranges.items()] for t in plateau]
+        [[trial.weights[name] / (high - low) for name, (low, high) in ranges.items()] for trial in plateau]
     )
     distances = np.linalg.norm(points - points.mean(axis=0), axis=1).round(6)
-    return plateau[np.lexsort(([trial.total for trial in plateau], distances))[0]]
+    # Of equally near trials, the one with the fewest errors wins.
+    return plateau[np.lexsort(([trial.total_errors for trial in plateau], distances))[0]]

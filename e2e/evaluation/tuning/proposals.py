@@ -1,4 +1,4 @@
-"""Which weights to try next: Optuna's choice, or the points of a grid."""
+"""Choosing which weights to try next, by Optuna's Tree-structured Parzen Estimator (TPE) or on a grid."""
 
 import itertools
 import random
@@ -9,38 +9,41 @@ import numpy as np
 
 from e2e.evaluation.tuning.trials import Ranges, Trial, Weights
 
-Run = Callable[[Weights], Trial]
-_DECIMALS = 3
+RunTrial = Callable[[Weights], Trial]
+WEIGHT_DECIMALS = 3
 
 
-def adaptive_trials(
-    run: Run, ranges: Ranges, starts: Sequence[Weights], count: int, seed: int
+def tpe_trials(
+    run: RunTrial, ranges: Ranges, starts: Sequence[Weights], count: int, seed: int
 ) -> Iterator[Trial]:
-    """`count` trials, the `starts` first. The same seed and results give the same proposals again."""
+    """Run `count` trials: the `starts`, and then the proposals of TPE (Bergstra et al., 2011).
+
+    The same seed and results give the same proposals, so an interrupted search can replay its trials.
+    """
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
+    random_trials = min(10, max(3, count // 3))
     with warnings.catch_warnings(action="ignore", category=optuna.exceptions.ExperimentalWarning):
-        sampler = optuna.samplers.TPESampler(
-            seed=seed, multivariate=True, n_startup_trials=min(10, max(3, count // 3))
-        )
+        sampler = optuna.samplers.TPESampler(seed=seed, multivariate=True, n_startup_trials=random_trials)
     study = optuna.create_study(sampler=sampler)
     for start in starts:
         study.enqueue_trial({name: float(np.clip(start[name], *ranges[name])) for name in ranges})
-    space = {name: optuna.distributions.FloatDistribution(*span) for name, span in ranges.items()}
+    space = {name: optuna.distributions.FloatDistribution(*bounds) for name, bounds in ranges.items()}
     for _ in range(count if ranges else 1):
         proposal = study.ask(dict(space))
-        trial = run({name: round(proposal.params[name], _DECIMALS) for name in ranges})
-        study.tell(proposal, trial.total)
+        trial = run({name: round(proposal.params[name], WEIGHT_DECIMALS) for name in ranges})
+        study.tell(proposal, trial.total_errors)
         yield trial
 
 
-def grid_trials(
-    run: Run, ranges: Ranges, starts: Sequence[Weights], points: int, seed: int
-) -> Iterator[Trial]:
-    """The first start, then the grid in random order, so that a search cut short has seen all parts."""
-    yield run({name: starts[0][name] for name in ranges})
-    axes = [np.linspace(low, high, points).round(_DECIMALS).tolist() for low, high in ranges.values()]
+def grid_trials(run: RunTrial, ranges: Ranges, start: Weights, points: int, seed: int) -> Iterator[Trial]:
+    """Run `start`, and then a grid with `points` values of each weight.
+
+    The grid is shuffled, so that a search that a time limit cuts short has sampled all parts of it.
+    """
+    yield run({name: start[name] for name in ranges})
+    axes = [np.linspace(low, high, points).round(WEIGHT_DECIMALS).tolist() for low, high in ranges.values()]
     grid = list(itertools.product(*axes))
     random.Random(seed).shuffle(grid)
     for values in grid:

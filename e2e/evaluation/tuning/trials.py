@@ -1,4 +1,4 @@
-"""Tuning trials, and the file beside ``tuned.yaml`` that keeps them."""
+"""Tuning trials, and the file beside ``tuned.yaml`` that stores them so that tuning can resume."""
 
 import json
 from dataclasses import dataclass, field
@@ -13,52 +13,80 @@ from lm.support.stored import read_versioned
 
 VERSION = 1
 Weights = dict[str, float]
+"""A value for each search setting that is being tuned."""
 Ranges = dict[str, tuple[float, float]]
+"""The lowest and highest value to try for each of those settings."""
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One pass over the dev set. `errors` is [utterances]; `muted` says that the LMs were switched off."""
+    """One pass over the dev set.
+
+    Attributes:
+        without_lm: Whether the LMs were switched off. Files store this as ``muted``.
+        errors: The edit distance of each utterance, [utterances].
+    """
 
     weights: Weights
-    muted: bool
+    without_lm: bool
     errors: np.ndarray
 
     @property
-    def total(self) -> int:
+    def total_errors(self) -> int:
         return int(self.errors.sum())
 
 
 @dataclass
 class Record:
-    """The trials run on the `inputs` with that fingerprint. The references hold `length` units."""
+    """All the trials of one tuning run.
 
-    inputs: str
+    Attributes:
+        fingerprint: A hash of the model, the dev set and the fixed settings that the trials hold for.
+        metric: ``wer`` or ``cer``.
+        reference_length: The words or characters in the dev set's references.
+        chosen: The index of the trial that was chosen, or None while tuning is unfinished.
+    """
+
+    fingerprint: str
     metric: str
-    length: int
+    reference_length: int
     trials: list[Trial] = field(default_factory=list)
     chosen: int | None = None
 
-    def find(self, weights: Weights, muted: bool) -> Trial | None:
-        return next((t for t in self.trials if (t.weights, t.muted) == (weights, muted)), None)
+    def find(self, weights: Weights, without_lm: bool) -> Trial | None:
+        """Return the trial that was run with exactly these weights, if there is one."""
+        matches = (each for each in self.trials if each.weights == weights and each.without_lm == without_lm)
+        return next(matches, None)
 
     def rate(self, trial: Trial) -> float:
-        return trial.total / max(self.length, 1)
+        """Return a trial's error rate, as a fraction."""
+        return trial.total_errors / max(self.reference_length, 1)
 
-    def outline(self) -> dict[str, Any]:
-        """What a chart needs."""
+    def summary(self) -> dict[str, Any]:
+        """Return each trial's weights and error rate, which ``result.json`` stores and charts draw."""
         rows = [
-            {"weights": trial.weights, "muted": trial.muted, "rate": self.rate(trial)}
+            {"weights": trial.weights, "muted": trial.without_lm, "rate": self.rate(trial)}
             for trial in self.trials
         ]
         return {"metric": self.metric, "chosen": self.chosen, "trials": rows}
 
     def save(self, path: Path) -> None:
-        rows = [vars(trial) | {"errors": trial.errors.tolist()} for trial in self.trials]
-        write_text(path, json.dumps({"version": VERSION} | vars(self) | {"trials": rows}) + "\n")
+        content = {
+            "version": VERSION,
+            "inputs": self.fingerprint,
+            "metric": self.metric,
+            "length": self.reference_length,
+            "trials": [
+                {"weights": trial.weights, "muted": trial.without_lm, "errors": trial.errors.tolist()}
+                for trial in self.trials
+            ],
+            "chosen": self.chosen,
+        }
+        write_text(path, json.dumps(content) + "\n")
 
 
 def trials_path(config: Path) -> Path:
+    """Return where the trials behind a file of tuned settings are stored."""
     return config.with_name(f"{config.stem}.trials.json")
 
 

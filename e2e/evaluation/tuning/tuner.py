@@ -1,4 +1,4 @@
-"""Finding the search weights on a dev set, and whether its language models are worth having."""
+"""Finding the best search weights on a dev set, and whether fusing its language models helps at all."""
 
 import logging
 import math
@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import lm
-from e2e.evaluation.dataset import Dataset
+from e2e.evaluation.dataset import EvaluationSet
 from e2e.evaluation.encodings import Encodings
 from e2e.evaluation.progress import Progress
 from e2e.evaluation.scoring.bootstrap import Difference, paired_difference
-from e2e.evaluation.tuning.objective import Objective
-from e2e.evaluation.tuning.plateau import plateau_centre, standard_error
-from e2e.evaluation.tuning.pool import pooled_trials
-from e2e.evaluation.tuning.proposals import adaptive_trials, grid_trials
+from e2e.evaluation.tuning.mert import mert_trials
+from e2e.evaluation.tuning.objective import TuningObjective
+from e2e.evaluation.tuning.plateau import noise_margin, plateau_centre
+from e2e.evaluation.tuning.proposals import grid_trials, tpe_trials
 from e2e.evaluation.tuning.trials import Ranges, Trial, Weights, trials_path
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import UNKNOWN_PENALTY, SearchSettings
@@ -28,14 +28,27 @@ from lm.support.hub import is_pretrained
 log = logging.getLogger(__name__)
 
 MAX_TRIALS = 10_000
+_MAX_SLOW_TRIALS = 5
 _LM_WEIGHTS = ("lm_weight", "neural_lm_weight")
-_SLOW_TRIALS = 5  # the most, where each is a slow search
-_MUTED_EVERY = 8  # one trial in so many tunes the search without its LMs
+_TRIALS_PER_NO_LM_TRIAL = 8
+_EDGE_SHARE = 0.1  # a weight within this share of its range from one end counts as at that end
+_ILM_START_LM_FACTOR = 1.4  # times the default LM weight
+_ILM_START_SUBTRACTED_SHARE = 0.8  # the internal LM's weight, as a share of the external LM's
 
 
 @dataclass(frozen=True)
-class Tuning:
-    """`rate` is the dev error rate of `settings`. With an LM, `gain` is how far it lies below no LM's."""
+class TuningResult:
+    """The outcome of tuning. Printing it gives the lines that ``e2e tune`` prints.
+
+    Attributes:
+        settings: All the search settings, with the chosen weights, ready for `Recognizer.with_settings`.
+        weights: The value of each weight that the search uses, whether it was tuned or fixed.
+        metric: ``wer``, or ``cer`` for a script that has no spaces between words.
+        rate: That error rate on the dev set with `settings`, as a fraction.
+        trials: The number of passes over the dev set.
+        gain: How much lower `rate` is than the best rate without an LM, or None if no LM is used.
+        lm_rejected: Whether an LM was given, but got weight 0 because it did not help.
+    """
 
     settings: SearchSettings
     weights: Weights
@@ -46,13 +59,14 @@ class Tuning:
     lm_rejected: bool = False
 
     def __str__(self) -> str:
-        weights = ", ".join(f"{name} {value:g}" for name, value in self.weights.items()) or "no weights"
-        trials = f"{self.trials} trial{'s' * (self.trials != 1)}"
-        lines = [f"Dev {self.metric.upper()} {self.rate:.2%} after {trials}: {weights}."]
+        weights = ", ".join(f"{name} {value:g}" for name, value in self.weights.items())
+        trials = "1 trial" if self.trials == 1 else f"{self.trials} trials"
+        metric = self.metric.upper()
+        lines = [f"Dev {metric} {self.rate:.2%} after {trials}, with {weights or 'no weights to tune'}."]
         if gain := self.gain:
             lines.append(
-                f"Gain over no LM: {100 * gain.value:.2f} points, from {self.rate + gain.value:.2%} "
-                f"(95% interval {100 * gain.low:.2f} to {100 * gain.high:.2f})."
+                f"Gain over no LM: {100 * gain.value:.2f} points, from {self.rate + gain.value:.2%} {metric} "
+                f"(95% confidence interval {100 * gain.low:.2f} to {100 * gain.high:.2f})."
             )
         elif self.lm_rejected:
             lines.append("The LM does not help on this dev set, so its weight is 0.")
@@ -62,188 +76,239 @@ class Tuning:
 def tune(
     recognizer: Recognizer,
     manifest: str | Path | Encodings,
-    out: str | Path,
+    out: str | Path | None,
     trials: int = 50,
     *,
     grid: int | None = None,
     seconds: float | None = None,
     seed: int = 0,
     fixed: Collection[str] | None = None,
-) -> Tuning:
-    """Tune from `recognizer.settings`, and write the best settings to `out`, the trials beside it.
+) -> TuningResult:
+    """Tune the weights, starting from `recognizer.settings`. `e2e.tune` describes the arguments.
 
-    `grid` is a number of points for each weight, to try in place of `trials` of Optuna's. No trial starts
-    after `seconds`. The weights in `fixed` keep their values: by default, those that the settings give.
+    The weights that `fixed` names keep their values. By default those are the ones that the settings give.
     """
     deadline = time.monotonic() + (math.inf if seconds is None else seconds)
-    out, given = Path(out), recognizer.settings
-    if out.is_dir():
+    if out is not None and Path(out).is_dir():
         raise InputError(f"{out}: is a folder. Name a file to write, such as tuned.yaml.")
-    fixed = given.changed().keys() if fixed is None else fixed
+    given = recognizer.settings
+    if fixed is None:
+        fixed = given.changed().keys()
     resolved = recognizer.resolve(given)
     tunable = recognizer.tunable(resolved)
-    ranges = {name: span for name, span in tunable.items() if name not in fixed and span[0] < span[1]}
-    _check_budget(trials, grid, seed, len(ranges))
-    dev = Objective(recognizer, manifest, trials_path(out), ranges, _silence(resolved, tunable))
+    ranges = {name: (low, high) for name, (low, high) in tunable.items() if name not in fixed and low < high}
+    _check_options(trials, grid, seed, len(ranges))
+    record_path = None if out is None else trials_path(Path(out))
+    objective = TuningObjective(recognizer, manifest, record_path, ranges, _no_lm_settings(resolved, tunable))
     for path in filter(None, (resolved.lm, resolved.neural_lm)):
-        _warn_of_seen_sentences(path, recognizer, dev.data)
+        _warn_of_dev_leakage(path, recognizer, objective.data)
 
-    done = _search(dev, trials, grid, seed, deadline)
-    chosen, without_lm = _choose(dev, done)
-    if without_lm and not _helps(chosen, without_lm, dev):
+    finished = _run_trials(objective, trials, grid, seed, deadline)
+    trial_count = len(finished)
+    if objective.is_slow:
+        chosen, no_lm = _choose_for_slow_search(objective, finished)
+        if no_lm:
+            trial_count += 1
+    else:
+        chosen, no_lm = _choose_plateau_centres(objective, finished)
+    if no_lm and not _lm_helps(objective, chosen, no_lm):
         if any(name in fixed and getattr(given, name) for name in _LM_WEIGHTS):
             log.warning("The LM does not help at the weight that was given. Leave it out to have it tuned.")
         else:
-            chosen = without_lm
+            chosen = no_lm
+    _log_weights_at_range_ends(chosen, ranges)
 
-    _note_edges(chosen, ranges)
-    settings, count = (
-        dev.settings(chosen.weights, chosen.muted),
-        len(done) + (dev.is_slow and bool(without_lm)),
-    )
-    dev.keep(chosen)
-    settings.save(out)
+    objective.finish(chosen)
+    settings = objective.settings(chosen.weights, chosen.without_lm)
+    if out is not None:
+        settings.save(out)
     final = recognizer.resolve(settings)
-    weights = {name: getattr(final, name) for name in tunable if getattr(final, name) is not None}
     gain = None
-    if without_lm and not chosen.muted:
-        gain = paired_difference(without_lm.errors, chosen.errors, dev.lengths)
-    return Tuning(settings, weights, dev.metric.name, dev.record.rate(chosen), count, gain, chosen.muted)
+    if no_lm and not chosen.without_lm:
+        gain = paired_difference(no_lm.errors, chosen.errors, objective.lengths)
+    return TuningResult(
+        settings=settings,
+        weights={name: getattr(final, name) for name in tunable if getattr(final, name) is not None},
+        metric=objective.metric.name,
+        rate=objective.record.rate(chosen),
+        trials=trial_count,
+        gain=gain,
+        lm_rejected=chosen.without_lm,
+    )
 
 
-def _search(dev: Objective, trials: int, grid: int | None, seed: int, deadline: float) -> list[Trial]:
-    """Two searches take turns, with the LMs and without. Each runs once, however late it is."""
-    ranges, resolved = dev.ranges, dev.recognizer.resolve(dev.recognizer.settings)
-    first = {name: getattr(resolved, name) or 0.0 for name in ranges}
-
-    propose = partial(grid_trials if grid else adaptive_trials, seed=seed)
-    muted_count = max(1, trials // _MUTED_EVERY) if dev.silence else 0
-    count, muted = max(1, trials - muted_count), iter(list[Trial]())
-    if dev.is_slow and not grid:
-        fused = _slow_trials(dev, first, min(count, _SLOW_TRIALS), seed)
-    else:
-        fused = propose(
-            partial(dev.run, muted=False), ranges, [first, *_exchanging_prior(first)], grid or count
-        )
-        if dev.silence:
-            start, quiet = first | {"length_bonus": 0.0}, _without(ranges, dev.silence)
-            muted = propose(partial(dev.run, muted=True), quiet, [start], grid or muted_count)
-
-    done: dict[Trial, None] = {}
+def _run_trials(
+    objective: TuningObjective, trials: int, grid: int | None, seed: int, deadline: float
+) -> list[Trial]:
+    """Run trials until the `deadline`. At least one with the LMs and one without run, however late it is."""
+    finished: dict[Trial, None] = {}  # an ordered set, since weights may be proposed twice
     progress = Progress()
-    for trial in _in_turns(muted, fused):
-        done[trial] = None
-        best = min(map(dev.record.rate, done))
-        progress(f"Trial {len(done)}: the best dev {dev.metric.name.upper()} so far is {best:.2%}.")
-        if not trial.muted and time.monotonic() > deadline:
-            log.info(f"Stopped at the time limit, after {len(done)} trials.")
+    for trial in _proposed_trials(objective, trials, grid, seed):
+        finished[trial] = None
+        best = min(map(objective.record.rate, finished))
+        progress(f"Trial {len(finished)}: the best dev {objective.metric.name.upper()} so far is {best:.2%}.")
+        if not trial.without_lm and time.monotonic() > deadline:
+            log.info(f"Stopped at the time limit, after {len(finished)} trials.")
             break
-    return list(done)
+    return list(finished)
 
 
-def _exchanging_prior(first: Weights) -> list[Weights]:
-    """A start at which the LM replaces most of what a decoder has learnt of the transcripts. The good weights
-    lie along that narrow ridge, which random trials are slow to find."""
-    if not {"lm_weight", "prior_weight"} <= first.keys():
-        return []
-    weight = 1.4 * first["lm_weight"]
-    return [first | {"lm_weight": weight, "prior_weight": 0.8 * weight, "unknown_penalty": UNKNOWN_PENALTY}]
-
-
-def _slow_trials(dev: Objective, first: Weights, count: int, seed: int) -> Iterator[Trial]:
-    """The trials on record, and unless that tuning was finished, more that go on from the best of them."""
-    earlier = [trial for trial in dev.record.trials if not trial.muted]
-    yield from earlier
-    if earlier and dev.record.chosen is not None:
+def _proposed_trials(objective: TuningObjective, trials: int, grid: int | None, seed: int) -> Iterator[Trial]:
+    """Interleave two lazy searches: the main one with the LMs, and a smaller one without."""
+    resolved = objective.recognizer.resolve(objective.recognizer.settings)
+    untuned = {name: getattr(resolved, name) or 0.0 for name in objective.ranges}
+    no_lm_count = max(1, trials // _TRIALS_PER_NO_LM_TRIAL) if objective.no_lm_settings else 0
+    lm_count = max(1, trials - no_lm_count)
+    if objective.is_slow and not grid:
+        yield from _slow_search_trials(objective, untuned, min(lm_count, _MAX_SLOW_TRIALS), seed)
         return
-    if "unknown_penalty" in first:
-        first = first | {"unknown_penalty": first["unknown_penalty"] or UNKNOWN_PENALTY}
-    start = min(earlier, key=lambda trial: trial.total).weights if earlier else first
-    settings, run = dev.recognizer.resolve(dev.settings(start, False)), partial(dev.run, muted=False)
-    yield from pooled_trials(dev.pool, settings, run, dev.ranges, start, count - len(earlier), seed)
+
+    def search(ranges: Ranges, start: Weights, count: int, without_lm: bool) -> Iterator[Trial]:
+        run = partial(objective.run, without_lm=without_lm)
+        if grid:
+            return grid_trials(run, ranges, start, grid, seed)
+        starts = [start]
+        if {"lm_weight", "prior_weight"} <= ranges.keys():
+            starts.append(_ilm_subtraction_start(start))
+        return tpe_trials(run, ranges, starts, count, seed)
+
+    with_lm = search(objective.ranges, untuned, lm_count, without_lm=False)
+    if objective.no_lm_settings:
+        no_lm_start = untuned | {"length_bonus": 0.0}
+        for trial in search(_no_lm_ranges(objective), no_lm_start, no_lm_count, without_lm=True):
+            yield trial
+            yield from islice(with_lm, _TRIALS_PER_NO_LM_TRIAL - 1)
+    yield from with_lm
 
 
-def _in_turns(seldom: Iterator[Trial], often: Iterator[Trial]) -> Iterator[Trial]:
-    for trial in seldom:
-        yield trial
-        yield from islice(often, _MUTED_EVERY - 1)
-    yield from often
+def _ilm_subtraction_start(untuned: Weights) -> Weights:
+    """Return weights at which the external LM replaces most of the decoder's internal LM (ILM).
+
+    The good weights lie on a narrow ridge where the two rise together, which random trials are slow to find.
+    """
+    lm_weight = _ILM_START_LM_FACTOR * untuned["lm_weight"]
+    return untuned | {
+        "lm_weight": lm_weight,
+        "prior_weight": _ILM_START_SUBTRACTED_SHARE * lm_weight,
+        "unknown_penalty": UNKNOWN_PENALTY,
+    }
 
 
-def _choose(dev: Objective, done: list[Trial]) -> tuple[Trial, Trial | None]:
-    """The best trial with the LMs, and the best without."""
-    if dev.is_slow:  # each of its few trials was aimed at a plateau already
-        best = min((trial for trial in reversed(done) if not trial.muted), key=lambda trial: trial.total)
-        others = {
-            name: 0.0 if name == "length_bonus" else best.weights[name]
-            for name in _without(dev.ranges, dev.silence)
-        }
-        return best, dev.run(others, muted=True) if dev.silence else None
-    best = plateau_centre([trial for trial in done if not trial.muted], dev.ranges)
-    if all(name in dev.ranges for name in _LM_WEIGHTS):
-        best = _spare_one_lm(dev, best)
-    muted = [trial for trial in done if trial.muted]
-    return best, plateau_centre(muted, _without(dev.ranges, dev.silence)) if muted else None
+def _slow_search_trials(
+    objective: TuningObjective, untuned: Weights, count: int, seed: int
+) -> Iterator[Trial]:
+    """Yield the stored trials. Unless that tuning had finished, continue by MERT from the best of them."""
+    stored = [trial for trial in objective.record.trials if not trial.without_lm]
+    yield from stored
+    if stored and objective.record.chosen is not None:
+        return
+    start = untuned
+    if stored:
+        start = min(stored, key=lambda trial: trial.total_errors).weights
+    elif "unknown_penalty" in untuned:
+        start = untuned | {"unknown_penalty": untuned["unknown_penalty"] or UNKNOWN_PENALTY}
+    settings = objective.recognizer.resolve(objective.settings(start, without_lm=False))
+    run = partial(objective.run, without_lm=False)
+    remaining = count - len(stored)
+    yield from mert_trials(objective.nbest_pool, settings, run, objective.ranges, start, remaining, seed)
 
 
-def _spare_one_lm(dev: Objective, both: Trial) -> Trial:
-    """A search over real numbers never proposes exactly 0, so each of two LMs is also switched off."""
-    alone = {name: dev.run(both.weights | {name: 0.0}, muted=False) for name in reversed(_LM_WEIGHTS)}
-    spared = min(alone, key=lambda name: alone[name].total)
-    if alone[spared].total > both.total:
+def _choose_for_slow_search(objective: TuningObjective, finished: list[Trial]) -> tuple[Trial, Trial | None]:
+    """Return the best trial, and a new one with its weights but no LM. MERT aims at a plateau by itself."""
+    latest_first = (trial for trial in reversed(finished) if not trial.without_lm)
+    best = min(latest_first, key=lambda trial: trial.total_errors)
+    if not objective.no_lm_settings:
+        return best, None
+    weights = {
+        name: 0.0 if name == "length_bonus" else best.weights[name] for name in _no_lm_ranges(objective)
+    }
+    return best, objective.run(weights, without_lm=True)
+
+
+def _choose_plateau_centres(objective: TuningObjective, finished: list[Trial]) -> tuple[Trial, Trial | None]:
+    """Return the choice among the trials with the LMs, and the choice among those without."""
+    best = plateau_centre([trial for trial in finished if not trial.without_lm], objective.ranges)
+    if all(name in objective.ranges for name in _LM_WEIGHTS):
+        best = _drop_redundant_lm(objective, best)
+    no_lm = [trial for trial in finished if trial.without_lm]
+    return best, plateau_centre(no_lm, _no_lm_ranges(objective)) if no_lm else None
+
+
+def _drop_redundant_lm(objective: TuningObjective, both: Trial) -> Trial:
+    """Try each of two LMs at weight 0, which a search over real numbers never proposes by itself."""
+    dropped = {
+        name: objective.run(both.weights | {name: 0.0}, without_lm=False) for name in reversed(_LM_WEIGHTS)
+    }
+    least_useful = min(dropped, key=lambda name: dropped[name].total_errors)
+    if dropped[least_useful].total_errors > both.total_errors:
         return both
-    log.info(f"{spared} is 0: that LM does not help beside the other.")
-    return alone[spared]
+    log.info(f"{least_useful} is 0: that LM does not help beside the other.")
+    return dropped[least_useful]
 
 
-def _helps(fused: Trial, muted: Trial, dev: Objective) -> bool:
-    """Among many trials with next to no LM weight, one wins by luck: there the gain must be clear."""
-    shares = [fused.weights[name] / dev.ranges[name][1] for name in _LM_WEIGHTS if name in dev.ranges]
-    faint = max(shares, default=1.0) < 0.1 and not dev.is_slow
-    return muted.total - fused.total > (2 * standard_error(fused, muted) if faint else 0)
+def _lm_helps(objective: TuningObjective, with_lm: Trial, no_lm: Trial) -> bool:
+    """Whether the LMs give fewer errors.
+
+    Among many trials with a tiny LM weight one wins by chance, so there the gain must exceed the noise.
+    """
+    ranges = objective.ranges
+    shares = [with_lm.weights[name] / ranges[name][1] for name in _LM_WEIGHTS if name in ranges]
+    is_tiny = max(shares, default=1.0) < _EDGE_SHARE and not objective.is_slow
+    required_gain = noise_margin(with_lm, no_lm) if is_tiny else 0
+    return no_lm.total_errors - with_lm.total_errors > required_gain
 
 
-def _note_edges(chosen: Trial, ranges: Ranges) -> None:
-    """Nothing lies beyond an end at 0."""
+def _log_weights_at_range_ends(chosen: Trial, ranges: Ranges) -> None:
+    """Point out where a better value may lie beyond the range. Nothing lies beyond an end at 0."""
     for name, value in chosen.weights.items():
         low, high = ranges[name]
-        if any(end and abs(value - end) < 0.1 * (high - low) for end in (low, high)):
+        if any(end != 0 and abs(value - end) < _EDGE_SHARE * (high - low) for end in (low, high)):
             flag = "--" + name.replace("_", "-")
-            log.info(f"{name} lies at an end of its range, {low:g} to {high:g}. {flag} tries a value beyond.")
+            log.info(
+                f"{name} lies at an end of its range, {low:g} to {high:g}. Use {flag} to try a value beyond."
+            )
 
 
-def _silence(settings: SearchSettings, tunable: Ranges) -> dict[str, Any]:
-    """The settings that switch the LMs off; none if there is no LM."""
+def _no_lm_settings(settings: SearchSettings, tunable: Ranges) -> dict[str, Any]:
+    """Return the changes to `settings` that switch the LMs off. There are none if there is no LM."""
     if not (settings.lm or settings.neural_lm):
         return {}
-    terms = {"lm_weight": settings.lm, "neural_lm_weight": settings.neural_lm}
-    terms["unknown_penalty"] = settings.lm if "unknown_penalty" in tunable else None
-    terms["prior_weight"] = (settings.lm or settings.neural_lm) if "prior_weight" in tunable else None
-    return {name: 0.0 for name, source in terms.items() if source} | {"closed_vocabulary": False}
+    changes: dict[str, Any] = {"closed_vocabulary": False}
+    if settings.lm:
+        changes["lm_weight"] = 0.0
+    if settings.neural_lm:
+        changes["neural_lm_weight"] = 0.0
+    if settings.lm and "unknown_penalty" in tunable:
+        changes["unknown_penalty"] = 0.0
+    if "prior_weight" in tunable:
+        changes["prior_weight"] = 0.0
+    return changes
 
 
-def _without(ranges: Ranges, names: Collection[str]) -> Ranges:
-    return {name: span for name, span in ranges.items() if name not in names}
+def _no_lm_ranges(objective: TuningObjective) -> Ranges:
+    """Return the ranges of the weights that still matter when the LMs are off."""
+    return {name: bounds for name, bounds in objective.ranges.items() if name not in objective.no_lm_settings}
 
 
-def _check_budget(trials: int, grid: int | None, seed: int, weights: int) -> None:
+def _check_options(trials: int, grid: int | None, seed: int, weight_count: int) -> None:
     if not 0 <= seed < 2**32:
         raise InputError(f"--seed must be from 0 to {2**32 - 1:,}, not {seed}.")
     if not 1 <= trials <= MAX_TRIALS:
         raise InputError(f"--trials must be from 1 to {MAX_TRIALS:,}, not {trials}.")
-    if grid is not None and (grid < 2 or grid**weights > MAX_TRIALS):
+    if grid is not None and (grid < 2 or grid**weight_count > MAX_TRIALS):
         raise InputError(
-            f"--grid {grid}: a grid needs two points for each of its {weights} weights, "
+            f"--grid {grid}: a grid needs at least two points for each of its {weight_count} weights, "
             f"and at most {MAX_TRIALS:,} in all."
         )
 
 
-def _warn_of_seen_sentences(path: str, recognizer: Recognizer, data: Dataset) -> None:
-    if is_pretrained(path):  # nobody knows what it has read
+def _warn_of_dev_leakage(lm_path: str, recognizer: Recognizer, data: EvaluationSet) -> None:
+    """Warn if the LM was trained on dev sentences. The text of a pretrained LM is unknown."""
+    if is_pretrained(lm_path):
         return
-    model = lm.load(path, recognizer.normalizer)
-    if seen := sum(model.has_seen(model.units.split(text)) for text in data.references if text):
+    model = lm.load(lm_path, recognizer.normalizer)
+    if leaked := sum(model.has_seen(model.units.split(text)) for text in data.references if text):
         log.warning(
-            f"{path}: its text contains {seen} of the {len(data)} dev sentences. Unless new speech "
-            "will repeat that text as often, the tuned LM weight and its gain are too high."
+            f"{lm_path}: its training text contains {leaked} of the {len(data)} dev sentences. Unless new "
+            "speech will repeat that text as often, the tuned LM weight and its gain are too high."
         )

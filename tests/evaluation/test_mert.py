@@ -1,11 +1,11 @@
-from e2e.evaluation.tuning.pool import Pool
+from e2e.evaluation.tuning.mert import NbestPool
 from e2e.hypothesis import Hypothesis
 from e2e.search.settings import SearchSettings
 
 
 def expected(ctc_weight, bonuses):
     """Of two hypotheses, the shorter is right. The LM charges 0.6 a word."""
-    pool, settings = Pool(1), SearchSettings(lm_weight=0.1, length_bonus=0.6, ctc_weight=ctc_weight)
+    pool, settings = NbestPool(1), SearchSettings(lm_weight=0.1, length_bonus=0.6, ctc_weight=ctc_weight)
     for words, errors in ((20, 0), (21, 1)):
         parts = {"attention": -3.0, "lm": -0.6 * words, "length": 0.6 * words}
         pool.add(0, Hypothesis("", parts=parts, tokens=(1,) * words), errors, settings)
