@@ -26,7 +26,8 @@ from e2e.data.prepare import prepare
 from e2e.evaluation.harness import evaluate
 from e2e.evaluation.scoring.rates import Pair, Scores
 from e2e.recognizers.base import Recognizer
-from e2e.transcription.aligner import align_text
+from e2e.transcription.forced_alignment import align_text
+from e2e.transcription.transcriber import Transcriber
 
 RATE = 16000
 GAP = RATE // 2
@@ -70,7 +71,7 @@ def roc_area(text: str, words: Sequence[e2e.Word]) -> float:
 
 
 def share_in_right_clip(recognizer: Recognizer, joined: Joined) -> float:
-    words = align_text(recognizer, open_recording(joined.samples, RATE), joined.text).hypothesis.words
+    words = align_text(Transcriber(recognizer), open_recording(joined.samples, RATE), joined.text).words
     middles = np.array([(word.start + word.end) / 2 for word in words])
     return np.mean((joined.spans[:, 0] <= middles) & (middles <= joined.spans[:, 1]))
 

@@ -1,5 +1,6 @@
 """Audio to be transcribed, whether it lies in a file, arrives through a pipe or is in memory."""
 
+import io
 import os
 import shutil
 import sys
@@ -10,9 +11,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from e2e.audio import reading
 from e2e.audio.channels import channel_name, mix
@@ -20,29 +22,41 @@ from e2e.audio.ids import UniqueIds
 from lm.support.errors import InputError
 
 STANDARD_INPUT = "-"
-_BLOCK = 1 << 19
+_BLOCK_SAMPLES = 1 << 19
+
+Audio: TypeAlias = str | os.PathLike[str] | bytes | IO[bytes] | ArrayLike
+"""An audio file as a path, as bytes or opened for reading bytes; or samples, from NumPy, torch or a list."""
 
 
 @dataclass(frozen=True)
 class Recording:
-    """`blocks(rate)` streams the samples from their start, as often as it is called."""
+    """Audio of any length. Each call of `blocks(sample_rate)` streams its mono samples from their start."""
 
     id: str
     blocks: Callable[[int], Iterator[np.ndarray]]
     path: Path | None = None
-    """Where the audio can be found again; None for a pipe and for samples."""
+    """The audio's file. It is None for samples, bytes and pipes."""
     channel: int | None = None
     """The one channel of the file that this is, from 0. Its id then ends in ``-A``, ``-B`` and so on."""
 
     @property
     def name(self) -> str:
+        """What messages call the recording."""
         return str(self.path or self.id)
 
 
 def open_recording(source: Any, sample_rate: int | None = None) -> Recording:
-    """`source` is a path, or samples: floats or PCM integers, with or without an axis of channels."""
+    """Return a recording for any kind of `Audio`. A file is not decoded until its blocks are read.
+
+    Samples are floats or PCM integers, with or without an axis of channels, and need their `sample_rate`.
+    A file has its own rate. An open file is read from its current position, and is left open.
+    """
     if isinstance(source, str | os.PathLike):
         return _from_file(Path(source), Path(source).stem)
+    if isinstance(source, bytes | bytearray):
+        return _from_open_file(io.BytesIO(source))
+    if hasattr(source, "read"):
+        return _from_open_file(source)
     if sample_rate is None:
         raise InputError("Samples need their rate: transcribe(samples, sample_rate=16000).")
     reading.check_rate("samples", sample_rate)
@@ -50,7 +64,7 @@ def open_recording(source: Any, sample_rate: int | None = None) -> Recording:
 
 
 def as_array(source: Any) -> np.ndarray:
-    """[time, channels] or [channels, time], from NumPy, torch or a list."""
+    """Return samples from NumPy, torch or a list as a 2-D array: [time, channels] or [channels, time]."""
     if hasattr(source, "detach"):
         source = source.detach().cpu()
         source = source.float() if source.is_floating_point() else source
@@ -64,12 +78,13 @@ def as_array(source: Any) -> np.ndarray:
 
 
 def _stream_samples(samples: np.ndarray, rate: int, new_rate: int) -> Iterator[np.ndarray]:
+    """Return mono blocks at `new_rate`. The longer axis of the `samples` is taken for time."""
     if 0 < len(samples) < samples.shape[1] or samples.shape[1] == 0:
         samples = samples.T
 
     def blocks() -> Iterator[np.ndarray]:
-        for first in range(0, len(samples), _BLOCK):
-            block = mix(as_floats(samples[first : first + _BLOCK]).T)
+        for first in range(0, len(samples), _BLOCK_SAMPLES):
+            block = mix(as_floats(samples[first : first + _BLOCK_SAMPLES]).T)
             reading.check_samples("samples", block, rate, first)
             yield block
 
@@ -78,11 +93,13 @@ def _stream_samples(samples: np.ndarray, rate: int, new_rate: int) -> Iterator[n
 
 
 def as_floats(samples: np.ndarray) -> np.ndarray:
+    """Return the samples as float32, with PCM integers scaled to the range from -1 to 1."""
     if samples.dtype.kind == "f":
         return samples.astype(np.float32)
     # Python's own integers become 64 bits wide, and come from 16-bit audio.
     scale = 2.0 ** (15 if samples.itemsize == 8 else 8 * samples.itemsize - 1)
-    return samples.astype(np.float32) / scale - (samples.dtype.kind == "u")
+    scaled = samples.astype(np.float32) / scale
+    return scaled - 1 if samples.dtype.kind == "u" else scaled
 
 
 def _from_file(path: Path, name: str, channel: int | None = None) -> Recording:
@@ -90,7 +107,39 @@ def _from_file(path: Path, name: str, channel: int | None = None) -> Recording:
     return Recording(name, partial(reading.stream_audio, path, channel=channel), path, channel)
 
 
+def _from_open_file(file: Any) -> Recording:
+    """Return a recording that copies the file to disk whenever it is read, since the decoders take paths."""
+    path = _path_of(file)
+    recording_id = path.stem if path else "audio"
+    name = str(path or recording_id)
+    try:
+        if not isinstance(file.read(0), bytes):
+            raise InputError(f"{name}: is open as text. Open it with the mode 'rb'.")
+        if not (hasattr(file, "seekable") and file.seekable()):
+            file = io.BytesIO(file.read())
+        position = file.tell()
+    except (OSError, ValueError) as error:
+        raise InputError(f"{name}: cannot be read ({error}). Open it with the mode 'rb'.") from error
+
+    def blocks(rate: int) -> Iterator[np.ndarray]:
+        file.seek(position)
+        with _temporary_copy(file, "audio") as copy:
+            yield from _renaming_errors(reading.stream_audio(copy, rate), copy, name)
+
+    return Recording(recording_id, blocks, path)
+
+
+def _path_of(file: Any) -> Path | None:
+    """Return the path of an open file, if its name leads to it."""
+    try:
+        path = Path(os.fsdecode(file.name))
+        return path if path.is_file() and os.path.samestat(path.stat(), os.fstat(file.fileno())) else None
+    except (AttributeError, OSError, TypeError, ValueError):
+        return None
+
+
 def _channels(path: Path, each_channel: bool) -> Sequence[int | None]:
+    """Return the channels to transcribe separately. None stands for their mix."""
     try:
         return range(reading.count_channels(path)) if each_channel else [None]
     except InputError:
@@ -99,20 +148,22 @@ def _channels(path: Path, each_channel: bool) -> Sequence[int | None]:
 
 @contextmanager
 def find_recordings(arguments: Sequence[str], each_channel: bool = False) -> Iterator[list[Recording]]:
-    """The recordings that files, folders and ``-`` stand for, each with an id of its own."""
+    """Provide the recordings that a command's files, folders and ``-`` stand for, each with a unique id."""
     if arguments.count(STANDARD_INPUT) > 1:
         raise InputError("Standard input (-) can be read only once.")
-    names = [name for argument in arguments for name in _expand(argument)]
+    names = [name for argument in arguments for name in _audio_files(argument)]
     with ExitStack() as stack:
         recordings: list[Recording] = []
         for name, id_ in zip(names, _unique_ids(names), strict=True):
-            path = stack.enter_context(_copy_of_pipe(name)) if (is_pipe := _is_pipe(name)) else Path(name)
+            is_pipe = _is_pipe(name)
+            path = stack.enter_context(_copy_of_pipe(name)) if is_pipe else Path(name)
             found = [_from_file(path, id_, channel) for channel in _channels(path, each_channel)]
-            recordings += map(_nameless, found) if is_pipe else found
+            recordings += map(_without_path, found) if is_pipe else found
         yield recordings
 
 
-def _expand(argument: str) -> list[str]:
+def _audio_files(argument: str) -> list[str]:
+    """Return the audio files under a folder, but for hidden ones. Any other argument stands for itself."""
     folder = Path(argument)
     if argument == STANDARD_INPUT or not folder.is_dir():
         return [argument]
@@ -129,9 +180,10 @@ def _expand(argument: str) -> list[str]:
 
 
 def _unique_ids(names: Sequence[str]) -> list[str]:
-    """Each file's stem; where stems repeat, with its folder's name and then with a number."""
+    """Return each file's stem. Where stems repeat, the folder's name is added, and then a number."""
     stems = ["stdin" if name == STANDARD_INPUT else Path(name).stem for name in names]
-    repeats, ids = Counter(stems), UniqueIds()
+    repeats = Counter(stems)
+    ids = UniqueIds()
     wanted = (
         stem if repeats[stem] == 1 else f"{Path(name).absolute().parent.name}-{stem}"
         for name, stem in zip(names, stems, strict=True)
@@ -146,24 +198,35 @@ def _is_pipe(name: str) -> bool:
 
 @contextmanager
 def _copy_of_pipe(name: str) -> Iterator[Path]:
-    """Decoders need to seek, so what comes through the pipe is kept in a temporary file."""
+    """Provide a temporary file with all that comes through a pipe, since the decoders need to seek."""
     if name == STANDARD_INPUT and sys.stdin.isatty():
         raise InputError("Standard input (-) is a terminal. Pipe an audio file into it.")
+    with ExitStack() as stack:
+        pipe = sys.stdin.buffer if name == STANDARD_INPUT else stack.enter_context(Path(name).open("rb"))
+        yield stack.enter_context(_temporary_copy(pipe, "stdin"))
+
+
+@contextmanager
+def _temporary_copy(file: IO[bytes], name: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="e2e-") as folder:
-        copy = Path(folder, "stdin")
-        with ExitStack() as files:
-            pipe = sys.stdin.buffer if name == STANDARD_INPUT else files.enter_context(Path(name).open("rb"))
-            shutil.copyfileobj(pipe, files.enter_context(copy.open("wb")))
-        yield copy
+        path = Path(folder, name)
+        with path.open("wb") as copy:
+            shutil.copyfileobj(file, copy)
+        yield path
 
 
-def _nameless(recording: Recording) -> Recording:
-    """A recording in a temporary file, whose name must show nowhere."""
+def _without_path(recording: Recording) -> Recording:
+    """Hide the name of a recording's temporary file from the results and the error messages."""
 
     def blocks(rate: int) -> Iterator[np.ndarray]:
-        try:
-            yield from recording.blocks(rate)
-        except InputError as error:
-            raise InputError(str(error).replace(str(recording.path), recording.id)) from error
+        return _renaming_errors(recording.blocks(rate), recording.path, recording.id)
 
     return replace(recording, blocks=blocks, path=None)
+
+
+def _renaming_errors(blocks: Iterator[np.ndarray], path: Path | None, name: str) -> Iterator[np.ndarray]:
+    """Yield the blocks. An error in reading them mentions `name` in place of the temporary `path`."""
+    try:
+        yield from blocks
+    except InputError as error:
+        raise InputError(str(error).replace(str(path), name)) from error

@@ -1,4 +1,4 @@
-"""Find the times of a known text's words in a recording, or cut the two into a training manifest."""
+"""Forced alignment: time a known text's words in a recording, or cut both into a training manifest."""
 
 import logging
 import re
@@ -9,17 +9,18 @@ from pathlib import Path
 from e2e.audio.recording import find_recordings
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
-from e2e.cli.transcript_flags import Output, add_output_flags, is_file
+from e2e.cli.transcript_flags import TranscriptOutput, add_output_flags, is_file
 from e2e.formats import DATA_SUFFIXES, SUFFIXES, read_transcript, strip_markup
 from e2e.formats.markup import dropped_notice
 from e2e.formats.segment import of_recording
-from e2e.transcription.aligner import align_text
+from e2e.transcription.forced_alignment import align_text
+from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_PATH = re.compile(r"\S*[/\\]\S*")
-_FILE_ENDINGS = (*SUFFIXES, *DATA_SUFFIXES, ".text", ".md")
+_LOOKS_LIKE_PATH = re.compile(r"\S*[/\\]\S*")
+_TEXT_SUFFIXES = (*SUFFIXES, *DATA_SUFFIXES, ".text", ".md")
 
 
 def main(argv: Sequence[str]) -> int:
@@ -33,15 +34,20 @@ def main(argv: Sequence[str]) -> int:
     if Path(args.audio).is_dir():
         raise InputError(f"{args.audio}: is a folder. Name the one recording in which the text is spoken.")
     # A mistyped file name must not be aligned as if it were words.
-    names_file = is_file(args.text) or _PATH.fullmatch(args.text) or args.text.lower().endswith(_FILE_ENDINGS)
+    names_file = (
+        is_file(args.text)
+        or _LOOKS_LIKE_PATH.fullmatch(args.text)
+        or args.text.lower().endswith(_TEXT_SUFFIXES)
+    )
     text = _spoken_text(args.text, Path(args.audio).stem) if names_file else args.text
     with find_recordings([args.audio]) as recordings:
-        output = Output(args, recordings, several=False)
-        output.write([align_text(open_recognizer(args), recordings[0], text)])
+        output = TranscriptOutput(args, recordings, several=False)
+        output.write([align_text(Transcriber(open_recognizer(args)), recordings[0], text)])
     return 0
 
 
 def _spoken_text(path: str, recording: str) -> str:
+    """Return the words that a transcript file has for the recording, without markup."""
     dropped: Counter[str] = Counter()
     segments = of_recording(read_transcript(path), recording, path)
     text = "\n".join(strip_markup(segment.text, dropped) for segment in segments)

@@ -1,4 +1,8 @@
-"""Files of transcripts in any format, told by their content and read into timed segments."""
+"""Transcript formats: each format's reader, and beside it its writer if it has one.
+
+`read_transcript` detects a file's format from its content, and returns its `Segment`s. A `Transcript` is
+what a recogniser makes of a recording, and `Transcript.save` writes it.
+"""
 
 from pathlib import Path
 
@@ -7,12 +11,14 @@ from e2e.formats.formats import FORMATS, detect, read_segments
 from e2e.formats.markup import strip_markup
 from e2e.formats.segment import Segment
 from e2e.formats.structure import structure_in
+from e2e.formats.transcript import Transcript
 
 __all__ = [
     "DATA_SUFFIXES",
     "FORMATS",
     "SUFFIXES",
     "Segment",
+    "Transcript",
     "read_transcript",
     "strip_markup",
     "structure_in",

@@ -1,16 +1,24 @@
 """Subtitles: SubRip, WebVTT, and SubStation Alpha."""
 
+import html
 import re
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-from e2e.formats.cues import Cue, spoken
+from e2e.formats.cue_layout import lay_out_cues
+from e2e.formats.cues import WORD_JOINER, Cue, spoken
 from e2e.formats.document import CLOCK, Document, times
 from e2e.formats.segment import Segment, in_order
 from lm.support.errors import InputError
 
+if TYPE_CHECKING:
+    from e2e.formats.transcript import Transcript
+
 _TIMING = re.compile(rf"(-?\d[\d:.,]*) ?[-–—]+ ?> ?(\S*)(?:\s+\w+:\S+)*|({CLOCK}:?\d*) ?[-–—]+ ?({CLOCK})")
 _BROKEN_TIMING = re.compile(r"\d[^>]*-->|\d+:\d\d:\d\d[.,]\d")
 _ASIDE = re.compile(r"(NOTE|STYLE|REGION|WEBVTT)(\s|$)")
+# SubRip has no escapes. A word joiner after these marks stops them from starting a tag.
+_SUBRIP_MARKUP = re.compile(r"[<{\\]|&(?=#?\w+;)|-(?=->)")
 _ASS_FIELDS = "layer,start,end,style,name,marginl,marginr,marginv,effect,text"
 _ASS_UNSHOWN = re.compile(r"\{[^{}]*\\p[1-9][^{}]*\}[^{]*|\{(?!\\)[^{}]*\}")  # drawings and remarks
 
@@ -84,3 +92,26 @@ def read_substation(document: Document) -> list[Segment]:
                 speaker = row.get("name", row.get("actor", "")).strip() or None
                 cues.append(Cue(number, *times(row.get("start"), row.get("end")), [text], speaker))
     return in_order(spoken(cues))
+
+
+def write_subrip(transcript: "Transcript") -> Iterator[str]:
+    """Yield the lines of a SubRip file, in which no text can act as markup."""
+    for number, (start, end, lines) in enumerate(lay_out_cues(transcript.segments, transcript.duration), 1):
+        yield str(number)
+        yield f"{_timestamp(start, ',')} --> {_timestamp(end, ',')}"
+        yield from (_SUBRIP_MARKUP.sub(rf"\g<0>{WORD_JOINER}", line) for line in lines)
+        yield ""
+
+
+def write_webvtt(transcript: "Transcript") -> Iterator[str]:
+    """Yield the lines of a WebVTT file, in which no text can act as markup."""
+    yield from ("WEBVTT", "")
+    for start, end, lines in lay_out_cues(transcript.segments, transcript.duration):
+        yield f"{_timestamp(start, '.')} --> {_timestamp(end, '.')}"
+        yield from (html.escape(line, quote=False) for line in lines)
+        yield ""
+
+
+def _timestamp(seconds: float, decimal_mark: str) -> str:
+    whole, milliseconds = divmod(round(seconds * 1000), 1000)
+    return f"{whole // 3600:02}:{whole // 60 % 60:02}:{whole % 60:02}{decimal_mark}{milliseconds:03}"

@@ -19,7 +19,7 @@ _BREAK = re.compile(r"<br ?/?>|\[br\]|\\N", re.IGNORECASE)
 # Captions describe sounds in round brackets: on a line of their own, or in capitals before the words.
 _DESCRIPTION = re.compile(r"^[-–— ]*\((?:([^()]{1,60})\)$|([A-Z ,'-]{4,60})\))")
 _FULL_NAME = re.compile(r"[\w'’-]+,?(?: [\w'’-]+){1,3}")
-_ESCAPE = "\u2060"  # our SubRip files keep text from acting as markup with this
+WORD_JOINER = "\u2060"  # invisible; our SubRip files use it to keep text from acting as markup
 _MOMENT = 0.5  # seconds between two showings of one line
 
 
@@ -47,7 +47,7 @@ def spoken(cues: Sequence[Cue]) -> Iterator[Segment]:
         names = {name for name, _ in turns if name}
         speaker = cue.speaker or (turns[0][0] if len(names) == 1 else None)
         text = " ".join(_DESCRIPTION.sub(r"[\1\2]", line) for _, line in turns)
-        yield Segment(text.replace(_ESCAPE, "").strip(), cue.start, cue.end, speaker, line=cue.line)
+        yield Segment(text.replace(WORD_JOINER, "").strip(), cue.start, cue.end, speaker, line=cue.line)
 
 
 def _plain(line: str) -> str:

@@ -2,10 +2,14 @@
 
 import re
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from e2e.formats.document import Document
 from e2e.formats.segment import Segment
 from e2e.formats.speakers import Labels
+
+if TYPE_CHECKING:
+    from e2e.formats.transcript import Transcript
 
 # Digits with letters or a leading zero, or an underscore within; but not 2nd, 1980s or 24-hour.
 _ID = re.compile(r"(?!\d+(?:[a-z]{1,2}|-[a-z]+)$)(?=.*\d|.+_.)(?=.*[^\W\d]|0\d|\d+-\d+-\d)[\w#~/.+-]*\w")
@@ -54,3 +58,12 @@ def plain_lines(document: Document) -> Iterator[tuple[int, str | None, str]]:
 
 def read_plain(document: Document) -> Iterator[Segment]:
     return (Segment(text, speaker=speaker, line=number) for number, speaker, text in plain_lines(document))
+
+
+def write_plain(transcript: "Transcript") -> Iterator[str]:
+    yield transcript.text
+
+
+def write_with_id(transcript: "Transcript") -> Iterator[str]:
+    """Yield the recording's id, a tab and the text, so that several recordings can share a file."""
+    yield f"{transcript.id}\t{transcript.text}"

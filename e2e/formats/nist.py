@@ -4,12 +4,17 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
+from e2e.audio.channels import channel_name
 from e2e.formats.document import Document, times
 from e2e.formats.markup import strip_markup
 from e2e.formats.segment import Segment
 from e2e.hypothesis import Word
 from lm.support.errors import InputError
+
+if TYPE_CHECKING:
+    from e2e.formats.transcript import Transcript
 
 _DECIMAL, _NUMBER = r"\d*\.\d+", r"(?:\d*\.\d+|\d+)"
 _CTM = re.compile(rf"\S+\s+\S+\s+(?:{_DECIMAL}\s+{_NUMBER}\s+|\d+\s+{_DECIMAL}\s+(?!\d))\S+(?:\s+\S+){{0,3}}")
@@ -74,6 +79,25 @@ def _ctm_word(line: str) -> tuple[str, str, Word]:
     if not math.isfinite(float(start) + float(duration) + confidence):
         raise ValueError(line)
     return name, channel, Word(text, float(start), float(start) + float(duration), confidence)
+
+
+def write_ctm(transcript: "Transcript") -> Iterator[str]:
+    """Yield a line for each word: recording, channel, start, duration, word and confidence."""
+    if transcript.channel is None:
+        channel = "1"
+        recording = transcript.id
+    else:
+        channel = channel_name(transcript.channel)
+        recording = transcript.id.removesuffix(f"-{channel}")
+    recording = _as_field(recording)
+    for word in transcript.words:
+        start, end = round(word.start, 3), round(word.end, 3)
+        text = _as_field(word.text)
+        yield f"{recording} {channel} {start:.3f} {end - start:.3f} {text} {word.confidence:.4f}"
+
+
+def _as_field(text: str) -> str:
+    return "_".join(text.split())
 
 
 def is_trn(document: Document) -> bool:

@@ -6,15 +6,21 @@ import os
 import re
 from collections.abc import Iterator
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from e2e.audio.channels import channel_name
 from e2e.audio.ids import UniqueIds, default_id
 from e2e.formats.document import Document, times
 from e2e.formats.fields import CHANNEL_KEY, parse_channel, parse_row, parse_seconds, parse_string
-from e2e.formats.segment import Segment
-from e2e.hypothesis import Word
+from e2e.formats.segment import Segment, mean_confidence
+from e2e.hypothesis import Hypothesis, Word
 from lm.support.errors import InputError, some
+
+if TYPE_CHECKING:
+    from e2e.formats.transcript import Transcript
+
+JSON_VERSION = 1
+"""The version of the rows that `write_json` writes."""
 
 # A row, or a field on a line of its own: JSON in another layout is to be refused, not read as prose.
 _FIELD = re.compile(r'[\s\[]*(\{\s*"[^"]*"|"(audio_filepath|text)")\s*:')
@@ -169,3 +175,68 @@ def _words(rows: Any) -> tuple[Word, ...]:
         )
     except (KeyError, ValueError, TypeError, OverflowError) as error:
         raise InputError("each of `words` needs a text, and may have a start, end and confidence.") from error
+
+
+def write_json(transcript: "Transcript") -> Iterator[str]:
+    """Yield one line of JSON with all that is known about the recording."""
+    row = {
+        "id": transcript.id,
+        **_audio_fields(transcript),
+        "duration": round(transcript.duration, 6),
+        "language": transcript.language,
+        **_score_fields(transcript),
+        "confidence": round(mean_confidence(transcript.words), 4),
+        "words": list(map(word_as_json, transcript.words)),
+        "segments": list(map(_segment_fields, transcript.segments)),
+    }
+    if transcript.nbest:
+        row["nbest"] = list(map(_score_fields, transcript.nbest))
+    yield _json_line(row | {"version": JSON_VERSION})
+
+
+def write_manifest(transcript: "Transcript", min_confidence: float = 0.0) -> Iterator[str]:
+    """Yield a training manifest's row for each segment whose confidence is at least `min_confidence`."""
+    if transcript.audio_path is None:
+        raise InputError("A manifest names its audio files, and this audio has no name. Save it first.")
+    for number, segment in enumerate(transcript.segments, 1):
+        # The confidence is 0 if the segment has no words, or if they could not be aligned.
+        if segment.confidence and segment.confidence >= min_confidence:
+            name = f"{transcript.id}#{number:04}" if len(transcript.segments) > 1 else transcript.id
+            yield _json_line({"id": name, **_audio_fields(transcript), **_segment_fields(segment)})
+
+
+def word_as_json(word: Word) -> dict[str, Any]:
+    """Return a word as every JSON output has it, with times to the millisecond."""
+    return {
+        "text": word.text,
+        "start": round(float(word.start), 3),
+        "end": round(float(word.end), 3),
+        "confidence": round(float(word.confidence), 4),
+    }
+
+
+def _json_line(row: dict[str, Any]) -> str:
+    # A file name that is not valid Unicode keeps its lone surrogates as JSON escapes.
+    return json.dumps(row, ensure_ascii=False).encode(errors="backslashreplace").decode()
+
+
+def _audio_fields(transcript: "Transcript") -> dict[str, Any]:
+    fields: dict[str, Any] = {"audio_filepath": transcript.audio_path}
+    if transcript.channel is not None:
+        fields[CHANNEL_KEY] = transcript.channel
+    return fields
+
+
+def _score_fields(hypothesis: Hypothesis) -> dict[str, Any]:
+    parts = {name: float(score) for name, score in hypothesis.parts.items()}
+    return {"text": hypothesis.text, "score": float(hypothesis.score), "parts": parts}
+
+
+def _segment_fields(segment: Segment) -> dict[str, Any]:
+    start, end = segment.span
+    return {
+        "offset": round(start, 6),
+        "duration": round(end - start, 6),
+        "text": segment.text,
+        "confidence": round(segment.confidence or 0.0, 4),
+    }

@@ -1,7 +1,8 @@
-"""What every transcript format is read into."""
+"""The segment: what every transcript format is read into, and what a transcript is made of."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from statistics import fmean
 
 from e2e.hypothesis import Word
 from lm.support.errors import InputError, some
@@ -9,13 +10,23 @@ from lm.support.errors import InputError, some
 
 @dataclass(frozen=True, slots=True)
 class Segment:
-    """A stretch of a transcript. What the file does not say is None.
+    """A stretch of a transcript, recognised or read from a file. What is not known is None.
 
-    `start` and `end` are seconds in the recording. `id` names the utterance, and `recording` its audio file,
-    without folder or extension. `channel` is as the file writes it: ``A``, ``1``. `text` may still hold
-    markup, for `strip_markup`. `line` is 0 in a format whose parser keeps no line numbers.
-
-    Some formats also time the `words`, counting from `start`, or cut an utterance into `parts`.
+    Args:
+        text: What was said. Read from a file, it may still hold markup, for `strip_markup`.
+        start: Seconds from the recording's start. A recognised segment always has both times.
+        end: Seconds from the recording's start.
+        speaker: The speaker's name.
+        channel: The channel as the file writes it, such as ``A`` or ``1``.
+        id: The utterance's name.
+        recording: The name of its audio file, without folder or extension.
+        words: The timed words. In a `Transcript` their times count from the recording's start. A file
+            times the words of an utterance from that utterance's `start`, and they are read as written.
+        parts: The shorter segments, if the file divides the utterance further.
+        line: The line of the file. It is 0 if the format's reader keeps no line numbers.
+        confidence: The mean confidence of the recognised words, or 0 if there are none.
+        language: The code of the language, if the model was told it or detected it.
+        tokens: The ids of the recognised tokens. A segment that overlapped its neighbour has none.
     """
 
     text: str
@@ -28,6 +39,16 @@ class Segment:
     words: tuple[Word, ...] = ()
     parts: tuple["Segment", ...] = ()
     line: int = field(default=0, compare=False)
+    confidence: float | None = None
+    language: str | None = None
+    tokens: tuple[int, ...] = ()
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The start and the end, for code that needs both. Raises InputError if one is not known."""
+        if self.start is None or self.end is None:
+            raise InputError(f"The segment {self.text[:40]!r} has no times.")
+        return self.start, self.end
 
     @property
     def side(self) -> str | None:
@@ -35,12 +56,17 @@ class Segment:
         return self.channel and {"1": "A", "2": "B"}.get(self.channel, self.channel.upper())
 
 
+def mean_confidence(words: Sequence[Word]) -> float:
+    """Return the confidence of a segment or a recording: the mean of its words', or 0 without words."""
+    return fmean(word.confidence for word in words) if words else 0.0
+
+
 def in_order(segments: Iterable[Segment]) -> list[Segment]:
     return sorted(segments, key=lambda segment: segment.start or 0.0)
 
 
 def of_recording(segments: list[Segment], name: str, path: object) -> list[Segment]:
-    """In order, the segments of the recording `name`: all, unless the file at `path` is about several."""
+    """Return the segments of the recording `name`, in order: all, unless the file covers several."""
     names = [(segment.recording or segment.id or "").casefold() for segment in segments]
     if name.casefold() in names:
         segments = [segment for segment, own in zip(segments, names, strict=True) if own == name.casefold()]

@@ -1,15 +1,14 @@
-"""What neural models, DTW and HMMs all are: audio in, `Hypothesis` out."""
+"""The Recognizer: the interface that neural models, HMMs and DTW models share."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from e2e.audio.reading import Clip
 from e2e.decoding.alignment_map import AlignmentMap
@@ -18,12 +17,16 @@ from e2e.recognizers.streaming import StreamingModel
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from lm.support.container import Container
+from lm.support.errors import InputError
 
 if TYPE_CHECKING:
+    from e2e.audio.recording import Audio
+    from e2e.formats.transcript import Transcript
     from e2e.transcription.endpointing import StreamDecoder
     from e2e.transcription.stream import Stream
 
-FORMAT, VERSION = "e2e-model", 2
+FORMAT = "e2e-model"
+VERSION = 2
 Encoded = TypeVar("Encoded")
 
 
@@ -34,25 +37,28 @@ class Origin:
     name: str
     revision: str | None = None
     languages: Sequence[str] = ()
-    """All that it recognises, where that is known and its head cannot be told which to write."""
+    """The languages that it recognises, if they are known and the model cannot be told which to write."""
 
 
 class Recognizer(ABC, Generic[Encoded]):
-    """Recognition has two steps, so that tuning runs the first only once.
+    """A speech recogniser of any kind, as `e2e.load` returns it.
 
-    `encode` does all that is independent of the search settings, and `decode` searches.
+    `transcribe`, `transcribe_many` and `stream` take audio of any length. A new kind of recogniser
+    implements the abstract methods, which work on short clips in two steps: `encode` does all that is
+    independent of the search settings, and `decode` searches. So tuning runs the first step only once.
     """
 
     kind: ClassVar[str]
+    """The name under which model files store this kind of recogniser."""
     version: ClassVar[int] = 1
-    """Of the format that it is saved in."""
+    """The version of the file format that `save` writes."""
     origin: Origin | None = None
     longest_seconds: float = math.inf
-    """Of a clip that `encode` takes."""
+    """The length of the longest clip that `encode` takes."""
     pools_speakers: bool = False
     """Whether a speaker's clips should reach `encode` in one call, to be normalised or adapted together."""
     may_stop_early: bool = False
-    """Whether it may leave out a clip's last sentences, so that `transcribe` has to offer them again."""
+    """Whether it may leave out a clip's last sentences, as Whisper does, which are then decoded again."""
     clip_seconds: float = 10.0
     """The mean length of the training clips. Long recordings are cut to suit it."""
 
@@ -66,70 +72,111 @@ class Recognizer(ABC, Generic[Encoded]):
         """Fill in this model's defaults, and refuse what it cannot do. Resolving twice changes nothing."""
 
     @abstractmethod
-    def encode(self, clips: Sequence[Clip]) -> list[Encoded]: ...
+    def encode(self, clips: Sequence[Clip]) -> list[Encoded]:
+        """Return what the search needs of each clip, such as its features or the encoder's output."""
 
     @abstractmethod
     def decode(self, encoded: Sequence[Encoded], settings: SearchSettings) -> list[Hypothesis]:
-        """One hypothesis a clip, with the times and confidences of its words."""
+        """Return the best hypothesis for each clip, with the times and confidences of its words."""
 
     @abstractmethod
     def align(self, encoded: Encoded, text: str) -> Hypothesis:
-        """Times for the words of the normalised `text`. Raises InputError if it cannot fit the clip."""
+        """Return the forced alignment of the normalised `text`. Raises InputError if it cannot fit."""
 
     @abstractmethod
-    def alignment_map(self, encoded: Encoded, hypothesis: Hypothesis) -> AlignmentMap: ...
+    def alignment_map(self, encoded: Encoded, hypothesis: Hypothesis) -> AlignmentMap:
+        """Return the picture of a hypothesis's alignment with the audio, which reports draw."""
 
     @abstractmethod
     def tunable(self, settings: SearchSettings) -> dict[str, tuple[float, float]]:
-        """The weights that matter under `settings`, each with the range worth searching."""
+        """Return the weights that matter under `settings`, each with the range worth searching."""
 
     @abstractmethod
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """The config (plain data) and the arrays that `from_state` takes."""
+        """Return the config (plain data) and the arrays that `from_state` takes."""
 
     @classmethod
     @abstractmethod
     def from_state(
         cls, config: dict[str, Any], arrays: dict[str, np.ndarray], sample_rate: int, normalizer: Normalizer
-    ) -> Self: ...
+    ) -> Self:
+        """Rebuild a recogniser from what `state` returned."""
 
     def decode_texts(self, encoded: Sequence[Encoded], settings: SearchSettings) -> list[str]:
-        """Only the words of `decode`, for recognisers that can skip work when tuning."""
+        """Return only the texts of `decode`. Tuning calls this, so a subclass may skip the word times."""
         return [hypothesis.text for hypothesis in self.decode(encoded, settings)]
 
     def decode_lists(self, encoded: Sequence[Encoded], settings: SearchSettings) -> list[list[Hypothesis]]:
-        """Only the n-best lists of `decode`, whose words need no times."""
+        """Return only the n-best lists of `decode`. A subclass may skip the word times."""
         return [list(best.nbest or [best]) for best in self.decode(encoded, settings)]
 
     def fit_of(self, encoded: Encoded, text: str) -> float:
-        """Only the score of `align`."""
+        """Return the forced-alignment score of `text`. A subclass may skip the word times of `align`."""
         return self.align(encoded, text).score
 
     def has_slow_search(self, settings: SearchSettings) -> bool:
-        """Whether tuning can afford only a few searches of a dev set."""
+        """Return whether tuning can afford only a few searches of a dev set."""
         return False
 
     def recognize(self, clips: Sequence[Clip]) -> list[Hypothesis]:
+        """Encode and decode a batch of short clips, with this recogniser's settings."""
         return self.decode(self.encode(clips), self.settings)
 
-    def transcribe(self, audio: str | Path | ArrayLike, sample_rate: int | None = None) -> Hypothesis:
-        """The words in a file, or in samples (NumPy or torch) at `sample_rate`, of any length."""
-        from e2e.audio.recording import open_recording
-        from e2e.transcription.transcriber import transcribe_one
+    def transcribe(
+        self,
+        audio: "Audio",
+        sample_rate: int | None = None,
+        *,
+        progress: bool = False,
+        **search_settings: Any,
+    ) -> "Transcript":
+        """Return the transcript of a recording of any length.
 
-        return transcribe_one(self, open_recording(audio, sample_rate)).hypothesis
+        Args:
+            audio: An audio file as a path, as bytes or opened with the mode ``rb``. Or samples, from NumPy
+                or torch: floats or PCM integers, with any number of channels.
+            sample_rate: The rate of samples. A file has its own.
+            progress: Whether to print progress and warnings on standard error.
+            search_settings: Any of `SearchSettings`, such as ``beam=4``, for this call only.
+
+        Raises:
+            InputError: If the audio cannot be read, or the model cannot honour the settings.
+        """
+        (transcript,) = self.transcribe_many([audio], sample_rate, progress=progress, **search_settings)
+        return transcript
+
+    def transcribe_many(
+        self,
+        audios: Iterable["Audio"],
+        sample_rate: int | None = None,
+        *,
+        progress: bool = False,
+        on_error: Callable[[InputError], object] | None = None,
+        **search_settings: Any,
+    ) -> Iterator["Transcript"]:
+        """Return a lazy iterator over the transcripts of several recordings, in their order.
+
+        Short recordings are decoded together in batches, and each transcript comes as soon as its batch is
+        done. The other arguments are those of `transcribe`.
+
+        A recording that cannot be read raises InputError in its turn, after the transcripts of all those
+        before it. With `on_error`, that function gets the error instead, and the recording is skipped.
+        """
+        from e2e.transcription.api import transcribe_many
+
+        return transcribe_many(self, audios, sample_rate, progress, on_error, search_settings)
 
     def stream(self, sample_rate: int | None = None, settings: SearchSettings | None = None) -> "Stream":
-        """Live recognition of samples at `sample_rate`, by default the model's. Several may be open."""
-        from e2e.transcription.stream import Stream
+        """Open a live stream for samples at `sample_rate`, by default the model's. Several may be open."""
+        from e2e.transcription.transcriber import Transcriber
 
-        own = self.with_settings(settings or self.settings)
-        return Stream(own.listener, self.sample_rate if sample_rate is None else sample_rate)
+        return Transcriber(self, settings or self.settings).stream(sample_rate)
 
     def listener(self) -> "StreamDecoder":
-        from e2e.transcription.endpointing import stream_decoder
+        """Return the decoder and endpointer that a `stream` runs on, which takes samples in fixed steps."""
+        from e2e.transcription.transcriber import Transcriber
 
-        return stream_decoder(self)
+        return Transcriber(self).stream_decoder()
 
     def streaming_model(self) -> StreamingModel | None:
         """Return a fresh decoder for one stream, or None if this recogniser needs whole utterances."""
@@ -149,10 +196,12 @@ class Recognizer(ABC, Generic[Encoded]):
         return combined(own, settings)
 
     def save(self, path: str | Path) -> None:
+        """Write the model to one file, which `e2e.load` opens. The search settings are not saved."""
         config, arrays = self.state()
         Container(FORMAT, self.version, self.header(config), arrays).write(path)
 
     def header(self, config: dict[str, Any]) -> dict[str, Any]:
+        """Return the header of a model file: what all kinds store, and the `config` of `state`."""
         return {
             "kind": self.kind,
             "sample_rate": self.sample_rate,

@@ -1,75 +1,91 @@
-"""Telling speech from silence. Every measure is a ratio within the recording, so gain does not matter."""
+"""Energy-based voice activity detection (VAD).
 
-from dataclasses import dataclass
+Every threshold is a ratio of two powers within the recording, so its gain does not matter.
+"""
 
 import numpy as np
 
-from e2e.frontend.classic import FeatureConfig
 from e2e.frontend.classic.spectrum import cut_frames, power_spectrum
+from e2e.vad.base import FRAMING, VadFrames
 from e2e.vad.filters import running_max, running_mean, running_min
 
-FRAMING = FeatureConfig(window="hann", preemphasis=0.0)
-"""100 frames a second."""
 
-_BAND_EDGES = (120, 1000, 2500, 8000)  # hertz
-_SMOOTHING = 9  # frames
-_REACH = 150  # frames on either side in which the background and the peak are sought
-_STEADY, _STEADY_SPREAD = 33, 10 ** (3.5 / 10)  # speech changes by more within so many frames
-_HELD = 10 ** (10 / 10)  # a held vowel is steady too, but within this factor of the peak
-_BLANK = 1e-13  # the power of digital silence: below the last bit of 16-bit audio
-_RISE = 10 ** (6 / 10)  # steady noise stays within this factor of its lowest power
-_RANGE = 10 ** (25 / 10)  # breaths and echoes stay further than this factor below speech
+def _power_ratio(decibels: float) -> float:
+    return 10 ** (decibels / 10)
 
 
-@dataclass(frozen=True)
-class VadFrames:
-    """What each frame holds. All arrays are [frames]."""
+_BAND_EDGES_HZ = (120, 1000, 2500, 8000)
+_LEAKAGE_FLOOR = 1e-4  # the share of a frame's power that is added to each band
+_DIGITAL_SILENCE_POWER = 1e-13  # below the last bit of 16-bit audio
 
-    power: np.ndarray
-    blank: np.ndarray
-    """Digital silence."""
-    audible: np.ndarray
-    """Above the background in some band, so it may be speech and must not be dropped."""
-    loud: np.ndarray
-    """Audible, and as strong as speech. A pause is a run of frames that are not loud."""
+_SMOOTHING_FRAMES = 9
+_SHORT_CLIP_FRAMES = 50
+_SHORT_CLIP_SMOOTHING_FRAMES = 3
+_CONTEXT_FRAMES = 301  # in which the noise floor and the peak are sought
+_LOCAL_DIP_FRAMES = 50
+_STATIONARY_FRAMES = 33
 
-
-def measure_activity(samples: np.ndarray, sample_rate: int) -> VadFrames:
-    bands = _band_powers(samples, sample_rate)
-    smooth = _smoothed(bands)
-    power, blank = smooth.sum(axis=1), bands.sum(axis=1) < _BLANK
-    below_peak = running_max(power, 2 * _REACH + 1) / power
-    # A soft voice just after a strong one is far below the peak, but as far above its own pauses.
-    dips = running_min(np.where(running_max(blank, _SMOOTHING + 4), np.inf, power), _REACH // 3)
-    above_floor = (smooth > _RISE * running_min(smooth, 2 * _REACH + 1)).any(axis=1)
-    audible = above_floor & ~(_is_steady(smooth) & (below_peak > _HELD))
-    return VadFrames(power, blank, audible, audible & ((below_peak < _RANGE) | (power > _RANGE * dips)))
+_STATIONARY_RATIO = _power_ratio(3.5)  # speech changes by more than this within _STATIONARY_FRAMES
+_HELD_VOWEL_RATIO = _power_ratio(10)  # a held vowel is stationary too, but this close to the peak
+_NOISE_RATIO = _power_ratio(6)  # stationary noise stays this close to its lowest power
+_SPEECH_RATIO = _power_ratio(25)  # breaths and echoes stay further than this below speech
 
 
-def _is_steady(smooth: np.ndarray) -> np.ndarray:
-    """Stretches in which no band changes, with their slopes: a background, even if not the lowest one."""
-    spread = running_max(smooth, _STEADY) / running_min(smooth, _STEADY)
-    return running_max((spread < _STEADY_SPREAD).all(axis=1), _STEADY + 2 * _SMOOTHING)
+class EnergyVad:
+    """A `Vad` that compares the power in three frequency bands with the noise floor and the peak nearby.
+
+    It rejects silence, stationary noise, hum and tones. Music and other changing sounds pass as speech.
+    """
+
+    def classify_frames(self, samples: np.ndarray, sample_rate: int) -> VadFrames:
+        bands = _band_powers(samples, sample_rate)
+        smoothed = _smoothed(bands, _SMOOTHING_FRAMES)
+        power = smoothed.sum(axis=1)
+        digital_silence = bands.sum(axis=1) < _DIGITAL_SILENCE_POWER
+
+        below_peak = running_max(power, _CONTEXT_FRAMES) / power
+        above_noise_floor = (smoothed > _NOISE_RATIO * running_min(smoothed, _CONTEXT_FRAMES)).any(axis=1)
+        audible = above_noise_floor & ~(_is_stationary(smoothed) & (below_peak > _HELD_VOWEL_RATIO))
+
+        # A soft voice just after a strong one is far below the peak, but as far above its own pauses.
+        near_digital_silence = running_max(digital_silence, _SMOOTHING_FRAMES + 4)
+        local_dips = running_min(np.where(near_digital_silence, np.inf, power), _LOCAL_DIP_FRAMES)
+        speech = audible & ((below_peak < _SPEECH_RATIO) | (power > _SPEECH_RATIO * local_dips))
+        return VadFrames(power, digital_silence, audible, speech)
+
+    def has_speech(self, samples: np.ndarray, sample_rate: int) -> bool:
+        return has_speech(samples, sample_rate)
 
 
 def has_speech(samples: np.ndarray, sample_rate: int) -> bool:
-    """False for silence, steady noise, hum and tones, all of which normalisation makes look like speech."""
+    """Return whether the power of any band varies as much as it does in speech.
+
+    This is False for silence, stationary noise, hum and tones. Recognisers check it, because feature
+    normalisation makes all of those look like speech.
+    """
     bands = _band_powers(np.trim_zeros(samples), sample_rate)[1:-1]  # the outer frames are padded
-    if len(bands) < _SMOOTHING // 2:
+    if len(bands) < _SMOOTHING_FRAMES // 2:
         return False
-    # A clip that is cut tightly around one short word has no background, only the word's own slopes.
-    smooth = _smoothed(bands, _SMOOTHING if len(bands) > 50 else 3)
-    return bool((smooth.max(axis=0) > _RISE * smooth.min(axis=0)).any())
+    # A clip that is cut tightly around one short word has no background, only the word's onset and decay.
+    width = _SMOOTHING_FRAMES if len(bands) > _SHORT_CLIP_FRAMES else _SHORT_CLIP_SMOOTHING_FRAMES
+    smoothed = _smoothed(bands, width)
+    return bool((smoothed.max(axis=0) > _NOISE_RATIO * smoothed.min(axis=0)).any())
+
+
+def _is_stationary(smoothed: np.ndarray) -> np.ndarray:
+    """Return [frames]: whether a frame lies in, or at the edge of, a stretch in which no band changes."""
+    spread = running_max(smoothed, _STATIONARY_FRAMES) / running_min(smoothed, _STATIONARY_FRAMES)
+    return running_max((spread < _STATIONARY_RATIO).all(axis=1), _STATIONARY_FRAMES + 2 * _SMOOTHING_FRAMES)
 
 
 def _band_powers(samples: np.ndarray, sample_rate: int) -> np.ndarray:
-    """[frames, bands]. A band that holds only leakage from another is raised to a steady floor."""
+    """Return the power [frames, bands]. A floor keeps spectral leakage from looking like a change."""
     frames = cut_frames(samples, sample_rate, FRAMING)
     spectrum = power_spectrum(frames, FRAMING) / frames.shape[1] ** 2
-    edges = np.searchsorted(np.linspace(0, sample_rate / 2, spectrum.shape[1]), _BAND_EDGES)
+    edges = np.searchsorted(np.linspace(0, sample_rate / 2, spectrum.shape[1]), _BAND_EDGES_HZ)
     bands = np.stack([band.sum(axis=1) for band in np.split(spectrum, edges, axis=1)[1:-1]], axis=1)
-    return bands + 1e-4 * spectrum.sum(axis=1, keepdims=True)
+    return bands + _LEAKAGE_FLOOR * spectrum.sum(axis=1, keepdims=True)
 
 
-def _smoothed(bands: np.ndarray, width: int = _SMOOTHING) -> np.ndarray:
-    return running_mean(bands, width) + _BLANK
+def _smoothed(bands: np.ndarray, width: int) -> np.ndarray:
+    return running_mean(bands, width) + _DIGITAL_SILENCE_POWER

@@ -1,26 +1,36 @@
-"""Cutting a stream of audio at its pauses, into segments like the clips that the model was trained on."""
+"""VAD-based segmentation: cutting long audio at its pauses, into chunks like a model's training clips."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from e2e.frontend.classic.spectrum import frame_step
-from e2e.vad.energy import FRAMING, VadFrames, has_speech, measure_activity
+from e2e.vad.base import FRAMING, Vad, VadFrames
+from e2e.vad.energy import EnergyVad
 from e2e.vad.filters import running_max, running_mean
 
-# Lengths in frames of 10 ms.
-_WINDOW = 9000  # examined at a time; more than twice the longest segment
-_SHORTEST_PAUSE = 18  # anything shorter may be the closure of a stop, inside a word
-_TYPICAL_PAUSE = 100  # enough to cut a stretch as long as a training clip; half does for one twice as long
-_CERTAIN_PAUSE = 150  # cuts a stretch of any length
-_MARGIN = 25  # of background, kept around speech
-_OVERLAP = 100  # heard by both segments on either side of a cut that is not in a pause
+_MAX_CHUNK_SECONDS = 40.0
+
+# A frame is 10 ms.
+_WINDOW_FRAMES = 9000  # the VAD sees this much at a time: more than twice the longest chunk
+_MIN_PAUSE_FRAMES = 18  # anything shorter may be the closure of a stop consonant, inside a word
+_TYPICAL_PAUSE_FRAMES = 100  # cuts a span as long as a training clip; half of it cuts one twice as long
+_CERTAIN_PAUSE_FRAMES = 150  # cuts a span of any length
+_MARGIN_FRAMES = 25  # the background that is kept on each side of speech
+_OVERLAP_FRAMES = 100  # how far each chunk reaches past a cut that is not in a pause
+
+# How the best frame for a cut is chosen.
+_LEVEL_SMOOTHING_FRAMES = 10
+_BACKGROUND_SMOOTHING_FRAMES = 30
+_BACKGROUND_BONUS_DB = 40
+_OFF_CENTRE_PENALTY_DB = 3
 
 
 @dataclass(frozen=True)
 class AudioChunk:
-    """`start` and `end` are seconds from the start of the recording."""
+    """A stretch of a recording with its samples. The times are seconds from the recording's start."""
 
     start: float
     end: float
@@ -29,137 +39,167 @@ class AudioChunk:
 
 @dataclass(frozen=True)
 class _Span:
-    """Frames `first` to `last`, exclusive. An open end lies in speech, not in a pause."""
+    """The frames from `first` up to `stop`. Where an end lies in speech, it overlaps the next span."""
 
     first: int
-    last: int
-    open_start: bool = False
-    open_end: bool = False
+    stop: int
+    starts_in_speech: bool = False
+    ends_in_speech: bool = False
+
+
+class _Pause(NamedTuple):
+    """The frames from `first` up to `stop`. In their `weighted_length`, digital silence counts double."""
+
+    first: int
+    stop: int
+    weighted_length: float
 
 
 @dataclass(frozen=True)
 class Segmenter:
-    """`clip_seconds` is the mean length of the model's training clips."""
+    """Cuts audio into the chunks that a recogniser decodes, and drops those without speech.
+
+    Args:
+        clip_seconds: The mean length of the model's training clips, which the chunks should resemble.
+        model_limit_seconds: The longest input that the model takes.
+    """
 
     sample_rate: int
     clip_seconds: float
-    limit: float = 40.0
-    """The most seconds that the model can hear at once."""
+    model_limit_seconds: float = _MAX_CHUNK_SECONDS
+    vad: Vad = field(default_factory=EnergyVad)
 
     @property
-    def longest(self) -> float:
-        """No segment has more seconds than this, and a recording that has no more is left whole."""
-        return min(3 * self.clip_seconds + 3, 40, self.limit)
+    def max_chunk_seconds(self) -> float:
+        """The length of the longest chunk. A recording that is no longer than this is left whole."""
+        return min(3 * self.clip_seconds + 3, _MAX_CHUNK_SECONDS, self.model_limit_seconds)
 
     def cut(self, blocks: Iterable[np.ndarray]) -> Iterator[list[AudioChunk]]:
-        """The segments that hold speech, a minute or so at a time. The blocks' sizes make no difference."""
-        step = frame_step(self.sample_rate, FRAMING)
-        tape = SampleBuffer(blocks)
-        first, open_start = 0, False
-        samples = tape.read(0, _WINDOW * step)
-        if len(samples) <= self.longest * self.sample_rate:
-            yield self._with_speech([(0, samples)])
+        """Yield the chunks with speech, a list for each window of up to 90 seconds.
+
+        The result does not depend on the sizes of the `blocks` of samples.
+        """
+        shift = frame_step(self.sample_rate, FRAMING)
+        window_samples = _WINDOW_FRAMES * shift
+        buffer = SampleBuffer(blocks)
+        samples = buffer.read(0, window_samples)
+        if len(samples) <= self.max_chunk_seconds * self.sample_rate:
+            yield self._chunks_with_speech([(0, samples)])
             return
+        offset = 0  # of the window, in samples
+        starts_in_speech = False
         while True:
-            activity = measure_activity(samples, self.sample_rate)
-            spans = list(self._split(activity, _Span(0, len(activity.power), open_start)))
-            kept = [self._kept_frames(activity, span) for span in spans]
-            is_last = len(samples) < _WINDOW * step
-            # Speech that may go on in the next window is examined again there.
-            goes_on = not is_last and kept[-1][1] > _WINDOW - _CERTAIN_PAUSE
-            resume = min(kept.pop()[0] if goes_on else _WINDOW, _WINDOW - 2 * _MARGIN)
-            yield self._with_speech([(first + a * step, samples[a * step : b * step]) for a, b in kept])
-            if is_last:
+            frames = self.vad.classify_frames(samples, self.sample_rate)
+            spans = list(self._split(frames, _Span(0, len(frames.power), starts_in_speech)))
+            trimmed = [self._trimmed(frames, span) for span in spans]
+            is_last_window = len(samples) < window_samples
+            # Speech that may continue in the next window is examined again there.
+            continues = not is_last_window and trimmed[-1][1] > _WINDOW_FRAMES - _CERTAIN_PAUSE_FRAMES
+            consumed = trimmed.pop()[0] if continues else _WINDOW_FRAMES
+            yield self._chunks_with_speech(
+                [(offset + first * shift, samples[first * shift : stop * shift]) for first, stop in trimmed]
+            )
+            if is_last_window:
                 return
-            first, open_start = first + resume * step, goes_on and spans[-1].open_start
-            samples = tape.read(first, first + _WINDOW * step)
+            offset += min(consumed, _WINDOW_FRAMES - 2 * _MARGIN_FRAMES) * shift
+            starts_in_speech = continues and spans[-1].starts_in_speech
+            samples = buffer.read(offset, offset + window_samples)
 
     def trim(self, samples: np.ndarray) -> list[AudioChunk]:
-        """One utterance less the silence around it, or nothing if it holds no speech."""
-        activity, step = measure_activity(samples, self.sample_rate), frame_step(self.sample_rate, FRAMING)
-        first, last = self._kept_frames(activity, _Span(0, len(activity.power)))
-        return self._with_speech([(first * step, samples[first * step : last * step])])
+        """Return one utterance without the silence around it, or no chunk if it holds no speech."""
+        frames = self.vad.classify_frames(samples, self.sample_rate)
+        first, stop = self._trimmed(frames, _Span(0, len(frames.power)))
+        shift = frame_step(self.sample_rate, FRAMING)
+        return self._chunks_with_speech([(first * shift, samples[first * shift : stop * shift])])
 
-    def late_pause(self, samples: np.ndarray) -> float:
-        """The best time to cut the second half of speech that goes on."""
-        activity = measure_activity(samples, self.sample_rate)
-        frames = len(activity.power)
-        start, stop, weight = _best_pause(activity, _Span(frames // 2, frames))
-        within = (start, stop) if weight >= _SHORTEST_PAUSE else (frames // 2, frames)
-        return _quietest(activity, *within) * FRAMING.frame_seconds
+    def forced_endpoint(self, samples: np.ndarray) -> float:
+        """Return the best time to cut an utterance that has grown too long: a pause in its second half."""
+        frames = self.vad.classify_frames(samples, self.sample_rate)
+        second_half = _Span(len(frames.power) // 2, len(frames.power))
+        pause = _longest_pause(frames, second_half)
+        within = pause if pause.weighted_length >= _MIN_PAUSE_FRAMES else second_half
+        return _quietest_frame(frames, within.first, within.stop) * FRAMING.frame_seconds
 
-    def _with_speech(self, parts: list[tuple[int, np.ndarray]]) -> list[AudioChunk]:
+    def _chunks_with_speech(self, parts: list[tuple[int, np.ndarray]]) -> list[AudioChunk]:
+        """Make chunks of the `parts` that hold speech. Each is its first sample's index and its samples."""
         rate = self.sample_rate
         return [
             AudioChunk(first / rate, (first + len(samples)) / rate, samples)
             for first, samples in parts
-            if has_speech(samples, rate)
+            if self.vad.has_speech(samples, rate)
         ]
 
-    def _split(self, activity: VadFrames, span: _Span) -> Iterator[_Span]:
-        """Cut at the longest pause, and so on in both halves, while there is one that is long enough."""
-        first, last = self._kept_frames(activity, span)
-        seconds = (last - first) * FRAMING.frame_seconds
-        too_long = seconds > self.longest
-        needed = 0 if too_long else _TYPICAL_PAUSE * self.clip_seconds / max(seconds, 0.01)
-        start, stop, weight = _best_pause(activity, span)
-        if weight >= np.clip(needed, _SHORTEST_PAUSE, _CERTAIN_PAUSE):
-            cut, is_open = _quietest(activity, start, stop), False
-        elif too_long:
-            third = (last - first) // 3
-            cut, is_open = _quietest(activity, first + third, last - third), True
+    def _split(self, frames: VadFrames, span: _Span) -> Iterator[_Span]:
+        """Cut a span at its longest pause, and both halves likewise, while a pause is long enough."""
+        first, stop = self._trimmed(frames, span)
+        seconds = (stop - first) * FRAMING.frame_seconds
+        is_too_long = seconds > self.max_chunk_seconds
+        needed = 0 if is_too_long else _TYPICAL_PAUSE_FRAMES * self.clip_seconds / max(seconds, 0.01)
+        pause = _longest_pause(frames, span)
+        has_pause = bool(pause.weighted_length >= np.clip(needed, _MIN_PAUSE_FRAMES, _CERTAIN_PAUSE_FRAMES))
+        if has_pause:
+            cut = _quietest_frame(frames, pause.first, pause.stop)
+            overlap = 0
+        elif is_too_long:
+            third = (stop - first) // 3
+            cut = _quietest_frame(frames, first + third, stop - third)
+            overlap = min(_OVERLAP_FRAMES, (stop - first) // 6)
         else:
             yield span
             return
-        overlap = min(_OVERLAP, (last - first) // 6) if is_open else 0
-        yield from self._split(activity, _Span(span.first, cut + overlap, span.open_start, is_open))
-        yield from self._split(activity, _Span(cut - overlap, span.last, is_open, span.open_end))
+        yield from self._split(frames, _Span(span.first, cut + overlap, span.starts_in_speech, not has_pause))
+        yield from self._split(frames, _Span(cut - overlap, span.stop, not has_pause, span.ends_in_speech))
 
-    def _kept_frames(self, activity: VadFrames, span: _Span) -> tuple[int, int]:
-        """The span less the silence at its ends, but for a margin. Empty if all of it is silence."""
+    def _trimmed(self, frames: VadFrames, span: _Span) -> tuple[int, int]:
+        """Return the first and stop frame of a span's speech with a margin. Without speech they are equal."""
         # Models of single words are trained on clips that are cut tightly.
-        margin = min(_MARGIN, round(self.clip_seconds / 5 / FRAMING.frame_seconds))
-        frames = slice(span.first, span.last)
-        near_speech = running_max(activity.loud[frames], 2 * margin + 1)
-        kept = span.first + np.flatnonzero((near_speech | activity.audible[frames]) & ~activity.blank[frames])
+        margin = min(_MARGIN_FRAMES, round(self.clip_seconds / 5 / FRAMING.frame_seconds))
+        inside = slice(span.first, span.stop)
+        near_speech = running_max(frames.speech[inside], 2 * margin + 1)
+        is_kept = (near_speech | frames.audible[inside]) & ~frames.digital_silence[inside]
+        kept = span.first + np.flatnonzero(is_kept)
         if not near_speech.any() or len(kept) == 0:
-            return span.last, span.last
+            return span.stop, span.stop
         return int(kept[0]), int(kept[-1]) + 1
 
 
-def _best_pause(activity: VadFrames, span: _Span) -> tuple[int, int, float]:
-    """The start, stop and weight of the longest pause between loud frames. Digital silence counts double."""
-    # What lies near an open end is shared with the neighbour, and must stay in one piece.
-    first, last = span.first + 2 * _OVERLAP * span.open_start, span.last - 2 * _OVERLAP * span.open_end
-    loud = first + np.flatnonzero(activity.loud[first : max(first, last)])
-    if len(loud) < 2:
-        return 0, 0, 0.0
-    weights = np.diff(loud) - 1 + np.diff(np.cumsum(activity.blank[first:last])[loud - first])
-    best = weights.argmax()
-    return loud[best] + 1, loud[best + 1], weights[best]
+def _longest_pause(frames: VadFrames, span: _Span) -> _Pause:
+    """Return the longest pause between two frames of speech, or an empty one."""
+    # An overlap is shared with the neighbouring span, and must stay in one piece.
+    first = span.first + 2 * _OVERLAP_FRAMES if span.starts_in_speech else span.first
+    stop = span.stop - 2 * _OVERLAP_FRAMES if span.ends_in_speech else span.stop
+    speech = first + np.flatnonzero(frames.speech[first : max(first, stop)])
+    if len(speech) < 2:
+        return _Pause(0, 0, 0.0)
+    digital_silence = np.diff(np.cumsum(frames.digital_silence[first:stop])[speech - first])
+    lengths = np.diff(speech) - 1 + digital_silence
+    longest = lengths.argmax()
+    return _Pause(speech[longest] + 1, speech[longest + 1], lengths[longest])
 
 
-def _quietest(activity: VadFrames, start: int, stop: int) -> int:
-    """The middle of pure background, or else of the quietest stretch. Of two alike, the more central."""
-    decibels = running_mean(10 * np.log10(activity.power[start:stop]), 10)
-    background = running_mean(1.0 - activity.audible[start:stop], 30, beyond="constant")
-    return start + int(np.argmin(decibels - 40 * background + 3 * np.abs(np.linspace(-1, 1, stop - start))))
+def _quietest_frame(frames: VadFrames, first: int, stop: int) -> int:
+    """Return the best frame for a cut: in pure background if there is any, quiet, and near the centre."""
+    level_db = running_mean(10 * np.log10(frames.power[first:stop]), _LEVEL_SMOOTHING_FRAMES)
+    background = running_mean(1.0 - frames.audible[first:stop], _BACKGROUND_SMOOTHING_FRAMES, "constant")
+    off_centre = np.abs(np.linspace(-1, 1, stop - first))
+    cost_db = level_db - _BACKGROUND_BONUS_DB * background + _OFF_CENTRE_PENALTY_DB * off_centre
+    return first + int(np.argmin(cost_db))
 
 
 class SampleBuffer:
-    """Reads stretches of a stream of blocks. It forgets all that lies before the start of the last one."""
+    """Reads slices from a stream of sample blocks. It forgets everything before the last slice's start."""
 
     def __init__(self, blocks: Iterable[np.ndarray]) -> None:
         self._blocks = iter(blocks)
-        self._held = np.zeros(0, np.float32)
-        self._end = 0
+        self._samples = np.zeros(0, np.float32)
+        self._end = 0  # the index in the stream just after `_samples`
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """Samples `start` to `stop`, or fewer at the end of the stream."""
-        parts = [self._held]
+        """Return the samples from `start` up to `stop`, or fewer at the end of the stream."""
+        parts = [self._samples]
         while self._end < stop and (block := next(self._blocks, None)) is not None:
             parts = [*parts, block] if self._end > start else [block]
             self._end += len(block)
-        held = np.concatenate(parts) if len(parts) > 1 else parts[0]
-        self._held = held[start - (self._end - len(held)) :]
-        return self._held[: stop - start]
+        samples = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        self._samples = samples[start - (self._end - len(samples)) :]
+        return self._samples[: stop - start]

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from e2e.audio.recording import open_recording
 from e2e.transcription import matching
-from e2e.transcription.aligner import align_text
+from e2e.transcription.forced_alignment import align_text
+from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError
 from tests.tones import RATE, WORDS, say
 from tests.transcription.fakes import ChordRecognizer, joined, whole_text
@@ -19,7 +20,7 @@ SHORT = say("bad cab ace bed", np.random.default_rng(0))
 
 
 def align(samples, text, **options):
-    return align_text(ChordRecognizer(**options), open_recording(samples, RATE), text)
+    return align_text(Transcriber(ChordRecognizer(**options)), open_recording(samples, RATE), text)
 
 
 @given(st.text("abc", max_size=9), st.text("abc", max_size=9), st.sets(st.integers(0, 9)))
@@ -55,14 +56,14 @@ def test_long_texts_are_matched_in_parts(monkeypatch):
 
 
 def test_words_stay_as_they_were_written():
-    words = align(SHORT, '— "Bad, CAB-ace — bed!"').hypothesis.words
+    words = align(SHORT, '— "Bad, CAB-ace — bed!"').words
     heard = ChordRecognizer().transcribe(SHORT, RATE).words
     assert [word.text for word in words] == ['— "Bad,', "CAB-ace —", 'bed!"']
     assert (words[1].start, words[1].end) == (heard[1].start, heard[2].end)
 
 
 def test_text_without_spaces_is_divided_at_its_punctuation():
-    assert [word.text for word in align(SHORT, "你好，世界。再见！").hypothesis.words] == [
+    assert [word.text for word in align(SHORT, "你好，世界。再见！").words] == [
         "你好，",
         "世界。",
         "再见！",
@@ -70,26 +71,26 @@ def test_text_without_spaces_is_divided_at_its_punctuation():
 
 
 def test_a_clip_in_which_nothing_is_recognised_is_still_aligned():
-    assert align(SHORT, "bad cab ace bed", deaf_to=WORDS).passages == align(SHORT, "bad cab ace bed").passages
+    assert align(SHORT, "bad cab ace bed", deaf_to=WORDS).segments == align(SHORT, "bad cab ace bed").segments
 
 
 @pytest.mark.parametrize("deaf_to", [(), ("ace",), ("bad", "cab")])
 def test_every_word_lands_in_its_clip_even_if_the_model_missed_it(deaf_to):
-    passages = align(SAMPLES, whole_text(CLIPS), deaf_to=deaf_to).passages
-    assert [passage.hypothesis.text for passage in passages] == [text for text, _, _ in CLIPS]
-    for passage, (_, start, end) in zip(passages, CLIPS, strict=True):
-        assert all(start < word.start < word.end < end for word in passage.hypothesis.words)
+    passages = align(SAMPLES, whole_text(CLIPS), deaf_to=deaf_to).segments
+    assert [segment.text for segment in passages] == [text for text, _, _ in CLIPS]
+    for segment, (_, start, end) in zip(passages, CLIPS, strict=True):
+        assert all(start < word.start < word.end < end for word in segment.words)
 
 
 def test_speech_that_the_text_leaves_out_is_passed_over():
     clips = CLIPS[8:20] + CLIPS[24:35]
-    passages = align(SAMPLES, whole_text(clips)).passages
-    assert [passage.start for passage in passages] == pytest.approx([start for _, start, _ in clips], abs=0.1)
+    passages = align(SAMPLES, whole_text(clips)).segments
+    assert [segment.start for segment in passages] == pytest.approx([start for _, start, _ in clips], abs=0.1)
 
 
 def test_text_that_was_not_spoken_gets_no_confidence(caplog):
     text = f"{whole_text(CLIPS[:20])} {'xyz ' * 20} {whole_text(CLIPS[20:])}"
-    words = align(SAMPLES, text).hypothesis.words
+    words = align(SAMPLES, text).words
     assert [word.text for word in words] == text.split()
     assert {word.confidence for word in words if word.text == "xyz"} == {0}
     assert sum(word.confidence < 0.5 for word in words) <= 25
@@ -127,6 +128,6 @@ def test_a_numeral_spans_the_words_in_which_it_was_said(numeral, said):
 
     samples = say(" ".join(["bad"] * len(names)), np.random.default_rng(0))
     heard = Counting().transcribe(samples, RATE).words
-    words = align_text(Counting(), open_recording(samples, RATE), f"In {numeral} again").hypothesis.words
+    words = align_text(Transcriber(Counting()), open_recording(samples, RATE), f"In {numeral} again").words
     assert (words[1].text, words[1].start, words[1].end) == (numeral, heard[1].start, heard[-2].end)
     assert [word.confidence for word in words] == [0.9] * 3

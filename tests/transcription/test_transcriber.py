@@ -11,9 +11,9 @@ from scipy.signal import lfilter
 from e2e.audio.reading import Clip, read_audio, resample
 from e2e.audio.recording import Recording
 from e2e.hypothesis import Hypothesis, Word
-from e2e.transcription.transcriber import transcribe_all, transcribe_one
-from e2e.transcription.transcript import Passage, stitch
-from e2e.transcription.voices import group_voices
+from e2e.transcription.speaker_clustering import cluster_speakers
+from e2e.transcription.stitching import ChunkHypothesis, stitch
+from e2e.transcription.transcriber import Transcriber
 from e2e.vad.energy import has_speech
 from e2e.vad.segmenter import SampleBuffer, Segmenter
 from lm.support.errors import InputError
@@ -95,7 +95,8 @@ def test_torch_samples():
         (CLIP, 16, "16 Hz"),
         (CLIP * np.nan, RATE, "NaN"),
         (CLIP[None, None], RATE, "shaped"),
-        (b"RIFF", RATE, "must be numbers"),
+        (b"RIFF", RATE, "audio: is not audio"),
+        (["a", "b"], RATE, "must be numbers"),
         ("absent.wav", None, "no such file"),
     ],
 )
@@ -133,7 +134,7 @@ def test_speech_without_a_pause_loses_and_doubles_nothing(seed):
     assert hypothesis.text == text
     assert_orderly(hypothesis.words, len(samples) / RATE)
     lengths = [seconds for batch in recognizer.batches for seconds in batch]
-    assert max(lengths) <= Segmenter(RATE, recognizer.clip_seconds).longest
+    assert max(lengths) <= Segmenter(RATE, recognizer.clip_seconds).max_chunk_seconds
     assert sum(lengths) > 1.1 * len(samples) / RATE
 
 
@@ -154,32 +155,32 @@ def test_louder_noise_between_clips_is_left_out():
 def test_two_real_voices_are_told_apart(corpora):
     folders = [next((corpora / "an4").rglob(speaker)) for speaker in ("fbbh", "mblb")]
     first, second = ([read_audio(path, RATE) for path in sorted(f.glob("cen*"))[:5]] for f in folders)
-    voices = group_voices([clip for pair in zip(first, second, strict=True) for clip in pair], RATE)
+    voices = cluster_speakers([clip for pair in zip(first, second, strict=True) for clip in pair], RATE)
     assert set(voices[::2]).isdisjoint(voices[1::2])
     assert len(set(voices)) <= 3
 
 
-def passage(start, end, *words):
-    return Passage(start, end, Hypothesis("", words=tuple(Word(*word, 1.0) for word in words)))
+def chunk(start, end, *words):
+    return ChunkHypothesis(start, end, Hypothesis("", words=tuple(Word(*word, 1.0) for word in words)))
 
 
 @pytest.mark.parametrize("jitter", [-0.1, 0.1])
-@pytest.mark.parametrize("second_hearing", ["on", "own"])
-def test_a_word_on_the_seam_is_kept_once(jitter, second_hearing):
-    left = passage(0, 6, ("go", 1, 2), ("on", 4.8 + jitter, 5.2 + jitter), ("n", 5.9, 6))
-    right = passage(4, 9, (second_hearing, 4.8 - jitter, 5.2 - jitter), ("now", 5.9, 6.5))
+@pytest.mark.parametrize("second_text", ["on", "own"])
+def test_a_word_on_the_seam_is_kept_once(jitter, second_text):
+    left = chunk(0, 6, ("go", 1, 2), ("on", 4.8 + jitter, 5.2 + jitter), ("n", 5.9, 6))
+    right = chunk(4, 9, (second_text, 4.8 - jitter, 5.2 - jitter), ("now", 5.9, 6.5))
     left, right = stitch([left, right])
     assert f"{left.hypothesis.text} {right.hypothesis.text}" in ("go on now", "go own now")
     assert left.end == right.start
 
 
 @given(st.lists(st.integers(0, 9), max_size=8), st.lists(st.tuples(st.integers(0, 15), st.integers(0, 15))))
-def test_the_tape_reads_what_slicing_does(sizes, reads):
+def test_the_sample_buffer_reads_what_slicing_does(sizes, reads):
     samples = np.arange(sum(sizes), dtype=np.float32)
-    tape, start = SampleBuffer(np.split(samples, np.cumsum(sizes, dtype=int))), 0
+    buffer, start = SampleBuffer(np.split(samples, np.cumsum(sizes, dtype=int))), 0
     for step, length in reads:
         start += step
-        assert tape.read(start, start + length).tolist() == samples[start : start + length].tolist()
+        assert buffer.read(start, start + length).tolist() == samples[start : start + length].tolist()
 
 
 def test_memory_does_not_grow_with_the_recording():
@@ -188,7 +189,7 @@ def test_memory_does_not_grow_with_the_recording():
     def peak(repeats):
         tracemalloc.start()
         recording = Recording("long", lambda rate: (samples.copy() for _ in range(repeats)))
-        assert len(transcribe_one(ChordRecognizer(), recording).passages) == repeats * len(clips)
+        assert len(Transcriber(ChordRecognizer()).transcribe(recording).segments) == repeats * len(clips)
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return size
@@ -200,7 +201,7 @@ def test_short_recordings_share_a_batch_and_keep_their_order():
     recognizer = ChordRecognizer()
     texts = [WORDS[n % 5] if n % 7 else "" for n in range(24)]
     recordings = [Recording(text, lambda rate, text=text: iter([say(text, RNG)])) for text in texts]
-    assert [transcript.hypothesis.text for transcript in transcribe_all(recognizer, recordings)] == texts
+    assert [transcript.text for transcript in Transcriber(recognizer).transcribe_many(recordings)] == texts
     assert list(map(len, recognizer.batches)) == [16, 4]
 
 
