@@ -1,6 +1,11 @@
-"""End-to-end speech recognition: ``e2e.load("model.e2e").transcribe("call.wav").text``."""
+"""End-to-end speech recognition: ``e2e.load("openai/whisper-base").transcribe("call.wav").text``.
+
+docs/python.md describes this API. Importing the package is quick, since each function's module, and with it
+torch or Lightning, is imported only when the function is first used.
+"""
 
 import logging
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,16 +13,41 @@ from e2e.hypothesis import Hypothesis, Word
 from lm.support.errors import InputError
 
 if TYPE_CHECKING:
+    from e2e.exporting.api import export
     from e2e.recognizers.base import Recognizer
 
-__all__ = ["Hypothesis", "InputError", "Word", "load"]
+__all__ = ["Hypothesis", "InputError", "Recognizer", "Word", "export", "load"]
+
+_MODULE_OF_NAME = {
+    "Recognizer": "e2e.recognizers.base",
+    "export": "e2e.exporting.api",
+}
 
 # Without a handler, Python would print warnings for a caller who did not ask for any output.
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 
 def load(model: str | Path, config: str | Path | None = None, **settings: Any) -> "Recognizer":
-    """Open a model of any kind. Search settings given by name (``beam=8``) beat those in `config`."""
+    """Load a model of any kind.
+
+    Args:
+        model: A model file, the folder of a run or of an export, or a Hugging Face name or folder.
+        config: A file of settings that `tune` wrote. It replaces those of a run or an export.
+        **settings: Search settings such as ``beam=8``, and ``device`` and ``precision``. They override
+            those in `config`.
+    """
     from e2e.recognizers.loading import load_recognizer
 
     return load_recognizer(model, config, **settings)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # a type checker would otherwise accept any name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULE_OF_NAME:
+            raise AttributeError(f"module 'e2e' has no attribute {name!r}")
+        return getattr(import_module(_MODULE_OF_NAME[name]), name)

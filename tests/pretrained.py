@@ -25,6 +25,12 @@ CTC_KINDS = {
     "wav2vec2": _WAVE,
     "hubert": _WAVE,
     "wavlm": _WAVE,
+    "data2vec-audio": _WAVE,
+    "sew": _WAVE,
+    "sew-d": _WAVE,
+    "unispeech": _WAVE,
+    "unispeech-sat": _WAVE,
+    "wav2vec2-conformer": _WAVE,
     "wav2vec2-bert": {"output_hidden_size": 32, "conv_depthwise_kernel_size": 5},
 }
 
@@ -45,7 +51,7 @@ def byte_pairs():
 
 
 def whisper(folder, seed=0):
-    """It hears 3 s at a time."""
+    """It takes 3 s at a time."""
     tokenizer = hf.WhisperTokenizer(**byte_pairs())
     tokenizer.add_special_tokens({"additional_special_tokens": [f"<|{name}|>" for name in SPECIAL]})
     end, start = tokenizer.convert_tokens_to_ids(["<|endoftext|>", "<|startoftranscript|>"])

@@ -10,13 +10,14 @@ from e2e.console import show_progress
 from lm.support.errors import InputError, nearest
 from lm.support.textfile import fallback_encoding
 
-# By job. A command's module has `main(argv)`, and is imported only when it runs.
-JOBS = {
+# The commands by task, each with its module and its summary.
+# A command's module has `main(argv)`, and is imported only when it runs.
+COMMANDS_BY_TASK = {
     "recognise": {
         "transcribe": ("transcribe", "turn recordings into text or subtitles"),
         "stream": ("stream", "recognise live: a microphone, a pipe or a file"),
-        "align": ("align", "find the times of a known text's words"),
-        "spot": ("spot", "find phrases in recordings"),
+        "align": ("align", "find the times of a known text's words, by forced alignment"),
+        "spot": ("spot", "find keywords and phrases in recordings"),
     },
     "make a recogniser": {
         "run": ("run", "prepare, train or adapt, build an LM, tune, evaluate and report, in one go"),
@@ -30,24 +31,24 @@ JOBS = {
         "predict": ("lightning", "print a checkpoint's transcripts of the test set"),
         "lm": ("lm", "build, train and measure language models"),
         "baseline": ("baseline", "train a classic DTW or HMM recogniser"),
-        "lexicon": ("lexicon", "learn spelling to sound, and pronounce new words"),
+        "lexicon": ("lexicon", "train a grapheme-to-phoneme model, and pronounce new words"),
         "tune": ("tune", "find the best search weights on a dev set"),
     },
     "measure": {
         "evaluate": ("evaluate", "decode a manifest and score the result"),
         "score": ("score", "score any system's output against references"),
-        "compare": ("compare", "tell which differences between systems are real"),
-        "combine": ("combine", "vote over several systems' outputs"),
+        "compare": ("compare", "test which differences between systems are significant"),
+        "combine": ("combine", "combine several systems' outputs by voting (ROVER)"),
     },
     "ship": {
         "export": ("export", "write a model as ONNX graphs that run without torch"),
         "serve": ("serve", "answer OpenAI's and Vosk's clients, and a browser"),
     },
 }
-COMMANDS = {name: command for commands in JOBS.values() for name, command in commands.items()}
+COMMANDS = {name: command for commands in COMMANDS_BY_TASK.values() for name, command in commands.items()}
 _LISTING = "\n\n".join(
-    "\n".join([f"{job}:", *(f"  {name:<12}{summary}" for name, (_, summary) in commands.items())])
-    for job, commands in JOBS.items()
+    "\n".join([f"{task}:", *(f"  {name:<12}{summary}" for name, (_, summary) in commands.items())])
+    for task, commands in COMMANDS_BY_TASK.items()
 )
 USAGE = f"""usage: e2e COMMAND [--help] ...
 
@@ -60,7 +61,7 @@ Train, tune and evaluate speech recognisers. Start with one of:
 
 options of every command:
   --encoding NAME   the code page of text files that are not Unicode
-  --import MODULE   trust this module to define a model's own encoder or decoder
+  --import MODULE   trust this module to define a model's own encoder, head or family
   --debug           show the traceback of an error"""
 
 

@@ -13,7 +13,7 @@ class Parser(argparse.ArgumentParser):
         super().__init__(prog=f"e2e {command}", description=description, allow_abbrev=False)
 
     def parse(self, argv: Sequence[str]) -> argparse.Namespace:
-        """Also refuses an ``--out`` that cannot be written, so that no work is done in vain."""
+        """Parse the arguments, and refuse an ``--out`` that cannot be written before any work is done."""
         flags = self._option_string_actions
         for argument in argv:
             if argument == "--":

@@ -1,4 +1,4 @@
-"""The search flags that evaluate, tune, transcribe and align share."""
+"""The MODEL argument and the search flags, which every command that recognises shares."""
 
 import argparse
 from dataclasses import fields
@@ -22,7 +22,7 @@ def add_model_argument(parser: argparse.ArgumentParser) -> None:
 def add_search_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("search")
     group.add_argument(
-        "--config", metavar="TUNED.yaml", help="settings from e2e tune; a typed flag beats them"
+        "--config", metavar="TUNED.yaml", help="settings from e2e tune; a flag that is given overrides them"
     )
     for setting in fields(SearchSettings):
         kind = setting.metadata["kind"]
@@ -38,9 +38,12 @@ def add_search_flags(parser: argparse.ArgumentParser) -> None:
         group.add_argument("--" + setting.name.replace("_", "-"), help=setting.metadata["help"], **options)
 
 
+def typed_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the search settings that were given as flags, by their names in Python."""
+    values = {setting.name: getattr(args, setting.name) for setting in fields(SearchSettings)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def open_recognizer(args: argparse.Namespace) -> "Recognizer":
-    """The model in `args.model`, set up as the search flags say."""
-    typed = {setting.name: getattr(args, setting.name) for setting in fields(SearchSettings)}
-    return e2e.load(
-        args.model, args.config, **{name: value for name, value in typed.items() if value is not None}
-    )
+    """Load the model in `args.model`, set up as the search flags say."""
+    return e2e.load(args.model, args.config, **typed_settings(args))

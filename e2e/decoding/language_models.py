@@ -1,4 +1,4 @@
-"""The language models of a neural recogniser: opening them once, and finding each its place in a search."""
+"""The language models of a neural recogniser: loading each once, and finding its role in a search."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,47 +17,59 @@ from lm.support.errors import InputError
 if TYPE_CHECKING:
     from lm.neural.model import NeuralModel
 
-_MOST_REMEMBERED = 100_000
+_MAX_CACHED_TEXTS = 100_000
 
 
 class TextRescorer:
-    """An LM with units of its own, which can only score finished texts. Tuning meets each text many times."""
+    """N-best rescoring by an LM whose tokens are not the search's, so that it can score only whole texts.
+
+    Scores are cached, since tuning meets each text many times.
+    """
 
     def __init__(self, model: Any, normalizer: Normalizer) -> None:
-        self.model, self.normalizer = model, normalizer
-        self._known: dict[str, float] = {}
+        self.model = model
+        self.normalizer = normalizer
+        self._cache: dict[str, float] = {}
 
     def scores(self, texts: Sequence[str]) -> list[float]:
-        # Ours learnt normalised text. A pretrained one has read everything but whole sentences in capitals.
-        is_ours = not self.model.units.are_words
-        texts = [self.normalizer(text) if is_ours else _as_prose(text) for text in texts]
-        if len(self._known) > _MOST_REMEMBERED:
-            self._known.clear()
-        new = sorted(set(texts) - self._known.keys())
-        self._known.update(zip(new, self.model.text_scores(new), strict=True))
-        return [self._known[text] for text in texts]
+        # An LM that was trained here has learnt normalised text, and a pretrained one has learnt prose.
+        was_trained_here = not self.model.units.are_words
+        texts = [self.normalizer(text) if was_trained_here else _as_prose(text) for text in texts]
+        if len(self._cache) > _MAX_CACHED_TEXTS:
+            self._cache.clear()
+        new = sorted(set(texts) - self._cache.keys())
+        self._cache.update(zip(new, self.model.text_scores(new), strict=True))
+        return [self._cache[text] for text in texts]
 
 
 def _as_prose(text: str) -> str:
+    """Capitalise a text that is all in one case, as the text that pretrained LMs have read is."""
     return text.capitalize() if text.isupper() or text.islower() else text
 
 
 def file_cache_key(name: str) -> tuple[str, int]:
-    """A key for what was read from a file, which changes when the file does."""
+    """Return a key for what was read from a file, which changes when the file does."""
     return name, Path(name).stat().st_mtime_ns if Path(name).exists() else 0
 
 
 class FusionLms(NamedTuple):
+    """The LMs of one search, by their roles."""
+
     ngram: NgramModel | None = None
+    """An n-gram for shallow fusion."""
     neural: "NeuralModel | None" = None
-    """Over the pieces that the search writes."""
+    """A neural LM for shallow fusion, over the pieces that the search writes."""
     rescorer: TextRescorer | None = None
+    """A neural LM over other tokens, for n-best rescoring."""
 
 
 class LanguageModelCache:
+    """The LMs that a recogniser has loaded."""
+
     def __init__(self, normalizer: Normalizer, is_pretrained: bool) -> None:
-        """A model that was trained here takes neural LMs of ours only over its own pieces."""
-        self._normalizer, self._is_pretrained = normalizer, is_pretrained
+        """Unless the recogniser `is_pretrained`, a neural LM of ours must be over its own pieces."""
+        self._normalizer = normalizer
+        self._is_pretrained = is_pretrained
         self._opened: dict[tuple[str, int], LanguageModel] = {}
         self._rescorers: dict[LanguageModel, TextRescorer] = {}
 
@@ -70,6 +82,7 @@ class LanguageModelCache:
         return self._opened[key]
 
     def choose(self, settings: SearchSettings, vocabulary: Vocabulary) -> FusionLms:
+        """Load the LMs that the settings name, and give each its role in a search over `vocabulary`."""
         first, second = self.open(settings.lm), self.open(settings.neural_lm)
         if second and (isinstance(second, NgramModel) or not isinstance(first, NgramModel | None)):
             raise InputError(
@@ -78,12 +91,13 @@ class LanguageModelCache:
         chosen = FusionLms()
         for path, model in ((settings.lm, first), (settings.neural_lm, second)):
             try:
-                chosen = chosen._replace(**self._place(model, vocabulary)) if model else chosen
+                chosen = chosen._replace(**self._role_of(model, vocabulary)) if model else chosen
             except InputError as error:
                 raise InputError(f"{path}: {error}") from error
         return chosen
 
-    def _place(self, model: LanguageModel, vocabulary: Vocabulary) -> dict[str, Any]:
+    def _role_of(self, model: LanguageModel, vocabulary: Vocabulary) -> dict[str, Any]:
+        """Return the field of `FusionLms` that the model fills."""
         if isinstance(model, NgramModel):
             if not isinstance(vocabulary, BytePairs):  # bytes spell everything
                 check_language_model(model, vocabulary.pieces)

@@ -21,7 +21,7 @@ from e2e.recognizers.backends.onnx.graphs import checksum
 from e2e.recognizers.backends.onnx.recognizer import OnnxRecognizer
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.base import Recognizer
-from e2e.recognizers.combination import SystemCombination, alone
+from e2e.recognizers.combination import SystemCombination, without_second
 from e2e.recognizers.loading import EXPORT_FORMAT, EXPORT_VERSION, open_model
 from e2e.recognizers.runs import EXPORT, EXPORT_SETTINGS, note_best
 from e2e.runtime import Runtime
@@ -33,17 +33,21 @@ from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_LM, _TOKENS, _SECOND = "lm.bin", "tokens.txt", "second"
-_DRAFT = ".export-"
-_FLOAT_ERROR, _INT8_ERROR = 0.002, 0.7  # of an output's spread; unrelated outputs differ by 1.4
+_LM_FILE = "lm.bin"
+_TOKENS_FILE = "tokens.txt"
+_SECOND_FOLDER = "second"
+_TEMPORARY_PREFIX = ".export-"
+# RMS errors, as shares of an output's standard deviation. Unrelated outputs differ by 1.4.
+_MAX_FLOAT_ERROR = 0.002
+_MAX_INT8_ERROR = 0.7
 
 
-def export(recognizer: Recognizer, out: Path, int8: bool = False) -> float:
-    """Write the folder `out`, unless it would differ from the original. Returns its largest error."""
-    _check_place(out)
-    place = out if out.is_dir() else out.resolve().parent  # on its own disk, so that files can be renamed
-    place.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=place) as scratch:
+def write_export(recognizer: Recognizer, out: Path, int8: bool = False) -> float:
+    """Write the folder `out`, unless its outputs differ from the original's. Returns the largest error."""
+    _check_destination(out)
+    parent = out if out.is_dir() else out.resolve().parent  # on its own disk, so that files can be renamed
+    parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=_TEMPORARY_PREFIX, dir=parent) as scratch:
         error = _write(recognizer, Path(scratch), int8)
         _move(Path(scratch), out)
     return error
@@ -54,15 +58,15 @@ def _write(recognizer: Recognizer, folder: Path, int8: bool) -> float:
     network = recognizer.first if isinstance(recognizer, SystemCombination) else recognizer
     if not isinstance(network, TorchRecognizer):
         raise InputError(f"is a model of the kind {network.kind}. Only a neural one on torch is exported.")
-    network = cast(TorchRecognizer, network.with_settings(alone(settings)))
-    _write_settings(settings.updated(second=settings.second and folder / _SECOND), folder)
+    network = cast(TorchRecognizer, network.with_settings(without_second(settings)))
+    _write_settings(settings.updated(second=settings.second and folder / _SECOND_FOLDER), folder)
     _write_network(network, folder, int8=False)  # even for int8, whose rounding would hide a faulty trace
-    error = _check(network, folder, _FLOAT_ERROR)
+    error = _check(network, folder, _MAX_FLOAT_ERROR)
     if int8:
         _write_network(network, folder, int8=True)
-        error = _check(network, folder, _INT8_ERROR)
+        error = _check(network, folder, _MAX_INT8_ERROR)
     if isinstance(recognizer, SystemCombination):
-        (folder := folder / _SECOND).mkdir()
+        (folder := folder / _SECOND_FOLDER).mkdir()
         if isinstance(recognizer.second, TorchRecognizer):
             return max(error, _write(recognizer.second, folder, int8))
         recognizer.second.save(folder / "model.e2e")  # a classic model needs no torch as it is
@@ -72,19 +76,20 @@ def _write(recognizer: Recognizer, folder: Path, int8: bool) -> float:
 
 
 def _write_settings(settings: SearchSettings, folder: Path) -> None:
-    """With the n-gram, in the form that opens at once."""
+    """Write the search settings, and their n-gram in the binary format, which loads at once."""
     if settings.grammar:
         raise InputError("has a grammar, which an export cannot carry.")
     if settings.lm or settings.neural_lm:
         model = lm.load(settings.neural_lm or str(settings.lm))
         if not isinstance(model, NgramModel):
             raise InputError("has a neural LM, which needs torch. Export it with an n-gram, or with no LM.")
-        model.save(folder / _LM)
-    settings.updated(lm=settings.lm and folder / _LM).save(folder / EXPORT_SETTINGS)
+        model.save(folder / _LM_FILE)
+    settings.updated(lm=settings.lm and folder / _LM_FILE).save(folder / EXPORT_SETTINGS)
 
 
 @torch.no_grad()
 def _write_network(recognizer: TorchRecognizer, folder: Path, int8: bool) -> None:
+    """Trace the network's graphs, and write them with the file that describes them."""
     (rows,) = recognizer.run_encoder([np.zeros(recognizer.sample_rate, np.float32)])
     assets, arrays = recognizer.assets.pack()
     graphs = encoder_functions(recognizer)
@@ -112,7 +117,9 @@ def _write_network(recognizer: TorchRecognizer, folder: Path, int8: bool) -> Non
     header = recognizer.header(config) | {"kind": OnnxRecognizer.kind}
     container.Container(EXPORT_FORMAT, EXPORT_VERSION, header, arrays).write(folder / EXPORT)
     if "ctc" in recognizer.heads:
-        (folder / _TOKENS).write_text(_token_list(recognizer.heads["ctc"].vocabulary), "utf-8", newline="\n")
+        (folder / _TOKENS_FILE).write_text(
+            _token_list(recognizer.heads["ctc"].vocabulary), "utf-8", newline="\n"
+        )
 
 
 def _trace(function: Function, path: Path, int8: bool) -> None:
@@ -126,6 +133,7 @@ def _trace(function: Function, path: Path, int8: bool) -> None:
 
 
 def _check(original: TorchRecognizer, folder: Path, allowed: float) -> float:
+    """Return the export's largest error against the original, or raise InputError if it is too large."""
     exported: Any = open_model(folder / EXPORT)
     try:
         what, error = max(differences(original, exported), key=lambda pair: pair[1])
@@ -134,43 +142,49 @@ def _check(original: TorchRecognizer, folder: Path, allowed: float) -> float:
             f"its export fails on other sizes than were traced: {_first_line(failure)}"
         ) from failure
     if not error <= allowed:
-        by = f"by {error:.1%} of their spread" if math.isfinite(error) else "in shape, or is not finite"
+        by = (
+            f"by {error:.1%} of their standard deviation"
+            if math.isfinite(error)
+            else "in shape, or is not finite"
+        )
         cause = (
-            "Try without --int8." if allowed == _INT8_ERROR else "A layer may compute with sizes in Python."
+            "Try without --int8."
+            if allowed == _MAX_INT8_ERROR
+            else "A layer may compute with sizes in Python."
         )
         raise InputError(f"its export differs in the {what}, {by}. Nothing was written. {cause}")
     return error
 
 
-def _check_place(out: Path) -> None:
+def _check_destination(out: Path) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(f"cannot go to {out}, which is a file. Name a folder.")
-    names = {file.name for file in out.glob("*") if not file.name.startswith(_DRAFT)}
+    names = {file.name for file in out.glob("*") if not file.name.startswith(_TEMPORARY_PREFIX)}
     if names and EXPORT not in names:
         raise InputError(
             f"cannot go to {out}, which holds other files. Name a new folder, or an earlier export."
         )
 
 
-def _move(draft: Path, out: Path) -> None:
-    """An earlier export's graphs go, and the user's own files stay."""
+def _move(temporary: Path, out: Path) -> None:
+    """Move a finished export into `out`. An earlier export's graphs go, and the user's own files stay."""
     earlier: list[str] = []
     with suppress(InputError, LookupError, TypeError):
         earlier = list(
             container.read(out / EXPORT, {EXPORT_FORMAT: EXPORT_VERSION}).header["config"]["files"]
         )
-    if (draft / _SECOND).exists() and (out / _SECOND).exists():
-        shutil.rmtree(out / _SECOND)
+    if (temporary / _SECOND_FOLDER).exists() and (out / _SECOND_FOLDER).exists():
+        shutil.rmtree(out / _SECOND_FOLDER)
     out.mkdir(exist_ok=True)
-    written = sorted((file.name for file in draft.iterdir()), key=lambda name: name != EXPORT)
+    written = sorted((file.name for file in temporary.iterdir()), key=lambda name: name != EXPORT)
     for name in written:
-        (draft / name).replace(out / name)
+        (temporary / name).replace(out / name)
     for name in set(earlier).difference(written):
         (out / Path(name).name).unlink(missing_ok=True)
 
 
 def _token_list(vocabulary: Vocabulary) -> str:
-    """For other runtimes, as sherpa-onnx reads it."""
+    """Return the CTC head's tokens in the format of sherpa-onnx's ``tokens.txt``."""
     pieces = (
         "<blk>" if token == vocabulary.blank else piece for token, piece in enumerate(vocabulary.pieces)
     )

@@ -1,4 +1,4 @@
-"""A network, cut into the functions that become its graphs. All state is among their inputs and outputs."""
+"""A network cut into the functions that become its ONNX graphs, with all state as inputs and outputs."""
 
 from collections.abc import Sequence
 from functools import singledispatch
@@ -26,32 +26,36 @@ from e2e.search.attention.stepping import Selection
 from lm.support.errors import InputError
 
 Functions = dict[str, Function]
-_BATCH, _BEAM, _FRAMES = 2, 3, 7  # of the examples. They differ, and none is 1, so that none is mistaken
+# The sizes of the traced examples. They differ and none is 1, so that each axis is known by its size.
+_BATCH = 2
+_BEAM = 3
+_FRAMES = 7
 
 
 def encoder_functions(recognizer: TorchRecognizer) -> Functions:
-    """From one clip's samples [1, samples] to what each head makes of them, [1, rows, size]."""
-    network, heads = recognizer.network, recognizer.head_modules
-    shortest = _shortest(network.frontend)
+    """Return the functions from one clip's samples [1, samples] to each head's output [1, rows, size]."""
+    network = recognizer.network
+    heads = recognizer.head_modules
+    min_samples = _min_samples(network.frontend)
 
-    def rows(memory: Tensor) -> list[Tensor]:
+    def head_outputs(memory: Tensor) -> list[Tensor]:
         return [head.search_inputs(memory, _length(memory))[0] for head in heads.values()]
 
     def whole(samples: Tensor) -> list[Tensor]:
-        missing: Any = (shortest - _length(samples)).clamp(min=0)[0]
+        missing: Any = (min_samples - _length(samples)).clamp(min=0)[0]
         samples = functional.pad(samples, (0, missing))
-        first, *others = rows(network(samples, _length(samples))[0])
+        first, *others = head_outputs(network(samples, _length(samples))[0])
         return [first, _length(first), *others]  # sherpa-onnx reads a second output as the first's length
 
-    def step(samples: Tensor, *kept: Tensor) -> list[Tensor]:
-        past = StreamingCache(kept)
-        return [*rows(network.step(samples, past)), *past.states]
+    def step(samples: Tensor, *cache: Tensor) -> list[Tensor]:
+        past = StreamingCache(cache)
+        return [*head_outputs(network.step(samples, past)), *past.states]
 
     samples = {"samples": (torch.randn(1, recognizer.sample_rate * 5 // 4 + 3), [1])}
     first, *others = heads
     functions = {ENCODER_GRAPH: Function(network, whole, samples, [first, "length", *others])}
     if recognizer.streams:
-        past = _named(STREAM_CACHE_PREFIX, step(samples["samples"][0])[len(heads) :], [])
+        past = _graph_inputs(STREAM_CACHE_PREFIX, step(samples["samples"][0])[len(heads) :], [])
         functions[STREAM_GRAPH] = Function(
             network, step, samples | past, [*heads, *(NEXT_PREFIX + name for name in past)]
         )
@@ -60,21 +64,24 @@ def encoder_functions(recognizer: TorchRecognizer) -> Functions:
 
 @singledispatch
 def head_functions(part: Part, size: int) -> tuple[Functions, dict[str, Any]]:
-    """Those that a head calls with what it has heard, rows of `size`; and the facts that go with them."""
+    """Return the functions that a head's search calls, and the metadata that goes with their graphs.
+
+    `size` is the width of the head's `search_inputs`. A new kind of head registers its own functions here.
+    """
     raise InputError(f"has a {type(part).__name__}, which cannot be exported. Of decoders, only ours can.")
 
 
 @head_functions.register
 def _classifier(part: FrameClassifier, size: int) -> tuple[Functions, dict[str, Any]]:
+    """A CTC head is part of the encoder's graph, and its search calls no other."""
     return {}, {}
 
 
 @head_functions.register
 def _transducer(part: Transducer, size: int) -> tuple[Functions, dict[str, Any]]:
-    tokens, states = (
-        torch.zeros(_BATCH, _BEAM, dtype=torch.long),
-        torch.zeros(_BATCH, part.predictor.state_size),
-    )
+    """Return the predictor and the joiner."""
+    tokens = torch.zeros(_BATCH, _BEAM, dtype=torch.long)
+    states = torch.zeros(_BATCH, part.predictor.state_size)
     pair = {name: (torch.zeros(_BATCH, _BEAM, size), [0, 1]) for name in ("heard", "predicted")}
     read = {"tokens": (tokens, [0, 1]), "states": (states, [0])}
     return {
@@ -85,6 +92,8 @@ def _transducer(part: Transducer, size: int) -> tuple[Functions, dict[str, Any]]
 
 @head_functions.register
 def _speller(part: Speller, size: int) -> tuple[Functions, dict[str, Any]]:
+    """Return the speller's start and its step, which passes the LSTM's state and the attention in and out."""
+
     def start(memory: Tensor, valid: Tensor) -> list[Tensor]:
         fresh = part.stepper(memory, valid)
         return [getattr(fresh, name) for name in names]
@@ -94,15 +103,16 @@ def _speller(part: Speller, size: int) -> tuple[Functions, dict[str, Any]]:
         return [
             stepper.step(tokens[..., 0]),
             stepper.weights,
-            *(getattr(stepper, name) for name in stepper.own),
+            *(getattr(stepper, name) for name in stepper.beam_state),
         ]
 
-    memory, tokens = _memory(size), torch.zeros(_BATCH, _BEAM, 1, dtype=torch.long)
+    memory = _example_memory(size)
+    tokens = torch.zeros(_BATCH, _BEAM, 1, dtype=torch.long)
     stepper = part.stepper(*(example for example, _ in memory.values()))
     stepper.reorder(Selection(None, tokens[..., 0], tokens[..., 0]))
-    names = *stepper.shared, *stepper.own
-    shared = _named(CLIP_STATE_PREFIX, [getattr(stepper, name) for name in stepper.shared])
-    own = _named(BEAM_STATE_PREFIX, [getattr(stepper, name) for name in stepper.own])
+    names = *stepper.shared_state, *stepper.beam_state
+    shared = _graph_inputs(CLIP_STATE_PREFIX, [getattr(stepper, name) for name in stepper.shared_state])
+    own = _graph_inputs(BEAM_STATE_PREFIX, [getattr(stepper, name) for name in stepper.beam_state])
     outputs = ["logits", "weights", *(NEXT_PREFIX + name for name in own)]
     return {
         "start": Function(part, start, memory, [*shared, *own]),
@@ -112,18 +122,22 @@ def _speller(part: Speller, size: int) -> tuple[Functions, dict[str, Any]]:
 
 @head_functions.register
 def _cached_decoder(part: CachedDecoder, size: int) -> tuple[Functions, dict[str, Any]]:
-    """The state is which cached tokens each beam `sees`, the sources, and each block's keys and values."""
+    """Return a Transformer decoder's start and its step, which passes the KV cache in and out.
+
+    The state is each beam's ancestor mask, the inputs of cross-attention, and each block's keys and values.
+    """
 
     def start(memory: Tensor, valid: Tensor) -> list[Tensor]:
         caches = [memory.new_zeros(memory.shape[0], heads, 0, width) for heads, width in shapes]
         return [valid[:, None, :0], *part.sources(memory, valid), *caches]
 
-    def read(tokens: Tensor, sees: Tensor, *state: Tensor) -> list[Tensor]:
-        (batch, beam, count), caches = tokens.shape, list(state[len(sources) :])
+    def read(tokens: Tensor, ancestor_mask: Tensor, *state: Tensor) -> list[Tensor]:
+        batch, beam, count = tokens.shape
+        caches = list(state[len(sources) :])
         places = torch.arange(beam * count)
-        owners, steps = places // count, places % count
-        among_new = (owners[:, None] == owners) & (steps[:, None] >= steps)
-        mask = torch.cat([sees[:, owners], among_new.expand(batch, -1, -1)], dim=2)
+        beam_of_token, steps = places // count, places % count
+        mask_of_new = (beam_of_token[:, None] == beam_of_token) & (steps[:, None] >= steps)
+        mask = torch.cat([ancestor_mask[:, beam_of_token], mask_of_new.expand(batch, -1, -1)], dim=2)
 
         def attend(block: int, query: Tensor, *new: Tensor) -> Tensor:
             for number, fresh in enumerate(new, 2 * block):
@@ -132,36 +146,40 @@ def _cached_decoder(part: CachedDecoder, size: int) -> tuple[Functions, dict[str
             scores = (query * int(query.shape[3]) ** -0.5) @ keys.mT
             return scores.masked_fill(~mask[:, None], -torch.inf).softmax(-1) @ values
 
-        positions = sees[0, 0].long().sum() + steps
+        positions = ancestor_mask[0, 0].long().sum() + steps
         states, weights = part.run_blocks(tokens.flatten(1), positions, state[: len(sources)], attend)
         lasts = torch.arange(beam) * count + count - 1
         return [part.logits(states), part.alignment(weights), mask[:, lasts], *caches]
 
-    def note_shapes(block: int, query: Tensor, *new: Tensor) -> Tensor:
+    def record_shapes(block: int, query: Tensor, *new: Tensor) -> Tensor:
         shapes.extend((each.shape[1], each.shape[3]) for each in new)
         return query
 
-    memory, tokens = _memory(size), torch.zeros(_BATCH, _BEAM, 4, dtype=torch.long)
-    sources, shapes = part.sources(*(example for example, _ in memory.values())), list[tuple[int, int]]()
-    part.run_blocks(tokens[:, 0], tokens[0, 0], sources, note_shapes)
-    caches = _named(
+    memory = _example_memory(size)
+    tokens = torch.zeros(_BATCH, _BEAM, 4, dtype=torch.long)
+    sources = part.sources(*(example for example, _ in memory.values()))
+    shapes: list[tuple[int, int]] = []  # the heads and head size of each tensor of the KV cache
+    part.run_blocks(tokens[:, 0], tokens[0, 0], sources, record_shapes)
+    caches = _graph_inputs(
         f"{CLIP_STATE_PREFIX}_cache",
         [torch.zeros(_BATCH, heads, 5, width) for heads, width in shapes],
         [0, 2],
     )
-    sees = _named(BEAM_STATE_PREFIX, [torch.ones(_BATCH, _BEAM, 5, dtype=torch.bool)], [0, 1, 2])
-    state = sees | _named(CLIP_STATE_PREFIX, sources) | caches
-    outputs = ["logits", "weights", *(NEXT_PREFIX + name for name in sees | caches)]
+    ancestor_mask = _graph_inputs(
+        BEAM_STATE_PREFIX, [torch.ones(_BATCH, _BEAM, 5, dtype=torch.bool)], [0, 1, 2]
+    )
+    state = ancestor_mask | _graph_inputs(CLIP_STATE_PREFIX, sources) | caches
+    outputs = ["logits", "weights", *(NEXT_PREFIX + name for name in ancestor_mask | caches)]
     return {
         "start": Function(part, start, memory, list(state)),
         "read": Function(part, read, {"tokens": (tokens, [0, 1, 2])} | state, outputs),
     }, {"recurrent": False}
 
 
-def _named(
+def _graph_inputs(
     stem: str, examples: Sequence[Tensor], axes: Sequence[int] | None = None
 ) -> dict[str, tuple[Tensor, Sequence[int]]]:
-    """As inputs. Unless the `axes` are given, any that may be of the batch, the beam or the frames varies."""
+    """Name example tensors as a graph's inputs. By default their batch, beam and frame axes are dynamic."""
     return {
         f"{stem}_{number}": (
             example,
@@ -173,18 +191,18 @@ def _named(
     }
 
 
-def _memory(size: int) -> dict[str, tuple[Tensor, Sequence[int]]]:
+def _example_memory(size: int) -> dict[str, tuple[Tensor, Sequence[int]]]:
     memory, valid = torch.zeros(_BATCH, _FRAMES, size), torch.ones(_BATCH, _FRAMES, dtype=torch.bool)
     return {"memory": (memory, [0, 1]), "valid": (valid, [0, 1])}
 
 
 def _length(batch: Tensor) -> Tensor:
-    """[1], in a way that a trace follows."""
+    """Return the length [1] of a batch's second axis, in a way that a trace follows."""
     return torch.zeros(1, dtype=torch.long) + batch.shape[1]
 
 
-def _shortest(frontend: Frontend) -> int:
-    """The samples to which it pads a clip. It decides that in Python, where a trace cannot follow."""
+def _min_samples(frontend: Frontend) -> int:
+    """Return the length to which a frontend pads a short clip in Python, where a trace cannot follow."""
     if isinstance(frontend, Extractor):
         raise InputError(
             "has features that transformers computes outside the network, so it cannot be exported."

@@ -1,6 +1,7 @@
-"""Linear layers in 8-bit integers, with a scale for each row of weights and of input; tables in float16.
+"""Dynamic int8 quantisation of linear layers, with per-channel weight scales and per-frame input scales.
 
 No frame's scale depends on another's, so a result depends neither on the batch nor on a loud frame nearby.
+Large embeddings are stored in float16.
 """
 
 from typing import Any
@@ -12,13 +13,13 @@ from torch.nn import functional
 
 from e2e.exporting.lowering import Rules
 
-_FEWEST_WEIGHTS = 1 << 14  # a smaller layer gains no time
-_WIDE = 16  # outputs for each input, in a layer that scores a large vocabulary
-_LEVELS = 127
+_MIN_WEIGHTS = 1 << 14  # a smaller layer gains no time
+_OUTPUT_LAYER_RATIO = 16  # outputs for each input, in a layer that scores a large vocabulary
+_INT8_MAX = 127
 
 
-class _Product(torch.autograd.Function):
-    """Of `inputs` that lie within 1 and `weights` [inputs, outputs], times each output's scale."""
+class _QuantizedMatMul(torch.autograd.Function):
+    """An integer product of `inputs` between -1 and 1 and `weights` [inputs, outputs], times the `scales`."""
 
     @staticmethod
     def forward(context: Any, inputs: Tensor, weights: Tensor, scales: Tensor) -> Tensor:
@@ -26,41 +27,40 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def symbolic(graph: Any, inputs: Any, weights: Any, scales: Any) -> Any:
-        step = graph.op("Constant", value_t=torch.tensor(1 / _LEVELS))
+        step = graph.op("Constant", value_t=torch.tensor(1 / _INT8_MAX))
         zero = graph.op("Constant", value_t=torch.tensor(128, dtype=torch.uint8))
         sums = graph.op("MatMulInteger", graph.op("QuantizeLinear", inputs, step, zero), weights, zero)
         return graph.op("Mul", graph.op("Cast", sums, to_i=1), scales)
 
 
-def _rounded(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Its levels, and each row's scale. NumPy's work leaves no trace.
+def _quantize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return int8 weights and each row's scale. This uses NumPy, so that the trace does not record it.
 
     Processors without VNNI add two neighbouring products in 16 bits, so such a pair shares the range.
     """
     pairs = values[:, :-1:2] + values[:, 1::2]
-    scales = np.maximum(np.abs(values).max(1), np.abs(pairs).max(1)).clip(1e-12) / np.float32(_LEVELS)
+    scales = np.maximum(np.abs(values).max(1), np.abs(pairs).max(1)).clip(1e-12) / np.float32(_INT8_MAX)
     return np.rint(values / scales[:, None]).astype(np.int8), scales
 
 
 def _linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    if weight.numel() < _FEWEST_WEIGHTS:
+    if weight.numel() < _MIN_WEIGHTS:
         return functional.linear(inputs, weight, bias)
     values = weight.detach().numpy()
-    if len(values) > _WIDE * values.shape[1]:
+    if len(values) > _OUTPUT_LAYER_RATIO * values.shape[1]:
         # A few channels dwarf the others. A rotation spreads them out, and costs this layer next to nothing.
-        rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((values.shape[1],) * 2, np.float32))[
-            0
-        ]
+        gaussian = np.random.default_rng(0).standard_normal((values.shape[1],) * 2, np.float32)
+        rotation, _ = np.linalg.qr(gaussian)
         inputs, values = inputs @ torch.from_numpy(rotation), values @ rotation
-    levels, scales = _rounded(values)
+    levels, scales = _quantize(values)
     peaks = inputs.abs().amax(-1, keepdim=True).clamp(min=1e-12)
-    stored = torch.from_numpy(levels.T.copy()), torch.from_numpy(scales / np.float32(_LEVELS))
-    outputs = _Product.apply(inputs / peaks, *stored) * peaks
+    stored = torch.from_numpy(levels.T.copy()), torch.from_numpy(scales / np.float32(_INT8_MAX))
+    outputs = _QuantizedMatMul.apply(inputs / peaks, *stored) * peaks
     return outputs if bias is None else outputs + bias
 
 
 def _embedding(tokens: Tensor, weight: Tensor, *args: Any, **options: Any) -> Tensor:
-    if weight.numel() < 64 * _FEWEST_WEIGHTS:
+    if weight.numel() < 64 * _MIN_WEIGHTS:
         return functional.embedding(tokens, weight, *args, **options)
     return torch.from_numpy(weight.detach().numpy().astype(np.float16))[tokens].float()
 

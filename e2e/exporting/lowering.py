@@ -14,7 +14,7 @@ Rules = dict[Callable[..., Any], Callable[..., Any]]
 
 
 class Lowering(TorchFunctionMode):
-    """While it is entered, each function of torch among the `rules` is replaced by its rule."""
+    """A context in which each torch function among the `rules` is replaced by its rule."""
 
     def __init__(self, rules: Rules) -> None:
         super().__init__()
@@ -57,7 +57,7 @@ def _unfold(values: Tensor, axis: int, size: int, step: int) -> Tensor:
 
 
 def _rfft(frames: Tensor, size: int) -> _Complex:
-    """As a matrix product, which ONNX Runtime does several times sooner than its own DFT."""
+    """Compute the DFT as a matrix product, which ONNX Runtime does several times faster than its own DFT."""
     turns = torch.arange(int(frames.shape[-1]))[:, None] * torch.arange(size // 2 + 1) % size
     angles = turns.float() * (-2 * math.pi / size)
     return _Complex(frames @ angles.cos(), frames @ angles.sin())
@@ -69,18 +69,19 @@ def _stft(clip: Tensor, size: int, hop_length: int, window: Tensor, **_: Any) ->
 
 
 def _unflatten(values: Tensor, axis: int, sizes: Sequence[Any]) -> Tensor:
-    """The exporter's own takes the example's sizes for everyone's."""
+    """Unflatten by a reshape. The exporter's own rule would fix the sizes at the example's."""
     axis %= values.dim()
     return values.reshape(*values.shape[:axis], *sizes, *values.shape[axis + 1 :])
 
 
 def _tensor(data: Any, **options: Any) -> Tensor:
-    """In a trace, sizes are tensors."""
+    """Build a tensor from a list of sizes, which in a trace are tensors themselves."""
     is_traced = isinstance(data, list) and data and all(isinstance(each, Tensor) for each in data)
     return torch.stack(data) if is_traced else torch.tensor(data, **options)
 
 
 def _pad_one(sequences: Sequence[Tensor], *_: Any) -> Tensor:
+    """Pad a batch of one, which is all that an exported encoder takes."""
     (only,) = sequences
     return only[None]
 

@@ -11,16 +11,21 @@ import torch
 from torch import Tensor, nn
 
 from e2e.exporting.lowering import Lowering, Rules
+from e2e.recognizers.backends.onnx.graphs import LOG_FATAL_ONLY
 
 _OPSET = 17
-_LARGEST_FILE = 1_900_000_000  # protobuf ends at 2 GB; more weights go into a file beside the graph
+_MAX_FILE_BYTES = 1_900_000_000  # protobuf ends at 2 GB; more weights go into a file beside the graph
 
 
 @dataclass(frozen=True)
 class Function:
-    """`run` takes the `inputs` in order, and gives the `outputs`. It may use the weights of `module`.
+    """A function to trace into one graph.
 
-    Each input is an example, with the axes whose size may vary.
+    Args:
+        module: Holds the weights that the function uses.
+        run: Takes the inputs in order, and returns the outputs.
+        inputs: An example of each input, with its dynamic axes.
+        outputs: The names of the outputs.
     """
 
     module: nn.Module
@@ -32,7 +37,9 @@ class Function:
 class _Traced(nn.Module):
     def __init__(self, function: Function, rules: Rules) -> None:
         super().__init__()
-        self.module, self.run, self.rules = function.module, function.run, rules
+        self.module = function.module
+        self.run = function.run
+        self.rules = rules
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         with Lowering(self.rules):
@@ -41,7 +48,7 @@ class _Traced(nn.Module):
 
 @torch.no_grad()
 def write_graph(function: Function, rules: Rules, path: Path) -> None:
-    """It has only standard operators, and its constants are folded, so that any runtime loads it quickly."""
+    """Write the graph with only standard operators and with folded constants, so that it loads quickly."""
     examples = tuple(example for example, _ in function.inputs.values())
     varying = {name: {axis: f"{name}_{axis}" for axis in axes} for name, (_, axes) in function.inputs.items()}
     with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
@@ -60,10 +67,11 @@ def write_graph(function: Function, rules: Rules, path: Path) -> None:
             )
         options = onnxruntime.SessionOptions()
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
-        options.optimized_model_filepath, options.log_severity_level = str(path), 4
+        options.optimized_model_filepath = str(path)
+        options.log_severity_level = LOG_FATAL_ONLY
         options.intra_op_num_threads = 1
         options.add_session_config_entry("session.disable_prepacking", "1")
-        if sum(file.stat().st_size for file in Path(scratch).iterdir()) > _LARGEST_FILE:
+        if sum(file.stat().st_size for file in Path(scratch).iterdir()) > _MAX_FILE_BYTES:
             key = "session.optimized_model_external_initializers_file_name"
             options.add_session_config_entry(key, f"{path.name}.data")
         onnxruntime.InferenceSession(traced, options, ["CPUExecutionProvider"])

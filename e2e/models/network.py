@@ -12,12 +12,14 @@ from e2e.models.heads.classifiers import Projection
 from e2e.models.parts import Encoder, HeadModule
 
 FRAME_HEAD = "frame_head"
-"""Learns an HMM's state at each frame, as an aid to training. It has no part in recognition."""
+"""The name of an auxiliary head that learns an HMM's state at each frame. Recognition does not use it."""
 
 
 class Network(nn.Module):
+    """A frontend, an encoder and named heads. Each head becomes an attribute."""
+
     def __init__(self, frontend: Frontend, encoder: Encoder, **heads: HeadModule | None) -> None:
-        """Each head becomes an attribute. Checkpoints rely on their order: the simplest comes first."""
+        """The heads go from the simplest to the most accurate. The first runs the greedy search."""
         super().__init__()
         self.frontend, self.encoder = frontend, encoder
         for name, head in heads.items():
@@ -30,30 +32,33 @@ class Network(nn.Module):
 
     @property
     def frame_seconds(self) -> float:
-        """The time from one of the encoder's frames to the next."""
+        """The frame shift of the encoder's output."""
         return self.frontend.hop_seconds * self.encoder.subsampling
 
     def forward(self, samples: Tensor, lengths: Tensor, chunk: int = 0) -> tuple[Tensor, Tensor]:
-        """[batch, samples] to the encoder's output [batch, frames, size], and its lengths.
+        """Map samples [batch, samples] to the encoder's output [batch, frames, size], with its lengths.
 
-        With a `chunk` of frames, that is what `step` gives for chunks of that size.
+        With a `chunk` of frames, the result is what `step` gives for chunks of that size.
         """
         features, frames = self.frontend(samples, lengths)
         features = features.to(next(self.parameters()).dtype)
         return self.encoder.in_chunks(features, frames, chunk) if chunk else self.encoder(features, frames)
 
     def step(self, samples: Tensor, past: StreamingCache) -> Tensor:
-        """One stream's next chunk [1, samples] to [1, frames, size]. Only its last may end inside a frame."""
+        """Encode a stream's next chunk [1, samples] into [1, frames, size].
+
+        Only a stream's last chunk may end inside a frame.
+        """
         lengths = torch.full((1,), samples.shape[1], device=samples.device)
         return self.encoder.step(*self.frontend.step(samples, lengths, past), past)
 
     def without(self, *names: str) -> "Network":
-        """The same layers, less some heads."""
+        """Return a network of the same modules, without the named heads."""
         heads = {name: head for name, head in self.heads.items() if name not in names}
         return Network(self.frontend, self.encoder, **heads)
 
     def blueprint(self) -> dict[str, Any]:
-        """Plain data from which `from_blueprint` builds the same network, with fresh weights."""
+        """Return the config from which `from_blueprint` builds the same network, with fresh weights."""
         return {
             "frontend": self.frontend.blueprint(),
             "encoder": self.encoder.blueprint(),
@@ -70,7 +75,8 @@ class Network(nn.Module):
 
     @classmethod
     def _from_version_1(cls, blueprint: dict[str, Any], encoder: Encoder) -> Self:
-        size, states = encoder.output_size, blueprint.get("states")
+        size = encoder.output_size
+        states = blueprint.get("states")
         return cls(
             logmel.LogMel(logmel.FrontendConfig(**blueprint["frontend"])),
             encoder,

@@ -44,17 +44,17 @@ class Objective:
     Args:
         ctc_weight: CTC's share of the loss when there is a decoder. At 0 the model gets no CTC head.
         keep_ctc: If false, CTC only helps to train the encoder, and the saved model has no CTC head.
-        label_smoothing: Probability that the decoder's target spreads over all tokens.
+        label_smoothing: The probability that label smoothing spreads over all tokens.
         scheduled_sampling: By the end of training, this share of the tokens that the decoder reads are its
             own guesses and not the transcript's. The share starts at 0, which is pure teacher forcing.
         guided_attention: Weight of a penalty on attention far from the diagonal, which helps a decoder
             find the alignment. It fades out over the first half of training.
-        frame_weight: With data.hmm, the weight of the cross-entropy of its states, for each 40 ms. It
+        frame_weight: With data.hmm, the weight of the frame-level cross-entropy, for each 40 ms. It
             falls to a fifth of that by the end of training.
-        band: A transducer's joiner is computed for so many tokens a frame, where a cheap one finds the
-            alignment. 0 computes it for all.
+        band: The prune range of the pruned RNN-T loss. The joiner is computed for so many tokens at each
+            frame. With 0 it is computed for all.
         token_a_frame: A transducer writes at most one token a frame, as its search does. If false, it
-            learns from the classic loss, which allows any number.
+            learns from the original RNN-T loss, which allows any number.
     """
 
     ctc_weight: float = 0.3
@@ -77,11 +77,12 @@ class Objective:
                 "For CTC alone, set the decoder to null."
             )
 
-    def share(self, role: str, heads: int) -> float:
-        """Of the loss, for a head with this `role` among so many."""
-        return (
-            1.0 if heads == 1 else self.ctc_weight if role == "ctc" else (1 - self.ctc_weight) / (heads - 1)
-        )
+    def head_weight(self, name: str, heads: int) -> float:
+        """Return the weight of the loss of the head `name`, in a network with so many `heads`."""
+        if heads == 1:
+            return 1.0
+        return self.ctc_weight if name == "ctc" else (1 - self.ctc_weight) / (heads - 1)
 
-    def teacher_weight(self, progress: float, frame_seconds: float) -> float:
+    def frame_loss_weight(self, progress: float, frame_seconds: float) -> float:
+        """Return the weight of the cross-entropy against an HMM's alignment, at this point in training."""
         return self.frame_weight * (1 - 0.8 * progress) * frame_seconds / 0.04

@@ -1,4 +1,4 @@
-"""Two recognisers as one. A network and an HMM seldom make the same mistake, so together they make fewer."""
+"""System combination of two recognisers. A network and an HMM seldom make the same mistake."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -19,18 +19,19 @@ from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from lm.support.errors import InputError
 
-_SECOND_WEIGHT = 0.45
+_DEFAULT_SECOND_WEIGHT = 0.45
+_UNALIGNABLE_SCORE = -1e4  # not -inf, so that the other recogniser can still choose between two such texts
 
 
 @dataclass(frozen=True)
 class PairedEncoding:
-    """A clip as each recogniser encodes it, and the second's transcript."""
+    """A clip as each of the two recognisers encodes it, with the second one's result."""
 
     first: Any
     second: Any
-    opinion: Hypothesis
-    fits: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """How well each finds a text to fit the sound. Tuning asks for the same texts again and again."""
+    second_hypothesis: Hypothesis
+    acoustic_scores: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Both recognisers' scores of each text so far. Tuning asks for the same texts again and again."""
 
     @property
     def nbytes(self) -> int:
@@ -38,19 +39,23 @@ class PairedEncoding:
 
 
 class SystemCombination(Recognizer[PairedEncoding]):
-    """The first's transcript, with the second's words in each stretch where those give a higher::
+    """Two recognisers as one, combined by rescoring the stretches in which their words disagree.
 
-        (1 - second_weight) * first's fit + second_weight * second's fit + the LM's and the length's terms
+    The result is the first one's words, with the second one's in each stretch where those score higher::
 
-    `settings` are the first's. The second keeps its own.
+        (1 - second_weight) * first's acoustic score + second_weight * second's + the LM and length terms
+
+    The `settings` are those of the first recogniser. The second keeps its own.
     """
 
-    kind = "seconded"
+    kind = "seconded"  # as result.json has it
 
     def __init__(self, first: Recognizer, second: Recognizer) -> None:
         super().__init__(first.sample_rate, first.normalizer)
-        self.first, self.second, self.settings = first, second, first.settings
-        self.origin, self.clip_seconds = first.origin, first.clip_seconds
+        self.first, self.second = first, second
+        self.settings = first.settings
+        self.origin = first.origin
+        self.clip_seconds = first.clip_seconds
         self.longest_seconds = min(first.longest_seconds, second.longest_seconds)
         self.pools_speakers = first.pools_speakers or second.pools_speakers
         self.may_stop_early = first.may_stop_early
@@ -58,27 +63,31 @@ class SystemCombination(Recognizer[PairedEncoding]):
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
         both = {"second": settings.second, "second_weight": settings.second_weight}
-        return self.first.resolve(alone(settings)).updated(**both).with_defaults(second_weight=_SECOND_WEIGHT)
+        return (
+            self.first.resolve(without_second(settings))
+            .updated(**both)
+            .with_defaults(second_weight=_DEFAULT_SECOND_WEIGHT)
+        )
 
     def with_settings(self, settings: SearchSettings) -> Recognizer:
         loaded = self.second if settings.second == self.settings.second else None
-        return combined(self.first.with_settings(alone(settings)), settings, loaded)
+        return combined(self.first.with_settings(without_second(settings)), settings, loaded)
 
     def tunable(self, settings: SearchSettings) -> dict[str, tuple[float, float]]:
-        return self.first.tunable(alone(settings)) | {"second_weight": (0.0, 0.8)}
+        return self.first.tunable(without_second(settings)) | {"second_weight": (0.0, 0.8)}
 
     def encode(self, clips: Sequence[Clip]) -> list[PairedEncoding]:
-        self.first.settings, rates = alone(self.settings), (self.sample_rate, self.second.sample_rate)
-        seconds = self.second.encode(
+        rates = self.sample_rate, self.second.sample_rate
+        second_encodings = self.second.encode(
             [replace(clip, samples=resample(clip.samples, *rates)) for clip in clips]
         )
-        opinions = self.second.decode(seconds, self.second.settings)
-        return list(map(PairedEncoding, self.first.encode(clips), seconds, opinions))
+        second_hypotheses = self.second.decode(second_encodings, self.second.settings)
+        return list(map(PairedEncoding, self.first.encode(clips), second_encodings, second_hypotheses))
 
     def decode(self, encoded: Sequence[PairedEncoding], settings: SearchSettings) -> list[Hypothesis]:
         settings = self.resolve(settings)
-        found = self.first.decode([each.first for each in encoded], alone(settings))
-        return [self._settled(*pair, settings) for pair in zip(encoded, found, strict=True)]
+        found = self.first.decode([each.first for each in encoded], without_second(settings))
+        return [self._combine(*pair, settings) for pair in zip(encoded, found, strict=True)]
 
     def align(self, encoded: PairedEncoding, text: str) -> Hypothesis:
         return self.first.align(encoded.first, text)
@@ -87,7 +96,7 @@ class SystemCombination(Recognizer[PairedEncoding]):
         return self.first.alignment_map(encoded.first, hypothesis)
 
     def save(self, path: str | Path) -> None:
-        """The second is named by the settings, as an LM is."""
+        """Save the first recogniser. The settings name the second, as they name an LM."""
         self.first.save(path)
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -99,30 +108,37 @@ class SystemCombination(Recognizer[PairedEncoding]):
     def from_state(cls, *state: Any) -> NoReturn:
         raise TypeError("Each of the two is stored by itself.")
 
-    def _settled(self, heard: PairedEncoding, found: Hypothesis, settings: SearchSettings) -> Hypothesis:
+    def _combine(self, encoding: PairedEncoding, found: Hypothesis, settings: SearchSettings) -> Hypothesis:
+        """Return `found` with the second recogniser's words in each disagreement that they win."""
+
         @cache
         def score(words: tuple[Word, ...]) -> float:
-            return sum(self._parts(heard, _text(words), settings).values())
+            return sum(self._score_terms(encoding, _text(words), settings).values())
 
-        ours, words = found.words, found.words
-        for start, end, theirs in reversed(list(_disputes(ours, heard.opinion.words))):
+        ours = words = found.words
+        for start, end, theirs in reversed(list(_disagreements(ours, encoding.second_hypothesis.words))):
             if settings.second_weight and score(ours[:start] + theirs + ours[end:]) > score(ours):
                 words = words[:start] + theirs + words[end:]
         if words is ours:
             return found
-        parts = self._parts(heard, _text(words), settings)
-        best = Hypothesis(_text(words), sum(parts.values()), parts, _in_order(words), language=found.language)
+        parts = self._score_terms(encoding, _text(words), settings)
+        best = Hypothesis(
+            _text(words), sum(parts.values()), parts, _without_overlaps(words), language=found.language
+        )
         return replace(best, nbest=(best, *found.nbest[:-1])) if found.nbest else best
 
-    def _parts(self, heard: PairedEncoding, text: str, settings: SearchSettings) -> dict[str, float]:
-        if text not in heard.fits:
-            heard.fits[text] = _fit(self.first, heard.first, text), _fit(self.second, heard.second, text)
-        (first, second), share, weights = (
-            heard.fits[text],
-            settings.second_weight or 0,
-            settings.term_weights(),
-        )
-        model, text = self._open_lm(settings.lm) if settings.lm else None, self.normalizer(text)
+    def _score_terms(self, encoding: PairedEncoding, text: str, settings: SearchSettings) -> dict[str, float]:
+        """Return the weighted terms of a text's combined score."""
+        if text not in encoding.acoustic_scores:
+            encoding.acoustic_scores[text] = (
+                _acoustic_score(self.first, encoding.first, text),
+                _acoustic_score(self.second, encoding.second, text),
+            )
+        first, second = encoding.acoustic_scores[text]
+        share = settings.second_weight or 0
+        weights = settings.term_weights()
+        model = self._open_lm(settings.lm) if settings.lm else None
+        text = self.normalizer(text)
         units = model.units.split(text) if model else text.split()
         parts = {
             "first": (1 - share) * first,
@@ -154,23 +170,27 @@ def combined(first: Recognizer, settings: SearchSettings, second: Recognizer | N
     return combination
 
 
-def alone(settings: SearchSettings) -> SearchSettings:
+def without_second(settings: SearchSettings) -> SearchSettings:
+    """Return the settings for the first recogniser by itself."""
     return settings.updated(second=None, second_weight=None)
 
 
-def _fit(recognizer: Recognizer, encoded: Any, text: str) -> float:
+def _acoustic_score(recognizer: Recognizer, encoded: Any, text: str) -> float:
+    """Return the score of the text's forced alignment."""
     try:
         return recognizer.fit_of(encoded, recognizer.normalizer(text))
     except InputError:
-        return -1e4  # not -inf, so that the other can still choose between two such texts
+        return _UNALIGNABLE_SCORE
 
 
 def _text(words: Sequence[Word]) -> str:
     return " ".join(word.text for word in words)
 
 
-def _disputes(ours: Sequence[Word], theirs: tuple[Word, ...]) -> Iterator[tuple[int, int, tuple[Word, ...]]]:
-    """Each stretch of our words between two that both have, and what they have there."""
+def _disagreements(
+    ours: Sequence[Word], theirs: tuple[Word, ...]
+) -> Iterator[tuple[int, int, tuple[Word, ...]]]:
+    """Yield the start and end of each stretch of `ours` that differs from `theirs`, with their words."""
     start = their_start = 0
     plain = ([Normalizer()(word.text) for word in words] for words in (ours, theirs))
     for end, their_end, shared in Levenshtein.opcodes(*plain).as_matching_blocks():
@@ -179,8 +199,8 @@ def _disputes(ours: Sequence[Word], theirs: tuple[Word, ...]) -> Iterator[tuple[
         start, their_start = end + shared, their_end + shared
 
 
-def _in_order(words: Sequence[Word]) -> tuple[Word, ...]:
-    """The two place a boundary differently, so words of one may overlap those of the other."""
+def _without_overlaps(words: Sequence[Word]) -> tuple[Word, ...]:
+    """Make the words' times rise, since the two recognisers may place a boundary differently."""
     times = np.maximum.accumulate([time for word in words for time in (word.start, word.end)]).tolist()
     return tuple(
         replace(word, start=a, end=b) for word, a, b in zip(words, times[::2], times[1::2], strict=True)

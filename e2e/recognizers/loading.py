@@ -21,23 +21,36 @@ _KINDS = {
     "hmm": ("e2e.baselines.hmm.recognizer", "HmmRecognizer"),
     "exported": ("e2e.recognizers.backends.onnx.recognizer", "OnnxRecognizer"),
 }
-EXPORT_FORMAT, EXPORT_VERSION = "e2e-export", 1
-_LM_PIECES = 1000
+EXPORT_FORMAT = "e2e-export"
+EXPORT_VERSION = 1
+_LM_VOCABULARY_SIZE = 1000  # pieces
 
 
 def load_recognizer(name: str | Path, config: str | Path | None = None, **overrides: Any) -> Recognizer:
+    """Load a model of any kind, with the settings of `config` or of its run, and then the `overrides`."""
     model, config = locate(name, config)
     settings = (SearchSettings.load(config) if config else SearchSettings()).updated(**overrides)
     recognizer = open_model(model, settings.language)
     if not getattr(recognizer, "heads", True):
         raise InputError(
-            f"{name}: is an encoder with no head, so it writes no text. Teach it with your recordings: "
+            f"{name}: is an encoder with no head, so it writes no text. Train one on your recordings: "
             f"e2e run FOLDER --from {name} --out RUN"
         )
     return recognizer.with_settings(settings)
 
 
+def recognizer_from(
+    model: str | Path | Recognizer, config: str | Path | None = None, **overrides: Any
+) -> Recognizer:
+    """Return a recogniser with these settings, from a model's name or from one that is already loaded."""
+    if not isinstance(model, Recognizer):
+        return load_recognizer(model, config, **overrides)
+    settings = SearchSettings.load(config).with_runtime(model.settings.runtime) if config else model.settings
+    return model.with_settings(settings.updated(**overrides))
+
+
 def open_model(model: str | Path, language: str | None = None) -> Recognizer:
+    """Load a model file or a pretrained model, with default settings. It may be an encoder without heads."""
     if is_pretrained(model):
         return import_module("e2e.families.loading").load_pretrained(model, language)
     stored = _read(model)
@@ -61,6 +74,7 @@ def open_model(model: str | Path, language: str | None = None) -> Recognizer:
 
 
 def load_normalizer(name: str | Path) -> Normalizer:
+    """Return a model's text normaliser, without loading its weights."""
     model = locate(name)[0]
     return (
         Normalizer() if is_pretrained(model) else Normalizer(**_read(model, mapped=True).header["normalizer"])
@@ -68,11 +82,12 @@ def load_normalizer(name: str | Path) -> Normalizer:
 
 
 def load_tokenizer(name: str | Path, text: Iterable[str] = ()) -> tuple[Tokenizer, Normalizer]:
-    """The pieces of an LM for a neural model, and its normaliser. Needs no torch.
+    """Return the tokenizer and the normaliser for an LM over a neural model's pieces, without torch.
 
-    A pretrained model has no SentencePiece tokenizer, so for it one is learnt from the LM's `text`.
+    A pretrained model has no SentencePiece tokenizer, so for it one is trained on the LM's `text`.
     """
-    model, normalizer = locate(name)[0], load_normalizer(name)
+    model, _ = locate(name)
+    normalizer = load_normalizer(name)
     if not is_pretrained(model):
         stored = _read(model, mapped=True)
         if Tokenizer.kind in stored.arrays:
@@ -81,10 +96,11 @@ def load_tokenizer(name: str | Path, text: Iterable[str] = ()) -> tuple[Tokenize
             raise InputError(f"{name}: a {stored.header.get('kind')} model has no tokenizer. Use a word LM.")
     if not (sentences := list(map(normalizer, text))):
         raise InputError(f"{name}: a pretrained model has no SentencePiece tokenizer. Leave --tokenizer out.")
-    is_by_letters = is_spaceless("".join(sentences[:1000]))
-    return Tokenizer.train(
-        sentences, "char" if is_by_letters else "unigram", _LM_PIECES, quiet=True
-    ), normalizer
+    has_no_spaces = is_spaceless("".join(sentences[:1000]))
+    tokenizer = Tokenizer.train(
+        sentences, "char" if has_no_spaces else "unigram", _LM_VOCABULARY_SIZE, quiet=True
+    )
+    return tokenizer, normalizer
 
 
 def _read(path: str | Path, mapped: bool = False) -> container.Container:

@@ -1,4 +1,4 @@
-"""What a folder stands for: an export, or the system of a run that did best on dev, with its settings."""
+"""Finding the model and the settings in the folder of an export or of a run."""
 
 import json
 from pathlib import Path
@@ -9,14 +9,18 @@ from lm.support.hub import is_pretrained
 from lm.support.stored import read_versioned
 
 VERSION = 1
-EXPORT, EXPORT_SETTINGS = "export.e2e", "settings.yaml"
+EXPORT = "export.e2e"
+EXPORT_SETTINGS = "settings.yaml"
 _BEST = "best.json"
-# The tuning stages of a run that wrote no best.json, and their settings.
-_TUNED = {"tune": "tuned.yaml", "tune piece LM": "pieces.yaml"}
+# Release 0.1 wrote no best.json. These are the keys of its tuning stages, and the files that they wrote.
+_TUNED_SETTINGS_BY_STAGE = {"tune": "tuned.yaml", "tune piece LM": "pieces.yaml"}
 
 
 def locate(name: str | Path, config: str | Path | None = None) -> tuple[str | Path, str | Path | None]:
-    """The model and the settings that MODEL and ``--config`` name. A `config` replaces a run's own."""
+    """Return the model file and the settings file that MODEL and ``--config`` name.
+
+    A run's folder names its best system on dev. A `config` replaces the folder's own settings.
+    """
     folder = Path(name)
     if (folder / EXPORT).is_file():
         return folder / EXPORT, config or folder / EXPORT_SETTINGS
@@ -36,7 +40,7 @@ def locate(name: str | Path, config: str | Path | None = None) -> tuple[str | Pa
 
 
 def locate_network(name: str | Path, config: str | Path | None) -> tuple[Path, str | Path | None] | None:
-    """The network of a run that stands for one of its baselines, and its settings."""
+    """Return the network and its settings if a run's best system is a classic baseline, or else None."""
     folder = Path(name)
     if not (folder / "model.e2e").is_file() or folder / "baselines" not in Path(locate(name)[0]).parents:
         return None
@@ -44,13 +48,19 @@ def locate_network(name: str | Path, config: str | Path | None) -> tuple[Path, s
 
 
 def note_best(folder: Path, name: str, model: Path, config: Path) -> None:
+    """Record in a run's folder which model and settings did best on dev."""
     paths = {"model": model.relative_to(folder).as_posix(), "config": config.relative_to(folder).as_posix()}
     write_text(folder / _BEST, json.dumps({"version": VERSION, "name": name} | paths, indent=1) + "\n")
 
 
 def _best_tuned(folder: Path) -> Path | None:
-    ledger = folder / "stages.json"
-    stages = read_versioned(ledger, 1).get("stages", {}) if ledger.is_file() else {}
-    rates = {folder / file: stages[stage].get("result") for stage, file in _TUNED.items() if stage in stages}
+    """Return the settings with the lowest dev error rate, in a run that has no ``best.json``."""
+    stages_file = folder / "stages.json"
+    stages = read_versioned(stages_file, 1).get("stages", {}) if stages_file.is_file() else {}
+    rates = {
+        folder / file: stages[stage].get("result")
+        for stage, file in _TUNED_SETTINGS_BY_STAGE.items()
+        if stage in stages
+    }
     found = [path for path in rates if path.is_file()]
     return min(found, key=lambda path: float("inf") if rates[path] is None else rates[path], default=None)

@@ -18,7 +18,7 @@ from lm.support.hub import is_hub_name
 
 VERSION = 1
 MAX_BEAM = 10_000
-UNKNOWN_PENALTY = 2.0
+UNKNOWN_PENALTY = 2.0  # nats for each letter, before the LM's weight
 _NOT_NEGATIVE = (0, math.inf)
 
 
@@ -46,37 +46,48 @@ def allowed_values(setting: Field) -> Allowed:
 
 @dataclass(frozen=True)
 class SearchSettings:
-    """None leaves the choice to the recogniser: see `Recognizer.resolve`."""
+    """Every setting of a search. `Recognizer.resolve` gives one that is None the recogniser's default."""
 
     search: str = _setting("auto", str, "which search to run", search_choices)
-    beam: int | None = _setting(None, int, "hypotheses kept at each step", (1, MAX_BEAM))
-    lm: str | None = _setting(None, Path, "a language model: n-gram, neural, or a Hugging Face name")
+    beam: int | None = _setting(None, int, "beam size: the hypotheses kept at each step", (1, MAX_BEAM))
+    lm: str | None = _setting(None, Path, "an LM for shallow fusion: n-gram, neural, or a Hugging Face name")
     lm_weight: float | None = _setting(None, float, "weight of the LM's log-probability", _NOT_NEGATIVE)
-    length_bonus: float | None = _setting(None, float, "added for each of the LM's units")
-    ctc_weight: float | None = _setting(None, float, "CTC's share of the acoustic score", (0, 1))
+    length_bonus: float | None = _setting(None, float, "insertion bonus for each of the LM's words or pieces")
+    ctc_weight: float | None = _setting(
+        None, float, "CTC's share of the acoustic score in joint decoding", (0, 1)
+    )
     neural_lm: str | None = _setting(None, Path, "a neural LM to use beside the n-gram in --lm")
     neural_lm_weight: float | None = _setting(None, float, "weight of that neural LM", _NOT_NEGATIVE)
     unknown_penalty: float | None = _setting(
-        None, float, "cost of each letter of a word that the LM lacks", _NOT_NEGATIVE
+        None, float, "penalty for each letter of a word that the LM lacks (OOV)", _NOT_NEGATIVE
     )
     closed_vocabulary: bool = _setting(False, bool, "allow only the words of the word LM")
-    hotwords: tuple[str, ...] = _setting((), tuple, "a word or phrase to favour; repeat the flag for more")
-    hotword_weight: float = _setting(5.0, float, "reward for each hotword that is said in full")
-    rescore: bool = _setting(False, bool, "apply the neural LM, or the decoder, to the n-best list instead")
-    nbest: int = _setting(1, int, "hypotheses to return", (1, MAX_BEAM))
+    hotwords: tuple[str, ...] = _setting(
+        (), tuple, "a word or phrase to favour by contextual biasing; may be repeated"
+    )
+    hotword_weight: float = _setting(5.0, float, "bonus for each hotword that is said in full")
+    rescore: bool = _setting(
+        False, bool, "rescore the n-best list with the neural LM or the decoder, in place of fusion"
+    )
+    nbest: int = _setting(1, int, "the length of the n-best list", (1, MAX_BEAM))
     grammar: str | None = _setting(None, Path, "a JSGF grammar, for HMMs")
     language: str | None = _setting(
         None, str, "the code of the spoken language, such as fr; Whisper can detect it"
     )
     batch_size: int = _setting(16, int, "utterances decoded together", (1, 100_000))
     threads: int | None = _setting(None, int, "threads for the search", (1, 1024))
-    device: str = _setting("cpu", str, "where networks run: cpu, cuda, cuda:1, mps")
+    device: str = _setting("cpu", str, "where networks run: cpu, cuda, cuda:1, mps or auto")
     prior_weight: float | None = _setting(
-        None, float, "weight of a bigram of the training transcripts, which is subtracted", _NOT_NEGATIVE
+        None,
+        float,
+        "weight of internal LM subtraction, with a bigram (LODR)",
+        _NOT_NEGATIVE,
     )
-    chunk: float | None = _setting(None, float, "seconds that a stream waits for at a time", (0.01, 10))
-    second: str | None = _setting(None, Path, "another MODEL, whose words are weighed where the two differ")
-    second_weight: float | None = _setting(None, float, "its share of the acoustic score", (0, 1))
+    chunk: float | None = _setting(None, float, "chunk size of a streaming model, in seconds", (0.01, 10))
+    second: str | None = _setting(None, Path, "a second MODEL for system combination where the two disagree")
+    second_weight: float | None = _setting(
+        None, float, "the second model's share of the acoustic score", (0, 1)
+    )
     precision: str = _setting("auto", str, "the numeric precision that networks run in", PRECISIONS)
 
     def __post_init__(self) -> None:
@@ -92,9 +103,11 @@ class SearchSettings:
         return Runtime(self.device, self.precision, self.threads, self.batch_size)
 
     def with_runtime(self, runtime: Runtime) -> "SearchSettings":
+        """Return a copy with the device, precision, threads and batch size of `runtime`."""
         return self.updated(**asdict(runtime))
 
     def updated(self, **changes: Any) -> "SearchSettings":
+        """Return a copy with these settings changed. Raises InputError for an unknown name or a bad value."""
         known = [setting.name for setting in fields(self)]
         for name in changes:
             if name not in known:
@@ -102,14 +115,15 @@ class SearchSettings:
         return replace(self, **changes)
 
     def with_defaults(self, **defaults: Any) -> "SearchSettings":
-        """Fill in the settings that are None."""
+        """Return a copy in which the settings that are None take these values."""
         return self.updated(
             **{name: value for name, value in defaults.items() if getattr(self, name) is None}
         )
 
     def term_weights(self) -> dict[str, float]:
-        """What each of `Hypothesis.parts` has been multiplied by, once the settings are resolved."""
-        lm, ctc = self.lm_weight or 0.0, self.ctc_weight or 0.0
+        """Return the weight of each term in `Hypothesis.parts`. The settings must be resolved."""
+        lm = self.lm_weight or 0.0
+        ctc = self.ctc_weight or 0.0
         penalty = UNKNOWN_PENALTY if self.unknown_penalty is None else self.unknown_penalty
         return {
             **dict.fromkeys(search_names(), 1 - ctc),
@@ -123,7 +137,7 @@ class SearchSettings:
         }
 
     def changed(self) -> dict[str, Any]:
-        """The settings that differ from their defaults, as plain data."""
+        """Return the settings that differ from their defaults, as plain data."""
         defaults = asdict(SearchSettings())
         return {
             name: list(value) if isinstance(value, tuple) else value
@@ -133,6 +147,7 @@ class SearchSettings:
 
     @classmethod
     def load(cls, path: str | Path) -> "SearchSettings":
+        """Read a YAML file of settings, such as one that `e2e tune` wrote."""
         content = {str(key).replace("-", "_"): value for key, value in read_yaml(path).items()}
         version = content.pop("version", VERSION)
         if str(version) != str(VERSION):
@@ -148,8 +163,10 @@ class SearchSettings:
             raise InputError(f"{path}: {error}") from error
 
     def save(self, path: str | Path) -> None:
-        """File names are written relative to `path`, so that the folder can move. The device is left
-        out: it belongs to this machine."""
+        """Write the settings as YAML, without the device and the precision, which belong to this machine.
+
+        File names are written relative to `path`, so that the folder can move.
+        """
         content: dict[str, Any] = {"version": VERSION} | self.changed()
         content.pop("device", None)
         content.pop("precision", None)
@@ -162,12 +179,13 @@ _FILES = {setting.name for setting in fields(SearchSettings) if setting.metadata
 
 
 def _located(name: str, folder: Path) -> str:
-    """What a name in a file of `folder` stands for."""
+    """Resolve a file or hub name that a settings file in `folder` holds."""
     beside = folder / name.replace("\\", "/")
     return name if not beside.exists() and is_hub_name(name, folder) else str(beside)
 
 
 def _portable(name: str, folder: Path) -> str:
+    """Return a file's path relative to `folder`, or a hub name as it is."""
     if is_hub_name(name):
         return name
     path = Path(name).resolve()
@@ -178,6 +196,7 @@ def _portable(name: str, folder: Path) -> str:
 
 
 def _checked(name: str, value: Any, kind: type, allowed: tuple[Any, ...] | None) -> Any:
+    """Return a setting's value as its `kind`, or raise InputError that says what is allowed."""
     if kind in (int, float):
         low, high = allowed or (-math.inf, math.inf)
         try:

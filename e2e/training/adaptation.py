@@ -1,8 +1,8 @@
-"""Fitting a pretrained network to new speech: which layers it gains, and which of them learn."""
+"""Adapting a pretrained network to new speech: which layers it gains, and which of its layers learn."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, cast
+from typing import Literal, cast
 
 import numpy as np
 import torch
@@ -21,32 +21,40 @@ from e2e.training.finetune_state import add_lora
 from e2e.training.finetuning import resize_vocabulary
 from lm.support.errors import InputError
 
-_RATE, _LORA_RATE, _WIDTH = 1e-4, 1e-3, 512  # wider models take lower rates
-_TAPS = (0.6, 0.8)  # of the encoder's depth
-_SAMPLE_CLIPS, _SAMPLE_SECONDS = 12, 5.0
-_MOST_LETTERS_A_FRAME = 0.8
+Method = Literal["auto", "head", "decoder", "top", "lora", "all"]
+
+_FINETUNING_LR = 1e-4
+_LORA_LR = 1e-3
+_REFERENCE_WIDTH = 512  # a wider encoder takes a proportionally lower learning rate
+_MIXED_LAYER_DEPTHS = (0.6, 0.8)  # the layers that a new CTC head reads beside the last, as shares of depth
+_STATISTICS_CLIPS = 12  # from which a new CTC head learns the mean and variance of its input
+_STATISTICS_SECONDS = 5.0  # of each of those clips
+_MAX_LETTERS_PER_FRAME = 0.8  # in faster speech, the CTC head does not halve the frame rate
 
 
 @dataclass(frozen=True)
 class Adaptation:
-    """How the model in init_from learns. New layers learn at optimization.lr.
+    """How the model in init_from is fine-tuned. New layers learn at optimization.lr.
 
     Args:
-        way: What learns. head: a small CTC network of ours. decoder: the decoder, and that head beside it
-            unless objective.ctc_weight is 0. Both leave the encoder frozen, and cache its output. top: the
-            heads and the encoder's last blocks. lora: low-rank changes to every block. all: every block.
-            auto: decoder for Whisper, head for other pretrained models, and all for one trained here.
-        language: The speech's code, such as fr. Whisper can detect it, and starts from the nearest if it
-            lacks it.
-        lr: The peak learning rate of pretrained weights, under AdamW. By default, one to suit the model.
-        blocks: How many of the encoder's blocks learn, with top.
-        rank: The rank of the changes, with lora.
-        tail: Seconds of silence that Whisper learns to expect after a clip; null pads to 30 s, as it was.
-        keep: The saved weights move back by this share of the way to the pretrained ones, to forget less.
-        as_written: A decoder learns the transcripts' capitals and punctuation, though they are not scored.
+        way: The adaptation method. head: train a small Conformer CTC head. decoder: fine-tune the decoder,
+            with such a head beside it unless objective.ctc_weight is 0. These two keep the encoder frozen,
+            and cache its output. top: fine-tune the heads and the encoder's last blocks. lora: train
+            low-rank adapters (LoRA) in every block. all: fine-tune every block. auto: decoder for Whisper,
+            head for other pretrained models, and all for a model that was trained here.
+        language: The code of the spoken language, such as fr. Whisper can detect it. For a language that it
+            lacks, it starts from the one that sounds most like it.
+        lr: The peak learning rate of the pretrained weights, under AdamW. By default it suits the model.
+        blocks: How many of the encoder's blocks the method top fine-tunes.
+        rank: The rank of the LoRA adapters.
+        tail: The seconds of silence that Whisper learns to expect after a clip. With null, it goes on
+            padding every clip to 30 s.
+        keep: The weight of the pretrained model when it is interpolated with the fine-tuned one at the end
+            (WiSE-FT; Wortsman et al., 2022). A higher weight forgets less.
+        as_written: The decoder learns the transcripts' capitals and punctuation, though they are not scored.
     """
 
-    way: Literal["auto", "head", "decoder", "top", "lora", "all"] = "auto"
+    way: Method = "auto"
     language: str | None = None
     lr: float | None = None
     blocks: int = 2
@@ -62,103 +70,113 @@ class Adaptation:
             )
 
     def resolved(self, start: TorchRecognizer) -> "Adaptation":
-        way, has_decoder = self.way, "decoder" in start.network.heads
-        if way == "auto":
-            way = cast(Any, family_of(start).default_adaptation_method(start))
-        if way == "decoder" and not has_decoder:
+        """Return these settings with the method and the learning rate that suit the model `start`."""
+        method = self.way
+        if method == "auto":
+            method = cast(Method, family_of(start).default_adaptation_method(start))
+        if method == "decoder" and "decoder" not in start.network.heads:
             raise InputError(
-                "This model has no decoder to adapt. The ways for it are head, top, lora and all."
+                "This model has no decoder to adapt. The methods for it are head, top, lora and all."
             )
-        narrowness = min(1.0, _WIDTH / getattr(start.network.encoder, "width", _WIDTH))
-        return replace(self, way=way, lr=self.lr or (_LORA_RATE if way == "lora" else _RATE * narrowness))
+        width = getattr(start.network.encoder, "width", _REFERENCE_WIDTH)
+        default_lr = _LORA_LR if method == "lora" else _FINETUNING_LR * min(1.0, _REFERENCE_WIDTH / width)
+        return replace(self, way=method, lr=self.lr or default_lr)
 
     @property
     def freezes_encoder(self) -> bool:
         return self.way in ("head", "decoder")
 
     def bare(self, start: TorchRecognizer) -> Network:
-        """The frontend and the encoder, as they are to be. The encoder is the start's own."""
+        """Return the adapted model's frontend and encoder, without heads. The encoder is `start`'s own."""
         family = family_of(start)
         frontend = family.frontend_for_adaptation(start.network.frontend, self.tail)
         encoder = start.network.encoder
-        is_tapped = self.freezes_encoder or family.always_mixes_layers
-        if isinstance(encoder, LayerwiseEncoder) and is_tapped and not encoder.taps:
-            depth = len(_blocks(encoder))
-            encoder.amend(taps=sorted({round(share * depth) for share in _TAPS} - {0, depth}))
+        mixes_layers = self.freezes_encoder or family.always_mixes_layers
+        if mixes_layers and isinstance(encoder, LayerwiseEncoder) and not encoder.taps:
+            depth = len(_encoder_blocks(encoder))
+            encoder.amend(taps=sorted({round(share * depth) for share in _MIXED_LAYER_DEPTHS} - {0, depth}))
         return Network(frontend, encoder)
 
-    def rebuilt(self, start: TorchRecognizer, utterances: Sequence[Utterance], ctc: bool) -> TorchRecognizer:
-        """With heads that can write the `utterances`. Without `ctc`, a model with a decoder gains no head."""
+    def build(self, start: TorchRecognizer, utterances: Sequence[Utterance], ctc: bool) -> TorchRecognizer:
+        """Return the recogniser to train, whose heads can write the transcripts of `utterances`.
+
+        A model that has a decoder gains a CTC head only if `ctc` is set.
+        """
         bare = self.bare(start)
-        heads = family_of(start).heads_for_adaptation(start, self.way != "head", self.tail)
+        decoders = family_of(start).heads_for_adaptation(start, self.way != "head", self.tail)
+        ctc_head = decoders.pop("ctc", None)
         vocabularies = dict(start.vocabularies)
-        layers, known = heads.pop("ctc", None), vocabularies.get("ctc")
-        # Capitals and punctuation are a decoder's work, if there is one.
-        texts = [(Normalizer() if heads else start.normalizer)(each.text) for each in utterances]
+        # Capitals and punctuation are left to a decoder, if there is one.
+        normalize = Normalizer() if decoders else start.normalizer
+        texts = [normalize(each.text) for each in utterances]
         letters = "".join(sorted(set().union(*texts) - {" "}))
-        if layers and isinstance(known, Characters):
-            vocabularies["ctc"] = wider = known.with_letters(letters)
-            layers = (
-                resize_vocabulary(layers, known.with_letters(""), wider)
-                if len(wider) > len(known)
-                else layers
-            )
-        elif self.way == "head" or not layers:
-            layers, vocabularies["ctc"] = None, Characters.of(["", " ", *letters], blank=0)
-        is_wanted = self.way == "head" or (not layers and (ctc or not heads))
-        if is_wanted and isinstance(layers, Projection | None):
-            layers = _new_stack(bare, len(vocabularies["ctc"]), layers, utterances, texts)
-        network = Network(bare.frontend, bare.encoder, ctc=layers, **heads)
+        if ctc_head and isinstance(known := vocabularies["ctc"], Characters):
+            vocabularies["ctc"] = extended = known.with_letters(letters)
+            if len(extended) > len(known):
+                ctc_head = resize_vocabulary(ctc_head, known.with_letters(""), extended)
+        elif self.way == "head" or not ctc_head:
+            ctc_head = None
+            vocabularies["ctc"] = Characters.of(["", " ", *letters], blank=0)
+        needs_new_head = self.way == "head" or (not ctc_head and (ctc or not decoders))
+        if needs_new_head and isinstance(ctc_head, Projection | None):
+            ctc_head = _new_ctc_head(bare, len(vocabularies["ctc"]), ctc_head, utterances, texts)
+        network = Network(bare.frontend, bare.encoder, ctc=ctc_head, **decoders)
         return TorchRecognizer(network, vocabularies, start.normalizer, start.origin)
 
     def unfreeze(self, network: Network) -> None:
-        """Let the layers of this way learn, and no others."""
-        heads, blocks = network.requires_grad_(False).heads, _blocks(network.encoder)
-        # Whisper's table of tokens is half of its decoder, and a corpus holds few of them.
-        decoder = [getattr(heads["decoder"], "layers", heads["decoder"])] if "decoder" in heads else []
-        layers = {"head": [], "decoder": decoder, "top": [*decoder, blocks[-self.blocks :]]}
-        chosen = nn.ModuleList(layers.get(self.way, [*decoder, blocks]))
+        """Let the layers that this method trains learn, and freeze all others."""
+        heads = network.requires_grad_(False).heads
+        trained = nn.ModuleList()
+        if "decoder" in heads and self.way != "head":
+            # Only the blocks learn: Whisper's embedding is half of its decoder, and mostly unused.
+            trained.append(getattr(heads["decoder"], "layers", heads["decoder"]))
+        if not self.freezes_encoder:
+            blocks = _encoder_blocks(network.encoder)
+            trained.append(blocks[-self.blocks :] if self.way == "top" else blocks)
         if self.way == "lora":
-            linear = {layer for layer in chosen.modules() if isinstance(layer, nn.Linear)}
+            linear = {layer for layer in trained.modules() if isinstance(layer, nn.Linear)}
             add_lora(network, [name for name, layer in network.named_modules() if layer in linear], self.rank)
         else:
-            chosen.requires_grad_()
+            trained.requires_grad_()
         if "ctc" in heads:
             heads["ctc"].requires_grad_()
 
 
-def _blocks(encoder: nn.Module) -> nn.ModuleList:
-    """The list of layers that holds most of the encoder's weights."""
+def _encoder_blocks(encoder: nn.Module) -> nn.ModuleList:
+    """Return the encoder's stack of blocks, taken to be the list of layers that holds the most weights."""
     lists = [layer for layer in encoder.modules() if isinstance(layer, nn.ModuleList)]
     sizes = [sum(weight.numel() for weight in layers.parameters()) for layers in lists]
     return lists[int(np.argmax(sizes))] if lists else nn.ModuleList([encoder])
 
 
 @torch.no_grad()
-def _new_stack(
+def _new_ctc_head(
     bare: Network,
     labels: int,
-    first: Projection | None,
+    pretrained: Projection | None,
     utterances: Sequence[Utterance],
     texts: Sequence[str],
 ) -> ConformerCtcHead:
-    """It starts out scoring as the `first` layer does, if there is one."""
-    a_frame = [
-        len(text) * bare.frame_seconds / ((u.duration or 0) + 0.1)
-        for u, text in zip(utterances, texts, strict=True)
+    """Return a Conformer CTC head. Given a `pretrained` output layer, it starts with that one's scores."""
+    letters_per_frame = [
+        len(text) * bare.frame_seconds / ((utterance.duration or 0) + 0.1)
+        for utterance, text in zip(utterances, texts, strict=True)
     ]
-    has_room = 2 * np.quantile(a_frame, 0.95) <= _MOST_LETTERS_A_FRAME
-    layers = len(getattr(bare.encoder, "taps", ())) + 1
-    stack = ConformerCtcHead(
-        bare.encoder.output_size, labels, layers, 2 if has_room and not first else 1, bool(first)
+    fits_half_rate = 2 * np.quantile(letters_per_frame, 0.95) <= _MAX_LETTERS_PER_FRAME
+    head = ConformerCtcHead(
+        bare.encoder.output_size,
+        labels,
+        layers=len(getattr(bare.encoder, "taps", ())) + 1,
+        subsampling=2 if fits_half_rate and not pretrained else 1,
+        direct=pretrained is not None,
     )
-    if stack.direct and first:
-        stack.direct.load_state_dict(first.state_dict())
-    states = []
-    for utterance in utterances[:: len(utterances) // _SAMPLE_CLIPS + 1]:
-        seconds = min(_SAMPLE_SECONDS, bare.frontend.longest_seconds)
+    if head.direct and pretrained:
+        head.direct.load_state_dict(pretrained.state_dict())
+    seconds = min(_STATISTICS_SECONDS, bare.frontend.longest_seconds)
+    outputs = []
+    for utterance in utterances[:: len(utterances) // _STATISTICS_CLIPS + 1]:
         samples = torch.tensor(read_clip(utterance, bare.frontend.sample_rate, seconds).samples)
         memory, frames = bare.eval()(samples[None], torch.tensor([len(samples)]))
-        states.append(memory[0, : int(frames)])
-    stack.standardize(torch.cat(states))
-    return stack
+        outputs.append(memory[0, : int(frames)])
+    head.standardize(torch.cat(outputs))
+    return head

@@ -1,9 +1,9 @@
-"""What a network in training owes to a pretrained one. Checkpoints leave out the weights that it borrows."""
+"""How a network in fine-tuning relates to its pretrained model, whose frozen weights checkpoints omit."""
 
 import warnings
 from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import asdict, dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,76 +12,100 @@ from e2e.models.network import Network
 from e2e.training.finetuning import load_for_finetuning, weights_digest
 from lm.support.errors import InputError
 
+# The keys that checkpoints have for two of the fields.
+_STORED_KEYS = {"pretrained_params": "gentle", "omitted_from_checkpoint": "borrowed"}
+
 
 @dataclass(frozen=True)
 class FinetuneState:
-    """Plain data. Weights go by the names that they have in the network under training."""
+    """Which weights of a network are pretrained, frozen or LoRA adapters, by their names in that network.
+
+    Args:
+        start: The pretrained model's path, or its name with its revision.
+        language: The language that the pretrained model was loaded for.
+        lora: The rank of the adapter of each layer that has one.
+        frozen: The weights that do not learn.
+        pretrained_params: The weights that learn at the rate `lr`: pretrained ones and LoRA adapters.
+        omitted_from_checkpoint: The frozen weights that are read from the pretrained model on resuming.
+        digest: The checksum of those weights.
+    """
 
     start: str
-    """The model's name, with its revision."""
     language: str | None
     lora: dict[str, int]
-    """The rank of the changes to each layer that has them."""
     frozen: list[str]
-    gentle: list[str]
-    """Weights that were pretrained, or change such ones, and so learn at the rate `lr`."""
+    pretrained_params: list[str]
     lr: float
-    borrowed: list[str]
-    """Weights that stay as the start has them, with their `digest`."""
+    omitted_from_checkpoint: list[str]
     digest: str
 
     @classmethod
     def of(
         cls, network: Network, start: str, language: str | None, pretrained: Collection[Tensor], lr: float
     ) -> Self:
-        """`pretrained` are the start's own weights, some of which the `network` shares."""
-        weights, shared = dict(network.named_parameters()), set(pretrained)
+        """Describe a `network` that shares some of the `pretrained` weights of the model `start`."""
+        weights = dict(network.named_parameters())
+        shared = set(pretrained)
         lora = {
             name.partition(".lora_A.")[0]: len(each) for name, each in weights.items() if ".lora_A." in name
         }
         frozen = [name for name, each in weights.items() if not each.requires_grad]
-        gentle = [
+        # A CTC head's `direct` layer is a copy of the pretrained output layer.
+        pretrained_params = [
             name
             for name, each in weights.items()
             if each.requires_grad and (each in shared or ".lora_" in name or ".direct." in name)
         ]
-        borrowed = [name for name in frozen if weights[name] in shared]
-        digest = weights_digest(map(weights.get, borrowed))
-        return cls(start, language, lora, frozen, gentle, lr, borrowed, digest)
+        omitted = [name for name in frozen if weights[name] in shared]
+        digest = weights_digest(map(weights.get, omitted))
+        return cls(start, language, lora, frozen, pretrained_params, lr, omitted, digest)
+
+    def to_checkpoint(self) -> dict[str, Any]:
+        return {_STORED_KEYS.get(name, name): value for name, value in asdict(self).items()}
+
+    @classmethod
+    def from_checkpoint(cls, stored: dict[str, Any]) -> Self:
+        fields = {key: name for name, key in _STORED_KEYS.items()}
+        return cls(**{fields.get(key, key): value for key, value in stored.items()})
 
     def restore(self, network: Network) -> None:
-        """Make a network that is fresh from its blueprint ready for a checkpoint's weights."""
+        """Prepare a freshly built network for a checkpoint: add the adapters and the omitted weights."""
         add_lora(network, self.lora, max(self.lora.values(), default=0))
-        weights, pretrained = dict(network.requires_grad_().named_parameters()), self._pretrained()
+        weights = dict(network.requires_grad_().named_parameters())
+        pretrained = self._pretrained_weights()
         for name in self.frozen:
             weights[name].requires_grad_(False)
-        for name in self.borrowed:
+        for name in self.omitted_from_checkpoint:
             weights[name].data = pretrained.get(name.replace(".base_layer.", "."), weights[name].data)
-        if weights_digest(map(weights.get, self.borrowed)) != self.digest:
+        if weights_digest(map(weights.get, self.omitted_from_checkpoint)) != self.digest:
             raise InputError(
                 f"{self.start}: is no longer the model that this checkpoint was adapted from. Put that "
                 "back, or name another folder."
             )
 
     @torch.no_grad()
-    def settle(self, network: Network, keep: float) -> None:
-        """End training: merge the low-rank changes, and go `keep` of the way back to the start."""
+    def merge_and_interpolate(self, network: Network, pretrained_weight: float) -> None:
+        """Merge the LoRA adapters into their layers, and interpolate with the pretrained model (WiSE-FT)."""
         for name in self.lora:
             layer = network.get_submodule(name)
             layer.merge()  # type: ignore[operator]
             network.set_submodule(name, layer.get_base_layer())  # type: ignore[operator]
+        if not pretrained_weight:
+            return
         weights = dict(network.named_parameters())
-        for name, before in self._pretrained().items() if keep else ():
-            # Even between equal weights it would turn -0 into 0, and the cache goes by their bytes.
-            if name in weights and name not in self.borrowed and weights[name].shape == before.shape:
-                weights[name].lerp_(before.to(weights[name].device), keep)
+        for name, before in self._pretrained_weights().items():
+            # Frozen weights are skipped: interpolating would turn -0 into 0, and so change the checksum by
+            # which the encoder's cached output is found.
+            is_trained = name in weights and name not in self.omitted_from_checkpoint
+            if is_trained and weights[name].shape == before.shape:
+                weights[name].lerp_(before.to(weights[name].device), pretrained_weight)
 
-    def _pretrained(self) -> dict[str, Tensor]:
+    def _pretrained_weights(self) -> dict[str, Tensor]:
         return load_for_finetuning(self.start, self.language).network.state_dict()
 
 
 def add_lora(network: Network, layers: Collection[str], rank: int) -> None:
-    """Only the new weights then learn."""
+    """Add low-rank adapters (LoRA; Hu et al., 2021) to the named layers. Only the adapters then learn."""
     if layers:
         from peft import LoraConfig, inject_adapter_in_model
 

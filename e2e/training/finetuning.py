@@ -1,4 +1,4 @@
-"""Starting from a trained model."""
+"""Starting training from a trained model: its language, its vocabulary and its frozen layers."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -20,7 +20,7 @@ from lm.support.errors import InputError, nearest
 
 
 def load_for_finetuning(path: str | Path, language: str | None = None) -> TorchRecognizer:
-    """It may be an encoder with no head."""
+    """Load a neural model to train further. It may be an encoder without heads."""
     recognizer = open_model(locate(path)[0], language)
     if not isinstance(recognizer, TorchRecognizer):
         raise InputError(f"{path}: is a {recognizer.kind} model, and only neural ones can be fine-tuned.")
@@ -44,7 +44,7 @@ def set_language(recognizer: TorchRecognizer, language: str | None, utterances: 
 
 
 def with_new_tokenizer(start: TorchRecognizer, tokenizer: Tokenizer) -> TorchRecognizer:
-    """The same network for other pieces. Those that both tokenizers have keep what was learnt of them."""
+    """Return the model with another tokenizer. Pieces that both tokenizers have keep their weights."""
     heads = {
         name: resize_vocabulary(head, start.vocabularies[name], tokenizer)
         for name, head in start.network.heads.items()
@@ -54,15 +54,14 @@ def with_new_tokenizer(start: TorchRecognizer, tokenizer: Tokenizer) -> TorchRec
 
 
 def resize_vocabulary(head: HeadModule, old: Vocabulary, new: Vocabulary) -> HeadModule:
+    """Return a copy of a head for the `new` vocabulary, with the weights of the pieces that both share."""
     old_ids = {piece: token for token, piece in enumerate(old.pieces)}
     shared = [token for token, piece in enumerate(new.pieces) if piece in old_ids]
     before = [old_ids[new.pieces[token]] for token in shared]
     # A weight has a row for each piece if its shape follows the size of the vocabulary.
-    resized, larger, trained = (
-        _resized(head, len(new)),
-        _resized(head, len(new) + 1).state_dict(),
-        head.state_dict(),
-    )
+    resized = _resized(head, len(new))
+    larger = _resized(head, len(new) + 1).state_dict()
+    trained = head.state_dict()
     for name, weight in resized.state_dict().items():
         if weight.shape == larger[name].shape:
             weight.copy_(trained[name])
@@ -72,13 +71,15 @@ def resize_vocabulary(head: HeadModule, old: Vocabulary, new: Vocabulary) -> Hea
 
 
 def _resized(head: HeadModule, vocabulary: int) -> HeadModule:
+    """Return a fresh head like this one, whose vocabulary has another size."""
     blueprint = head.blueprint()
-    _, second, *_ = blueprint["arguments"]
-    blueprint["arguments"][second] = vocabulary
+    _, size_argument, *_ = blueprint["arguments"]
+    blueprint["arguments"][size_argument] = vocabulary
     return HeadModule.from_blueprint(blueprint)
 
 
 def freeze(network: Network, layers: Sequence[str]) -> None:
+    """Freeze the named layers of the network."""
     modules = dict(network.named_modules())
     for layer in layers:
         if layer not in modules:
@@ -89,6 +90,7 @@ def freeze(network: Network, layers: Sequence[str]) -> None:
 
 
 def weights_digest(weights: Iterable[Any]) -> str:
+    """Return a checksum of the weights' values."""
     whole = hashlib.sha256()
     for weight in weights:
         whole.update(weight.detach().float().cpu().contiguous().numpy())

@@ -1,4 +1,4 @@
-"""Plain transcripts in Whisper's own written style.
+"""Putting capitals and punctuation into plain transcripts, for fine-tuning that preserves Whisper's style.
 
 Whisper knows a name by its capitalised tokens, and predicts words from the punctuation before them. Training
 on plain text makes it unlearn both.
@@ -27,18 +27,21 @@ _BATCH_SECONDS = 400
 def punctuated(
     recognizer: TorchRecognizer, cache: EncoderOutputCache, utterances: Sequence[Utterance]
 ) -> list[Utterance]:
-    """Each text is kept in the cache's folder, so a stopped run goes on where it was."""
+    """Return the utterances with their text as the model would write it.
+
+    Each text is kept in the cache's folder, so a stopped run goes on where it was.
+    """
     family = family_of(recognizer)
     decoder = recognizer.network.heads["decoder"].to(cache.device)
     key = cache.key, weights_digest(decoder.parameters()), recognizer.language
     files = {each.id: cache_path(cache.folder, each, (key, each.text)) for each in utterances}
 
-    def write(takes: Sequence[PerturbedUtterance]) -> int:
-        memories = [cache.states(take) for take in takes]
-        texts = family.punctuate(recognizer, memories, [take.utterance.text for take in takes])
-        for take, text in zip(takes, texts, strict=True):
-            store_array(files[take.utterance.id], np.array(text))
-        return len(takes)
+    def write(batch: Sequence[PerturbedUtterance]) -> int:
+        memories = [cache.states(each) for each in batch]
+        texts = family.punctuate(recognizer, memories, [each.utterance.text for each in batch])
+        for each, text in zip(batch, texts, strict=True):
+            store_array(files[each.utterance.id], np.array(text))
+        return len(batch)
 
     missing = perturbed_utterances(
         [each for each in utterances if not files[each.id].exists()], [1.0], recognizer.longest_seconds

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -47,8 +47,8 @@ log = logging.getLogger(__name__)
 class SpeechModel(Trainable):
     product = "model.e2e"
     network: Network
-    learner: TorchRecognizer
-    """The network with its vocabularies, and every head that is trained."""
+    trained_recognizer: TorchRecognizer
+    """The network with its vocabularies, including the heads that only help in training."""
 
     def __init__(
         self,
@@ -82,26 +82,32 @@ class SpeechModel(Trainable):
             raise InputError(f"--model.features is one of {', '.join(FRONTENDS)}, not {features}.")
         self.make_frontend = FRONTENDS[features]
         self.make_encoder, self.make_decoder = encoder, decoder
-        self.normalizer, self.tokenizer_config, self.frontend_config = normalizer, tokenizer, frontend
-        self.augmentation, self.objective = augmentation, objective
-        self.init_from, self.new_tokenizer, self.frozen = init_from, new_tokenizer, freeze or []
+        self.normalizer = normalizer
+        self.tokenizer_config = tokenizer
+        self.frontend_config = frontend
+        self.augmentation = augmentation
+        self.objective = objective
+        self.init_from = init_from
+        self.new_tokenizer = new_tokenizer
+        self.frozen = freeze or []
         self.adaptation = adaptation
-        self.inheritance: FinetuneState | None = None
+        self.finetune_state: FinetuneState | None = None
         self.too_short: set[str] = set()
         self._reported = 0
 
     @property
     def reads_encoder_cache(self) -> bool:
-        """Whether batches hold the encoder's cached output in place of samples."""
-        return bool(self.inheritance) and not _learns(self.network.encoder)
+        """Whether batches hold the frozen encoder's cached output in place of samples."""
+        return bool(self.finetune_state) and not _has_trainable_weights(self.network.encoder)
 
     @property
     def recognizer(self) -> TorchRecognizer:
-        """The same layers, without the heads that only help to train them."""
-        learner = self.learner
-        spared = ["ctc"] * (not self.objective.keep_ctc and len(learner.heads) > 1)
-        network = self.network.without(FRAME_HEAD, *spared)
-        return TorchRecognizer(network, learner.vocabularies, self.normalizer, learner.origin)
+        """The recogniser to save and to validate, without the heads that only help in training."""
+        recognizer = self.trained_recognizer
+        network = self.network.without(FRAME_HEAD)
+        if not self.objective.keep_ctc and len(recognizer.heads) > 1:
+            network = network.without("ctc")
+        return TorchRecognizer(network, recognizer.vocabularies, self.normalizer, recognizer.origin)
 
     def setup(self, stage: str) -> None:
         if hasattr(self, "network"):
@@ -111,66 +117,72 @@ class SpeechModel(Trainable):
             if stage == "fit":
                 self._report_unknown_characters()
         elif stage == "fit":
-            self._adopt(self._from_scratch())
+            self._set_recognizer(self._from_scratch())
         if stage == "fit":
-            self._make_ready_to_learn()
+            self._prepare_training()
 
-    def _make_ready_to_learn(self) -> None:
+    def _prepare_training(self) -> None:
+        """Add the auxiliary head for an HMM's alignments, and set up noise and reverberation."""
         if teacher := self.trainer.datamodule.teacher:  # type: ignore[attr-defined]
             self.network.add_module(FRAME_HEAD, Projection(self.network.encoder.output_size, teacher.size))
         elif self.augmentation.recut:
             log.info("Without data.hmm to find the words, no utterance is cut and joined anew.")
-        self.surrounding = NoiseReverbAugment(self.augmentation, self.network.frontend.sample_rate)
-        if self.surrounding and self.reads_encoder_cache:
+        self.noise_reverb = NoiseReverbAugment(self.augmentation, self.network.frontend.sample_rate)
+        if self.noise_reverb and self.reads_encoder_cache:
             raise InputError(
-                "A frozen encoder hears each clip only once, so it cannot get new noise or rooms. "
+                "A frozen encoder encodes each clip only once, so it cannot get new noise or reverberation. "
                 "Use --model.adaptation.way lora, top or all."
             )
 
     def _from_scratch(self) -> TorchRecognizer:
         frontend = self.make_frontend(self.frontend_config)
-        tokenizer, encoder = self._train_tokenizer(), self.make_encoder(frontend.output_size)
+        tokenizer = self._train_tokenizer()
+        encoder = self.make_encoder(frontend.output_size)
         sizes = encoder.output_size, len(tokenizer)
         decoder = self.make_decoder(*sizes) if self.make_decoder else None
-        is_helped = self.objective.ctc_weight > 0 and not isinstance(decoder, FrameClassifier)
-        ctc = Projection(*sizes) if decoder is None or is_helped else None
+        has_auxiliary_ctc = self.objective.ctc_weight > 0 and not isinstance(decoder, FrameClassifier)
+        ctc = Projection(*sizes) if decoder is None or has_auxiliary_ctc else None
         frontend = frontend.causal() if encoder.streams else frontend
         return TorchRecognizer(
             Network(frontend, encoder, ctc=ctc, decoder=decoder), tokenizer, self.normalizer
         )
 
     def _start_from(self, name: str, stage: str) -> None:
+        """Load the model `name`. For training, give it the adaptation method's heads and adapters."""
         start = load_for_finetuning(name, self.adaptation.language)
         self.normalizer = start.normalizer = self.normalizer if is_pretrained(name) else start.normalizer
-        adaptation, pretrained = self.adaptation.resolved(start), list(start.network.parameters())
+        adaptation = self.adaptation.resolved(start)
+        pretrained = list(start.network.parameters())
         if self.new_tokenizer and not start.origin:
             start = with_new_tokenizer(start, self._train_tokenizer())
         if stage != "fit" or (adaptation.way == "all" and not start.origin):
-            self._adopt(start)
+            self._set_recognizer(start)
             return
         set_language(start, adaptation.language, self._training_set)
-        learner = adaptation.rebuilt(start, self._training_set, ctc=self.objective.ctc_weight > 0)
-        adaptation.unfreeze(learner.network)
-        self._adopt(learner)
-        if _learns(self.network.encoder):
+        recognizer = adaptation.build(start, self._training_set, ctc=self.objective.ctc_weight > 0)
+        adaptation.unfreeze(recognizer.network)
+        self._set_recognizer(recognizer)
+        if _has_trainable_weights(self.network.encoder):
             self._freeze_unused()
         if start.origin and start.origin.revision and is_pretrained(name):
             name = f"{start.origin.name}@{start.origin.revision}"
         else:
             name = str(Path(name).resolve())
-        self.inheritance = FinetuneState.of(
+        self.finetune_state = FinetuneState.of(
             self.network, name, adaptation.language, pretrained, adaptation.lr or 0.0
         )
 
-    def _adopt(self, learner: TorchRecognizer) -> None:
-        self.learner, self.network, self.normalizer = learner, learner.network.train(), learner.normalizer
+    def _set_recognizer(self, recognizer: TorchRecognizer) -> None:
+        self.trained_recognizer = recognizer
+        self.network = recognizer.network.train()
+        self.normalizer = recognizer.normalizer
         for part in self.network.children():
             if isinstance(part, Frontend | ConformerCtcHead):
                 part.augmentation = self.augmentation
         freeze(self.network, self.frozen)
 
     def _freeze_unused(self) -> None:
-        """DDP would wait for weights that have no part in the loss, such as those of masking."""
+        """Freeze weights that get no gradient, such as a mask embedding, since DDP would wait for them."""
         rate = self.network.frontend.sample_rate
         batch = SpeechBatch([""], [""], torch.randn(1, rate), torch.tensor([rate]), torch.ones(1))
         self._losses(batch, *self.network.eval()(batch.samples, batch.lengths))[0].sum().backward()
@@ -178,11 +190,11 @@ class SpeechModel(Trainable):
             weight.requires_grad, weight.grad = weight.grad is not None, None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        sizes = set(map(len, self.learner.vocabularies.values()))
-        if not self.inheritance:
+        sizes = set(map(len, self.trained_recognizer.vocabularies.values()))
+        if not self.finetune_state:
             return self.optimization.optimizer(self.network, sizes)
-        gentle = list(map(self.network.get_parameter, self.inheritance.gentle))
-        return self.optimization.optimizer(self.network, sizes, gentle, self.inheritance.lr)
+        pretrained_params = list(map(self.network.get_parameter, self.finetune_state.pretrained_params))
+        return self.optimization.optimizer(self.network, sizes, pretrained_params, self.finetune_state.lr)
 
     @property
     def _training_set(self) -> list[Utterance]:
@@ -200,15 +212,18 @@ class SpeechModel(Trainable):
 
     def _report_unknown_characters(self) -> None:
         letters = set().union(*self._transcripts()) - {" "}
-        if unknown := [letter for letter in letters if not self.learner.tokenizer.can_spell(letter)]:
+        if unknown := [
+            letter for letter in letters if not self.trained_recognizer.tokenizer.can_spell(letter)
+        ]:
             log.warning(
                 f"The tokenizer of {self.init_from} cannot spell {some(sorted(unknown), 20)}. "
                 "Add --model.new_tokenizer true to learn one that can."
             )
 
     def export(self, path: Path) -> None:
-        if self.inheritance:
-            self.inheritance.settle(self.network, self.adaptation.keep)
+        """Write the finished model, with an estimate of its internal LM if a head has one."""
+        if self.finetune_state:
+            self.finetune_state.merge_and_interpolate(self.network, self.adaptation.keep)
         recognizer = self.recognizer
         recognizer.clip_seconds = fmean(row.duration or 0 for row in self._training_set)
         if any(head.has_internal_lm for head in recognizer.heads.values()):
@@ -218,27 +233,32 @@ class SpeechModel(Trainable):
         recognizer.save(path)
 
     def blueprint(self) -> dict[str, Any]:
-        return checkpoint_config(self.learner) | {
-            "inheritance": self.inheritance and asdict(self.inheritance)
+        return checkpoint_config(self.trained_recognizer) | {
+            "inheritance": self.finetune_state and self.finetune_state.to_checkpoint()
         }
 
     def rebuild(self, blueprint: dict[str, Any]) -> None:
-        learner, self.inheritance = recognizer_from_checkpoint(blueprint), None
-        if inherited := blueprint.get("inheritance"):
-            self.inheritance = FinetuneState(**inherited)
+        recognizer = recognizer_from_checkpoint(blueprint)
+        self.finetune_state = None
+        if stored := blueprint.get("inheritance"):
+            self.finetune_state = FinetuneState.from_checkpoint(stored)
             if self.init_from and Path(self.init_from).exists():  # it may have moved
-                self.inheritance = replace(self.inheritance, start=self.init_from)
-            self.inheritance.restore(learner.network)
-        self._adopt(learner)
+                self.finetune_state = replace(self.finetune_state, start=self.init_from)
+            self.finetune_state.restore(recognizer.network)
+        self._set_recognizer(recognizer)
+
+    @property
+    def _omitted_from_checkpoint(self) -> list[str]:
+        return self.finetune_state.omitted_from_checkpoint if self.finetune_state else []
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        for name in self.inheritance.borrowed if self.inheritance else ():
+        for name in self._omitted_from_checkpoint:
             del checkpoint["state_dict"][f"network.{name}"]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        for name in self.inheritance.borrowed if self.inheritance else ():
+        for name in self._omitted_from_checkpoint:
             checkpoint["state_dict"][f"network.{name}"] = self.network.get_parameter(name)
 
     def _run_encoder(self, batch: SpeechBatch) -> tuple[Tensor, Tensor]:
@@ -247,36 +267,42 @@ class SpeechModel(Trainable):
         return self.network(batch.samples, batch.lengths)
 
     def _losses(self, batch: SpeechBatch, memory: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
-        """Each utterance's loss, and the batch's number of tokens with one more for each sentence's end."""
-        heads = self.learner.heads
-        if self.reads_encoder_cache:  # a frozen head then teaches nothing
-            heads = {role: head for role, head in heads.items() if _learns(self.learner.head_modules[role])}
+        """Return each utterance's loss, and the batch's number of tokens, counting each sentence's end."""
+        heads = self.trained_recognizer.heads
+        if self.reads_encoder_cache:  # then no gradient comes from a frozen head
+            heads = {
+                name: head
+                for name, head in heads.items()
+                if _has_trainable_weights(self.trained_recognizer.head_modules[name])
+            }
         losses = torch.zeros(len(batch.texts), device=self.device)
-        for role, head in heads.items():
-            is_written = self.adaptation.as_written and role == "attention"
+        for name, head in heads.items():
+            is_written = self.adaptation.as_written and name == "attention"
             texts = map(Normalizer(False, False) if is_written else self.normalizer, batch.texts)
             padded = pad([torch.tensor(head.vocabulary.encode(text), dtype=torch.long) for text in texts])
             tokens, counts = (tensor.to(self.device) for tensor in padded)
             special = head.vocabulary.blank, head.vocabulary.end
             inputs = LossInputs(
-                memory, frames, tokens, counts, *special, self.progress, self.learner.language
+                memory, frames, tokens, counts, *special, self.progress, self.trained_recognizer.language
             )
-            own, fits = self.learner.head_modules[role].compute_loss(inputs, self.objective)
-            self.too_short.update(name for name, fit in zip(batch.ids, fits.tolist(), strict=True) if not fit)
-            losses = losses + self.objective.share(role, len(heads)) * own
+            head_losses, fits = self.trained_recognizer.head_modules[name].compute_loss(
+                inputs, self.objective
+            )
+            self.too_short.update(id_ for id_, fit in zip(batch.ids, fits.tolist(), strict=True) if not fit)
+            losses = losses + self.objective.head_weight(name, len(heads)) * head_losses
         if batch.states:
-            weight = self.objective.teacher_weight(self.progress, self.network.frame_seconds)
+            weight = self.objective.frame_loss_weight(self.progress, self.network.frame_seconds)
             log_probs, _ = self.network.heads[FRAME_HEAD](memory, frames)
-            taught, steps = batch.states
-            losses = losses + weight * frame_losses(log_probs, frames, taught[..., STATE], steps)
+            targets, steps = batch.states
+            losses = losses + weight * frame_losses(log_probs, frames, targets[..., STATE], steps)
         return losses, (counts + 1).sum()
 
     def training_step(self, batch: SpeechBatch) -> Tensor:
         random = np.random.default_rng(torch.initial_seed())
         if batch.states and random.random() < self.augmentation.recut:
             batch = recut(batch, self.augmentation.recut_seconds, self.progress, random)
-        if self.surrounding:
-            batch = self.surrounding(batch, random)
+        if self.noise_reverb:
+            batch = self.noise_reverb(batch, random)
         return self.mean_loss(*self._losses(batch, *self._run_encoder(batch)), batch.ids)
 
     def on_train_epoch_end(self) -> None:
@@ -334,5 +360,5 @@ class SpeechModel(Trainable):
         return list(zip(batch.ids, self._transcribe(batch, *self._run_encoder(batch)), strict=True))
 
 
-def _learns(layers: nn.Module) -> bool:
+def _has_trainable_weights(layers: nn.Module) -> bool:
     return any(weight.requires_grad for weight in layers.parameters())

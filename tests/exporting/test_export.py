@@ -12,7 +12,7 @@ import torch
 
 import e2e
 from e2e.audio.reading import Clip
-from e2e.exporting.folder import export
+from e2e.exporting.folder import write_export
 from e2e.frontend.logmel import FrontendConfig, LogMel
 from e2e.models import Conformer, Encoder
 from e2e.models.heads.classifiers import Projection
@@ -86,7 +86,7 @@ def test_a_run_is_exported_with_its_lm_and_settings_and_scored_on_dev(cli, run, 
 def test_a_second_model_goes_along(tmp_path):
     second = shutil.copy(FIXTURES / "hmm-v1.e2e", tmp_path)
     original = e2e.load(FIXTURES / "las-v1.e2e", second=second, second_weight=0.7)
-    export(original, tmp_path / "deploy")
+    write_export(original, tmp_path / "deploy")
     Path(second).unlink()
     exported = e2e.load(tmp_path / "deploy")
     assert (exported.second.kind, exported.settings.second_weight) == ("hmm", 0.7)
@@ -96,12 +96,12 @@ def test_a_second_model_goes_along(tmp_path):
 @pytest.mark.parametrize(("encoder", "decoder"), [("listener", "speller"), ("streaming patches", "lstm")])
 def test_other_networks_of_ours_search_as_their_originals(tmp_path, encoder, decoder):
     original = untrained(tiny.network(encoder, decoder, ctc=False))
-    assert export(original, tmp_path) < 1e-4
+    assert write_export(original, tmp_path) < 1e-4
     assert_alike(original, e2e.load(tmp_path), beam=3)
 
 
 def test_a_stream_gives_the_originals_results(toy_transducer, tmp_path):
-    export(e2e.load(toy_transducer), tmp_path)
+    write_export(e2e.load(toy_transducer), tmp_path)
     samples = np.concatenate([CLIPS[0].samples, np.zeros(2 * RATE, np.float32), CLIPS[2].samples])
     streams = [e2e.load(model, chunk=0.2).stream() for model in (toy_transducer, tmp_path)]
     expected, found = (
@@ -115,13 +115,13 @@ def test_a_stream_gives_the_originals_results(toy_transducer, tmp_path):
 @pytest.mark.parametrize("model", ["random_whisper", "random_wav2vec2", "adapted"])
 def test_pretrained_and_adapted_models_search_as_their_originals(request, tmp_path, model):
     original = e2e.load(FIXTURES / "run-v2" if model == "adapted" else request.getfixturevalue(model))
-    export(original, tmp_path)
+    write_export(original, tmp_path)
     assert_alike(original, e2e.load(tmp_path), beam=2)
 
 
 def test_int8_is_smaller_and_close(tmp_path):
     original = ctc_over(Conformer(16, width=256, blocks=2))
-    assert 1e-3 < export(original, tmp_path, int8=True) < 0.03
+    assert 1e-3 < write_export(original, tmp_path, int8=True) < 0.03
     floats = 4 * sum(weight.numel() for weight in original.network.parameters())
     assert (tmp_path / "encoder.onnx").stat().st_size < 0.4 * floats
 
@@ -135,7 +135,7 @@ class CountsInPython(Encoder):
 
 def test_an_export_that_differs_on_other_lengths_is_refused(tmp_path):
     with pytest.raises(e2e.InputError, match=r"differs in the ctc output for .* s of audio"):
-        export(ctc_over(CountsInPython()), tmp_path / "deploy")
+        write_export(ctc_over(CountsInPython()), tmp_path / "deploy")
     assert not list(tmp_path.iterdir())
 
 
@@ -183,7 +183,7 @@ def test_an_export_of_version_1_recognises_without_torch_or_scipy(toy_data):
 
 def test_sherpa_onnx_runs_a_ctc_export(random_wav2vec2, tmp_path):
     sherpa = pytest.importorskip("sherpa_onnx")
-    export(e2e.load(random_wav2vec2), tmp_path)  # its blank is not token 0
+    write_export(e2e.load(random_wav2vec2), tmp_path)  # its blank is not token 0
     for folder in (FIXTURES / "export-v1", tmp_path):
         files = (str(folder / name) for name in ("encoder.onnx", "tokens.txt"))
         peer = sherpa.OfflineRecognizer.from_omnilingual_asr_ctc(*files)

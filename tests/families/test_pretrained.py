@@ -17,7 +17,7 @@ import transformers as hf
 
 import e2e
 import lm
-from e2e.audio.reading import Clip
+from e2e.audio.reading import Clip, read_audio
 from lm.ngram.model import NgramModel
 from tests import pretrained
 from tests.tones import RATE, WORDS, say
@@ -255,10 +255,20 @@ def test_the_real_whisper_writes_what_transformers_does(corpora):
         (each for each in folder.rglob("*.opus")), key=lambda each: (abs(each.stat().st_size - 12000), each)
     )
     ours = e2e.load(name, search="greedy")
-    heard, samples = ours.transcribe(path), e2e.audio.reading.read_audio(path, RATE)
+    heard, samples = ours.transcribe(path), read_audio(path, RATE)
     processor = hf.WhisperProcessor.from_pretrained(name)
     features = processor(samples, sampling_rate=RATE, return_tensors="pt").input_features
     tokens = hf.WhisperForConditionalGeneration.from_pretrained(name).generate(features)
     assert heard.text == processor.batch_decode(tokens, skip_special_tokens=True)[0].strip()
     assert (heard.language, len(ours.origin.revision)) == ("en", 40)
     assert [word.text for word in heard.words] == heard.text.split()
+
+
+@torch.no_grad()
+def test_the_real_wav2vec2_writes_what_transformers_does(corpora):
+    name = pretrained.from_the_hub("facebook/wav2vec2-base-960h")
+    path = min((corpora / "an4").rglob("an*.flac"))
+    processor = hf.AutoProcessor.from_pretrained(name)
+    inputs = processor(read_audio(path, RATE), sampling_rate=RATE, return_tensors="pt")
+    tokens = hf.AutoModelForCTC.from_pretrained(name)(**inputs).logits.argmax(-1)
+    assert e2e.load(name, search="greedy").transcribe(path).text == processor.batch_decode(tokens)[0] != ""

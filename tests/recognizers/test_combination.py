@@ -13,14 +13,14 @@ from tests import tones
 from tests.test_stored_formats import FIXTURES
 
 
-class Opinionated(Recognizer):
-    """It always hears `text`, and a text fits as well as the sum of its `liking` for each word."""
+class FixedRecognizer(Recognizer):
+    """Always recognises `text`. The acoustic score of any text is the sum of its `word_scores`."""
 
     alignment_map = tunable = state = from_state = None
 
-    def __init__(self, text, shift=0.0, **liking):
+    def __init__(self, text, shift=0.0, **word_scores):
         super().__init__(16000, Normalizer())
-        self.text, self.shift, self.liking = text, shift, liking
+        self.text, self.shift, self.word_scores = text, shift, word_scores
 
     def resolve(self, settings):
         return settings
@@ -33,7 +33,7 @@ class Opinionated(Recognizer):
         return [Hypothesis(self.text, words=tuple(words))] * len(encoded)
 
     def align(self, encoded, text):
-        return Hypothesis(text, sum(self.liking.get(word, 0) for word in text.split()))
+        return Hypothesis(text, sum(self.word_scores.get(word, 0) for word in text.split()))
 
 
 @pytest.mark.parametrize(
@@ -46,9 +46,10 @@ class Opinionated(Recognizer):
         ({"second_weight": 0.6, "hotwords": ["Cat"]}, "the cat sat"),
     ],
 )
-def test_each_dispute_goes_to_the_higher_weighted_fit(settings, text):
+def test_each_disagreement_goes_to_the_higher_weighted_score(settings, text):
     both = SystemCombination(
-        Opinionated("the cat sat down", cat=1, down=2), Opinionated("The bat sat", 0.4, bat=4, down=-2)
+        FixedRecognizer("the cat sat down", cat=1, down=2),
+        FixedRecognizer("The bat sat", 0.4, bat=4, down=-2),
     )
     both.settings = SearchSettings(**settings)
     heard = both.transcribe(tones.say("bad cab ace bed dab bad cab ace bed", np.random.default_rng(0)), 16000)

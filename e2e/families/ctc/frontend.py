@@ -9,17 +9,19 @@ from e2e.frontend.base import Frontend
 from e2e.frontend.padding import pad
 from lm.support.errors import InputError
 
-MIN_CLIP_SECONDS = 0.2  # seconds; these models' convolutions fail on less
+MIN_CLIP_SECONDS = 0.2  # these models' convolutions fail on a shorter clip
 
 
 class Waveform(Frontend):
-    """Every sample is a frame. With `normalize`, each clip has mean 0 and variance 1."""
+    """The raw waveform as features. With `normalize`, each clip gets mean 0 and variance 1."""
 
     output_size = 1
 
     def __init__(self, sample_rate: int, normalize: bool) -> None:
         super().__init__()
-        self.sample_rate, self.hop_seconds, self.normalize = sample_rate, 1 / sample_rate, normalize
+        self.sample_rate = sample_rate
+        self.hop_seconds = 1 / sample_rate
+        self.normalize = normalize
 
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         clips = _clips(samples, lengths, self.sample_rate)
@@ -43,7 +45,8 @@ class Extractor(Frontend):
         self.extractor = cast(Any, kind.from_dict(dict(settings)))
         self.sample_rate = self.extractor.sampling_rate
         one, two = (self._features(torch.linspace(-1, 1, n * self.sample_rate)) for n in (1, 2))
-        self.hop_seconds, self.output_size = 1 / (len(two) - len(one)), one.shape[1]
+        self.hop_seconds = 1 / (len(two) - len(one))
+        self.output_size = one.shape[1]
 
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         clips = _clips(samples, lengths, self.sample_rate)
@@ -56,6 +59,7 @@ class Extractor(Frontend):
 
 
 def _clips(samples: Tensor, lengths: Tensor, sample_rate: int) -> list[Tensor]:
+    """Split a padded batch into its clips, and pad any that is too short for the model."""
     shortest = round(MIN_CLIP_SECONDS * sample_rate)
     return [
         torch.nn.functional.pad(row[:length].float(), (0, max(0, shortest - length)))

@@ -1,4 +1,4 @@
-"""A CTC model of transformers, or its encoder alone, as a network of ours."""
+"""Loading a CTC checkpoint of transformers, or its encoder alone, into our own network."""
 
 import json
 import re
@@ -26,9 +26,11 @@ _PROBE_SECONDS = (0.32, 0.96)  # their difference is a whole number of frames in
 
 
 def load_ctc(snapshot: Snapshot, language: str | None) -> TorchRecognizer:
+    """Load the checkpoint as an encoder and a linear CTC head. An encoder alone gets no head."""
     from transformers import AutoModelForCTC
 
-    frontend, adapter = _frontend(snapshot), _adapter(snapshot, language)
+    frontend = _frontend(snapshot)
+    adapter = _adapter(snapshot, language)
     model, missing = read_model(AutoModelForCTC, snapshot)
     if adapter and snapshot.fetch([f"adapter.{adapter}.safetensors"]):
         model.load_adapter(adapter, use_safetensors=True, local_files_only=True)
@@ -69,7 +71,7 @@ def _frontend(snapshot: Snapshot) -> Frontend:
 
 @torch.no_grad()
 def _subsampling(model: Any, frontend: Frontend) -> int:
-    """The models differ in how they would tell it, so it is measured."""
+    """Measure the encoder's subsampling factor, since each model's config states it in another way."""
     counts = []
     for seconds in _PROBE_SECONDS:
         length = round(seconds * frontend.sample_rate)
@@ -80,7 +82,7 @@ def _subsampling(model: Any, frontend: Frontend) -> int:
 
 
 def _adapter(snapshot: Snapshot, language: str | None) -> str | None:
-    """MMS has a vocabulary and an adapter for each language, under its three-letter code."""
+    """Return the language whose adapter to load, or None. MMS has an adapter for each three-letter code."""
     known = [code for code, labels in snapshot.read("vocab.json").items() if isinstance(labels, dict)]
     wanted = language or snapshot.read("tokenizer_config.json").get("target_lang")
     if known and wanted not in known:
@@ -91,7 +93,7 @@ def _adapter(snapshot: Snapshot, language: str | None) -> str | None:
 
 
 def _card_languages(snapshot: Snapshot) -> tuple[str, ...]:
-    """The languages that the model's card lists, if it lists nothing but two-letter codes."""
+    """Return the languages that the model card lists, if it lists nothing but two-letter codes."""
     card = snapshot.folder / "README.md"
     header = (
         re.match(r"---\n(.*?)\n---", card.read_text("utf-8", "replace"), re.DOTALL) if card.exists() else None
@@ -105,7 +107,7 @@ def _card_languages(snapshot: Snapshot) -> tuple[str, ...]:
 
 
 def _vocabulary(snapshot: Snapshot, adapter: str | None, labels: int, pad: int | None) -> Characters:
-    """The blank is the pad token, wherever that stands."""
+    """Return the tokenizer's labels. The blank is its pad token, whichever id that has."""
     tokenizer = read_tokenizer(snapshot, **({"target_lang": adapter} if adapter else {}))
     names = {token: name for name, token in tokenizer.get_vocab().items()}
     boundary = getattr(tokenizer, "word_delimiter_token", None)

@@ -1,4 +1,4 @@
-"""Any CTC model of transformers, less its output layer, as an encoder."""
+"""Any CTC model of transformers as an encoder, without its output layer."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -12,6 +12,8 @@ from lm.support.pretrained import read_config
 
 
 class TransformersEncoder(LayerwiseEncoder, stored_as="WrappedEncoder"):
+    """The model that `AutoModelForCTC` builds from `config`, with its output layer taken out."""
+
     def __init__(
         self, config: dict[str, Any], width: int, subsampling: int, taps: Sequence[int] = ()
     ) -> None:
@@ -23,15 +25,17 @@ class TransformersEncoder(LayerwiseEncoder, stored_as="WrappedEncoder"):
         self.model.set_submodule(output_layer(self.model), nn.Identity())
 
     def train(self, mode: bool = True) -> Self:
-        """Dropout is all that training switches on. Masking draws on NumPy's random numbers, which no seed
-        of ours governs, and a dropped layer would stall DDP."""
+        """Switch on only dropout for training.
+
+        The models' own masking draws on NumPy's unseeded random numbers, and LayerDrop would stall DDP.
+        """
         super().train(False)
         for layer in self.modules():
             layer.training = mode and isinstance(layer, nn.Dropout | TransformersEncoder)
         return self
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """A clip at a time: many of these models normalise over time, and so would hear the padding."""
+        """Encode a clip at a time. Many of these models normalise over time, so padding would change them."""
         return pad([self._clip(row[:length]) for row, length in zip(features, lengths.tolist(), strict=True)])
 
     def _clip(self, features: Tensor) -> Tensor:
@@ -40,6 +44,6 @@ class TransformersEncoder(LayerwiseEncoder, stored_as="WrappedEncoder"):
 
 
 def output_layer(model: Any) -> str:
-    """The name of the layer that scores the tokens."""
+    """Return the name of the layer that scores the tokens."""
     layers = model.named_modules()
     return [name for name, layer in layers if isinstance(layer, nn.Linear | nn.Conv1d)][-1]

@@ -1,4 +1,4 @@
-"""A Whisper checkpoint as a network of ours."""
+"""Loading a Whisper checkpoint of transformers into our own network."""
 
 from typing import Any
 
@@ -15,10 +15,11 @@ from lm.support.errors import InputError
 from lm.support.hub import Snapshot
 from lm.support.pretrained import check_complete, read_model, read_tokenizer
 
-_ENGLISH_ONLY_TOKENS = 51864
+_ENGLISH_ONLY_VOCABULARY_SIZE = 51864
 
 
 def load_whisper(snapshot: Snapshot) -> TorchRecognizer:
+    """Load the checkpoint's weights, tokenizer and special tokens."""
     from transformers import WhisperForConditionalGeneration
 
     vocabulary = BytePairs(read_tokenizer(snapshot).backend_tokenizer.to_str().encode())
@@ -46,38 +47,45 @@ def load_whisper(snapshot: Snapshot) -> TorchRecognizer:
             config.decoder_attention_heads,
             config.decoder_ffn_dim,
             config.max_target_positions,
-            **_conventions(snapshot, config, vocabulary),
+            **_special_tokens(snapshot, config, vocabulary),
         )
     network = Network(frontend, encoder, decoder=decoder)
     network.load_state_dict(model.model.state_dict(), assign=True)
     return TorchRecognizer(network.eval(), vocabulary, Normalizer(), Origin(snapshot.name, snapshot.revision))
 
 
-def _conventions(snapshot: Snapshot, config: Any, vocabulary: BytePairs) -> dict[str, Any]:
-    """The prompt and the special tokens. Fine-tuned models often lack the generation config that has them."""
-    stated = snapshot.read("config.json") | snapshot.read("generation_config.json")
+def _special_tokens(snapshot: Snapshot, config: Any, vocabulary: BytePairs) -> dict[str, Any]:
+    """Return the decoder's prompt, special tokens and alignment heads.
+
+    Fine-tuned models often lack the generation config that lists them, so the vocabulary is the fallback.
+    """
+    generation = snapshot.read("config.json") | snapshot.read("generation_config.json")
     ids = {name: token for token, name in enumerate(vocabulary.pieces)}
-    start, plain = ids["<|startoftranscript|>"], ids["<|notimestamps|>"]
-    if stated.get("is_multilingual", config.vocab_size != _ENGLISH_ONLY_TOKENS):
-        named = stated.get("lang_to_id") or {
+    start, no_timestamps = ids["<|startoftranscript|>"], ids["<|notimestamps|>"]
+    if generation.get("is_multilingual", config.vocab_size != _ENGLISH_ONLY_VOCABULARY_SIZE):
+        named = generation.get("lang_to_id") or {
             vocabulary.pieces[n]: n for n in range(start + 1, ids["<|translate|>"])
         }
         languages = {name.strip("<|>"): token for name, token in named.items()}
-        prompt = [start, min(languages.values()), ids["<|transcribe|>"], plain]
+        prompt = [start, min(languages.values()), ids["<|transcribe|>"], no_timestamps]
     else:
-        languages, prompt = {"en": plain}, [start, plain]
+        # The prompt has no language token, so its second token stands in for that of English.
+        languages = {"en": no_timestamps}
+        prompt = [start, no_timestamps]
     special = {
         token for token in range(config.vocab_size) if not any(vocabulary.spellings[token : token + 1])
     }
     blocks, heads = config.decoder_layers, config.decoder_attention_heads
     upper_half = [[block, head] for block in range(blocks // 2, blocks) for head in range(heads)]
-    aligning = stated.get("alignment_heads") or upper_half
+    alignment_heads = generation.get("alignment_heads") or upper_half
     return {
         "prompt": prompt,
         "languages": languages,
         "no_speech": ids.get("<|nospeech|>", ids.get("<|nocaptions|>")),
-        "suppressed": sorted({*special, *(stated.get("suppress_tokens") or ())} - {vocabulary.end}),
-        "suppressed_first": stated.get("begin_suppress_tokens") or [],
+        "suppressed": sorted({*special, *(generation.get("suppress_tokens") or ())} - {vocabulary.end}),
+        "suppressed_first": generation.get("begin_suppress_tokens") or [],
         # A distilled model keeps the list of its teacher, which has more blocks.
-        "alignment_heads": aligning if all(block < blocks for block, _ in aligning) else upper_half,
+        "alignment_heads": alignment_heads
+        if all(block < blocks for block, _ in alignment_heads)
+        else upper_half,
     }

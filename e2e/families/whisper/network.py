@@ -20,7 +20,7 @@ from e2e.models.heads.kv_cache import BlockAttend, CachedDecoder
 from e2e.models.objective import LossInputs
 from lm.neural.layers import Attend
 
-_PACKED_FRAMES = 1500  # on a CPU, more at a time only overflow its caches
+_MAX_PACKED_FRAMES = 1500  # on a CPU, more frames at a time only overflow its caches
 
 
 class _Attention(nn.Module):
@@ -36,7 +36,7 @@ class _Attention(nn.Module):
         return self.out_proj(attend(query, key, value).transpose(1, 2).flatten(2))
 
     def cross_attend(self, states: Tensor, memory: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
-        """Attention to the audio, and its weights [batch, heads, tokens, frames].
+        """Return the cross-attention to the audio, and its weights [batch, heads, tokens, frames].
 
         Tokens are few and frames are many, so the keys and values are never made::
 
@@ -44,21 +44,22 @@ class _Attention(nn.Module):
 
         Every head of every block and every beam then reads the one `memory` [batch, frames, width].
         """
-        width, rows = states.shape[2], (self.heads, states.shape[1])
+        width = states.shape[2]
+        rows = self.heads, states.shape[1]
         keys, values = (layer.weight.view(self.heads, -1, width) for layer in (self.k_proj, self.v_proj))
         query = self.q_proj(states).unflatten(-1, (self.heads, -1)) * keys.shape[1] ** -0.5
         scores = _by_head(query, keys).transpose(1, 2).flatten(1, 2) @ memory.mT
         weights = (scores + bias).softmax(-1)
-        heard = _by_head((weights @ memory).unflatten(1, rows).transpose(1, 2), values.mT)
-        return self.out_proj(heard.flatten(2) + self.v_proj.bias), weights.unflatten(1, rows)
+        values_by_head = _by_head((weights @ memory).unflatten(1, rows).transpose(1, 2), values.mT)
+        return self.out_proj(values_by_head.flatten(2) + self.v_proj.bias), weights.unflatten(1, rows)
 
 
 def _by_head(states: Tensor, matrices: Tensor) -> Tensor:
-    """[batch, tokens, heads, a] times [heads, a, b]. As an einsum, ONNX Runtime would copy the matrices."""
+    """Multiply [batch, tokens, heads, a] by [heads, a, b]. For an einsum, ONNX Runtime would copy them."""
     return (states.flatten(0, 1).transpose(0, 1) @ matrices).transpose(0, 1).unflatten(0, states.shape[:2])
 
 
-class _Block(nn.Module):
+class _WhisperBlock(nn.Module):
     def __init__(self, width: int, heads: int, hidden: int, has_cross_attention: bool) -> None:
         super().__init__()
         self.self_attn_layer_norm, self.self_attn = nn.LayerNorm(width), _Attention(width, heads)
@@ -67,15 +68,20 @@ class _Block(nn.Module):
         self.final_layer_norm = nn.LayerNorm(width)
         self.fc1, self.fc2 = nn.Linear(width, hidden), nn.Linear(hidden, width)
 
-    def forward(self, states: Tensor, attend: Attend, *source: Tensor) -> tuple[Tensor, Tensor | None]:
-        states, weights = states + self.self_attn(self.self_attn_layer_norm(states), attend), None
-        if source:
-            heard, weights = self.encoder_attn.cross_attend(self.encoder_attn_layer_norm(states), *source)
-            states = states + heard
+    def forward(self, states: Tensor, attend: Attend, *cross_inputs: Tensor) -> tuple[Tensor, Tensor | None]:
+        states = states + self.self_attn(self.self_attn_layer_norm(states), attend)
+        weights = None
+        if cross_inputs:
+            attended, weights = self.encoder_attn.cross_attend(
+                self.encoder_attn_layer_norm(states), *cross_inputs
+            )
+            states = states + attended
         return states + self.fc2(gelu(self.fc1(self.final_layer_norm(states)))), weights
 
 
 class WhisperEncoder(LayerwiseEncoder):
+    """Whisper's encoder, which here also takes clips shorter than 30 s."""
+
     subsampling = 2
 
     def __init__(
@@ -93,19 +99,19 @@ class WhisperEncoder(LayerwiseEncoder):
         self.conv2 = nn.Conv1d(width, width, 3, stride=2, padding=1)
         self.embed_positions = nn.Embedding(positions, width).requires_grad_(False)
         self.layers = nn.ModuleList(
-            _Block(width, heads, hidden, has_cross_attention=False) for _ in range(blocks)
+            _WhisperBlock(width, heads, hidden, has_cross_attention=False) for _ in range(blocks)
         )
         self.layer_norm = nn.LayerNorm(width)
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         clips = [row[:length] for row, length in zip(features, lengths.tolist(), strict=True)]
-        budget = self.subsampling * _PACKED_FRAMES if features.is_cpu else torch.inf
+        budget = self.subsampling * _MAX_PACKED_FRAMES if features.is_cpu else torch.inf
         ends = batch_ends(lengths.cpu().numpy(), budget)
         groups = (clips[start:end] for start, end in zip([0, *ends], ends, strict=False))
-        return pad([states for group in groups for states in self._packed(group)])
+        return pad([states for group in groups for states in self._encode_packed(group)])
 
-    def _packed(self, clips: Sequence[Tensor]) -> Sequence[Tensor]:
-        """The clips go through the blocks end to end, so nothing is spent on padding."""
+    def _encode_packed(self, clips: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Run the clips through the blocks end to end, so that no time is spent on a batch's padding."""
         stems = [gelu(self.conv2(gelu(self.conv1(clip.T)))).T for clip in clips]
         frames = [stem.shape[0] for stem in stems]
         states = torch.cat([self.embed_positions.weight[: stem.shape[0]] + stem for stem in stems])[None]
@@ -115,14 +121,17 @@ class WhisperEncoder(LayerwiseEncoder):
             attended = [scaled_dot_product_attention(*clip).transpose(1, 2) for clip in apart]
             return torch.cat(attended, dim=1).transpose(1, 2)
 
-        tapped = []
+        intermediate = []
         for number, block in enumerate(self.layers, 1):
             states, _ = block(states, attend)
-            tapped += [states] * (number in self.taps)
-        return torch.cat([*tapped, self.layer_norm(states)], dim=-1)[0].split(frames)
+            if number in self.taps:
+                intermediate.append(states)
+        return torch.cat([*intermediate, self.layer_norm(states)], dim=-1)[0].split(frames)
 
 
 class WhisperDecoder(CachedDecoder):
+    """Whisper's decoder, whose output layer is its token embedding."""
+
     head_kind = "whisper"
 
     def __init__(
@@ -140,25 +149,26 @@ class WhisperDecoder(CachedDecoder):
         suppressed_first: Sequence[int],
         alignment_heads: Sequence[Sequence[int]],
     ) -> None:
-        """A sentence's start token is its language's. `forward` puts the rest of the prompt around it.
+        """Build the decoder. `WhisperTokens` explains the arguments that name special tokens.
+
+        `forward` takes the language's token as a sentence's start, and puts the rest of the prompt around it.
 
         Args:
-            memory_size: The last so many channels of the encoder's output are read.
-            prompt: The tokens before the text. The second is replaced by the start token.
-            languages: The start token for each language's code.
-            no_speech: The token that follows the prompt's first where nobody speaks.
-            suppressed: Tokens that a search never writes.
-            suppressed_first: Tokens that it does not begin with.
-            alignment_heads: The block and head of each attention that follows the speech.
+            memory_size: The decoder's width. It reads that many of the encoder output's last channels.
+            alignment_heads: The block and the head of each cross-attention that follows the speech.
         """
         super().__init__()
-        self.width, self.prompt, self.languages, self.no_speech = memory_size, prompt, languages, no_speech
+        self.width = memory_size
+        self.prompt = prompt
+        self.languages = languages
+        self.no_speech = no_speech
         self.suppressed, self.suppressed_first = list(suppressed), list(suppressed_first)
-        self.alignment_heads, self.most_tokens = alignment_heads, positions - len(prompt)
+        self.alignment_heads = alignment_heads
+        self.most_tokens = positions - len(prompt)
         self.embed_tokens = nn.Embedding(vocabulary, memory_size)
         self.embed_positions = nn.Embedding(positions, memory_size)
         self.layers = nn.ModuleList(
-            _Block(memory_size, heads, hidden, has_cross_attention=True) for _ in range(blocks)
+            _WhisperBlock(memory_size, heads, hidden, has_cross_attention=True) for _ in range(blocks)
         )
         self.layer_norm = nn.LayerNorm(memory_size)
 
@@ -180,7 +190,7 @@ class WhisperDecoder(CachedDecoder):
         return {each.name: getattr(self, each.name) for each in fields(WhisperTokens)}
 
     def first_token_probs(self, memory: Tensor, valid: Tensor) -> Tensor:
-        """[batch, vocabulary] probabilities of the token that tells the language, or that nobody speaks."""
+        """Return the probabilities [batch, vocabulary] of the token that names the language or no speech."""
         first = torch.full((len(memory), 1), self.prompt[0], device=memory.device)
         return self.forward_tokens(memory, valid, first)[0][:, 0].float().softmax(-1)
 
@@ -191,10 +201,11 @@ class WhisperDecoder(CachedDecoder):
     def run_blocks(
         self, tokens: Tensor, positions: Tensor, sources: Sequence[Tensor], attend: BlockAttend
     ) -> tuple[Tensor, list[Tensor]]:
-        states, weights = self.embed_tokens(tokens) + self.embed_positions(positions), []
+        states = self.embed_tokens(tokens) + self.embed_positions(positions)
+        weights = []
         for number, block in enumerate(self.layers):
-            states, heard = block(states, partial(attend, number), *sources)
-            weights.append(heard)
+            states, cross_attention = block(states, partial(attend, number), *sources)
+            weights.append(cross_attention)
         return self.layer_norm(states), weights
 
     def alignment(self, weights: Sequence[Tensor]) -> Tensor:

@@ -1,4 +1,4 @@
-"""The layers that label frames."""
+"""CTC heads, which also serve to classify frames into an HMM's states."""
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from e2e.models.parts import FrameClassifier
 
 
 class Projection(FrameClassifier):
-    """One linear layer."""
+    """A head of one linear layer."""
 
     def __init__(self, memory_size: int, labels: int) -> None:
         super().__init__()
@@ -21,10 +21,10 @@ class Projection(FrameClassifier):
 
 
 class ConformerCtcHead(FrameClassifier, stored_as="Stack"):
-    """A small Conformer over a learnt mix of a frozen encoder's layers."""
+    """A small Conformer CTC head over a learnt weighted sum of a pretrained encoder's layers."""
 
     augmentation: Augmentation | None = None
-    """Set for training. Cached states never vary, so tempo and masks are applied to them here."""
+    """Set for training. The cached encoder output never varies, so tempo and SpecAugment apply here."""
 
     def __init__(
         self,
@@ -36,44 +36,48 @@ class ConformerCtcHead(FrameClassifier, stored_as="Stack"):
         width: int = 192,
         blocks: int = 3,
     ) -> None:
-        """
+        """Build the head.
+
         Args:
-            layers: The encoder's output holds the states of so many, side by side.
-            subsampling: The blocks work on every second frame. At 1, they label two frames at each.
-            direct: Add a linear layer's scores of the last states, so as to start from a pretrained one's.
+            layers: How many layers' hidden states the encoder's output holds, side by side.
+            subsampling: 2 gives a label for every second frame. The blocks always run at half the frame rate,
+                and with 1 they give two labels at each step.
+            direct: Add the scores of a linear layer on the last hidden states, so that the head can start
+                out as a pretrained model's own output layer.
         """
         super().__init__()
-        size, self.subsampling = memory_size // layers, subsampling
+        self.subsampling = subsampling
+        size = memory_size // layers
         self.mean, self.scale = nn.Buffer(torch.zeros(layers, size)), nn.Buffer(torch.ones(layers, size))
         self.mix = nn.Parameter(torch.zeros(layers))
         self.body = Conformer(size, width, blocks, kernel=9, subsampling=2, expansion=2, attend_every=blocks)
         self.outputs = nn.ModuleList(nn.Linear(width, labels) for _ in range(2 // subsampling))
         self.direct = nn.Linear(size, labels) if direct else None
-        for weight in self.outputs.parameters() if direct else ():
-            nn.init.zeros_(weight)
+        if direct:
+            for weight in self.outputs.parameters():
+                nn.init.zeros_(weight)
 
     def standardize(self, states: Tensor) -> None:
-        """Learn each channel's mean and spread from some `states` [frames, memory_size]."""
+        """Estimate each input channel's mean and standard deviation from `states` [frames, memory_size]."""
         spread, mean = torch.std_mean(states.unflatten(1, self.mean.shape), dim=0, correction=0)
         self.mean.copy_(mean)
         self.scale.copy_(1 / spread.maximum(0.1 * spread.mean()).clamp(min=1e-6))
 
     def forward(self, memory: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         augmentation = self.augmentation if self.training else None
-        layers, gains = (
-            memory.unflatten(2, self.mean.shape).unbind(2),
-            self.mix.softmax(0)[:, None] * self.scale,
-        )
-        mixed, last = -(gains * self.mean).sum(0), layers[-1]
+        layers = memory.unflatten(2, self.mean.shape).unbind(2)
+        gains = self.mix.softmax(0)[:, None] * self.scale
+        last = layers[-1]
+        mixed = -(gains * self.mean).sum(0)
         for states, gain in zip(layers, gains, strict=True):
             mixed = mixed.addcmul(states, gain)
         if augmentation:
             tempo = augmentation.draw_tempo()
             frames = (frames / tempo).ceil().long()
-            heard = (torch.arange(int(frames.max()), device=frames.device) * tempo).long()
-            heard = heard.clamp(max=memory.shape[1] - 1)
-            mixed = augmentation.mask(mixed.index_select(1, heard), frames)
-            last = last.index_select(1, heard) if self.direct else last
+            source_frames = (torch.arange(int(frames.max()), device=frames.device) * tempo).long()
+            source_frames = source_frames.clamp(max=memory.shape[1] - 1)
+            mixed = augmentation.mask(mixed.index_select(1, source_frames), frames)
+            last = last.index_select(1, source_frames) if self.direct else last
         states, _ = self.body(mixed, frames)
         logits = torch.stack([output(states) for output in self.outputs], dim=2).flatten(1, 2)
         if self.direct:

@@ -1,4 +1,4 @@
-"""The transducer's predictor, which reads the text so far, and its joiner, which adds the audio."""
+"""The transducer's layers: a predictor, which reads the text so far, and a joiner, which adds the audio."""
 
 from typing import Any, Literal
 
@@ -35,8 +35,8 @@ class Transducer(HeadModule):
             logits[t, u] = output(relu(encoder_proj(memory[t]) + predict(tokens[:u])))
 
         Args:
-            predictor: One that sees only the last tokens, or an LSTM.
-            context: How many the stateless one sees.
+            predictor: A stateless one, which sees only the last tokens, or an LSTM.
+            context: How many tokens the stateless predictor sees.
             hidden: Size of the predictor and the joiner.
             dropout: Applied to the predictor's input and output.
         """
@@ -45,7 +45,9 @@ class Transducer(HeadModule):
             raise InputError("A transducer's context is 1 to 16 tokens, and hidden is at least 2.")
         self.embedding = nn.Embedding(vocabulary, hidden // 2)
         self.predictor = (
-            _Stateless(hidden // 2, hidden, context) if predictor == "stateless" else _Lstm(hidden)
+            _StatelessPredictor(hidden // 2, hidden, context)
+            if predictor == "stateless"
+            else _LstmPredictor(hidden)
         )
         # Model files store three layers under older names. The properties below give their usual ones.
         self.hear = nn.Linear(memory_size, hidden)
@@ -73,7 +75,7 @@ class Transducer(HeadModule):
         """Return the RNN-T loss, mixed during training with the simple loss that says where to prune it."""
         memory, frames, tokens, counts = inputs[:4]
         targets = Targets(tokens, counts, frames, inputs.blank, objective.token_a_frame)
-        fits = counts <= frames * targets.pace(objective.band or tokens.shape[1] + 2)
+        fits = counts <= frames * targets.max_tokens_per_frame(objective.band or tokens.shape[1] + 2)
         targets = targets._replace(counts=torch.where(fits, counts, 0))
         encoded = self.encoder_proj(memory)
         predicted, _ = self.predict(functional.pad(tokens, (1, 0), value=inputs.blank))
@@ -94,20 +96,20 @@ class Transducer(HeadModule):
         return {"state_size": self.predictor.state_size, "context": self.predictor.context}
 
     def predict(self, tokens: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Read [batch, tokens]. Returns [batch, tokens, hidden], and the state [batch, size] after them."""
+        """Run the predictor on [batch, tokens]. Returns [batch, tokens, hidden], and its state after them."""
         embedded = self.dropout(self.embedding(tokens))
         if state is None:
             state = embedded.new_zeros(len(tokens), self.predictor.state_size)
         predicted, state = self.predictor(embedded, state)
         return self.dropout(predicted), state
 
-    def join(self, heard: Tensor, predicted: Tensor) -> Tensor:
-        """Float32 log-probabilities [..., vocabulary] from two [..., hidden] that broadcast."""
-        return self.output((heard + predicted).relu_()).float().log_softmax(-1)
+    def join(self, encoded: Tensor, predicted: Tensor) -> Tensor:
+        """Run the joiner on two [..., hidden] that broadcast. Returns float32 log-probabilities."""
+        return self.output((encoded + predicted).relu_()).float().log_softmax(-1)
 
 
-class _Stateless(nn.Module):
-    """Its state is the embeddings of the last tokens."""
+class _StatelessPredictor(nn.Module):
+    """A stateless predictor (Ghodsi et al., 2020), whose state is only the last tokens' embeddings."""
 
     def __init__(self, size: int, hidden: int, context: int) -> None:
         super().__init__()
@@ -121,8 +123,10 @@ class _Stateless(nn.Module):
         return self.mix(recent), recent[:, -1]
 
 
-class _Lstm(nn.Module):
-    context = 16  # tokens after which a search may take two states for one
+class _LstmPredictor(nn.Module):
+    """An LSTM predictor, whose state is its hidden and cell vectors side by side."""
+
+    context = 16  # a search recombines hypotheses that end in so many equal tokens
 
     def __init__(self, hidden: int) -> None:
         super().__init__()

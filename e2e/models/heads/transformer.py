@@ -11,10 +11,12 @@ from e2e.models.heads.kv_cache import BlockAttend, CachedDecoder
 from lm.neural.few_rows import Linear
 from lm.neural.layers import Attend, Dropout, FeedForward, SelfAttention, head_size, rotations
 
-_ROUND_TOKENS = 16
+_LENGTH_MULTIPLE = 16  # training pads the tokens to it, so that the CPU meets few shapes
 
 
 class TransformerDecoder(CachedDecoder):
+    """A Transformer decoder (Vaswani et al., 2017) with rotary position embeddings."""
+
     def __init__(
         self,
         memory_size: int,
@@ -25,7 +27,7 @@ class TransformerDecoder(CachedDecoder):
         dropout: float = 0.1,
         expansion: int = 4,
     ) -> None:
-        """Blocks of causal self-attention with rotary positions, attention to the audio, and feed-forward.
+        """Blocks of causal self-attention with rotary positions, cross-attention, and a feed-forward layer.
 
         Args:
             width: Channels in each block.
@@ -38,22 +40,22 @@ class TransformerDecoder(CachedDecoder):
         self.head_size = head_size(width, heads)
         self.embedding = nn.Embedding(vocabulary, width)
         self.blocks = nn.ModuleList(
-            _Block(memory_size, width, heads, dropout, expansion) for _ in range(blocks)
+            _DecoderBlock(memory_size, width, heads, dropout, expansion) for _ in range(blocks)
         )
         self.norm = nn.LayerNorm(width)
         self.output = Linear(width, vocabulary)
 
     def forward(self, memory: Tensor, valid: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
         length = previous.shape[1]
-        if self.training and length > _ROUND_TOKENS:  # short sentences have few shapes as they are
-            previous = nn.functional.pad(previous, (0, shape_padding(previous, _ROUND_TOKENS)))
+        if self.training and length > _LENGTH_MULTIPLE:  # short sentences have few shapes as they are
+            previous = nn.functional.pad(previous, (0, shape_padding(previous, _LENGTH_MULTIPLE)))
         logits, weights = self.forward_tokens(memory, valid, previous)
         return logits[:, :length], weights[:, :length]
 
     def sources(self, memory: Tensor, valid: Tensor) -> list[Tensor]:
-        """The bias of the padding, and each block's keys and values [batch, heads, frames, size].
+        """Return the padding's attention bias, and each block's cross-attention keys and values.
 
-        Frames carry their position, which an encoder need not keep.
+        Those are [batch, heads, frames, size]. Positions are added to the frames, which may lack them.
         """
         positions = rotations(torch.arange(memory.shape[1], device=memory.device), memory.shape[2])
         memory = memory + torch.view_as_real(positions).flatten(1)[:, : memory.shape[2]].to(memory.dtype)
@@ -64,11 +66,15 @@ class TransformerDecoder(CachedDecoder):
     def run_blocks(
         self, tokens: Tensor, positions: Tensor, sources: Sequence[Tensor], attend: BlockAttend
     ) -> tuple[Tensor, list[Tensor]]:
-        states, rotation, weights = self.embedding(tokens), rotations(positions, self.head_size), []
+        states = self.embedding(tokens)
+        rotation = rotations(positions, self.head_size)
+        weights = []
         for number, block in enumerate(self.blocks):
             keys, values = sources[2 * number + 1 : 2 * number + 3]
-            states, heard = block(states, rotation, partial(attend, number), keys, values, sources[0])
-            weights.append(heard)
+            states, cross_attention = block(
+                states, rotation, partial(attend, number), keys, values, sources[0]
+            )
+            weights.append(cross_attention)
         return self.norm(states), weights
 
     read = run_blocks  # its released name
@@ -80,7 +86,7 @@ class TransformerDecoder(CachedDecoder):
         return weights[-1].mean(1)
 
 
-class _Block(nn.Module):
+class _DecoderBlock(nn.Module):
     def __init__(self, memory_size: int, width: int, heads: int, dropout: float, expansion: int) -> None:
         super().__init__()
         self.heads = heads

@@ -1,0 +1,100 @@
+"""`e2e.export`: write a model as ONNX graphs that run without torch."""
+
+import logging
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from e2e.console import show_progress
+from e2e.evaluation.harness import evaluate
+from e2e.exporting.folder import write_export
+from e2e.recognizers.base import Recognizer
+from e2e.recognizers.loading import load_recognizer, recognizer_from
+from e2e.recognizers.runs import locate, locate_network
+from lm.support.atomic import check_writable
+from lm.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class DevRates:
+    """Word and character error rates on a run's dev set, as fractions."""
+
+    wer: float
+    cer: float
+
+
+@dataclass(frozen=True)
+class ExportResult:
+    """What `export` wrote, and how close it is to the original.
+
+    Args:
+        folder: The export, which `e2e.load` and every command take as a model.
+        size_bytes: The size of all its files.
+        relative_error: The largest RMS difference of any output from the original's, as a share of that
+            output's standard deviation.
+        dev_before: The original's error rates, if the model was a run's folder with its dev set.
+        dev_after: The export's error rates on the same set.
+    """
+
+    folder: Path
+    size_bytes: int
+    relative_error: float
+    dev_before: DevRates | None = None
+    dev_after: DevRates | None = None
+
+
+def export(
+    model: str | Path | Recognizer,
+    out: str | Path,
+    *,
+    int8: bool = False,
+    config: str | Path | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> ExportResult:
+    """Write a neural model as ONNX graphs, with its n-gram and its search settings.
+
+    Nothing is written unless the graphs compute what the original does.
+
+    Args:
+        model: A model file, a run's folder, a Hugging Face name or folder, or a loaded model.
+        out: A new folder, or an earlier export to replace.
+        int8: Store the large layers in 8 bits, which is smaller, and faster if the model is large.
+        config: A file of settings that `tune` wrote.
+        progress: Print progress and warnings to standard error.
+        **settings: Search settings, such as ``beam=8``, which become the export's own.
+    """
+    out = Path(out)
+    check_writable(out)
+    with show_progress(progress):
+        source = model
+        if not isinstance(model, Recognizer) and (network := locate_network(model, config)):
+            log.warning(
+                f"{model}: its best system is {locate(model)[0]}, which is not exported. "
+                f"Exporting the network {network[0]}."
+            )
+            source, config = network
+        original = recognizer_from(source, config, **settings)
+        try:
+            error = write_export(original, out, int8)
+        except InputError as refusal:
+            name = "The model" if isinstance(model, Recognizer) else f"{model}:"
+            raise InputError(f"{name} {refusal}") from refusal
+        size = sum(file.stat().st_size for file in out.rglob("*") if file.is_file())
+        if isinstance(model, Recognizer) or not (dev := Path(model, "data", "dev.jsonl")).is_file():
+            return ExportResult(out, size, error)
+        try:
+            rates = [_dev_rates(each, dev) for each in (original, load_recognizer(out))]
+        except InputError as refusal:
+            log.warning(f"{refusal} So the export was not scored on dev.")
+            rates = []
+        return ExportResult(out, size, error, *rates)
+
+
+def _dev_rates(recognizer: Recognizer, dev: Path) -> DevRates:
+    with tempfile.TemporaryDirectory() as scratch:
+        result = evaluate(recognizer, dev, scratch).result
+    return DevRates(result["wer"], result["cer"])
