@@ -16,12 +16,12 @@ from e2e.evaluation.report.examples import example_media
 from e2e.evaluation.results import Evaluation, write_evaluation
 from e2e.evaluation.scoring.rates import Pair, Scores
 from e2e.evaluation.tuning.trials import read_record, trials_path
+from e2e.formats.records import word_as_json
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.runs import locate
-from e2e.transcription.formats import word_as_json
-from e2e.transcription.transcriber import transcribe_one
-from e2e.transcription.transcript import Passage, Transcript
+from e2e.transcription.stitching import join_hypotheses
+from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError
 from lm.support.stored import read_versioned
 
@@ -113,12 +113,15 @@ def _decode(recognizer: Recognizer, encodings: Encodings) -> tuple[list[Hypothes
             hypotheses.update(zip(positions, batch, strict=True))
             progress(f"Decoded {len(hypotheses):,} of {len(data):,} utterances.")
         seconds += encodings.seconds
-    transcribe = _decode_streaming if is_streaming else _decode_long_form
+    transcriber = Transcriber(recognizer)
     for position in range(len(data)) if is_streaming else data.long_positions:
         start = time.perf_counter()
         recording = data.recording(position)
         try:
-            hypotheses[position] = transcribe(recognizer, recording)
+            if is_streaming:
+                hypotheses[position] = _decode_streaming(transcriber, recording)
+            else:
+                hypotheses[position] = transcriber.transcribe(recording)
         except InputError as error:
             data.raise_for_bad_audio(error)
         seconds += time.perf_counter() - start
@@ -126,16 +129,11 @@ def _decode(recognizer: Recognizer, encodings: Encodings) -> tuple[list[Hypothes
     return [hypotheses[position] for position in range(len(data))], seconds
 
 
-def _decode_long_form(recognizer: Recognizer, recording: Recording) -> Hypothesis:
-    return transcribe_one(recognizer, recording).hypothesis
-
-
-def _decode_streaming(recognizer: Recognizer, recording: Recording) -> Hypothesis:
+def _decode_streaming(transcriber: Transcriber, recording: Recording) -> Hypothesis:
     """Feed a recording to a stream block by block, and join the final results."""
-    stream = recognizer.stream()
-    results = chain(*map(stream.feed, recording.blocks(recognizer.sample_rate)), stream.finish())
-    passages = tuple(Passage(each.start, each.end, each.hypothesis) for each in results if each.final)
-    return Transcript(recording, passages[-1].end if passages else 0.0, passages).hypothesis
+    stream = transcriber.stream()
+    results = chain(*map(stream.feed, recording.blocks(transcriber.sample_rate)), stream.finish())
+    return join_hypotheses([result.hypothesis for result in results if result.final])
 
 
 def _warm_up(recognizer: Recognizer, encodings: Encodings) -> None:

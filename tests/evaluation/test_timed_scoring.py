@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from e2e.audio.recording import Recording
+from e2e.formats.writing import OUTPUT_FORMATS
 from e2e.hypothesis import Hypothesis, Word
-from e2e.transcription.formats import FORMATS, Formatter
-from e2e.transcription.transcript import Passage, Transcript
+from e2e.transcription.stitching import ChunkHypothesis, build_transcript
 
 
 @pytest.fixture
@@ -30,15 +30,14 @@ def score(cli, tmp_path):
 def written(form, text, size):
     words = [Word(word, n, n + 0.9, 0.9) for n, word in enumerate(text.split())]
     groups = [words[n : n + size] for n in range(0, len(words), size)]
-    passages = [
-        Passage(g[0].start, g[-1].end, Hypothesis(" ".join(w.text for w in g), words=tuple(g)))
+    chunks = [
+        ChunkHypothesis(g[0].start, g[-1].end, Hypothesis(" ".join(w.text for w in g), words=tuple(g)))
         for g in groups
     ]
-    transcript = Transcript(Recording("a", None, Path("a.wav")), len(words), tuple(passages))
-    return "".join(line + "\n" for line in Formatter(form).lines(transcript))
+    return build_transcript(Recording("a", None, Path("a.wav")), len(words), chunks).render(form)
 
 
-@pytest.mark.parametrize(("said", "heard"), list(itertools.product(FORMATS, FORMATS)))
+@pytest.mark.parametrize(("said", "heard"), list(itertools.product(OUTPUT_FORMATS, OUTPUT_FORMATS)))
 def test_all_that_transcribe_writes_scores_as_its_text(score, said, heard):
     reference, hypothesis = "good morning all here we go", "uh good evening all here go"
     assert score(written(said, reference, 2), written(heard, hypothesis, 3)) == (3, 6)
