@@ -1,6 +1,7 @@
-"""Where in the frames a known token sequence lies: its probability, word times and confidences.
+"""CTC forced alignment (Viterbi) and forward-backward for a known token sequence (Graves et al., 2006).
 
-State 2u + 1 is token u, and the even states are the blanks around the tokens.
+Both work on the CTC trellis, in which state 2u + 1 is token u and the even states are the blanks around the
+tokens. The alignment gives each word its times and its acoustic confidence.
 """
 
 from collections.abc import Sequence
@@ -9,21 +10,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from e2e.hypothesis import Word
-from e2e.search.arithmetic import log_add
-from e2e.search.frames import read_frames
 from e2e.search.inlining import borrowing_kernel
-from e2e.search.labels import SPACE, Labels, Spellings, read_labels
+from e2e.search.labels import SPACE, Labels, PackedStrings, read_labels
+from e2e.search.log_math import log_add
+from e2e.search.log_probs import to_log_probs
 from lm.support.errors import InputError
 from lm.support.jit import kernel
 
 _MAX_BAND = 4096
-"""The most states followed at once, which keeps memory linear in the number of frames."""
+"""The most trellis states that are active at one frame. This keeps memory linear in the number of frames."""
+
+
+_WIDE_MARGIN = 1000.0
+"""A pruning margin, in nats, that drops no path of any weight."""
 
 
 class Alignment(NamedTuple):
-    """log P of the tokens, and their words. Word n takes the frames ``starts[n] : ends[n]``.
+    """A forced alignment of a token sequence, word by word.
 
-    Its `evidence` is the probability of those frames on the best path, to the power of 1 / its tokens.
+    Args:
+        log_prob: log P(tokens), summed over the paths.
+        texts: The words.
+        starts: Each word's first frame.
+        ends: The frame after each word's last.
+        evidence: Each word's acoustic confidence: the probability of its frames on the Viterbi path, to the
+            power of 1 / its number of letters.
     """
 
     log_prob: float
@@ -33,6 +44,7 @@ class Alignment(NamedTuple):
     evidence: np.ndarray
 
     def words(self, frame_seconds: float, confidences: np.ndarray) -> tuple[Word, ...]:
+        """Return the words with their times in seconds and the given `confidences`."""
         starts, ends = (self.starts * frame_seconds).tolist(), (self.ends * frame_seconds).tolist()
         return tuple(map(Word, self.texts, starts, ends, confidences.tolist()))
 
@@ -40,39 +52,41 @@ class Alignment(NamedTuple):
 def align_words(
     log_probs: Any, tokens: Sequence[int], labels: Sequence[str], blank: int, frame_seconds: float
 ) -> tuple[Word, ...]:
-    """The words of `tokens` on the best path through `log_probs` [frames, labels].
+    """Return the timed words of `tokens` by forced alignment with `log_probs` [frames, labels].
 
-    Raises InputError if there are too few frames for them.
+    Raises InputError if there are too few frames for the tokens.
     """
-    known = read_labels(labels, blank)
-    written = np.array([token for token in tokens if known.written[token]], np.int32)
-    alignment = align(read_frames(log_probs, known), written, known, margin=1000.0)
+    label_set = read_labels(labels, blank)
+    text_tokens = np.array([token for token in tokens if label_set.written[token]], np.int32)
+    alignment = align(to_log_probs(log_probs, label_set), text_tokens, label_set, margin=_WIDE_MARGIN)
     return alignment.words(frame_seconds, alignment.evidence)
 
 
 def align(log_probs: np.ndarray, tokens: np.ndarray, labels: Labels, margin: float) -> Alignment:
-    """Follow all paths that never fall `margin` behind the best."""
+    """Return the Viterbi forced alignment, pruning states that are over `margin` nats behind the best."""
     path = np.empty(len(log_probs), np.int32)
-    log_prob = _best_path(log_probs, tokens, labels.blank, margin, path)
+    log_prob = _viterbi(log_probs, tokens, labels.blank, margin, path)
     if log_prob == -np.inf:
-        raise misfit(len(tokens), len(log_probs))
-    return along(path, log_prob, log_probs, tokens, labels)
+        raise too_many_tokens(len(tokens), len(log_probs))
+    return alignment_from_path(path, log_prob, log_probs, tokens, labels)
 
 
 def ctc_log_prob(log_probs: np.ndarray, tokens: Sequence[int], blank: int) -> float:
-    """log P(tokens) under `log_probs` [frames, labels]; minus infinity if they do not fit."""
-    frames, path = np.require(log_probs, np.float32, ["C", "W"]), np.empty(len(log_probs), np.int32)
-    return _best_path(frames, np.array(tokens, np.int32), blank, 1000.0, path)
+    """Return log P(tokens) under `log_probs` [frames, labels], or minus infinity if they do not fit."""
+    frames = np.require(log_probs, np.float32, ["C", "W"])
+    path = np.empty(len(log_probs), np.int32)
+    return _viterbi(frames, np.array(tokens, np.int32), blank, _WIDE_MARGIN, path)
 
 
-def misfit(tokens: int, frames: int) -> InputError:
+def too_many_tokens(tokens: int, frames: int) -> InputError:
+    """Return the error for a text that has more tokens than the audio can hold."""
     return InputError(f"{tokens} tokens do not fit into {frames} frames. Is this the audio's own text?")
 
 
-def along(
+def alignment_from_path(
     path: np.ndarray, log_prob: float, log_probs: np.ndarray, tokens: np.ndarray, labels: Labels
 ) -> Alignment:
-    """The words on a `path` that has each frame's state."""
+    """Return the words' frames and confidences on a `path`, which holds the trellis state of each frame."""
     texts = labels.words(tokens.tolist())
     measures = np.empty((3, len(texts)))
     _measure_words(log_probs, tokens, labels.blank, labels.spellings, path, measures)
@@ -80,69 +94,83 @@ def along(
 
 
 def occupancy(log_probs: np.ndarray, tokens: Sequence[int], blank: int) -> np.ndarray:
-    """P(frame t is spent on token u | tokens), [tokens, frames]. All zero if the tokens do not fit."""
+    """Return the posterior P(frame t emits token u | tokens) by forward-backward, [tokens, frames].
+
+    The result is all zero if the tokens do not fit into the frames.
+    """
     states = np.full(2 * len(tokens) + 1, blank)
     states[1::2] = tokens
     emissions = np.asarray(log_probs, np.float64)[:, states]
-    backward = _arrivals(emissions[::-1, ::-1], states[::-1])[::-1, ::-1]
-    joint = _arrivals(emissions, states) + emissions + backward
+    backward = _forward(emissions[::-1, ::-1], states[::-1])[::-1, ::-1]
+    joint = _forward(emissions, states) + emissions + backward
     total = np.logaddexp.reduce(joint, axis=1, keepdims=True)
     return np.exp(joint - np.where(np.isfinite(total), total, 0))[:, 1::2].T.astype(np.float32)
 
 
-def _arrivals(emissions: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """log P(the frames before t, and state s at t), [frames, states]."""
-    arrivals = np.full(emissions.shape, -np.inf)
-    arrivals[:1, :2] = 0
+def _forward(emissions: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Run the forward algorithm: return log P(the frames before t, and state s at t), [frames, states].
+
+    Frame t's own emission is left out, so the same function on reversed inputs gives the backward variables.
+    """
+    alpha = np.full(emissions.shape, -np.inf)
+    alpha[:1, :2] = 0
     skip = np.where(states[2:] != states[:-2], 0, -np.inf)
     for frame in range(1, len(emissions)):
-        before, now = arrivals[frame - 1] + emissions[frame - 1], arrivals[frame]
-        now[0] = before[0]
-        now[1:] = np.logaddexp(before[1:], before[:-1])
-        now[2:] = np.logaddexp(now[2:], before[:-2] + skip)
-    return arrivals
+        previous = alpha[frame - 1] + emissions[frame - 1]
+        current = alpha[frame]
+        current[0] = previous[0]
+        current[1:] = np.logaddexp(previous[1:], previous[:-1])
+        current[2:] = np.logaddexp(current[2:], previous[:-2] + skip)
+    return alpha
 
 
 @kernel
-def _best_path(
-    log_probs: np.ndarray, tokens: np.ndarray, blank: int, margin: float, path: np.ndarray
-) -> float:
-    """Fill `path` with each frame's state on the best path, and return the log of the sum over paths.
+def _viterbi(log_probs: np.ndarray, tokens: np.ndarray, blank: int, margin: float, path: np.ndarray) -> float:
+    """Fill `path` with each frame's state on the Viterbi path, and return the log of the sum over all paths.
 
-    score[t, s] = log_probs[t, label[s]] + (score[t-1, s] ⊕ score[t-1, s-1] ⊕ score[t-1, s-2]), the last
-    only between different tokens; ⊕ is max for `best` and log_add for `total`. Both are updated in
-    place from the right, within the band `low..high`, and are offset by 2 to save a test at the edge.
+    The Viterbi and the forward algorithm share one pass::
+
+        score[t, s] = log_probs[t, label[s]] + (score[t-1, s] ⊕ score[t-1, s-1] ⊕ score[t-1, s-2])
+
+    The last term applies only between different tokens. ⊕ is max for `best` and log_add for `total`. Both
+    arrays are updated in place from the right, within the band `low..high` of unpruned states. State numbers
+    are offset by 2, which saves a test at the left edge.
     """
-    frames, states = len(log_probs), 2 * len(tokens) + 1
+    frames = len(log_probs)
+    states = 2 * len(tokens) + 1
     label = np.empty(states + 2, np.int32)
-    needed = np.empty(states + 2, np.int32)  # frames that must follow one spent in this state
-    best, total = np.empty(states + 2), np.empty(states + 2)
+    frames_needed = np.empty(states + 2, np.int32)  # the fewest frames that must follow one in this state
+    best = np.empty(states + 2)
+    total = np.empty(states + 2)
     for s in range(states + 2):
         label[s] = tokens[s // 2 - 1] if s % 2 and s > 1 else blank
         best[s] = total[s] = 0.0 if s == 2 else -np.inf
     for s in range(states + 1, 1, -1):
-        needed[s] = 0 if s >= states else 1 + needed[s + 1 if label[s] == label[s + 2] else s + 2]
-    if needed[2] > frames:
+        frames_needed[s] = (
+            0 if s >= states else 1 + frames_needed[s + 1 if label[s] == label[s + 2] else s + 2]
+        )
+    if frames_needed[2] > frames:
         return -np.inf
 
-    steps = np.empty(frames * min(states, _MAX_BAND + 2), np.uint8)
-    origin = np.empty(frames, np.int64)  # steps[origin[t] + s] is how far the best path moved to reach s
+    backpointers = np.empty(frames * min(states, _MAX_BAND + 2), np.uint8)
+    # backpointers[frame_offset[t] + s] is how many states the best path advanced to reach s at frame t.
+    frame_offset = np.empty(frames, np.int64)
     low, high, used = 2, 2, 0
     for frame in range(frames):
         high = min(high + 2, states + 1)
-        origin[frame] = used - low
+        frame_offset[frame] = used - low
         used += high - low + 1
-        leader = -np.inf
+        frame_best = -np.inf
         for s in range(high, low - 1, -1):
-            skipped = label[s] != label[s - 2]
-            stay, move, skip = best[s], best[s - 1], best[s - 2] if skipped else -np.inf
-            steps[origin[frame] + s] = 2 if skip > max(stay, move) else move > stay
-            emission = log_probs[frame, label[s]] if needed[s] < frames - frame else -np.inf
+            may_skip = label[s] != label[s - 2]
+            stay, move, skip = best[s], best[s - 1], best[s - 2] if may_skip else -np.inf
+            backpointers[frame_offset[frame] + s] = 2 if skip > max(stay, move) else move > stay
+            emission = log_probs[frame, label[s]] if frames_needed[s] < frames - frame else -np.inf
             best[s] = max(stay, move, skip) + emission
             arriving = log_add(total[s], total[s - 1])
-            total[s] = (log_add(arriving, total[s - 2]) if skipped else arriving) + emission
-            leader = max(leader, best[s])
-        while min(best[low], best[high]) < leader - margin or high - low >= _MAX_BAND:
+            total[s] = (log_add(arriving, total[s - 2]) if may_skip else arriving) + emission
+            frame_best = max(frame_best, best[s])
+        while min(best[low], best[high]) < frame_best - margin or high - low >= _MAX_BAND:
             edge = low if best[low] <= best[high] else high
             best[edge] = total[edge] = -np.inf
             low, high = (low + 1, high) if edge == low else (low, high - 1)
@@ -150,7 +178,7 @@ def _best_path(
     s = states if best[states] > best[states + 1] else states + 1
     for frame in range(frames - 1, -1, -1):
         path[frame] = s - 2
-        s -= steps[origin[frame] + s]
+        s -= backpointers[frame_offset[frame] + s]
     return log_add(total[states], total[states + 1])
 
 
@@ -159,30 +187,41 @@ def _measure_words(
     log_probs: np.ndarray,
     tokens: np.ndarray,
     blank: int,
-    spellings: Spellings,
+    spellings: PackedStrings,
     path: np.ndarray,
     measures: np.ndarray,
 ) -> None:
-    """Fill `measures` [3, words] with each word's start, end and evidence."""
-    word, inside, frame = -1, False, 0
-    evidence, count = 0.0, 0
+    """Fill `measures` [3, words] with each word's start frame, end frame and acoustic confidence."""
+    word = -1
+    in_word = False
+    frame = 0
+    word_log_prob = 0.0
+    letter_count = 0
     for position in range(len(tokens)):
-        token, state = tokens[position], 2 * position + 1
-        gap = own = 0.0
+        token = tokens[position]
+        state = 2 * position + 1
+        blanks_log_prob = token_log_prob = 0.0
         while path[frame] < state:
-            gap += log_probs[frame, blank]
+            blanks_log_prob += log_probs[frame, blank]
             frame += 1
-        first = frame
+        first_frame = frame
         while frame < len(path) and path[frame] == state:
-            own += log_probs[frame, token]
+            token_log_prob += log_probs[frame, token]
             frame += 1
         for index in range(spellings.starts[token], spellings.starts[token + 1]):
             if spellings.letters[index] == SPACE:
-                inside = False
+                in_word = False
                 continue
-            if not inside:
-                word, inside, evidence, count, gap = word + 1, True, 0.0, 0, 0.0
-                measures[0, word] = first
-            evidence, count, gap, own = evidence + gap + own, count + 1, 0.0, 0.0
+            if not in_word:
+                word += 1
+                in_word = True
+                word_log_prob = 0.0
+                letter_count = 0
+                blanks_log_prob = 0.0
+                measures[0, word] = first_frame
+            word_log_prob = word_log_prob + blanks_log_prob + token_log_prob
+            letter_count += 1
+            blanks_log_prob = 0.0
+            token_log_prob = 0.0
             measures[1, word] = frame
-            measures[2, word] = min(np.exp(evidence / count), 1.0)
+            measures[2, word] = min(np.exp(word_log_prob / letter_count), 1.0)

@@ -1,4 +1,4 @@
-"""CTC beam search for the output of anybody's model."""
+"""CTC prefix beam search (Hannun et al., 2014) with shallow fusion, for the output of any CTC model."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,47 +6,52 @@ from typing import Any
 import numpy as np
 
 from e2e.search.alignment import Alignment, align
-from e2e.search.frames import read_frames
+from e2e.search.log_probs import to_log_probs
 from e2e.search.prefixes.beam import Beam
-from e2e.search.prefixes.neural import Rows
+from e2e.search.prefixes.kernels import search_ctc
+from e2e.search.prefixes.neural_lm import LmScores
 from e2e.search.prefixes.search import Advance, PrefixSearch
-from e2e.search.prefixes.steps import search_ctc
 
-_ALIGNMENT_MARGIN = 25.0
+_ALIGNMENT_MARGIN = 25.0  # nats behind the best state at which the forced alignment of a result prunes
 
 
 class CtcBeamSearch(PrefixSearch):
-    """Finds the text with the best ``ctc + lm_weight * lm + length_bonus * units``, in natural logs.
+    """CTC prefix beam search with shallow fusion and contextual biasing.
+
+    It finds the text with the best ``ctc + lm_weight * lm + length_bonus * units``, in natural logs::
 
         search = CtcBeamSearch(labels, blank=0, lm=lm.load("4gram.arpa"), lm_weight=0.5, length_bonus=1.0)
         search.decode(log_probs).text
 
     Args:
-        labels: the model's labels in order, as its tokenizer names them.
-        blank: the index of the blank, if its name does not tell; ``len(labels)`` if it follows them unlisted.
-        lm: an n-gram over words, characters or the model's pieces, or a neural LM.
-        lm_weight: the weight of its log-probability.
-        length_bonus: added for each of the LM's units, or for each token if there is no LM.
-        beam: the most prefixes kept at each frame.
-        margin: how far a prefix may fall behind the best. By default it grows with `beam`.
-        neural_lm: a neural LM to use beside an n-gram in `lm`.
-        neural_lm_weight: the weight of that one.
-        unknown_penalty: taken from a word LM's log-probability for each letter of a word that it lacks.
-        closed_vocabulary: allow only the word LM's words and the hotwords.
-        hotwords: words and phrases to favour.
-        hotword_weight: the reward each time one is said in full.
-        nbest: how many hypotheses to return in `Hypothesis.nbest`.
-        frame_seconds: the time from one frame to the next, for word times.
+        labels: The model's labels in order, as its tokenizer names them.
+        blank: The index of the blank. By default it is found by its name. Give ``len(labels)`` if the blank
+            is the last output and is not listed.
+        lm: An n-gram over words, characters or the model's pieces, or a neural LM.
+        lm_weight: The weight of the LM's log-probability.
+        length_bonus: The insertion bonus for each of the LM's units, or for each token if there is no LM.
+        beam: The most prefixes kept at each frame.
+        margin: The pruning threshold: how many nats a prefix may fall behind the best. By default it is ``3 +
+            log2(beam)``.
+        neural_lm: A neural LM to use beside an n-gram in `lm`.
+        neural_lm_weight: The weight of `neural_lm`.
+        unknown_penalty: Subtracted from a word LM's log-probability for each letter of an out-of-vocabulary
+            (OOV) word.
+        closed_vocabulary: Allow only the word LM's words and the hotwords.
+        hotwords: Words and phrases to favour by contextual biasing.
+        hotword_weight: The bonus for each complete hotword in the text.
+        nbest: How many hypotheses to return in `Hypothesis.nbest`.
+        frame_seconds: The time from one frame to the next, for word times.
     """
 
     role = "ctc"
 
     def _read(self, output: Any) -> np.ndarray:
-        return read_frames(output, self._labels)
+        return to_log_probs(output, self._labels)
 
-    def _advancing(self, beams: Sequence[Beam], rows: Rows) -> Advance:
-        return lambda outputs: rows.take_on(
-            beams, lambda number, scores: search_ctc(beams[number], self._rules, outputs[number], scores)
+    def _make_advance(self, beams: Sequence[Beam], neural_scores: LmScores) -> Advance:
+        return lambda outputs: neural_scores.run_searches(
+            beams, lambda index, scores: search_ctc(beams[index], self._config, outputs[index], scores)
         )
 
     def _align(self, output: np.ndarray, tokens: np.ndarray) -> Alignment:

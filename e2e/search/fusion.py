@@ -1,26 +1,31 @@
-"""Everything that scores the text of a hypothesis, shared by the CTC and the attention search."""
+"""Shallow fusion (Gulcehre et al., 2015) with an n-gram, shared by the CTC, RNN-T and attention searches."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from e2e.search.compatibility import Counted, check_language_model, counted_units
+from e2e.search.compatibility import UnitKind, check_language_model, lm_unit_kind
+from e2e.search.fusion_kernels import FusionWeights, extend_all, finish_all, score_sentence
+from e2e.search.fusion_tables import fusion_tables
 from e2e.search.labels import read_labels
 from e2e.search.settings import UNKNOWN_PENALTY, SearchSettings
-from e2e.search.text_score import Weights, extend_all, finish_all, read_sentence
-from e2e.search.text_tables import text_tables
 from e2e.search.trie import ROOT
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError
 
-_PARTS = ("lm", "length", "unknown", "hotwords")
+_TERM_NAMES = ("lm", "length", "unknown", "hotwords")
 
 
 class Fusion:
-    """lm_weight * (lm - unknown_penalty * letters of unknown words) + length_bonus * units + hotwords.
+    """The score of a hypothesis's text: n-gram, insertion bonus, OOV penalty and contextual biasing.
 
-    The units are the LM's, or tokens if there is none. Labels that write nothing score 0.
-    A state is three integers.
+    The score is::
+
+        lm_weight * (lm - unknown_penalty * letters of OOV words) + length_bonus * units
+            + hotword_weight * complete hotwords
+
+    The units are the LM's, or tokens if there is no LM. Labels without text score 0. A state is three
+    integers, which `fusion_kernels` describes. `e2e.search.CtcBeamSearch` describes the arguments.
     """
 
     def __init__(
@@ -38,7 +43,7 @@ class Fusion:
         self.labels = read_labels(labels, blank)
         if lm is not None:
             check_language_model(lm, self.labels)
-        if closed_vocabulary and (lm is None or counted_units(lm, self.labels) is Counted.LABELS):
+        if closed_vocabulary and (lm is None or lm_unit_kind(lm, self.labels) is UnitKind.LABELS):
             raise InputError(
                 "A closed vocabulary needs a word LM to take the words from. Give one with --lm."
             )
@@ -46,37 +51,42 @@ class Fusion:
             lm = None
         weight = 0.0 if lm is None else float(lm_weight)
         penalty = UNKNOWN_PENALTY if unknown_penalty is None else unknown_penalty
-        self.weights = Weights(
+        self.weights = FusionWeights(
             weight, float(length_bonus), -weight * penalty, float(hotword_weight), bool(closed_vocabulary)
         )
-        self.text = text_tables(self.labels, lm, tuple(hotwords), self.weights.closed)
-        self.start_state = (0 if lm is None else lm.start_state, ROOT, self.text.hotwords.start)
+        self.tables = fusion_tables(self.labels, lm, tuple(hotwords), self.weights.closed_vocabulary)
+        self.start_state = (0 if lm is None else lm.start_state, ROOT, self.tables.hotwords.start)
 
     def start(self, count: int) -> np.ndarray:
-        """States [count, 3] before the first token."""
+        """Return the states [count, 3] before the first token."""
         return np.tile(np.array(self.start_state, np.int64), (count, 1))
 
     def extend(self, states: np.ndarray, tokens: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scores [n, k] of `tokens` [n, k] after `states` [n, 3], and the next states [n, k, 3]."""
-        scores, after = np.empty(tokens.shape, np.float32), np.empty((*tokens.shape, 3), np.int64)
-        extend_all(self.text, self.weights, _indices(states), _indices(tokens), scores, after)
-        return scores, after
+        """Return the scores of `tokens` [n, k] after `states` [n, 3], and the next states [n, k, 3]."""
+        scores = np.empty(tokens.shape, np.float32)
+        next_states = np.empty((*tokens.shape, 3), np.int64)
+        extend_all(self.tables, self.weights, _as_int64(states), _as_int64(tokens), scores, next_states)
+        return scores, next_states
 
     def finish(self, states: np.ndarray) -> np.ndarray:
-        """The scores [n] of ending the sentence in `states` [n, 3]."""
+        """Return the scores [n] of ending the sentence in `states` [n, 3]."""
         scores = np.empty(len(states), np.float32)
-        finish_all(self.text, self.weights, _indices(states), scores)
+        finish_all(self.tables, self.weights, _as_int64(states), scores)
         return scores
 
     def parts(self, tokens: Sequence[int] | np.ndarray) -> dict[str, float]:
-        """The weighted terms of a whole sentence. They add up to what `extend` and `finish` gave."""
-        terms = read_sentence(self.text, self.start_state, np.asarray(tokens, np.int32))
+        """Return the weighted terms of a whole sentence. Their sum is that of `extend` and `finish`."""
+        terms = score_sentence(self.tables, self.start_state, np.asarray(tokens, np.int32))
         # Adding 0.0 turns -0.0 into 0.0.
         parts = {
-            name: weight * term + 0.0 for name, weight, term in zip(_PARTS, self.weights, terms, strict=False)
+            name: weight * term + 0.0
+            for name, weight, term in zip(_TERM_NAMES, self.weights, terms, strict=False)
         }
-        return parts | {"unknown": -np.inf} if self.weights.closed and terms[2] else parts
+        _, _, unknown_letters, _ = terms
+        if self.weights.closed_vocabulary and unknown_letters:
+            parts["unknown"] = -np.inf
+        return parts
 
 
-def _indices(values: np.ndarray) -> np.ndarray:
+def _as_int64(values: np.ndarray) -> np.ndarray:
     return np.require(values, np.int64, ["C", "W"])

@@ -1,4 +1,8 @@
-"""An Aho-Corasick automaton that spots words and phrases letter by letter."""
+"""Contextual biasing: an Aho-Corasick automaton (Aho and Corasick, 1975) that matches hotwords.
+
+The automaton reads a hypothesis letter by letter. Part of a hotword's bonus is added as each letter matches,
+so that the hypothesis survives pruning, and is taken back if the phrase is not completed.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,44 +14,53 @@ from e2e.search.labels import SPACE
 from e2e.search.trie import OUTSIDE, ROOT, Trie, build_trie, child
 
 
-class Hotwords(NamedTuple):
-    """A node is the longest end of the text that begins a phrase, and `fallback` the next longest.
+class HotwordAutomaton(NamedTuple):
+    """An Aho-Corasick automaton. Its node is the longest suffix of the text that is a prefix of a hotword.
 
-    `completed` counts the phrases that end at a node. `advance` is the share of a phrase's reward that is
-    lent at a node, so that the phrase stays in the beam until it is complete.
+    Args:
+        trie: The prefix tree of the hotwords.
+        failure: Each node's failure link, which leads to the next longest such suffix.
+        completed: How many hotwords end at each node.
+        partial_bonus: The share of a hotword's bonus that a hypothesis holds at each node.
+        start: The node at the start of a sentence, which counts as a word boundary.
     """
 
     trie: Trie
-    fallback: np.ndarray
+    failure: np.ndarray
     completed: np.ndarray
-    advance: np.ndarray
+    partial_bonus: np.ndarray
     start: int
 
 
-def build_hotwords(patterns: Sequence[str]) -> Hotwords:
-    """A pattern with a space at either end matches whole words only."""
+def build_hotword_automaton(patterns: Sequence[str]) -> HotwordAutomaton:
+    """Return the automaton of `patterns`. A pattern with a space at each end matches whole words only."""
     trie, ends = build_trie(patterns)
-    nodes, parents = len(trie.letters), trie.parents()
-    fallback, completed, advance = np.zeros(nodes, np.int32), np.zeros(nodes), np.zeros(nodes)
+    nodes = len(trie.letters)
+    parents = trie.parents()
+    failure = np.zeros(nodes, np.int32)
+    completed = np.zeros(nodes)
+    partial_bonus = np.zeros(nodes)
     completed[ends] = 1
     for pattern, node in zip(patterns, ends, strict=True):
         length = len(pattern.lstrip(" "))
-        for said in range(length - 1, 0, -1):
+        for matched in range(length - 1, 0, -1):
             node = parents[node]
-            advance[node] = max(advance[node], said / length)
+            partial_bonus[node] = max(partial_bonus[node], matched / length)
+    # Failure links, breadth first. Those of the root's children lead to the root.
     for node in range(int(trie.first[ROOT + 1]), nodes):
-        shorter = follow(trie, fallback, int(fallback[parents[node]]), int(trie.letters[node]))
-        fallback[node] = shorter
-        completed[node] += completed[shorter]
-        advance[node] = max(advance[node], advance[shorter])
-    start = follow(trie, fallback, ROOT, SPACE)
-    return Hotwords(trie, fallback, completed, advance, int(start))
+        suffix = next_hotword_node(trie, failure, int(failure[parents[node]]), int(trie.letters[node]))
+        failure[node] = suffix
+        completed[node] += completed[suffix]
+        partial_bonus[node] = max(partial_bonus[node], partial_bonus[suffix])
+    start = next_hotword_node(trie, failure, ROOT, SPACE)
+    return HotwordAutomaton(trie, failure, completed, partial_bonus, int(start))
 
 
 @inlined
-def follow(trie: Trie, fallback: np.ndarray, node: int, letter: int) -> int:
+def next_hotword_node(trie: Trie, failure: np.ndarray, node: int, letter: int) -> int:
+    """Return the node after `letter`, following failure links until a node has a child for that letter."""
     while True:
         found = child(trie, node, letter)
         if found != OUTSIDE or node == ROOT:
             return max(found, ROOT)
-        node = fallback[node]
+        node = failure[node]

@@ -1,4 +1,8 @@
-"""How tokenizers mark word boundaries and bytes in their labels, and which way a list of labels follows."""
+"""Detects how a tokenizer marks word boundaries and bytes, and converts its labels to plain text.
+
+The notations are characters, SentencePiece, WordPiece, the BPE of subword-nmt and of wav2letter, byte-level
+BPE, and whole words.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -8,7 +12,7 @@ from itertools import chain
 from e2e.text.normalizer import is_spaceless
 
 Notation = Callable[[str], str]
-"""Gives the text of a label that is not special."""
+"""A function from the name of a label that is not special to its text."""
 
 _SPACE_NAME = re.compile(r"<(space|spc|sp)>|\[space\]", re.IGNORECASE)
 _SPECIAL = re.compile(r"<\S+>|\[\w+\]|\s*⁇\s*|")
@@ -19,7 +23,7 @@ _DISAMBIGUATOR = re.compile(r"#\d+")
 
 
 def _byte_letters() -> tuple[dict[int, int], dict[int, int]]:
-    """The byte that each letter stands for in GPT-2's byte-level BPE, and in icefall's."""
+    """Return the byte that each code point stands for in GPT-2's byte-level BPE, and in icefall's."""
     shown = [*range(33, 127), *range(161, 173), *range(174, 256)]
     hidden = sorted(set(range(256)) - set(shown))
     runs = (256, 288), (32, 127), (288, 306), (308, 319), (321, 329), (330, 383), (384, 423)
@@ -31,10 +35,13 @@ def _byte_letters() -> tuple[dict[int, int], dict[int, int]]:
 
 
 _GPT2_BYTES, _ICEFALL_BYTES = _byte_letters()
+# icefall writes the 32 control bytes and ASCII below this code point, and the other bytes from it on.
+_ICEFALL_FIRST_HIGH_LETTER = 288
+_ICEFALL_MIN_HIGH_LETTERS = 33  # labels with fewer such letters are taken for ordinary text
 
 
 def spell(names: Sequence[str]) -> list[str]:
-    """The text of each label: a space for a word boundary, and nothing for a special label like ``<unk>``.
+    """Return each label's text: a space for a word boundary, and nothing for a special label like ``<unk>``.
 
     A byte that is only part of a character stays escaped, as by ``errors="surrogateescape"``.
     """
@@ -43,7 +50,7 @@ def spell(names: Sequence[str]) -> list[str]:
         listed -= 1
     if listed < len(names) and names[listed] != "#0":
         listed = len(names)
-    notation = _notation([name for name in names[:listed] if name == "</w>" or not is_special(name)])
+    notation = _detect_notation([name for name in names[:listed] if name == "</w>" or not is_special(name)])
     has_spaces = any(map(_SPACE_NAME.fullmatch, names))
     if has_spaces and notation is _whole_word:
         notation = _character
@@ -59,13 +66,18 @@ def spell(names: Sequence[str]) -> list[str]:
 
 
 def is_special(name: str) -> bool:
+    """Whether a label's name is that of a special token, such as ``<unk>`` or ``[PAD]``."""
     return bool(_SPECIAL.fullmatch(name))
 
 
-def _notation(names: Sequence[str]) -> Notation:
-    """The one whose mark most labels bear: a large vocabulary has the others' marks too, as plain text."""
+def _detect_notation(names: Sequence[str]) -> Notation:
+    """Return the notation whose mark is on the most labels.
+
+    A vote is needed because a large vocabulary also has the other notations' marks, as plain text.
+    """
     letters = set(map(ord, "".join(names)))
-    if letters <= _ICEFALL_BYTES.keys() and sum(letter >= 288 for letter in letters) > 32:
+    high_letters = sum(letter >= _ICEFALL_FIRST_HIGH_LETTER for letter in letters)
+    if letters <= _ICEFALL_BYTES.keys() and high_letters >= _ICEFALL_MIN_HIGH_LETTERS:
         return partial(_byte_level, _ICEFALL_BYTES)
     if letters == _GPT2_BYTES.keys():
         return partial(_byte_level, _GPT2_BYTES)
@@ -74,9 +86,9 @@ def _notation(names: Sequence[str]) -> Notation:
         _character: any(name in ("|", " ") for name in names),
         str: sum(bool(_BOUNDARY.search(name)) for name in names),
         _word_piece: sum(name.startswith("##") and name.strip("#") != "" for name in longer),
-        _continued: sum(name.endswith("@@") and name.strip("@") != "" for name in longer),
+        _subword_nmt: sum(name.endswith("@@") and name.strip("@") != "" for name in longer),
         _word_end: sum(bool(_WORD_END.search(name)) for name in longer),
-        _underscored: sum(name.startswith("_") and name.strip("_") != "" for name in longer),
+        _wav2letter: sum(name.startswith("_") and name.strip("_") != "" for name in longer),
         partial(_byte_level, _GPT2_BYTES): sum(name.startswith("Ġ") for name in names),
     }
     if any(votes.values()):
@@ -85,36 +97,37 @@ def _notation(names: Sequence[str]) -> Notation:
 
 
 def _character(name: str) -> str:
+    """Return the text of a character label, where ``|`` is the word boundary."""
     return " " if name == "|" else name
 
 
 def _word_piece(name: str) -> str:
-    """BERT: ``c ##at``. Its decoder joins punctuation to the word before."""
+    """Return the text of a WordPiece label, as in ``c ##at``. Punctuation joins the word before it."""
     return name[2:] if name.startswith("##") else name if name in (".", ",", "?", "!") else f" {name}"
 
 
-def _continued(name: str) -> str:
-    """subword-nmt and fastBPE: ``c@@ at``."""
+def _subword_nmt(name: str) -> str:
+    """Return the text of a subword-nmt or fastBPE label, as in ``c@@ at``."""
     return name[:-2] if name.endswith("@@") else f"{name} "
 
 
 def _word_end(name: str) -> str:
-    """``c at</w>``."""
+    """Return the text of a label that marks the end of a word, as in ``c at</w>``."""
     return _WORD_END.sub(" ", name)
 
 
-def _underscored(name: str) -> str:
-    """wav2letter: ``_c at``."""
+def _wav2letter(name: str) -> str:
+    """Return the text of a wav2letter label, as in ``_c at``."""
     return name.replace("_", " ")
 
 
 def _whole_word(name: str) -> str:
-    """Words or phones, which nothing else would keep apart."""
+    """Return the text of a label that is a whole word or a phone, with a space to separate it."""
     return f" {name}"
 
 
 def _byte_level(table: dict[int, int], name: str) -> str:
-    """A label that was added to the vocabulary later is plain text."""
+    """Return the text of a byte-level BPE label. A label outside `table` was added later as plain text."""
     if not all(ord(letter) in table for letter in name):
         return name
     return _from_bytes(bytes(table[ord(letter)] for letter in name))

@@ -9,9 +9,9 @@ from scipy.special import log_softmax
 
 from e2e import InputError
 from e2e.search.alignment import align, align_words, occupancy
-from e2e.search.frames import read_frames
 from e2e.search.greedy import greedy_tokens
 from e2e.search.labels import read_labels
+from e2e.search.log_probs import to_log_probs
 from tests.ctc import LETTERS, all_paths, noise, spoken
 
 WORDS = ["", "▁a", "▁b"]
@@ -33,7 +33,7 @@ def test_alignment_and_occupancy_agree_with_listing_all_paths(seed, frames, toke
         assert not occupancy(log_probs, tokens, 0).any()
         return
     total = np.logaddexp.reduce(list(paths.values()))
-    found = align(read_frames(log_probs, labels), np.array(tokens, np.int32), labels, margin=100.0)
+    found = align(to_log_probs(log_probs, labels), np.array(tokens, np.int32), labels, margin=100.0)
     assert found.log_prob == pytest.approx(total, abs=1e-4)
     best = [(span[0], span[-1] + 1) for span in spans(max(paths, key=paths.get))]
     assert list(zip(found.starts, found.ends, strict=True)) == best
@@ -46,7 +46,7 @@ def test_alignment_and_occupancy_agree_with_listing_all_paths(seed, frames, toke
 
 @given(arrays(np.float32, st.tuples(st.integers(1, 4), st.just(40)), elements=st.floats(-60, -1, width=32)))
 def test_logits_are_normalised_as_scipy_does(logits):
-    found = read_frames(logits, read_labels([f"x{number}" for number in range(40)], 0))
+    found = to_log_probs(logits, read_labels([f"x{number}" for number in range(40)], 0))
     np.testing.assert_allclose(found, log_softmax(logits.astype(float), axis=1), atol=2e-5)
 
 

@@ -34,18 +34,18 @@ def search(scores, **options):
 
 
 @given(st.integers(0, 999), st.integers(1, 2))
-def test_merged_beams_find_the_best_paths_where_the_scorer_forgets_as_much(seed, nbest):
+def test_recombination_finds_the_best_paths_of_a_first_order_scorer(seed, nbest):
     scores = -np.random.default_rng(seed).exponential(size=(7, 2, 2))
     paths = itertools.product(range(2), repeat=7)
     totals = sorted((scores[range(7), (0, *path[:-1]), path].sum() for path in paths), reverse=True)
-    found = search(scores, beam=4 * nbest, nbest=nbest, remembers=1)
+    found = search(scores, beam=4 * nbest, nbest=nbest, recombination_order=1)
     assert [each.score for each in found] == pytest.approx(totals[:nbest])
 
 
-def test_old_doubts_do_not_crowd_out_a_token_that_proves_right_later():
+def test_recombination_leaves_room_for_a_token_that_proves_right_later():
     scores = np.full((6, 2, 2), [0.0, -9.0])
     scores[:3] = [0.0, -0.1]
     scores[4] = [0.0, -2.0]
     scores[5, 0] = -5.0
     assert search(scores, beam=4)[0].score == -5
-    assert search(scores, beam=4, remembers=1)[0].tokens == (0, 0, 0, 0, 1, 0)
+    assert search(scores, beam=4, recombination_order=1)[0].tokens == (0, 0, 0, 0, 1, 0)

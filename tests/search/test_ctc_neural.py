@@ -3,7 +3,7 @@ import torch
 
 from e2e import InputError
 from e2e.search import CtcBeamSearch
-from e2e.search.prefixes import neural
+from e2e.search.prefixes import neural_lm
 from e2e.text.tokenizer import Tokenizer
 from lm.neural.model import NeuralModel, PrefixTree
 from lm.neural.networks import NetworkConfig
@@ -72,7 +72,7 @@ def test_a_full_tree_is_built_anew_with_the_same_result(model, tree_sizes, monke
     log_probs, search = noise(0, 150, 4), CtcBeamSearch(LABELS, 3, model, 0.3, 1.0, beam=16)
     expected, unbounded = search.decode(log_probs), max(tree_sizes)
     tree_sizes.clear()
-    monkeypatch.setattr(neural, "MAX_NODES", 50)
+    monkeypatch.setattr(neural_lm, "MAX_NODES", 50)
     assert search.decode(log_probs).tokens == expected.tokens
     assert max(tree_sizes) < unbounded / 2
 

@@ -33,20 +33,21 @@ class Table:
         read = np.concatenate([states.astype(int), tokens], axis=1)
         return self.rows[read[:, :-1], read[:, 1:]], read[:, -1:].astype(np.float32)
 
-    def join(self, heard, predicted):
-        return log_softmax(heard + predicted, axis=-1)
+    def join(self, encoded, predicted):
+        return log_softmax(encoded + predicted, axis=-1)
 
     def step(self, frame, tokens):
         return self.join(frame, self.rows[(0, 0, *tokens)[-2:]])
 
-    def log_prob(self, heard, tokens):
+    def log_prob(self, encoded, tokens):
         def path(times):
-            counts = [sum(each < t for each in times) for t in range(len(heard))]
+            counts = [sum(each < t for each in times) for t in range(len(encoded))]
             return sum(
-                self.step(heard[t], tokens[:u])[tokens[u] if t in times else 0] for t, u in enumerate(counts)
+                self.step(encoded[t], tokens[:u])[tokens[u] if t in times else 0]
+                for t, u in enumerate(counts)
             )
 
-        return logsumexp([path(times) for times in combinations(range(len(heard)), len(tokens))])
+        return logsumexp([path(times) for times in combinations(range(len(encoded)), len(tokens))])
 
 
 def problem(seed, frames):
@@ -65,11 +66,11 @@ def ngram():
 
 @given(seeds, st.integers(1, 4))
 def test_a_wide_beam_finds_what_brute_force_does(ngram, seed, frames):
-    (joint, heard), prior = problem(seed, frames), InternalLm.of(SENTENCES, 4)
+    (joint, encoded), prior = problem(seed, frames), InternalLm.of(SENTENCES, 4)
     options = {"prior": prior, "prior_weight": 0.3, "hotwords": ["c"], "hotword_weight": 0.4, "nbest": 3}
-    found = TransducerSearch(joint, LABELS, 0, ngram, 0.7, 0.5, 200, **options).decode(heard)
+    found = TransducerSearch(joint, LABELS, 0, ngram, 0.7, 0.5, 200, **options).decode(encoded)
     scores = {
-        tokens: joint.log_prob(heard, tokens)
+        tokens: joint.log_prob(encoded, tokens)
         + 0.7 * sum(ngram.unit_scores(words(tokens)))
         + 0.5 * len(tokens)
         + 0.4 * tokens.count(3)
@@ -84,10 +85,10 @@ def test_a_wide_beam_finds_what_brute_force_does(ngram, seed, frames):
 
 @given(seeds)
 def test_a_beam_of_one_is_greedy_and_words_lie_in_order(seed):
-    (joint, heard), tokens = problem(seed, 20), ()
-    for frame in heard:
+    (joint, encoded), tokens = problem(seed, 20), ()
+    for frame in encoded:
         tokens += tuple(filter(None, [joint.step(frame, tokens).argmax()]))
-    found = TransducerSearch(joint, LABELS, 0, beam=1, frame_seconds=0.05).decode(heard)
+    found = TransducerSearch(joint, LABELS, 0, beam=1, frame_seconds=0.05).decode(encoded)
     assert found.tokens == tokens
     times = [time for word in found.words for time in (word.start, word.end)]
     assert times == sorted(times) and times[-1] <= 1 and all(0 < word.confidence <= 1 for word in found.words)
@@ -95,24 +96,26 @@ def test_a_beam_of_one_is_greedy_and_words_lie_in_order(seed):
 
 @given(seeds, st.lists(st.integers(0, 30), max_size=4), st.booleans())
 def test_chunks_and_batches_change_nothing(ngram, seed, cuts, is_ctc):
-    joint, heard = problem(seed, 30)
+    joint, encoded = problem(seed, 30)
     arguments = LABELS, 0, ngram, 0.5, 1.0, 4
     search = CtcBeamSearch(*arguments) if is_ctc else TransducerSearch(joint, *arguments)
-    heard = log_softmax(heard, axis=1)
+    encoded = log_softmax(encoded, axis=1)
     live = search.live(30)
-    for chunk in np.split(heard, sorted(cuts)):
+    for chunk in np.split(encoded, sorted(cuts)):
         live.advance(chunk)
-    assert live.finish() == search.decode(heard) == search.decode_batch([heard[:7], heard, heard[3:]])[1]
+    assert (
+        live.finish() == search.decode(encoded) == search.decode_batch([encoded[:7], encoded, encoded[3:]])[1]
+    )
 
 
-def test_the_prior_is_a_distribution_and_bad_frames_are_refused():
+def test_the_internal_lm_is_a_distribution_and_bad_frames_are_refused():
     prior = InternalLm.of(SENTENCES, 4)
     assert np.exp(prior.log_probs).sum(1) == pytest.approx(1)
     # After "a" came only "b", twice. Of nine tokens three were "b".
     assert np.exp(prior.log_probs[1, 2]) == pytest.approx((2 + 4 / 13) / 3)
-    joint, heard = problem(0, 3)
+    joint, encoded = problem(0, 3)
     with pytest.raises(InputError, match="not finite"):
-        TransducerSearch(joint, LABELS, 0).decode(heard * np.nan)
+        TransducerSearch(joint, LABELS, 0).decode(encoded * np.nan)
 
 
 def test_a_neural_lm_in_the_search_finds_what_brute_force_does():
@@ -121,11 +124,11 @@ def test_a_neural_lm_in_the_search_finds_what_brute_force_does():
     torch.manual_seed(0)
     model = NeuralModel(NetworkConfig("lstm", width=16, layers=1).build(len(tokenizer)), tokenizer.units)
     for seed in range(4):
-        joint, heard = problem(seed, 3)
+        joint, encoded = problem(seed, 3)
         scores = {
-            tokens: joint.log_prob(heard, tokens) + 0.7 * model.score([labels[each] for each in tokens])
+            tokens: joint.log_prob(encoded, tokens) + 0.7 * model.score([labels[each] for each in tokens])
             for count in range(4)
             for tokens in product((1, 2, 3), repeat=count)
         }
-        found = TransducerSearch(joint, labels, 0, model, 0.7, 0.0, 200).decode(heard)
+        found = TransducerSearch(joint, labels, 0, model, 0.7, 0.0, 200).decode(encoded)
         assert found.score == pytest.approx(max(scores.values()), abs=1e-3)

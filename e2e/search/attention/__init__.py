@@ -1,1 +1,1 @@
-"""Beam search for attention decoders, a token at a time, over all beams of a batch of utterances."""
+"""Label-synchronous beam search for attention decoders, vectorised over all beams of a batch."""

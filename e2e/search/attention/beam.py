@@ -1,4 +1,4 @@
-"""The search itself. It knows scorers only by their weights."""
+"""Label-synchronous beam search over a weighted sum of scorers, with hypothesis recombination."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -7,27 +7,34 @@ import numpy as np
 
 from e2e.hypothesis import Hypothesis
 from e2e.search.attention.scorers import Scorer
-from e2e.search.attention.stepping import Selection, largest
+from e2e.search.attention.stepping import Selection, top_k
 
 Choices = Callable[[], np.ndarray]
-"""The token in each column of this step's scores, [columns] or [batch, beam, columns]; -1 if it is barred."""
-_BASE = np.uint64(0x9E3779B97F4A7C15)  # of a polynomial hash
+"""Returns the candidate token in each column of this step's scores, or -1 where the column is barred.
+
+The shape is [columns], or [batch, beam, columns] if each hypothesis has its own candidates.
+"""
+_HASH_BASE = np.uint64(0x9E3779B97F4A7C15)  # of the polynomial hash of a hypothesis's last tokens
 
 
 @dataclass(frozen=True)
 class BeamSearch:
-    """
+    """A beam search that extends every hypothesis of a batch of utterances by one token at each step.
+
     Args:
-        beam: Unfinished hypotheses kept for each utterance. Finished ones take no place in the beam.
-        nbest: Finished hypotheses returned for each utterance.
-        stop_margin: An utterance is done once its unfinished hypotheses trail the finished by this much.
-            Zero loses nothing if no step can raise a score.
-        end_margin: A hypothesis may end only if the first scorer puts the end at most this far below its
-            best token. Without CTC to account for the audio, short hypotheses would otherwise win.
-        end_lag: And only if it then trails the best that goes on by at most this. Whisper gives "I" and an
-            end a chance whatever it hears, and that would beat a long sentence.
-        recombination_order: Hypotheses that end in so many equal tokens have the same future. In a full
-            beam only the `nbest` of them go on, so that it is not spent on old doubts. Zero keeps all.
+        beam: The unfinished hypotheses kept for each utterance. Finished ones take no place in the beam.
+        nbest: The finished hypotheses returned for each utterance.
+        stop_margin: An utterance's search stops once its unfinished hypotheses trail the finished ones by
+            this many nats. Zero loses nothing if no step can raise a score.
+        end_margin: The end-of-sentence (EOS) threshold. A hypothesis may end only if the first scorer puts
+            EOS at most this many nats below its best token. Without CTC to account for the audio, short
+            hypotheses would otherwise win.
+        end_lag: A hypothesis may end only if it then trails the best unfinished one by at most this many
+            nats. Whisper gives "I" and EOS some probability for any audio, and that would beat a long
+            sentence.
+        recombination_order: Hypotheses are recombined if so many of their last tokens are equal: in a full
+            beam, only the `nbest` best of them go on. Otherwise the beam fills with hypotheses that differ
+            only near their start. Zero turns recombination off.
     """
 
     beam: int
@@ -40,75 +47,96 @@ class BeamSearch:
     def __call__(
         self, scorers: Mapping[str, tuple[float, Scorer]], limits: np.ndarray, choices: Choices
     ) -> list[list[Hypothesis]]:
-        """The best hypotheses (tokens and scores, no text) of at most `limits` [batch] tokens."""
+        """Return each utterance's n-best list, with tokens and scores but no text.
+
+        `scorers` has a weight and a scorer under the name of each term of the score. `limits` [batch] are the
+        most tokens that each utterance may get.
+        """
         batch = len(limits)
         finished: list[list[Hypothesis]] = [[] for _ in range(batch)]
         active = np.arange(batch)
-        bar = np.full(batch, -np.inf)  # the score to beat for the n-best list
-        history = np.zeros((batch, 1, 0), np.int64)
-        parts = np.zeros((batch, 1, len(scorers)))
+        score_to_beat = np.full(batch, -np.inf)  # to enter the n-best list
+        history = np.zeros((batch, 1, 0), np.int64)  # [batch, beam, tokens so far]
+        parts = np.zeros((batch, 1, len(scorers)))  # [batch, beam, scorers]: the weighted scores so far
         for _, scorer in scorers.values():
             scorer.start(batch)
 
         while True:
+            # Score every extension, and choose each utterance's best.
             at_limit = limits[active] <= history.shape[2]
             tokens = choices()
-            steps, total, ends, may_end = self._score(scorers, parts, tokens < 0)
-            places = largest(total.reshape(len(active), -1), self.beam)
-            chosen = np.arange(len(active))[:, None], *np.divmod(places, total.shape[2])
-            best, endings = total[chosen], (parts + ends).sum(-1)
-            may_end &= ~(endings < best[:, :1] - self.end_lag)
+            step_scores, total, eos_scores, may_end = self._score(scorers, parts, tokens < 0)
+            flat_indices = top_k(total.reshape(len(active), -1), self.beam)
+            chosen = np.arange(len(active))[:, None], *np.divmod(flat_indices, total.shape[2])
+            best = total[chosen]
+
+            # Move the hypotheses that may end here to the n-best lists.
+            ended_totals = (parts + eos_scores).sum(-1)
+            may_end &= ~(ended_totals < best[:, :1] - self.end_lag)
             may_end |= at_limit[:, None] | (best[:, :1] == -np.inf)
-            for row, beam in np.argwhere(may_end & (endings > bar[active, None])).tolist():
+            for row, beam in np.argwhere(may_end & (ended_totals > score_to_beat[active, None])).tolist():
                 found = finished[active[row]]
-                named = dict(zip(scorers, (parts[row, beam] + ends[row, beam]).tolist(), strict=True))
-                found.append(
-                    Hypothesis("", sum(named.values()), named, tokens=tuple(history[row, beam].tolist()))
-                )
+                terms = dict(zip(scorers, (parts[row, beam] + eos_scores[row, beam]).tolist(), strict=True))
+                sentence = tuple(history[row, beam].tolist())
+                found.append(Hypothesis("", sum(terms.values()), terms, tokens=sentence))
                 found[:] = sorted(found, key=lambda hypothesis: -hypothesis.score)[: self.nbest]
                 if len(found) == self.nbest:
-                    bar[active[row]] = found[-1].score
+                    score_to_beat[active[row]] = found[-1].score
 
-            going = (best[:, 0] + self.stop_margin > bar[active]) & ~at_limit
-            if not going.any():
+            # Drop the utterances that are done, and extend the others' beams.
+            continues = (best[:, 0] + self.stop_margin > score_to_beat[active]) & ~at_limit
+            if not continues.any():
                 return finished
-            added = np.broadcast_to(tokens, total.shape)[chosen].clip(0)
+            new_tokens = np.broadcast_to(tokens, total.shape)[chosen].clip(0)
             selection = Selection(
-                None if going.all() else np.flatnonzero(going), chosen[1][going], added[going]
+                None if continues.all() else np.flatnonzero(continues),
+                chosen[1][continues],
+                new_tokens[continues],
             )
-            parts = selection.of_beams(parts) + np.stack([step[chosen] for step in steps], axis=-1)[going]
-            parts[best[going] == -np.inf] = -np.inf  # a beam that is wider than the choices has empty places
+            chosen_scores = np.stack([step[chosen] for step in step_scores], axis=-1)
+            parts = selection.of_beams(parts) + chosen_scores[continues]
+            parts[best[continues] == -np.inf] = -np.inf  # the beam is wider than the number of candidates
             history = np.concatenate([selection.of_beams(history), selection.tokens[..., None]], axis=-1)
             if 0 < self.recombination_order < history.shape[2] and self.nbest < self.beam == history.shape[1]:
-                parts[self._overtaken(history) & (best[going, -1:] > -np.inf)] = -np.inf
-            active = active[going]
+                parts[self._recombined(history) & (best[continues, -1:] > -np.inf)] = -np.inf
+            active = active[continues]
             for _, scorer in scorers.values():
                 scorer.reorder(selection)
 
-    def _overtaken(self, history: np.ndarray) -> np.ndarray:
-        """[batch, beam]: which have `nbest` better ones with the same last tokens. The best come first."""
-        powers = _BASE ** np.arange(self.recombination_order, dtype=np.uint64)
+    def _recombined(self, history: np.ndarray) -> np.ndarray:
+        """Return a mask [batch, beam] of the hypotheses that end like `nbest` better ones.
+
+        The hypotheses in `history` [batch, beam, tokens] are sorted, the best first.
+        """
+        powers = _HASH_BASE ** np.arange(self.recombination_order, dtype=np.uint64)
         keys = history[..., -self.recombination_order :].astype(np.uint64) @ powers
         order = np.argsort(keys, kind="stable")
         rows = np.arange(len(keys))[:, None]
-        ordered, overtaken = keys[rows, order], np.zeros(keys.shape, bool)
-        overtaken[rows, order[:, self.nbest :]] = ordered[:, self.nbest :] == ordered[:, : -self.nbest]
-        return overtaken
+        ordered = keys[rows, order]
+        recombined = np.zeros(keys.shape, bool)
+        recombined[rows, order[:, self.nbest :]] = ordered[:, self.nbest :] == ordered[:, : -self.nbest]
+        return recombined
 
     def _score(
         self, scorers: Mapping[str, tuple[float, Scorer]], parts: np.ndarray, barred: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
-        """Each scorer's weighted step, the extensions' totals, the weighted ends, and which beams may end."""
+        """Run every scorer for one step.
+
+        Returns each scorer's weighted step scores and the extensions' totals, all [batch, beam, columns]; the
+        weighted EOS scores [batch, beam, scorers]; and the mask [batch, beam] of hypotheses that pass the EOS
+        threshold.
+        """
         total = np.where(barred, -np.inf, parts.sum(-1, keepdims=True))
-        steps: list[np.ndarray] = []
-        ends = np.empty_like(parts)
+        step_scores: list[np.ndarray] = []
+        eos_scores = np.empty_like(parts)
         for number, (weight, scorer) in enumerate(scorers.values()):
-            step, ends[..., number] = scorer.score(total), scorer.finish()
-            if not steps:
+            step = scorer.score(total)
+            eos_scores[..., number] = scorer.finish()
+            if not step_scores:
                 may_end = np.ones(parts.shape[:2], bool)
                 if self.end_margin < np.inf:
-                    may_end = ends[..., 0] >= np.where(barred, -np.inf, step).max(-1) - self.end_margin
-            ends[..., number] *= weight
-            steps.append(weight * step)
-            total += steps[-1]
-        return steps, total, ends, may_end
+                    may_end = eos_scores[..., 0] >= np.where(barred, -np.inf, step).max(-1) - self.end_margin
+            eos_scores[..., number] *= weight
+            step_scores.append(weight * step)
+            total += step_scores[-1]
+        return step_scores, total, eos_scores, may_end

@@ -1,138 +1,158 @@
-"""CTC's probability that the transcript starts with a hypothesis, as a scorer of the attention search."""
+"""CTC prefix scoring for joint CTC/attention decoding (Watanabe et al., 2017)."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from e2e.search.attention.scorers import NEVER
+from e2e.search.attention.scorers import MIN_SCORE
 from e2e.search.attention.stepping import Selection
 from lm.support.jit import fast_kernel, kernel
 
-_FLOOR = -80.0  # of a label's log-probability in a frame, so that float32 holds its probability
-_NEGLIGIBLE = 1e-250
-_UNREADY = 1e-30  # of the likeliest frame's readiness
+_MIN_LOG_PROB = (
+    -80.0
+)  # the lowest log-probability of a label in a frame, so that float32 holds its probability
+_MIN_PROBABILITY = 1e-250  # a smaller probability counts as zero
+_MIN_PHI_SHARE = 1e-30  # a frame is skipped if its phi is a smaller share than this of the largest
 
 
 class CtcPrefixScorer:
-    """With y[t, c] the probability of label c at frame t, and h a hypothesis::
+    """Scores a hypothesis h by CTC's probability that the transcript begins with it, prefix(h).
+
+    With y[t, c] the probability of label c at frame t::
 
         blank[t], label[t]  the probability that t frames spell h, ending in a blank or in h's last token
-        ready[t] = blank[t] + label[t], or blank[t] alone if c repeats that token
-        prefix(h c) = sum over t of ready[t] y[t, c]
+        phi[t] = blank[t] + label[t], or blank[t] alone if c repeats that token
+        prefix(h c) = sum over t of phi[t] y[t, c]
 
-    Few frames are ready, so every token is scored and none is pruned beforehand. Only the hypotheses that
-    survive need the recurrences::
+    phi is negligible at all but a few frames, so every token can be scored and no pre-beam pruning is needed.
+    Only the hypotheses that survive need the forward recurrences::
 
-        label'[t + 1] = (label'[t] + ready[t]) y[t, c]
+        label'[t + 1] = (label'[t] + phi[t]) y[t, c]
         blank'[t + 1] = (blank'[t] + label'[t]) y[t, blank]
 
-    A hypothesis's `paths` [2, frames + 1] are its blank and label over prefix(h), so they need no logs.
+    A hypothesis's `forward` variables [2, frames + 1] are its blank and label divided by prefix(h). That
+    scaling keeps them in range without logarithms.
     """
 
     def __init__(self, log_probs: Sequence[np.ndarray], blank: int = 0) -> None:
-        """Each clip's `log_probs` are [frames, labels]. Shorter clips go on with certain blanks."""
+        """Take each clip's `log_probs` [frames, labels]. Shorter clips are padded with certain blanks."""
         self.blank = blank
         self.probs = np.zeros((len(log_probs), max(map(len, log_probs)), log_probs[0].shape[1]), np.float32)
         self.probs[..., blank] = 1
         for probs, clip in zip(self.probs, log_probs, strict=True):
-            probs[: len(clip)] = np.exp(clip.clip(_FLOOR))
+            probs[: len(clip)] = np.exp(clip.clip(_MIN_LOG_PROB))
 
     def start(self, batch: int) -> None:
-        self.clips, self.last = np.arange(batch), np.full((batch, 1), self.blank)
-        self.paths = np.stack([empty_prefix(probs[:, self.blank]) for probs in self.probs])[:, None]
+        self.clips = np.arange(batch)
+        self.last = np.full((batch, 1), self.blank)
+        self.forward = np.stack([empty_prefix(probs[:, self.blank]) for probs in self.probs])[:, None]
 
-    def score(self, so_far: np.ndarray) -> np.ndarray:
+    def score(self, totals: np.ndarray) -> np.ndarray:
         sums = np.zeros((*self.last.shape, self.probs.shape[2]))
-        _add_continuations(self.probs, self.clips, self.paths, self.last, sums)
+        _next_token_probs(self.probs, self.clips, self.forward, self.last, sums)
         with np.errstate(divide="ignore"):
             return np.log(sums, out=sums)
 
     def finish(self) -> np.ndarray:
-        return whole_scores(self.paths[..., -1])
+        return eos_scores(self.forward[..., -1])
 
     def reorder(self, selection: Selection) -> None:
-        self.clips, self.paths = selection.of_utterances(self.clips), selection.of_beams(self.paths)
-        before, self.last = selection.of_beams(self.last), np.ascontiguousarray(selection.tokens)
-        _extend_beams(self.probs, self.blank, self.clips, self.paths, before, self.last)
+        self.clips = selection.of_utterances(self.clips)
+        self.forward = selection.of_beams(self.forward)
+        before = selection.of_beams(self.last)
+        self.last = np.ascontiguousarray(selection.tokens)
+        _extend_beams(self.probs, self.blank, self.clips, self.forward, before, self.last)
 
 
 def empty_prefix(blanks: np.ndarray) -> np.ndarray:
-    """The paths of the empty hypothesis, from each frame's probability of the blank."""
-    paths = np.zeros((2, len(blanks) + 1))
-    paths[0] = np.cumprod(np.append(1.0, blanks))
-    return paths
+    """Return the forward variables of the empty hypothesis, from each frame's probability of the blank."""
+    forward = np.zeros((2, len(blanks) + 1))
+    forward[0] = np.cumprod(np.append(1.0, blanks))
+    return forward
 
 
-def whole_scores(ends: np.ndarray) -> np.ndarray:
-    """log P(nothing follows | prefix), from the last column of its paths [..., 2]."""
+def eos_scores(ends: np.ndarray) -> np.ndarray:
+    """Return log P(the transcript ends here | prefix), from the last frame's forward variables [..., 2]."""
     with np.errstate(divide="ignore"):
-        return np.log(ends.sum(-1)).clip(NEVER)
+        return np.log(ends.sum(-1)).clip(MIN_SCORE)
 
 
 @kernel
-def extend(
-    probs: np.ndarray, blank: int, space: int, paths: np.ndarray, last: int, labels: np.ndarray
+def extend_prefix(
+    probs: np.ndarray, blank: int, space: int, forward: np.ndarray, last: int, labels: np.ndarray
 ) -> tuple[float, int]:
-    """Add `labels` to `paths`, under `probs` [labels, frames]. A `space` after a space is not added.
+    """Extend a prefix's `forward` variables in place by `labels`, under `probs` [labels, frames].
 
-    Returns the log of their probability given the prefix, and the last label.
+    `last` is the prefix's last label. A `space` after a space is skipped; give -1 if there is no such label.
+    Returns the log-probability of the labels given the prefix, and the new last label.
     """
-    gain = 0.0
+    log_prob = 0.0
     for label in labels:
         if label == last == space:
             continue
         may_follow = 0.0 if label == last else 1.0
-        ready, total = paths[0, 0] + may_follow * paths[1, 0], 0.0
-        paths[0, 0] = paths[1, 0] = 0.0
+        phi = forward[0, 0] + may_follow * forward[1, 0]
+        total = 0.0
+        forward[0, 0] = forward[1, 0] = 0.0
         for t in range(probs.shape[1]):
-            total += ready * probs[label, t]
-            ready_next = paths[0, t + 1] + may_follow * paths[1, t + 1]
-            in_blank = (paths[0, t] + paths[1, t]) * probs[blank, t]
-            in_label = (paths[1, t] + ready) * probs[label, t]
-            paths[0, t + 1] = in_blank if in_blank > _NEGLIGIBLE else 0.0
-            paths[1, t + 1] = in_label if in_label > _NEGLIGIBLE else 0.0
-            ready = ready_next
-        if total <= _NEGLIGIBLE:
+            total += phi * probs[label, t]
+            next_phi = forward[0, t + 1] + may_follow * forward[1, t + 1]
+            in_blank = (forward[0, t] + forward[1, t]) * probs[blank, t]
+            in_label = (forward[1, t] + phi) * probs[label, t]
+            forward[0, t + 1] = in_blank if in_blank > _MIN_PROBABILITY else 0.0
+            forward[1, t + 1] = in_label if in_label > _MIN_PROBABILITY else 0.0
+            phi = next_phi
+        if total <= _MIN_PROBABILITY:
             return -math.inf, label
-        for t in range(paths.shape[1]):
-            paths[0, t] /= total
-            paths[1, t] /= total
-        gain, last = gain + math.log(total), label
-    return gain, last
+        for t in range(forward.shape[1]):
+            forward[0, t] /= total
+            forward[1, t] /= total
+        log_prob = log_prob + math.log(total)
+        last = label
+    return log_prob, last
 
 
 @kernel
 def _extend_beams(
-    probs: np.ndarray, blank: int, clips: np.ndarray, paths: np.ndarray, last: np.ndarray, tokens: np.ndarray
+    probs: np.ndarray,
+    blank: int,
+    clips: np.ndarray,
+    forward: np.ndarray,
+    last: np.ndarray,
+    tokens: np.ndarray,
 ) -> None:
+    """Extend the `forward` variables [batch, beam, 2, frames + 1] in place, each by one of `tokens`."""
     for row in range(len(clips)):
         for beam in range(tokens.shape[1]):
-            extend(
+            extend_prefix(
                 probs[clips[row]].T,
                 blank,
                 -1,
-                paths[row, beam],
+                forward[row, beam],
                 last[row, beam],
                 tokens[row, beam : beam + 1],
             )
 
 
 @fast_kernel
-def _add_continuations(
-    probs: np.ndarray, clips: np.ndarray, paths: np.ndarray, last: np.ndarray, sums: np.ndarray
+def _next_token_probs(
+    probs: np.ndarray, clips: np.ndarray, forward: np.ndarray, last: np.ndarray, sums: np.ndarray
 ) -> None:
     """Fill `sums` [batch, beam, labels] with prefix(h c) / prefix(h)."""
     for row in range(len(clips)):
         for beam in range(last.shape[1]):
-            own, totals, repeat = paths[row, beam], sums[row, beam], last[row, beam]
-            likeliest = repeated = 0.0
+            alpha = forward[row, beam]
+            totals = sums[row, beam]
+            last_token = last[row, beam]
+            largest_phi = repeat_total = 0.0
             for t in range(probs.shape[1]):
-                likeliest = max(likeliest, own[0, t] + own[1, t])
+                largest_phi = max(largest_phi, alpha[0, t] + alpha[1, t])
             for t in range(probs.shape[1]):
-                frame, ready = probs[clips[row], t], own[0, t] + own[1, t]
-                repeated += own[0, t] * frame[repeat]
-                if ready > _UNREADY * likeliest:
+                frame = probs[clips[row], t]
+                phi = alpha[0, t] + alpha[1, t]
+                repeat_total += alpha[0, t] * frame[last_token]
+                if phi > _MIN_PHI_SHARE * largest_phi:
                     for label in range(len(frame)):
-                        totals[label] += ready * frame[label]
-            totals[repeat] = repeated
+                        totals[label] += phi * frame[label]
+            totals[last_token] = repeat_total

@@ -1,11 +1,14 @@
-"""The sources of knowledge that the attention search adds up. Each serves one batch of utterances."""
+"""The scorers that the attention search adds up: decoder, neural LM, internal LM and n-gram fusion.
+
+A scorer holds the state of one batch of utterances. CTC's scorer is `CtcPrefixScorer`.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from e2e.search.attention.stepping import Selection, Stepper, largest, log_softmax
+from e2e.search.attention.stepping import Selection, Stepper, log_softmax, top_k
 from e2e.search.fusion import Fusion
 from e2e.search.internal_lm import START, InternalLm
 from e2e.text.tokenizer import EOS
@@ -13,66 +16,78 @@ from e2e.text.tokenizer import EOS
 if TYPE_CHECKING:
     from lm.neural.model import NeuralModel
 
-NEVER = -1e4  # stands in for log 0, which a weight of 0 would turn into NaN
-_HOPELESS, _HOPEFUL_A_BEAM = 12.0, 8
+MIN_SCORE = -1e4  # stands in for log 0, which a weight of 0 would turn into NaN
+# Pre-beam pruning, for the scorers that are too slow to score every token.
+_PRE_BEAM_MARGIN = 12.0  # nats behind the utterance's best extension
+_PRE_BEAM_PER_HYPOTHESIS = 8
+_MIN_PRE_BEAM_HYPOTHESES = 4  # a narrower beam gets as many extensions as one of this width
 
 
 class Scorer(Protocol):
-    """Scores are natural logs, for one step alone."""
+    """One term of the attention search's score. Its scores are natural logs, and cover one step only."""
 
     def start(self, batch: int) -> None:
-        """Begin with one empty beam for each utterance."""
+        """Begin with one empty hypothesis for each of `batch` utterances."""
 
-    def score(self, so_far: np.ndarray) -> np.ndarray:
-        """[batch, beam, columns] for adding each of the search's choices, as a rule every token.
+    def score(self, totals: np.ndarray) -> np.ndarray:
+        """Return the scores [batch, beam, columns] of the candidate tokens, which are usually all tokens.
 
-        `so_far` is what the earlier scorers gave, so that a costly one may skip hopeless tokens.
+        `totals` has the extensions' totals from the earlier steps and scorers, so that a slow scorer can skip
+        the unlikely ones.
         """
 
     def finish(self) -> np.ndarray:
-        """[batch, beam] for ending the sentence instead. Called after `score`."""
+        """Return the scores [batch, beam] of ending the sentence instead. It is called after `score`."""
 
-    def reorder(self, selection: Selection) -> None: ...
+    def reorder(self, selection: Selection) -> None:
+        """Keep the states of the selected hypotheses, and advance each by its new token."""
 
 
-def hopeful_places(so_far: np.ndarray, choices: np.ndarray) -> list[tuple[int, int, int, int, float]]:
-    """The row, beam, column, token and score of each extension not far behind its utterance's best."""
-    most = _HOPEFUL_A_BEAM * max(so_far.shape[1], 4)
-    best = np.sort(so_far.reshape(len(so_far), -1))[:, -most:, None, None]
-    hopeful = (so_far > best[:, -1] - _HOPELESS) & (so_far >= best[:, 0])
-    columns = *hopeful.nonzero(), np.broadcast_to(choices, so_far.shape)[hopeful], so_far[hopeful]
+def pre_beam(totals: np.ndarray, choices: np.ndarray) -> list[tuple[int, int, int, int, float]]:
+    """Return (row, beam, column, token, score) for each extension that survives pre-beam pruning."""
+    max_extensions = _PRE_BEAM_PER_HYPOTHESIS * max(totals.shape[1], _MIN_PRE_BEAM_HYPOTHESES)
+    best = np.sort(totals.reshape(len(totals), -1))[:, -max_extensions:, None, None]
+    survives = (totals > best[:, -1] - _PRE_BEAM_MARGIN) & (totals >= best[:, 0])
+    columns = *survives.nonzero(), np.broadcast_to(choices, totals.shape)[survives], totals[survives]
     return list(zip(*(column.tolist() for column in columns), strict=True))
 
 
 class DecoderScorer:
+    """Scores tokens by the attention decoder's log-probabilities."""
+
     def __init__(self, stepper: Stepper[np.ndarray], prompts: np.ndarray, end: int) -> None:
-        """`prompts` [batch, tokens] are read before the first token is written."""
-        self.stepper, self.prompts, self.end = stepper, prompts, end
+        """The decoder reads `prompts` [batch, tokens] before its first step. `end` is the EOS token."""
+        self.stepper = stepper
+        self.prompts = prompts
+        self.end = end
 
     def start(self, batch: int) -> None:
-        self._take(self.stepper.step(self.prompts))
+        self._set_logits(self.stepper.step(self.prompts))
 
-    def score(self, so_far: np.ndarray) -> np.ndarray:
+    def score(self, totals: np.ndarray) -> np.ndarray:
         return self.log_probs
 
     def finish(self) -> np.ndarray:
-        return self.ends
+        return self.eos_log_probs
 
     def reorder(self, selection: Selection) -> None:
         self.stepper.reorder(selection)
-        self._take(self.stepper.step(selection.tokens))
+        self._set_logits(self.stepper.step(selection.tokens))
 
-    def _take(self, logits: np.ndarray) -> None:
+    def _set_logits(self, logits: np.ndarray) -> None:
         self.log_probs = log_softmax(logits)
-        self.ends = self.log_probs[..., self.end]
+        self.eos_log_probs = self.log_probs[..., self.end]
 
 
 class Shortlist(DecoderScorer):
-    """A decoder with a large vocabulary. The search, and so every scorer, has a column for each of a beam's
-    `size` best tokens only.
+    """A decoder scorer for a large vocabulary, which offers only each hypothesis's top `size` tokens.
 
-    The `suppressed` tokens have no probability, nor have the `suppressed_first` at the start. The `barred`
-    keep theirs, but are never offered.
+    The search and all other scorers then have one column for each of those tokens, which `choices` returns.
+
+    Args:
+        suppressed: Tokens that are masked before the softmax.
+        suppressed_first: Tokens that are masked before the softmax at the first step.
+        barred: Tokens that keep their probability, but are never offered.
     """
 
     def __init__(
@@ -86,61 +101,69 @@ class Shortlist(DecoderScorer):
         barred: Sequence[int] = (),
     ) -> None:
         super().__init__(stepper, prompts, end)
-        self.size, self.barred = size, np.array([end, *barred])
-        self.suppressed, self.suppressed_first = np.array(suppressed, int), np.array(suppressed_first, int)
+        self.size = size
+        self.barred = np.array([end, *barred])
+        self.suppressed = np.array(suppressed, int)
+        self.suppressed_first = np.array(suppressed_first, int)
 
     def start(self, batch: int) -> None:
         logits = self.stepper.step(self.prompts)
         logits[..., self.suppressed_first] = -np.inf
-        self._take(logits)
+        self._set_logits(logits)
 
     def choices(self) -> np.ndarray:
         return self.tokens
 
-    def _take(self, logits: np.ndarray) -> None:
+    def _set_logits(self, logits: np.ndarray) -> None:
         shape = *logits.shape[:2], min(self.size, logits.shape[2])
-        self.tokens, self.log_probs, self.ends = np.empty(shape, int), np.empty(shape), np.empty(shape[:2])
+        self.tokens = np.empty(shape, int)
+        self.log_probs = np.empty(shape)
+        self.eos_log_probs = np.empty(shape[:2])
         for beam in np.ndindex(shape[:2]):  # one at a time stays in the processor's cache
             logits[beam][self.suppressed] = -np.inf
             log_probs = log_softmax(logits[beam])
-            self.ends[beam], log_probs[self.barred] = log_probs[self.end], -np.inf
-            self.tokens[beam] = largest(log_probs, self.size)
+            self.eos_log_probs[beam] = log_probs[self.end]
+            log_probs[self.barred] = -np.inf
+            self.tokens[beam] = top_k(log_probs, self.size)
             self.log_probs[beam] = log_probs[self.tokens[beam]]
         self.tokens[self.log_probs == -np.inf] = -1
-        self.log_probs, self.ends = self.log_probs.clip(NEVER), self.ends.clip(NEVER)
+        self.log_probs = self.log_probs.clip(MIN_SCORE)
+        self.eos_log_probs = self.eos_log_probs.clip(MIN_SCORE)
 
 
 class NeuralLmScorer:
+    """Shallow fusion with a neural LM over the decoder's tokens. The LM's prefix tree caches its states."""
+
     def __init__(self, model: "NeuralModel") -> None:
         self.tree = model.prefix_tree()
 
     def start(self, batch: int) -> None:
-        self._read(np.full((batch, 1), -1), np.full((batch, 1), EOS))
+        self._advance(np.full((batch, 1), -1), np.full((batch, 1), EOS))
 
-    def score(self, so_far: np.ndarray) -> np.ndarray:
+    def score(self, totals: np.ndarray) -> np.ndarray:
         return self.log_probs
 
     def finish(self) -> np.ndarray:
         return self.log_probs[..., EOS]
 
     def reorder(self, selection: Selection) -> None:
-        self._read(selection.of_beams(self.nodes), selection.tokens)
+        self._advance(selection.of_beams(self.nodes), selection.tokens)
 
-    def _read(self, parents: np.ndarray, tokens: np.ndarray) -> None:
+    def _advance(self, parents: np.ndarray, tokens: np.ndarray) -> None:
         self.nodes = len(self.tree) + np.arange(tokens.size).reshape(tokens.shape)
         self.log_probs = self.tree.extend(parents.ravel(), tokens.ravel()).reshape(*tokens.shape, -1)
 
 
 class InternalLmScorer:
-    """Minus the log-probability under the bigram of the training transcripts."""
+    """Internal LM subtraction (LODR): scores a token by minus its log-probability under the bigram."""
 
-    def __init__(self, prior: InternalLm) -> None:
-        self.log_probs = prior.log_probs
+    def __init__(self, internal_lm: InternalLm) -> None:
+        self.log_probs = internal_lm.log_probs
 
     def start(self, batch: int) -> None:
         self.last = np.full((batch, 1), START)
 
-    def score(self, so_far: np.ndarray) -> np.ndarray:
+    def score(self, totals: np.ndarray) -> np.ndarray:
         return -self.log_probs[self.last]
 
     def finish(self) -> np.ndarray:
@@ -151,30 +174,31 @@ class InternalLmScorer:
 
 
 class TextScorer:
-    """The n-gram, the length bonus and the hotwords, through the CTC search's compiled `Fusion`."""
+    """The scorer for a `Fusion`: n-gram shallow fusion, the insertion bonus and contextual biasing."""
 
     def __init__(self, fusion: Fusion, shortlist: int) -> None:
-        """Only each beam's `shortlist` best tokens are looked up."""
-        self.fusion, self.shortlist = fusion, shortlist
+        """Only the best `shortlist` tokens of each hypothesis are looked up. The others are pruned."""
+        self.fusion = fusion
+        self.shortlist = shortlist
 
     def start(self, batch: int) -> None:
         self.states = self.fusion.start(batch)[:, None]
 
-    def score(self, so_far: np.ndarray) -> np.ndarray:
-        beams = so_far.reshape(-1, so_far.shape[2])
+    def score(self, totals: np.ndarray) -> np.ndarray:
+        beams = totals.reshape(-1, totals.shape[2])
         tokens = np.argpartition(beams, max(beams.shape[1] - self.shortlist, 0))[:, -self.shortlist :]
         scores = np.full_like(beams, -np.inf)
-        scores[np.arange(len(beams))[:, None], tokens] = self.fusion.extend(self._rows, tokens)[0]
-        return scores.reshape(so_far.shape)
+        scores[np.arange(len(beams))[:, None], tokens] = self.fusion.extend(self._flat_states, tokens)[0]
+        return scores.reshape(totals.shape)
 
     def finish(self) -> np.ndarray:
-        return self.fusion.finish(self._rows).reshape(self.states.shape[:2])
+        return self.fusion.finish(self._flat_states).reshape(self.states.shape[:2])
 
     def reorder(self, selection: Selection) -> None:
         self.states = selection.of_beams(self.states)
-        _, after = self.fusion.extend(self._rows, selection.tokens.reshape(-1, 1))
-        self.states = after.reshape(self.states.shape)
+        _, next_states = self.fusion.extend(self._flat_states, selection.tokens.reshape(-1, 1))
+        self.states = next_states.reshape(self.states.shape)
 
     @property
-    def _rows(self) -> np.ndarray:
+    def _flat_states(self) -> np.ndarray:
         return self.states.reshape(-1, self.states.shape[2])

@@ -1,4 +1,4 @@
-"""What the attention search asks of a decoder."""
+"""The interface between the attention search and a decoder, and the array functions that both use."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,68 +8,80 @@ import numpy as np
 
 T = TypeVar("T")
 Array = TypeVar("Array", bound=Any)
-"""NumPy's in the search, and torch's in a network's own stepper."""
+"""A NumPy array in the search, and a torch tensor in a network's own stepper."""
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The beams that go on after a step of the search. It selects from arrays and from tensors."""
+    """The hypotheses that survive a step of the search. It reorders both arrays and tensors to match."""
 
     utterances: Any
-    """[batch] rows of the utterances that are still searched; None when that is all of them."""
+    """[batch]: the old rows of the utterances that are still searched, or None if all are."""
     parents: Any
-    """[batch, beam] the beam that each new beam extends."""
+    """[batch, beam]: the backpointer to the old hypothesis that each new one extends."""
     tokens: Any
-    """[batch, beam] the token that it adds."""
+    """[batch, beam]: the token that each new hypothesis adds."""
 
     def of_utterances(self, values: Array) -> Array:
-        """Select from [old batch, ...]."""
+        """Return the surviving utterances' rows of `values` [old batch, ...]."""
         return values if self.utterances is None else values[self.utterances]
 
     def of_beams(self, values: Array) -> Array:
-        """Select from [old batch, old beam, ...]."""
+        """Return each new hypothesis's parent's entry of `values` [old batch, old beam, ...]."""
         rows = np.arange(len(self.parents)) if self.utterances is None else self.utterances
         return values[rows[:, None], self.parents]
 
     def rows(self, batch: int) -> list[int]:
+        """Return the old rows of the surviving utterances, out of `batch`."""
         return list(range(batch)) if self.utterances is None else self.utterances.tolist()
 
-    def of_grown(self, beams: list[list[T]], grown: Mapping[tuple[int, int, int], T]) -> list[list[T]]:
-        """Select from what has `grown` of the `beams`, by row, beam and token. A place that no live
-        hypothesis took may hold anything."""
+    def of_extensions(
+        self, beams: list[list[T]], extensions: Mapping[tuple[int, int, int], T]
+    ) -> list[list[T]]:
+        """Return the new hypotheses' states from `extensions`, which is keyed by (row, parent, token).
+
+        An empty place in the beam has no extension, and is filled with an arbitrary state from `beams`.
+        """
         steps = zip(self.rows(len(beams)), self.parents.tolist(), self.tokens.tolist(), strict=True)
         return [
-            [grown.get((row, *step), beams[row][0]) for step in zip(parents, tokens, strict=True)]
+            [extensions.get((row, *step), beams[row][0]) for step in zip(parents, tokens, strict=True)]
             for row, parents, tokens in steps
         ]
 
 
 class Stepper(Protocol[Array]):
-    """A decoder part-way through a batch of beams. It starts with one empty beam an utterance."""
+    """An incremental decoder, which keeps the KV cache or recurrent state of a batch of beams.
+
+    It starts with one empty hypothesis for each utterance.
+    """
 
     def step(self, tokens: Array) -> Array:
-        """Read each beam's last token [batch, beam]; return logits [batch, beam, vocabulary].
+        """Read each hypothesis's last token [batch, beam], and return logits [batch, beam, vocabulary].
 
-        The first step reads the one beam's prompt, [batch, tokens]. Only Whisper's is longer than a token.
+        The first step reads each utterance's prompt instead, [batch, tokens]. Only Whisper's prompt is longer
+        than one token.
         """
 
-    def reorder(self, selection: Selection) -> None: ...
+    def reorder(self, selection: Selection) -> None:
+        """Keep the cached states of the selected hypotheses."""
 
 
 class AttentionDecoder(Protocol):
-    """A decoder, whatever runs it. A clip's memory is the encoder's [frames, size]."""
+    """An attention decoder on any backend. A clip's memory is the encoder's output, [frames, size]."""
 
-    def stepper(self, memories: Sequence[np.ndarray]) -> Stepper[np.ndarray]: ...
+    def stepper(self, memories: Sequence[np.ndarray]) -> Stepper[np.ndarray]:
+        """Return an incremental decoder that attends to the `memories` of a batch of clips."""
 
     def teacher_force(self, memory: np.ndarray, previous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Read `previous` [sentences, tokens] for one clip.
+        """Run the decoder with teacher forcing on `previous` [sentences, tokens], for one clip.
 
-        Returns logits [sentences, tokens, vocabulary] and attention weights [sentences, tokens, frames].
+        Returns logits [sentences, tokens, vocabulary] and cross-attention weights [sentences, tokens,
+        frames].
         """
 
 
 def padded(sequences: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The sequences as one [batch, longest, ...] array, and its mask [batch, longest]."""
+    """Return the sequences as one zero-padded array [batch, longest, ...], and its mask [batch, longest]."""
     lengths = np.array([len(each) for each in sequences])
     batch = np.zeros((len(sequences), lengths.max(), *sequences[0].shape[1:]), sequences[0].dtype)
     for row, each in zip(batch, sequences, strict=True):
@@ -83,10 +95,12 @@ def log_softmax(logits: np.ndarray) -> np.ndarray:
     return shifted
 
 
-def largest(values: np.ndarray, count: int) -> np.ndarray:
-    """The places of the `count` largest along the last axis, or of all if they are fewer; the best first."""
+def top_k(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the indices of up to `count` largest values along the last axis, the largest first."""
     size = values.shape[-1]
     rows = values.reshape(-1, size)
-    places = np.argpartition(rows, max(size - count, 0))[:, -count:]
-    numbers = np.arange(len(rows))[:, None]
-    return places[numbers, np.argsort(-rows[numbers, places], kind="stable")].reshape(*values.shape[:-1], -1)
+    indices = np.argpartition(rows, max(size - count, 0))[:, -count:]
+    row_numbers = np.arange(len(rows))[:, None]
+    return indices[row_numbers, np.argsort(-rows[row_numbers, indices], kind="stable")].reshape(
+        *values.shape[:-1], -1
+    )

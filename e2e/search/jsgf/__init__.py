@@ -1,4 +1,8 @@
-"""JSGF grammars (w3.org/TR/jsgf), compiled to deterministic word automata."""
+"""Compiles JSGF grammars (JSpeech Grammar Format, w3.org/TR/jsgf) to deterministic weighted word automata.
+
+`syntax` parses a file, `imports` resolves rule names, `expansion` builds a nondeterministic automaton, and
+`automaton` determinises it.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,5 +14,5 @@ __all__ = ["Grammar", "read_grammar"]
 
 
 def read_grammar(path: str | Path, normalize: Callable[[str], str] = str) -> Grammar:
-    """The sentences of the file's public rules, with each token spelt by `normalize`."""
+    """Compile the public rules of a JSGF file. `normalize` converts each token to the model's words."""
     return determinize(expand(Path(path), normalize))

@@ -1,4 +1,4 @@
-"""Weighted determinisation of a word network."""
+"""Weighted determinisation (Mohri, 1997) of a word automaton, keeping each sentence's best parse."""
 
 import heapq
 import logging
@@ -12,26 +12,35 @@ from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-START, FINAL = 0, 1
-MAX_STEPS = 5_000_000
-MAX_STATES = 100_000
-_MAX_WEIGHTINGS = 32
+START = 0
+FINAL = 1
+MAX_STEPS = 5_000_000  # units of work, as `WordNfa.count_work` counts them
+MAX_STATES = 100_000  # of the deterministic automaton
+_MAX_WEIGHTINGS = 32  # subsets that may have the same states and differ only in their residual weights
+_WEIGHT_TOLERANCE = 1e-9  # nats within which two residual weights count as equal
 
 Weighted = dict[int, float]
-"""States of the network, each with a log-probability."""
+"""States of the nondeterministic automaton, each with a log-probability."""
 
 
 @dataclass(frozen=True)
 class Grammar:
-    """`arcs[state][word]` is the next state and a log-probability. Every state can reach one of `finals`."""
+    """A deterministic weighted automaton over words. Every state can reach a final state.
+
+    Args:
+        start: The initial state.
+        arcs: ``arcs[state][word]`` is the next state and the arc's log-probability.
+        finals: The log-probability of ending in each final state.
+    """
 
     start: int
     arcs: list[dict[str, tuple[int, float]]]
     finals: dict[int, float]
 
     def score(self, words: Iterable[str]) -> float:
-        """The log-probability of the sentence's best parse; minus infinity if it has none."""
-        state, total = self.start, 0.0
+        """Return the log-probability of the sentence's best parse, or minus infinity if it has none."""
+        state = self.start
+        total = 0.0
         for word in words:
             if word not in self.arcs[state]:
                 return -math.inf
@@ -40,24 +49,26 @@ class Grammar:
         return total + self.finals.get(state, -math.inf)
 
 
-class Network:
-    """An automaton from START to FINAL that may be ambiguous and has `jumps`, which take no word."""
+class WordNfa:
+    """A nondeterministic weighted automaton (NFA) from START to FINAL, with word arcs and epsilon arcs."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._steps = path, 0
+        self.path = path
+        self._steps = 0
         self.arcs: dict[int, list[tuple[int, str, float]]] = defaultdict(list)
-        self.jumps: dict[int, list[tuple[int, float]]] = defaultdict(list)
-        self._sources: dict[int, list[int]] = defaultdict(list)
+        self.epsilon_arcs: dict[int, list[tuple[int, float]]] = defaultdict(list)
+        self._predecessors: dict[int, list[int]] = defaultdict(list)
 
     def add(self, start: int, end: int, word: str | None, log_prob: float) -> None:
-        self._sources[end].append(start)
+        """Add an arc. It is an epsilon arc if `word` is None."""
+        self._predecessors[end].append(start)
         if word is None:
-            self.jumps[start].append((end, log_prob))
+            self.epsilon_arcs[start].append((end, log_prob))
         else:
             self.arcs[start].append((end, word, log_prob))
 
-    def spend(self, steps: int) -> None:
-        """A few lines of grammar can mean exponential work, so all of it is counted."""
+    def count_work(self, steps: int) -> None:
+        """Count work against MAX_STEPS, since a few lines of grammar can expand exponentially."""
         self._steps += steps
         if self._steps > MAX_STEPS:
             raise self.too_large()
@@ -68,86 +79,104 @@ class Network:
         )
 
     def live_states(self) -> set[int]:
-        """Those from which FINAL can be reached."""
-        live, waiting = {FINAL}, [FINAL]
+        """Return the states from which FINAL can be reached."""
+        live = {FINAL}
+        waiting = [FINAL]
         while waiting:
-            found = set(self._sources[waiting.pop()]) - live
+            found = set(self._predecessors[waiting.pop()]) - live
             live |= found
             waiting.extend(found)
         return live
 
-    def closure(self, states: Weighted) -> Weighted:
-        """The states with arcs, and FINAL, that jumps lead to. Dijkstra's search: no jump gains."""
+    def epsilon_closure(self, states: Weighted) -> Weighted:
+        """Return the epsilon closure of `states`, keeping only FINAL and the states that have word arcs.
+
+        Dijkstra's algorithm applies, because no arc has a positive log-probability.
+        """
         best: Weighted = {}
         queue = sorted((-log_prob, state) for state, log_prob in states.items())
         while queue:
             cost, state = heapq.heappop(queue)
             if state not in best:
                 best[state] = -cost
-                self.spend(2 + len(self.jumps.get(state, ())))
-                for end, log_prob in self.jumps.get(state, ()):
+                self.count_work(2 + len(self.epsilon_arcs.get(state, ())))
+                for end, log_prob in self.epsilon_arcs.get(state, ()):
                     heapq.heappush(queue, (cost - log_prob, end))
         return {state: best[state] for state in sorted(best) if state in self.arcs or state == FINAL}
 
 
 class _Subsets:
-    """The new states: sets of old ones, each with the log-probability that it is still owed."""
+    """The deterministic automaton's states. Each is a set of NFA states with their residual weights."""
 
-    def __init__(self, network: Network) -> None:
-        self.network, self.exact = network, True
+    def __init__(self, nfa: WordNfa) -> None:
+        self.nfa = nfa
+        self.exact = True
         self.members: list[Weighted] = []
         self._weightings: dict[tuple[int, ...], list[int]] = defaultdict(list)
         self._known: dict[tuple[tuple[int, float], ...], int] = {}
 
     def number(self, reached: Weighted) -> int:
+        """Return the deterministic state for the NFA states in `reached`, adding it if it is new."""
         key = tuple(reached.items())
         if key not in self._known:
-            self._known[key] = self._match(self.network.closure(reached))
+            self._known[key] = self._match(self.nfa.epsilon_closure(reached))
         return self._known[key]
 
     def _match(self, subset: Weighted) -> int:
-        """Rival loops with different weights would need endless states: past a limit, take the nearest."""
-        alike = self._weightings[tuple(subset)]
-        self.network.spend(len(alike) * len(subset))
-        gaps = ((max(abs(self.members[n][s] - owed) for s, owed in subset.items()), n) for n in alike)
+        """Return the number of an equal subset, or add this one.
+
+        Loops over the same words with different weights would need infinitely many states. Past a limit, the
+        subset with the nearest weights is taken, and `exact` becomes False.
+        """
+        same_states = self._weightings[tuple(subset)]
+        self.nfa.count_work(len(same_states) * len(subset))
+        gaps = (
+            (max(abs(self.members[n][s] - residual) for s, residual in subset.items()), n)
+            for n in same_states
+        )
         gap, closest = min(gaps, default=(math.inf, -1))
-        if gap < 1e-9 or len(alike) == _MAX_WEIGHTINGS:
-            self.exact &= gap < 1e-9
+        if gap < _WEIGHT_TOLERANCE or len(same_states) == _MAX_WEIGHTINGS:
+            self.exact &= gap < _WEIGHT_TOLERANCE
             return closest
         if len(self.members) == MAX_STATES:
-            raise self.network.too_large()
-        alike.append(len(self.members))
+            raise self.nfa.too_large()
+        same_states.append(len(self.members))
         self.members.append(subset)
-        return alike[-1]
+        return same_states[-1]
 
 
-def determinize(network: Network) -> Grammar:
-    """The subset construction with weights: an arc takes the best log-probability, the rest is owed."""
-    live = network.live_states()
+def determinize(nfa: WordNfa) -> Grammar:
+    """Return the deterministic automaton, by the weighted subset construction.
+
+    Each arc takes the best log-probability of its word. The differences from that stay in the next subset as
+    residual weights.
+    """
+    live = nfa.live_states()
     if START not in live:
-        raise InputError(f"{network.path}: allows no sentence: each meets <VOID> or a recursion without end.")
-    subsets = _Subsets(network)
+        raise InputError(f"{nfa.path}: allows no sentence: each meets <VOID> or a recursion without end.")
+    subsets = _Subsets(nfa)
     grammar = Grammar(subsets.number({START: 0.0}), [], {})
     for number, subset in enumerate(subsets.members):  # grows as new subsets are found
         if FINAL in subset:
             grammar.finals[number] = subset[FINAL]
         arcs = {}
-        for word, reached in _moves(network, subset, live).items():
+        for word, reached in _transitions(nfa, subset, live).items():
             best = max(reached.values())
             arcs[word] = subsets.number({state: value - best for state, value in reached.items()}), best
         grammar.arcs.append(arcs)
     if not subsets.exact:
         log.warning(
-            "%s: is so ambiguous that some weights are approximate; its sentences are exact.", network.path
+            "%s: is so ambiguous that some weights are approximate; its sentences are exact.", nfa.path
         )
     return grammar
 
 
-def _moves(network: Network, subset: Weighted, live: set[int]) -> dict[str, Weighted]:
-    moves: dict[str, Weighted] = defaultdict(dict)
-    for state, owed in subset.items():
-        network.spend(3 * len(network.arcs.get(state, ())))
-        for end, word, log_prob in network.arcs.get(state, ()):
+def _transitions(nfa: WordNfa, subset: Weighted, live: set[int]) -> dict[str, Weighted]:
+    """Return, for each word, the live states that it leads to from `subset`, with their best weights."""
+    transitions: dict[str, Weighted] = defaultdict(dict)
+    for state, residual in subset.items():
+        nfa.count_work(3 * len(nfa.arcs.get(state, ())))
+        for end, word, log_prob in nfa.arcs.get(state, ()):
             if end in live:
-                moves[word][end] = max(moves[word].get(end, -math.inf), owed + log_prob)
-    return moves
+                transitions[word][end] = max(transitions[word].get(end, -math.inf), residual + log_prob)
+    return transitions

@@ -1,4 +1,4 @@
-"""From the text of one JSGF file to the trees of its rules."""
+"""The JSGF lexer and parser, which turn one file into a syntax tree for each of its rules."""
 
 import math
 import re
@@ -10,8 +10,9 @@ from typing import NamedTuple
 from lm.support.errors import InputError
 from lm.support.textfile import fallback_encoding, numbered_lines, open_bytes
 
-MAX_CHARACTERS = 2_000_000
-MAX_NESTING = 100
+MAX_CHARACTERS = 2_000_000  # in one file
+MAX_NESTING = 100  # levels of brackets
+_HEADER_BYTES = 200  # the start of a file that is searched for a declared encoding
 
 _LEXEME = re.compile(
     r"""(?P<skip>\s+ | //[^\n]* | /\*.*?\*/)
@@ -34,17 +35,23 @@ _DECLARED_ENCODING = re.compile(rb"\s*#JSGF[ \t]+[\w.]+[ \t]+([\w-]+)", re.IGNOR
 
 @dataclass(frozen=True)
 class Token:
+    """A word or a quoted phrase to be spoken."""
+
     text: str
 
 
 @dataclass(frozen=True)
 class Reference:
+    """A rule's name, and the line on which it is used."""
+
     name: str
     line: int
 
 
 @dataclass(frozen=True)
 class Chain:
+    """A sequence of items that are spoken one after another."""
+
     items: tuple["Node", ...]
 
 
@@ -57,7 +64,7 @@ class Choice:
 
 @dataclass(frozen=True)
 class Repeat:
-    """``[item]`` is optional, ``item+`` loops, and ``item*`` is both."""
+    """An optional or repeated item: ``[item]`` is optional, ``item+`` loops, and ``item*`` is both."""
 
     item: "Node"
     optional: bool
@@ -69,8 +76,8 @@ SPECIAL_RULES: dict[str, Node] = {"NULL": Token(""), "VOID": Choice(())}
 
 
 @dataclass(eq=False)
-class Source:
-    """One file. `references` are all those in its rules, used or not."""
+class GrammarFile:
+    """One parsed JSGF file. `references` lists those of all its rules, even of rules that nothing uses."""
 
     path: Path
     name: str = ""
@@ -89,15 +96,17 @@ class _Lexeme(NamedTuple):
     line: int
 
 
-def parse(path: Path) -> Source:
-    source = Source(path)
+def parse(path: Path) -> GrammarFile:
+    """Parse a JSGF file. Raises InputError with the line of a syntax error."""
+    source = GrammarFile(path)
     _Parser(source, _lexemes(source, _read(path))).file()
     return source
 
 
 def _read(path: Path) -> str:
+    """Return the file's text. A code page in its header applies if the file is not Unicode."""
     with open_bytes(path) as file:
-        declared = _DECLARED_ENCODING.match(file.read(200))
+        declared = _DECLARED_ENCODING.match(file.read(_HEADER_BYTES))
     if declared and _is_code_page(encoding := declared[1].decode()):
         with fallback_encoding(encoding):
             return _bounded_text(path)
@@ -105,6 +114,7 @@ def _read(path: Path) -> str:
 
 
 def _is_code_page(name: str) -> bool:
+    """Whether `name` is a known encoding that extends ASCII and is not UTF-8."""
     try:
         return "#JSGF".encode(name) == b"#JSGF" and "é".encode(name, "replace") != "é".encode()
     except (LookupError, UnicodeError):
@@ -112,7 +122,8 @@ def _is_code_page(name: str) -> bool:
 
 
 def _bounded_text(path: Path) -> str:
-    lines, size = [], 0
+    lines = []
+    size = 0
     for number, line in numbered_lines(path):
         size += len(line) + 1
         if size > MAX_CHARACTERS:
@@ -121,8 +132,10 @@ def _bounded_text(path: Path) -> str:
     return "\n".join(lines)
 
 
-def _lexemes(source: Source, text: str) -> Iterator[_Lexeme]:
-    position, line, last_line = 0, 1, 1
+def _lexemes(source: GrammarFile, text: str) -> Iterator[_Lexeme]:
+    position = 0
+    line = 1
+    last_line = 1
     while position < len(text):
         match = _LEXEME.match(text, position)
         if not match:
@@ -131,26 +144,31 @@ def _lexemes(source: Source, text: str) -> Iterator[_Lexeme]:
         if match.lastgroup != "skip":
             last_line = line
             yield _Lexeme(match[0] if match.lastgroup == "sign" else str(match.lastgroup), match[0], line)
-        position, line = match.end(), line + match[0].count("\n")
+        position = match.end()
+        line = line + match[0].count("\n")
     yield _Lexeme("end", "the end of the file", last_line)
 
 
 class _Parser:
-    """Recursive descent.
+    """A recursive-descent parser with one lexeme of look-ahead, for this syntax:
 
     file   = [#JSGF word+ ;] [grammar word ;] (import rule ; | [public] rule = choice ;)*
     choice = [weight] item+ (| [weight] item+)*
     item   = (word | quoted | rule | "(" choice ")" | "[" choice "]") ("*" | "+" | tag)*
     """
 
-    def __init__(self, source: Source, lexemes: Iterator[_Lexeme]) -> None:
-        self.source, self.lexemes, self.ahead = source, lexemes, next(lexemes)
+    def __init__(self, source: GrammarFile, lexemes: Iterator[_Lexeme]) -> None:
+        self.source = source
+        self.lexemes = lexemes
+        self.ahead = next(lexemes)
 
     def take(self) -> _Lexeme:
-        taken, self.ahead = self.ahead, next(self.lexemes, self.ahead)
+        taken = self.ahead
+        self.ahead = next(self.lexemes, self.ahead)
         return taken
 
     def keyword(self, word: str) -> bool:
+        """Consume the next lexeme if it is the keyword `word`, and return whether it was."""
         return self.ahead.text.lower() == word and bool(self.take())
 
     def unexpected(self, wanted: str) -> InputError:
@@ -233,11 +251,13 @@ class _Parser:
         return items[0] if len(items) == 1 else Chain(tuple(items))
 
     def item(self, depth: int) -> Node:
-        optional, loops = self.ahead.kind == "[", False
+        optional = self.ahead.kind == "["
+        loops = False
         node = self.atom(depth)
         while self.ahead.kind in ("*", "+", "tag"):
             kind = self.take().kind
-            optional, loops = optional or kind == "*", loops or kind != "tag"
+            optional = optional or kind == "*"
+            loops = loops or kind != "tag"
         return Repeat(node, optional, loops) if optional or loops else node
 
     def atom(self, depth: int) -> Node:

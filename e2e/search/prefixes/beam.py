@@ -1,90 +1,106 @@
-"""The memory of one utterance's search, laid out for the kernels in `steps`."""
+"""The state of one utterance's prefix beam search, in preallocated arrays for `kernels`."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from e2e.search.text_score import State
+from e2e.search.fusion_kernels import FusionState
 from lm.support.errors import InputError
 
-NONE, WANTED = -1, -2
-BINS = 64
-_MAX_AREA = 100_000_000
-"""The limit of frames times beam."""
+NONE = -1  # no index
+WANTED = -2  # a prefix's `lm_row` while it waits for the neural LM
+BINS = 64  # score bins of the histogram pruning
+_MAX_FRAMES_TIMES_BEAM = 100_000_000
+_ROOT_KEY = 1  # the hash of the empty prefix
 
 PREFIX = np.dtype(
     [
-        ("score", np.float64),  # of all its paths
-        ("blank", np.float64),  # of those that end in a blank
-        ("token", np.float64),  # of those that end in its last token
+        ("score", np.float64),  # the log-probability of all its paths, plus its fusion score
+        ("blank_score", np.float64),  # the same for the paths that end in a blank
+        ("token_score", np.float64),  # the same for the paths that end in its last token
         ("key", np.uint64),  # a hash of all its tokens
-        ("recent", np.uint64),  # a hash of its last few tokens
-        ("future", np.uint64),  # a hash of `recent` and the text's state
-        ("context", np.int32),  # the text's state, in three parts
-        ("node", np.int32),
-        ("spotted", np.int32),
-        ("last", np.int32),  # its last token
-        ("parent", np.int32),  # the step before that token
-        ("step", np.int32),  # the step of that token, once it needs one
-        ("row", np.int32),  # its row of neural scores, NONE or WANTED
-        ("place", np.int32),  # its slot while candidates are gathered, its bin while they are sorted
+        ("suffix_hash", np.uint64),  # a hash of its last few tokens
+        ("recombination_key", np.uint64),  # a hash of `suffix_hash` and the fusion state
+        ("lm_state", np.int32),  # this and the next two are the fusion state
+        ("lookahead_node", np.int32),
+        ("hotword_node", np.int32),
+        ("last_token", np.int32),
+        ("parent", np.int32),  # the tree node of the prefix without its last token
+        ("node", np.int32),  # its own tree node, or NONE until it needs one
+        ("lm_row", np.int32),  # its row of the neural LM's scores, NONE or WANTED
+        ("slot", np.int32),  # its hash slot while candidates are gathered, and its bin while they are sorted
     ],
     align=True,
 )
-STEP = np.dtype(
+TREE_NODE = np.dtype(
     [("key", np.uint64), ("parent", np.int32), ("token", np.int32), ("length", np.int32)], align=True
 )
-RIVAL = np.dtype([("winner", np.int32), ("loser", np.int32), ("loss", np.float64)], align=True)
+# The tree nodes of two recombined prefixes, and how far the loser was behind.
+RECOMBINATION = np.dtype([("winner", np.int32), ("loser", np.int32), ("score_gap", np.float64)], align=True)
 PROGRESS = np.dtype(
-    [(name, np.int64) for name in ("frame", "prefixes", "steps", "rivals", "pruning")], align=True
+    [
+        ("frame", np.int64),  # the next frame to search
+        ("beam_size", np.int64),  # the entries in use of `Beam.prefixes`
+        ("tree_size", np.int64),  # of `Beam.tree`
+        ("recombination_count", np.int64),  # of `Beam.recombinations`
+        ("pruning", np.int64),  # whether the candidates have ever outnumbered the beam
+    ],
+    align=True,
 )
 
 
 class Beam(NamedTuple):
-    """All that a search needs to pause between two frames and go on."""
+    """All the state of one utterance's search, so that it can pause between two frames and resume."""
 
     progress: np.ndarray
-    """One record: the next frame, how much of three arrays is in use, and whether pruning has begun."""
+    """One `PROGRESS` record."""
     prefixes: np.ndarray
-    steps: np.ndarray
-    """The tree of all prefixes that ever made the beam or met a rival. Step 0 is the empty prefix."""
-    rivals: np.ndarray
-    """Pairs of steps with the same future, of which one gave way, for as long as there is room."""
+    """The beam itself, as `PREFIX` records."""
+    tree: np.ndarray
+    """The traceback tree of every prefix that was ever in the beam or recombined. Node 0 is the empty one."""
+    recombinations: np.ndarray
+    """The recombinations so far, for as long as there is room. With `tree`, they form the lattice."""
     candidates: np.ndarray
-    """The next frame's prefixes, before they are cut to the beam's width."""
+    """The next frame's prefixes, before they are pruned to the beam's width."""
     slots: np.ndarray
-    """A hash table of indices into `candidates`."""
+    """An open-addressing hash table of indices into `candidates`."""
     shortlist: np.ndarray
-    """The tokens worth trying in this frame, by falling `promise`."""
-    promise: np.ndarray
+    """The tokens that survive pruning in this frame, the best first."""
+    shortlist_scores: np.ndarray
+    """Each of those tokens' log-probability plus its expected bonus."""
     bins: np.ndarray
+    """The histogram of the candidates' scores."""
 
     def live(self) -> np.ndarray:
-        """The prefixes in the beam, the best first."""
-        return self.prefixes[: self.progress["prefixes"][0]]
+        """Return the prefixes in the beam, the best first."""
+        return self.prefixes[: self.progress["beam_size"][0]]
 
 
-def start_beam(state: State, frames: int, labels: int, width: int) -> Beam:
-    """A beam that holds the empty prefix. Most of `steps` is never touched, and so takes no memory."""
-    if frames * width > _MAX_AREA:
+def start_beam(state: FusionState, frames: int, labels: int, width: int) -> Beam:
+    """Return a beam of `width` that holds the empty prefix, with room to search so many `frames`.
+
+    Most of the tree's array is never touched, and so takes no physical memory.
+    """
+    if frames * width > _MAX_FRAMES_TIMES_BEAM:
         raise InputError(
             f"{frames:,} frames are too many for a beam of {width:,}. Cut the audio, or narrow the beam."
         )
-    rivals = frames * width // 2 + width
-    room = 6 * width + 32
-    tried = min(labels, 2 * width + 16)
+    max_recombinations = frames * width // 2 + width
+    max_candidates = 6 * width + 32
+    max_shortlist = min(labels, 2 * width + 16)
     beam = Beam(
         progress=np.array([(0, 1, 1, 0, 0)], PROGRESS),
         prefixes=np.empty(width, PREFIX),
-        steps=np.empty(1 + frames * width + 2 * rivals, STEP),
-        rivals=np.empty(rivals, RIVAL),
-        candidates=np.empty(room, PREFIX),
-        slots=np.full(2 << room.bit_length(), NONE, np.int32),
-        shortlist=np.empty(tried + 1, np.int32),
-        promise=np.empty(tried + 1, np.float64),
+        tree=np.empty(1 + frames * width + 2 * max_recombinations, TREE_NODE),
+        recombinations=np.empty(max_recombinations, RECOMBINATION),
+        candidates=np.empty(max_candidates, PREFIX),
+        slots=np.full(2 << max_candidates.bit_length(), NONE, np.int32),
+        shortlist=np.empty(max_shortlist + 1, np.int32),
+        shortlist_scores=np.empty(max_shortlist + 1, np.float64),
         bins=np.empty(BINS + 2, np.int32),
     )
-    beam.prefixes[0] = (0, 0, -math.inf, 1, 0, 0, *state, NONE, NONE, 0, NONE, 0)
-    beam.steps[0] = (1, NONE, NONE, 0)
+    # The empty prefix has one path, of probability 1, which counts as ending in a blank.
+    beam.prefixes[0] = (0, 0, -math.inf, _ROOT_KEY, 0, 0, *state, NONE, NONE, 0, NONE, 0)
+    beam.tree[0] = (_ROOT_KEY, NONE, NONE, 0)
     return beam

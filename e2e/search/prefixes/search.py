@@ -1,4 +1,4 @@
-"""From a model's frames to hypotheses with their words: all at once, or as the frames come."""
+"""The driver of the prefix beam search: batches, threads, streaming, n-best lists and word confidences."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,9 +13,9 @@ from e2e.hypothesis import Hypothesis
 from e2e.search.alignment import Alignment
 from e2e.search.fusion import Fusion
 from e2e.search.prefixes.beam import Beam, start_beam
-from e2e.search.prefixes.lattice import Lattice, tokens_to
-from e2e.search.prefixes.neural import UTTERANCES_AT_ONCE, NeuralFusion, NeuralRows, Rows
-from e2e.search.prefixes.steps import Rules
+from e2e.search.prefixes.kernels import KernelConfig
+from e2e.search.prefixes.lattice import PrefixLattice, traceback
+from e2e.search.prefixes.neural_lm import UTTERANCES_PER_GROUP, LmScores, NeuralFusion, NeuralLmScores
 from e2e.search.settings import SearchSettings
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
@@ -23,19 +23,29 @@ from lm.support.errors import InputError
 
 Result = TypeVar("Result")
 Advance = Callable[[Sequence[np.ndarray]], None]
-"""Takes each of some beams to the end of its utterance's frames so far."""
+"""Advances a group of beams, given each utterance's frames from its start to the latest."""
 
-_TASKS_PER_THREAD = 32
-_DOUBT_AT_A_TIE, _LEAD_SCALE = 0.75, 6.0
+_TASKS_PER_THREAD = 32  # so that the threads finish at about the same time
+# A word's lattice confidence is 1 - _DOUBT_AT_TIE * exp(-margin / _MARGIN_SCALE_NATS).
+_DOUBT_AT_TIE = 0.75
+_MARGIN_SCALE_NATS = 6.0
+# Prefixes are recombined only if their last tokens agree: at least the first number of them, and the second
+# where no n-gram state sums up the history, or a neural LM depends on all of it.
+_MIN_RECOMBINATION_TOKENS = 2
+_LONG_RECOMBINATION_TOKENS = 16
+_HASH_BITS = 64
 
 
 class PrefixSearch(ABC):
-    """`e2e.search.CtcBeamSearch` describes the arguments. A subclass says how a frame moves a beam."""
+    """A frame-synchronous prefix beam search. `e2e.search.CtcBeamSearch` describes the arguments.
+
+    A subclass says how to check the model's output, how a frame advances a beam, and how to align a result.
+    """
 
     role: ClassVar[str]
-    """The name of the model's part of a score."""
-    _remembers = 2
-    """Tokens of a prefix on which the model's scores depend."""
+    """The name of the acoustic model's term in `Hypothesis.parts`."""
+    _context_tokens = _MIN_RECOMBINATION_TOKENS
+    """How many of a prefix's last tokens the acoustic model's scores are taken to depend on."""
 
     def __init__(
         self,
@@ -68,7 +78,8 @@ class PrefixSearch(ABC):
             nbest=nbest,
         )
         settings: Any = given.with_defaults(lm_weight=0.5, length_bonus=0.0, beam=32, neural_lm_weight=0.5)
-        self._beam, self._nbest = settings.beam, settings.nbest
+        self._beam = settings.beam
+        self._nbest = settings.nbest
         self._frame_seconds = _positive("frame_seconds", frame_seconds)
         self._fusion = Fusion(
             labels,
@@ -91,10 +102,11 @@ class PrefixSearch(ABC):
             neural = NeuralFusion(lm, settings.lm_weight, self._labels, part="lm")
         self._neural = neural if neural and neural.weight else None
         margin = 3 + math.log2(self._beam) if margin is None else _positive("margin", margin)
-        self._rules = _rules(self._fusion, margin, 16 if self._neural else self._remembers)
+        context_tokens = _LONG_RECOMBINATION_TOKENS if self._neural else self._context_tokens
+        self._config = _kernel_config(self._fusion, margin, context_tokens)
 
     def decode(self, log_probs: Any) -> Hypothesis:
-        """Search one utterance, [frames, labels], NumPy or torch. Logits and probabilities do as well."""
+        """Search one utterance's (log-)probabilities or logits [frames, labels], NumPy or torch."""
         return self.decode_batch([log_probs])[0]
 
     def decode_batch(self, batch: Iterable[Any], threads: int = 1) -> list[Hypothesis]:
@@ -102,48 +114,53 @@ class PrefixSearch(ABC):
         return self._map(self._hypothesis, list(batch), threads)
 
     def decode_texts(self, batch: Iterable[Any], threads: int = 1) -> list[str]:
-        """Only the texts of `decode_batch`, which saves aligning them."""
+        """Return only the texts that `decode_batch` would, which saves the forced alignment."""
         if self._nbest > 1:
             return [hypothesis.text for hypothesis in self.decode_batch(batch, threads)]
         return self._map(lambda _, lattice: self._labels.text(lattice.tokens.tolist()), list(batch), threads)
 
     def live(self, frames: int) -> "LiveSearch":
-        """For an utterance that has only begun, and will have at most so many `frames`."""
+        """Start a streaming search of one utterance, which may have at most so many `frames`."""
         return LiveSearch(self, frames)
 
     @property
     def _is_batched(self) -> bool:
-        """Whether a network is asked at each step, so that utterances are best searched side by side."""
+        """Whether a network is called at each frame, so that utterances are best searched side by side."""
         return self._neural is not None
 
     @abstractmethod
     def _read(self, output: Any) -> np.ndarray:
-        """One utterance's [frames, size], checked."""
+        """Check one utterance's model output, and return it as an array [frames, size]."""
 
     @abstractmethod
-    def _advancing(self, beams: Sequence[Beam], rows: Rows) -> Advance: ...
+    def _make_advance(self, beams: Sequence[Beam], neural_scores: LmScores) -> Advance:
+        """Return the function that advances `beams` over their utterances' frames."""
 
     @abstractmethod
-    def _align(self, output: np.ndarray, tokens: np.ndarray) -> Alignment: ...
+    def _align(self, output: np.ndarray, tokens: np.ndarray) -> Alignment:
+        """Return the forced alignment of `tokens` with one utterance's output."""
 
     def _parts(self, tokens: np.ndarray) -> dict[str, float]:
+        """Return the terms of a sentence's score, apart from the acoustic model's and the neural LM's."""
         return self._fusion.parts(tokens)
 
     def _map(
-        self, report: Callable[[np.ndarray, Lattice], Result], batch: list[Any], threads: int
+        self, report: Callable[[np.ndarray, PrefixLattice], Result], batch: list[Any], threads: int
     ) -> list[Result]:
+        """Search every utterance, and return what `report` makes of its output and its lattice."""
         threads = SearchSettings(threads=threads).threads or 1
 
         def run(indices: range) -> list[Result]:
             results: list[Result] = []
-            for group in [indices] if self._is_batched else ([index] for index in indices):
+            groups = [indices] if self._is_batched else [range(index, index + 1) for index in indices]
+            for group in groups:
                 outputs = [self._checked(batch, index) for index in group]
-                together = _Together(self, list(map(len, outputs)))
-                together.advance(outputs)
-                results += map(report, outputs, together.lattices())
+                beams = _BeamGroup(self, list(map(len, outputs)))
+                beams.advance(outputs)
+                results += map(report, outputs, beams.lattices())
             return results
 
-        size = UTTERANCES_AT_ONCE if self._is_batched else 1 + len(batch) // (threads * _TASKS_PER_THREAD)
+        size = UTTERANCES_PER_GROUP if self._is_batched else 1 + len(batch) // (threads * _TASKS_PER_THREAD)
         tasks = [range(len(batch))[first : first + size] for first in range(0, len(batch), size)]
         if threads == 1 or len(tasks) < 2 or self._is_batched:  # networks have threads of their own
             return [result for task in tasks for result in run(task)]
@@ -151,6 +168,7 @@ class PrefixSearch(ABC):
             return [result for results in pool.map(run, tasks) for result in results]
 
     def _checked(self, batch: list[Any], index: int) -> np.ndarray:
+        """Check one utterance of a batch, and name it in the error if it is bad."""
         try:
             return self._read(batch[index])
         except InputError as error:
@@ -158,17 +176,22 @@ class PrefixSearch(ABC):
                 raise
             raise InputError(f"Utterance {index} of the batch: {error}") from error
 
-    def _hypothesis(self, output: np.ndarray, lattice: Lattice) -> Hypothesis:
-        """Score the best sequences anew, over the alignments that the search pruned too."""
-        sequences = [lattice.tokens, *(lattice.runners_up(self._nbest - 1) if self._nbest > 1 else ())]
+    def _hypothesis(self, output: np.ndarray, lattice: PrefixLattice) -> Hypothesis:
+        """Return the best hypothesis with its words and its n-best list.
+
+        Each sequence is rescored by forced alignment, which also counts the paths that the search pruned.
+        """
+        sequences = [lattice.tokens]
+        if self._nbest > 1:
+            sequences += lattice.runners_up(self._nbest - 1)
         alignments = [self._align(output, tokens) for tokens in sequences]
         neural_parts = self._neural.parts(sequences) if self._neural else [{}] * len(sequences)
         best = alignments[0]
-        leads = lattice.leads(len(best.texts))
+        margins = lattice.word_margins(len(best.texts))
         hypotheses = []
         for tokens, alignment, neural_part in zip(sequences, alignments, neural_parts, strict=True):
-            own_leads = leads if alignment is best else _shared_leads(alignment, best, leads)
-            words = alignment.words(self._frame_seconds, _confidences(alignment.evidence, own_leads))
+            own_margins = margins if alignment is best else _shared_margins(alignment, best, margins)
+            words = alignment.words(self._frame_seconds, _confidences(alignment.evidence, own_margins))
             parts = {self.role: alignment.log_prob} | self._parts(tokens) | neural_part
             text = " ".join(alignment.texts)
             hypotheses.append(Hypothesis(text, sum(parts.values()), parts, words, tuple(tokens.tolist())))
@@ -178,56 +201,63 @@ class PrefixSearch(ABC):
         return replace(hypotheses[0], nbest=tuple(hypotheses))
 
 
-class _Together:
-    """The beams of utterances that are searched side by side, with room for so many `frames` each."""
+class _BeamGroup:
+    """The beams of utterances that are searched side by side. `frames` has each one's greatest length."""
 
     def __init__(self, search: PrefixSearch, frames: Sequence[int]) -> None:
         self._fusion = fusion = search._fusion
         self._repeats = search.role == "ctc"
         self.beams = [
-            start_beam(fusion.start_state, most, len(fusion.labels), search._beam) for most in frames
+            start_beam(fusion.start_state, max_frames, len(fusion.labels), search._beam)
+            for max_frames in frames
         ]
-        self._rows = NeuralRows(search._neural, self.beams) if search._neural else Rows()
-        self.advance = search._advancing(self.beams, self._rows)
+        self._neural_scores = NeuralLmScores(search._neural, self.beams) if search._neural else LmScores()
+        self.advance = search._make_advance(self.beams, self._neural_scores)
 
-    def lattices(self) -> list[Lattice]:
-        """This ends the search."""
-        scores = self._rows.end_scores(self.beams, self._fusion.labels.blank)
+    def lattices(self) -> list[PrefixLattice]:
+        """End the search, and return each utterance's lattice."""
+        scores = self._neural_scores.end_scores(self.beams, self._fusion.labels.blank)
         return [
-            Lattice(beam, self._fusion, ends, self._repeats)
+            PrefixLattice(beam, self._fusion, ends, self._repeats)
             for beam, ends in zip(self.beams, scores, strict=True)
         ]
 
 
 class LiveSearch:
-    """It carries the beam and the LMs' states from chunk to chunk, and ends as one search of all would."""
+    """A streaming search, which keeps the beam and the LMs' states from one chunk to the next.
+
+    Its result equals that of searching all the frames at once.
+    """
 
     def __init__(self, search: PrefixSearch, frames: int) -> None:
-        self._search, self._room = search, frames
-        self._together = _Together(search, [frames])
+        self._search = search
+        self._max_frames = frames
+        self._group = _BeamGroup(search, [frames])
         self._chunks: list[np.ndarray] = []
 
     def advance(self, output: Any) -> str:
         """Take the next frames, and return the best text so far."""
         self._chunks = [np.concatenate([*self._chunks, self._search._read(output)])]
-        if len(self._chunks[0]) > self._room:
-            raise ValueError(f"The search has room for {self._room} frames.")
-        self._together.advance(self._chunks)
-        (beam,) = self._together.beams
-        return self._search._labels.text(tokens_to(beam.steps, beam.prefixes["step"][0])[0].tolist())
+        if len(self._chunks[0]) > self._max_frames:
+            raise ValueError(f"The search has room for {self._max_frames} frames.")
+        self._group.advance(self._chunks)
+        (beam,) = self._group.beams
+        tokens, _ = traceback(beam.tree, beam.prefixes["node"][0])
+        return self._search._labels.text(tokens.tolist())
 
     def finish(self) -> Hypothesis:
-        return self._search._hypothesis(self._chunks[0], *self._together.lattices())
+        """End the utterance, and return its best hypothesis."""
+        return self._search._hypothesis(self._chunks[0], *self._group.lattices())
 
 
-def _confidences(evidence: np.ndarray, leads: np.ndarray) -> np.ndarray:
-    """The geometric mean of how well the frames bear a word out, and how clearly it beat its rivals."""
-    return np.sqrt(evidence * (1 - _DOUBT_AT_A_TIE * np.exp(leads / -_LEAD_SCALE)))
+def _confidences(acoustic: np.ndarray, margins: np.ndarray) -> np.ndarray:
+    """Return each word's confidence: the geometric mean of its acoustic and its lattice confidence."""
+    return np.sqrt(acoustic * (1 - _DOUBT_AT_TIE * np.exp(margins / -_MARGIN_SCALE_NATS)))
 
 
-def _shared_leads(runner_up: Alignment, best: Alignment, leads: np.ndarray) -> np.ndarray:
-    """A runner-up's words have no lead, except those that the best hypothesis has too."""
-    known = dict(zip(zip(best.texts, best.starts, strict=True), leads, strict=True))
+def _shared_margins(runner_up: Alignment, best: Alignment, margins: np.ndarray) -> np.ndarray:
+    """Return the margins of an n-best entry's words: the best hypothesis's for shared words, and else 0."""
+    known = dict(zip(zip(best.texts, best.starts, strict=True), margins, strict=True))
     return np.array([known.get(word, 0.0) for word in zip(runner_up.texts, runner_up.starts, strict=True)])
 
 
@@ -237,17 +267,22 @@ def _positive(name: str, value: float) -> float:
     return float(value)
 
 
-def _rules(fusion: Fusion, margin: float, remembers: int) -> Rules:
-    text, weights = fusion.text, fusion.weights
-    reward = max(weights.hotwords, 0.0) if len(text.hotwords.fallback) > 1 else 0.0
-    hope = reward / 2 + (0.0 if text.by_words else max(weights.length, 0.0))
-    # An n-gram's state holds all that it remembers. Otherwise only a long common ending is a common future.
-    remembered = max(remembers, 2) if weights.lm else 16
-    return Rules(
+def _kernel_config(fusion: Fusion, margin: float, context_tokens: int) -> KernelConfig:
+    """Return the kernels' constants. The models' scores depend on a prefix's last `context_tokens`."""
+    tables = fusion.tables
+    weights = fusion.weights
+    has_hotwords = len(tables.hotwords.failure) > 1
+    hotword_bonus = max(weights.hotwords, 0.0) if has_hotwords else 0.0
+    expected_bonus = hotword_bonus / 2 + (0.0 if tables.is_word_lm else max(weights.length, 0.0))
+    if weights.lm:  # the n-gram's state holds all the history that it needs
+        suffix_tokens = max(context_tokens, _MIN_RECOMBINATION_TOKENS)
+    else:
+        suffix_tokens = _LONG_RECOMBINATION_TOKENS
+    return KernelConfig(
         blank=fusion.labels.blank,
-        text=text,
+        tables=tables,
         weights=weights,
-        margin=margin + reward,
-        shift=64 // remembered,
-        hope=np.where(np.diff(text.spellings.starts) > 0, hope, -np.inf),
+        margin=margin + hotword_bonus,
+        suffix_shift=_HASH_BITS // suffix_tokens,
+        expected_bonus=np.where(np.diff(tables.spellings.starts) > 0, expected_bonus, -np.inf),
     )

@@ -1,1 +1,1 @@
-"""The transducer's search and alignment."""
+"""Beam search, forced alignment and forward-backward for transducers (RNN-T; Graves, 2012)."""

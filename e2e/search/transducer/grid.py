@@ -1,7 +1,12 @@
-"""Paths through a transducer's grid [2, frames, tokens + 1] of log-probabilities.
+"""Forward-backward and Viterbi on the RNN-T lattice of one token sequence (Graves, 2012).
 
-At frame t after u tokens, ``grid[STAY, t, u]`` is the blank's, which leads to the next frame, and
-``grid[EMIT, t, u]`` is token u's. That leads to the next frame too if there is to be one token a frame.
+A lattice is an array [2, frames, tokens + 1] of its arcs' log-probabilities. Two arcs leave the node at frame
+t after u tokens:
+
+- ``lattice[BLANK_ARC, t, u]`` emits the blank, and leads to the next frame.
+- ``lattice[EMIT, t, u]`` emits token u. In the standard topology it stays at frame t. In the monotonic
+  topology, which k2 calls "modified", there is at most one token a frame, and this arc too leads to the next
+  frame.
 """
 
 import math
@@ -10,53 +15,65 @@ import numpy as np
 
 from lm.support.jit import kernel
 
-STAY, EMIT = 0, 1
+BLANK_ARC = 0
+EMIT = 1
 NEVER = -1e9  # stands in for log 0
-_NEGLIGIBLE = 20.0
+_NEGLIGIBLE_NATS = 20.0  # an arc that is this far behind the other adds nothing to their sum
+_MIN_POSTERIOR = 1e-12  # the arcs of a less likely node get a posterior of zero
 
 
 @kernel
-def occupancies(grid: np.ndarray, token_a_frame: bool) -> tuple[float, np.ndarray]:
-    """The log of the sum over all paths, and the probability of each step, shaped as `grid`. With d = 1 for
-    one token a frame, and else 0::
+def occupancies(lattice: np.ndarray, monotonic: bool) -> tuple[float, np.ndarray]:
+    """Return the log of the sum over all paths, and each arc's posterior in the shape of `lattice`.
 
-        rest[t, u] = (grid[STAY, t, u] + rest[t + 1, u]) ⊕ (grid[EMIT, t, u] + rest[t + d, u + 1])
+    With d = 1 for the monotonic topology and d = 0 for the standard one, the backward variables are::
+
+        beta[t, u] = (lattice[BLANK_ARC, t, u] + beta[t + 1, u])
+                   ⊕ (lattice[EMIT, t, u] + beta[t + d, u + 1])
     """
-    _, frames, prefixes = grid.shape
-    d = int(token_a_frame)
-    rest = np.full((frames + 1, prefixes + 1), NEVER)
-    rest[frames, prefixes - 1] = 0
+    _, frames, prefixes = lattice.shape
+    d = int(monotonic)
+    beta = np.full((frames + 1, prefixes + 1), NEVER)
+    beta[frames, prefixes - 1] = 0
     for t in range(frames - 1, -1, -1):
         for u in range(prefixes - 1, -1, -1):
-            stay, emit = grid[STAY, t, u] + rest[t + 1, u], grid[EMIT, t, u] + rest[t + d, u + 1]
-            best, gap = max(stay, emit), abs(stay - emit)
-            rest[t, u] = best if gap > _NEGLIGIBLE or best < NEVER / 2 else best + math.log1p(math.exp(-gap))
-    # Going forward, each point passes on the probability that has reached it.
-    reached, taken = np.zeros((frames + 1, prefixes + 1)), np.zeros(grid.shape, np.float32)
-    reached[0, 0] = rest[0, 0] > NEVER / 2
+            blank, emit = lattice[BLANK_ARC, t, u] + beta[t + 1, u], lattice[EMIT, t, u] + beta[t + d, u + 1]
+            best = max(blank, emit)
+            gap = abs(blank - emit)
+            beta[t, u] = (
+                best if gap > _NEGLIGIBLE_NATS or best < NEVER / 2 else best + math.log1p(math.exp(-gap))
+            )
+    # The forward pass divides each node's posterior between its two arcs.
+    node_posteriors = np.zeros((frames + 1, prefixes + 1))
+    arc_posteriors = np.zeros(lattice.shape, np.float32)
+    node_posteriors[0, 0] = beta[0, 0] > NEVER / 2
     for t in range(frames):
         for u in range(prefixes):
-            if reached[t, u] > 1e-12:
-                share = math.exp(grid[STAY, t, u] + rest[t + 1, u] - rest[t, u])
-                stay, emit = reached[t, u] * share, reached[t, u] * (1 - share)
-                taken[STAY, t, u], taken[EMIT, t, u] = stay, emit
-                reached[t + 1, u] += stay
-                reached[t + d, u + 1] += emit
-    return rest[0, 0], taken
+            if node_posteriors[t, u] > _MIN_POSTERIOR:
+                blank_share = math.exp(lattice[BLANK_ARC, t, u] + beta[t + 1, u] - beta[t, u])
+                blank, emit = node_posteriors[t, u] * blank_share, node_posteriors[t, u] * (1 - blank_share)
+                arc_posteriors[BLANK_ARC, t, u], arc_posteriors[EMIT, t, u] = blank, emit
+                node_posteriors[t + 1, u] += blank
+                node_posteriors[t + d, u + 1] += emit
+    return beta[0, 0], arc_posteriors
 
 
 @kernel
-def best_frames(grid: np.ndarray) -> np.ndarray:
-    """The frame of each token on the best path that has one token a frame at most."""
-    _, frames, prefixes = grid.shape
-    rest = np.full((frames + 1, prefixes + 1), -np.inf)
-    rest[frames, prefixes - 1] = 0
+def viterbi_frames(lattice: np.ndarray) -> np.ndarray:
+    """Return the frame of each token on the Viterbi path, in the monotonic topology."""
+    _, frames, prefixes = lattice.shape
+    best_to_end = np.full((frames + 1, prefixes + 1), -np.inf)
+    best_to_end[frames, prefixes - 1] = 0
     for t in range(frames - 1, -1, -1):
         for u in range(prefixes):
-            rest[t, u] = max(grid[STAY, t, u] + rest[t + 1, u], grid[EMIT, t, u] + rest[t + 1, u + 1])
-    found, u = np.zeros(prefixes - 1, np.int64), 0
+            best_to_end[t, u] = max(
+                lattice[BLANK_ARC, t, u] + best_to_end[t + 1, u],
+                lattice[EMIT, t, u] + best_to_end[t + 1, u + 1],
+            )
+    token_frames = np.zeros(prefixes - 1, np.int64)
+    u = 0
     for t in range(frames):
-        if grid[EMIT, t, u] + rest[t + 1, u + 1] > grid[STAY, t, u] + rest[t + 1, u]:
-            found[u] = t
+        if lattice[EMIT, t, u] + best_to_end[t + 1, u + 1] > lattice[BLANK_ARC, t, u] + best_to_end[t + 1, u]:
+            token_frames[u] = t
             u += 1
-    return found
+    return token_frames

@@ -1,60 +1,69 @@
-"""What the search asks of a transducer, and how a known text is scored and placed by it."""
+"""The interface to a transducer's predictor and joiner, and forced alignment with them."""
 
 from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
-from e2e.search.alignment import Alignment, along, misfit
+from e2e.search.alignment import Alignment, alignment_from_path, too_many_tokens
 from e2e.search.labels import Labels
-from e2e.search.transducer.grid import EMIT, STAY, best_frames, occupancies
+from e2e.search.transducer.grid import BLANK_ARC, EMIT, occupancies, viterbi_frames
 
-_POINTS_AT_ONCE = 4096
+_NODES_PER_JOINER_CALL = 4096  # bounds the memory of the joiner's output
 
 
 class TransducerModel(Protocol):
-    """All arrays are float32, but for tokens."""
+    """A transducer's prediction network and joiner on any backend. All arrays but the tokens are float32."""
 
     @property
-    def state_size(self) -> int: ...
+    def state_size(self) -> int:
+        """The length of the predictor's state vector."""
 
     @property
     def context(self) -> int:
-        """Tokens that the predictor remembers."""
+        """How many previous tokens the predictor's output depends on."""
 
     def predict(self, tokens: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Read [n, tokens] after `states` [n, state_size]. A sentence starts with zeros and the blank.
+        """Run the predictor on `tokens` [n, tokens] from `states` [n, state_size].
 
-        Returns the predictions [n, tokens, hidden] and the last states.
+        A sentence starts with a state of zeros and the blank token. Returns the predictions [n, tokens,
+        hidden] and the last states.
         """
 
-    def join(self, heard: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        """Log-probabilities [a, b, labels] from two [a, b, hidden], in which a and b may be 1."""
+    def join(self, encoded: np.ndarray, predicted: np.ndarray, /) -> np.ndarray:
+        """Return the joiner's log-probabilities [a, b, labels]. Both inputs broadcast to [a, b, hidden]."""
 
 
 def grid_of(
-    joint: TransducerModel, heard: np.ndarray, tokens: Sequence[int] | np.ndarray, blank: int
+    model: TransducerModel, encoded: np.ndarray, tokens: Sequence[int] | np.ndarray, blank: int
 ) -> np.ndarray:
-    """The grid of a text over the frames `heard` [frames, hidden]."""
-    read, following = np.array([[blank, *tokens]], np.int64), np.array([*tokens, blank], np.int64)
-    predicted, _ = joint.predict(read, np.zeros((1, joint.state_size), np.float32))
-    grid, size = np.empty((2, len(heard), len(following)), np.float32), 1 + _POINTS_AT_ONCE // len(following)
-    for first in range(0, len(heard), size):
-        log_probs = joint.join(heard[first : first + size, None], predicted)
-        grid[STAY, first : first + size] = log_probs[:, :, blank]
-        grid[EMIT, first : first + size] = log_probs[:, np.arange(len(following)), following]
-    return grid
+    """Return the RNN-T lattice [2, frames, tokens + 1] of `tokens`, over `encoded` [frames, hidden]."""
+    inputs = np.array([[blank, *tokens]], np.int64)
+    targets = np.array([*tokens, blank], np.int64)
+    predicted, _ = model.predict(inputs, np.zeros((1, model.state_size), np.float32))
+    lattice = np.empty((2, len(encoded), len(targets)), np.float32)
+    frames_per_call = 1 + _NODES_PER_JOINER_CALL // len(targets)
+    for first in range(0, len(encoded), frames_per_call):
+        log_probs = model.join(encoded[first : first + frames_per_call, None], predicted)
+        lattice[BLANK_ARC, first : first + frames_per_call] = log_probs[:, :, blank]
+        lattice[EMIT, first : first + frames_per_call] = log_probs[:, np.arange(len(targets)), targets]
+    return lattice
 
 
-def align(joint: TransducerModel, heard: np.ndarray, tokens: np.ndarray, labels: Labels) -> Alignment:
-    if len(tokens) > len(heard):
-        raise misfit(len(tokens), len(heard))
-    grid = grid_of(joint, heard, tokens, labels.blank)
-    times, frames, numbers = np.arange(len(heard)), best_frames(grid), np.arange(len(tokens))
-    # On its best path a transducer reads like CTC: the states count blanks and tokens in turn.
-    written = np.searchsorted(frames, times)
-    path, log_probs = (2 * written).astype(np.int32), np.zeros((len(heard), len(labels)), np.float32)
-    path[frames] += 1
-    log_probs[:, labels.blank] = grid[STAY, times, written]
-    log_probs[frames, tokens] = grid[EMIT, frames, numbers]
-    return along(path, occupancies(grid, True)[0], log_probs, tokens, labels)
+def align(model: TransducerModel, encoded: np.ndarray, tokens: np.ndarray, labels: Labels) -> Alignment:
+    """Return the Viterbi forced alignment of `tokens` with `encoded` [frames, hidden]."""
+    if len(tokens) > len(encoded):
+        raise too_many_tokens(len(tokens), len(encoded))
+    lattice = grid_of(model, encoded, tokens, labels.blank)
+    times = np.arange(len(encoded))
+    token_frames = viterbi_frames(lattice)
+    positions = np.arange(len(tokens))
+    # With one token a frame at most, the Viterbi path is also a path through the CTC trellis, whose states
+    # are blanks and tokens in turn. So CTC's code can measure the words.
+    tokens_before = np.searchsorted(token_frames, times)
+    path = (2 * tokens_before).astype(np.int32)
+    log_probs = np.zeros((len(encoded), len(labels)), np.float32)
+    path[token_frames] += 1
+    log_probs[:, labels.blank] = lattice[BLANK_ARC, times, tokens_before]
+    log_probs[token_frames, tokens] = lattice[EMIT, token_frames, positions]
+    return alignment_from_path(path, occupancies(lattice, True)[0], log_probs, tokens, labels)

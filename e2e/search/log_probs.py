@@ -1,23 +1,25 @@
-"""A model's output, checked and turned into log-probabilities."""
+"""Checks a CTC model's output, and converts logits or probabilities to log-probabilities."""
 
 from typing import Any
 
 import numpy as np
 
-from e2e.search.arithmetic import log_add, log_total
 from e2e.search.inlining import borrowing_kernel
 from e2e.search.labels import Labels
+from e2e.search.log_math import log_add, log_sum_exp
 from lm.support.errors import InputError
 
-FLOOR = -1e4
-"""Stands in for log 0, so that some path always exists and differences stay numbers."""
+LOG_PROB_FLOOR = -1e4
+"""The stand-in for log 0, so that some path always exists and differences of scores are never NaN."""
+_SUM_TOLERANCE = 0.02  # how far from 1 a frame's probabilities may add up
 
 
-def read_frames(output: Any, labels: Labels) -> np.ndarray:
-    """Float32 log-probabilities [frames, labels] from log-probabilities, logits or probabilities.
+def to_log_probs(output: Any, labels: Labels) -> np.ndarray:
+    """Return float32 log-probabilities [frames, labels] from log-probabilities, logits or probabilities.
 
-    Special labels write nothing, just as the blank, so their probability goes to the blank. Those at the
-    end may have no output: tokenizers add ``<s>`` and ``</s>`` after the model has been sized.
+    Special labels have no text, like the blank, so their probability is added to the blank's. Special labels
+    at the end of the list need no output, since tokenizers add ``<s>`` and ``</s>`` after the model has been
+    sized.
     """
     scores = _as_matrix(output, labels)
     if len(scores) and scores[0].min() >= 0:
@@ -35,6 +37,7 @@ def read_frames(output: Any, labels: Labels) -> np.ndarray:
 
 
 def _as_matrix(output: Any, labels: Labels) -> np.ndarray:
+    """Return an array or tensor as float32 [frames, outputs]. Raises InputError if its shape is wrong."""
     if hasattr(output, "detach"):
         output = output.detach().float().cpu().numpy()
     try:
@@ -48,7 +51,8 @@ def _as_matrix(output: Any, labels: Labels) -> np.ndarray:
             f"The model's output has shape {list(scores.shape)}, not [frames, labels]. "
             "decode takes one utterance, and decode_batch a list of them."
         )
-    outputs, listed = scores.shape[1], len(labels)
+    outputs = scores.shape[1]
+    listed = len(labels)
     if not labels.blank < outputs <= listed or any(labels.written[outputs:]):
         advice = "Transpose it." if len(scores) == listed else "List every label, the blank too."
         if outputs == listed + 1:
@@ -58,13 +62,13 @@ def _as_matrix(output: Any, labels: Labels) -> np.ndarray:
 
 
 def _from_non_negative(scores: np.ndarray) -> np.ndarray:
-    """Tell probabilities from logits that happen to be positive."""
+    """Return the log of `scores` if they are probabilities, or `scores` if they are positive logits."""
     if not scores.min() >= 0 or not scores.any():
         return scores
-    if np.allclose(scores.sum(axis=1), 1, atol=0.02):
+    if np.allclose(scores.sum(axis=1), 1, atol=_SUM_TOLERANCE):
         with np.errstate(divide="ignore"):
             return np.log(scores)
-    if np.allclose(np.exp(-scores).sum(axis=1), 1, atol=0.02):
+    if np.allclose(np.exp(-scores).sum(axis=1), 1, atol=_SUM_TOLERANCE):
         raise InputError("The model's output looks like negative log-probabilities. Change its sign.")
     if scores.max() <= 1:
         raise InputError(
@@ -76,19 +80,21 @@ def _from_non_negative(scores: np.ndarray) -> np.ndarray:
 
 @borrowing_kernel
 def _normalize(scores: np.ndarray, blank: int, special: np.ndarray, log_probs: np.ndarray) -> int:
-    """Fill `log_probs` with the log-softmax of `scores`. Returns the first frame that has none, or -1."""
+    """Fill `log_probs` with the log-softmax of `scores`. Return the first invalid frame, or -1 if none is."""
     for frame in range(len(scores)):
-        row, out = scores[frame], log_probs[frame]
-        largest, numbers = np.float32(-np.inf), 0
+        row = scores[frame]
+        out = log_probs[frame]
+        largest = np.float32(-np.inf)
+        valid = 0
         for label in range(len(row)):
             largest = row[label] if row[label] > largest else largest
-            numbers += row[label] < np.inf
-        if numbers < len(row) or largest == -np.inf:
+            valid += row[label] < np.inf
+        if valid < len(row) or largest == -np.inf:
             return frame
-        total = np.float32(log_total(row, largest))
+        total = np.float32(log_sum_exp(row, largest))
         for label in range(len(row)):
-            out[label] = max(row[label] - total, np.float32(FLOOR))
+            out[label] = max(row[label] - total, np.float32(LOG_PROB_FLOOR))
         for label in special:
             out[blank] = log_add(np.float64(out[blank]), np.float64(out[label]))
-            out[label] = FLOOR
+            out[label] = LOG_PROB_FLOOR
     return -1

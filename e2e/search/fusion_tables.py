@@ -1,4 +1,4 @@
-"""The arrays that `text_score` reads, built from labels, an n-gram and hotwords."""
+"""Builds the arrays that the shallow fusion kernels read, from the labels, an n-gram and the hotwords."""
 
 from collections.abc import Callable, Sequence
 from itertools import count
@@ -6,34 +6,38 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from e2e.search.compatibility import Counted, case_folding, counted_units, known_words, unit_ids
-from e2e.search.hotwords import build_hotwords
-from e2e.search.labels import Labels, Spellings, utf8
-from e2e.search.lexicon import FIRST_LETTER, build_lexicon
-from e2e.search.text_score import Text
+from e2e.search.compatibility import UnitKind, case_folding, known_words, lm_unit_kind, unit_ids
+from e2e.search.fusion_kernels import FusionTables
+from e2e.search.hotwords import build_hotword_automaton
+from e2e.search.labels import Labels, PackedStrings, utf8
+from e2e.search.lookahead import FIRST_LETTER, build_lookahead_tree
 from e2e.text.normalizer import is_spaceless
 from lm.ngram.model import NgramModel
 from lm.ngram.table import IMPOSSIBLE, Table
 from lm.support.errors import InputError, some
 
-_latest: WeakKeyDictionary[NgramModel, tuple[Labels, tuple[str, ...], Counted, Text]] = WeakKeyDictionary()
+_cached_tables: WeakKeyDictionary[NgramModel, tuple[Labels, tuple[str, ...], UnitKind, FusionTables]] = (
+    WeakKeyDictionary()
+)
 
 
-def text_tables(labels: Labels, lm: NgramModel | None, hotwords: tuple[str, ...], closed: bool) -> Text:
-    """Each LM remembers its last tables, because tuning asks for the same ones again and again."""
+def fusion_tables(
+    labels: Labels, lm: NgramModel | None, hotwords: tuple[str, ...], closed_vocabulary: bool
+) -> FusionTables:
+    """Return the fusion tables. Each LM's last tables are cached, since tuning reuses them often."""
     if lm is None:
-        return _build(labels, None, hotwords, Counted.LABELS)
-    counted = counted_units(lm, labels)
-    if closed and " " in "".join(labels.written) and not is_spaceless(labels.alphabet):
-        counted = Counted.WORDS  # even if each is one letter
-    latest = _latest.get(lm)
-    if latest is None or latest[:3] != (labels, hotwords, counted):
-        latest = _latest[lm] = labels, hotwords, counted, _build(labels, lm, hotwords, counted)
-    return latest[3]
+        return _build(labels, None, hotwords, UnitKind.LABELS)
+    unit_kind = lm_unit_kind(lm, labels)
+    if closed_vocabulary and " " in "".join(labels.written) and not is_spaceless(labels.alphabet):
+        unit_kind = UnitKind.WORDS  # even if each is one letter
+    cached = _cached_tables.get(lm)
+    if cached is None or cached[:3] != (labels, hotwords, unit_kind):
+        cached = _cached_tables[lm] = labels, hotwords, unit_kind, _build(labels, lm, hotwords, unit_kind)
+    return cached[3]
 
 
 class _Alphabet:
-    """Respells text in the labels' letters, numbered densely and without case if that is to be ignored."""
+    """Encodes text with dense codes for the labels' letters, after folding its case with `fold`."""
 
     def __init__(self, letters: str, fold: Callable[[str], str]) -> None:
         self.fold = fold
@@ -47,12 +51,15 @@ class _Alphabet:
         return self.fold(text).translate(self._codes)
 
     def spellings(self, text: str) -> list[str]:
-        """Each way in which the encoded labels may spell a word or a phrase."""
+        """Return the encodings with which the labels can spell a word or a phrase. There may be none."""
         return [self.encode(text)] if self.can_spell(text) else []
 
 
 class _ByteAlphabet(_Alphabet):
-    """For labels that write parts of characters. Those cannot be folded, so a word is listed in each case."""
+    """Encodes text as UTF-8 bytes, for byte-level labels.
+
+    Partial characters cannot be case-folded, so a word that is not ASCII gets a spelling for each case.
+    """
 
     def can_spell(self, text: str) -> bool:
         return True
@@ -75,51 +82,57 @@ class _ByteAlphabet(_Alphabet):
         return "".join(" " if byte == ord(" ") else chr(FIRST_LETTER + byte) for byte in utf8(text))
 
 
-def _build(labels: Labels, lm: NgramModel | None, hotwords: Sequence[str], counted: Counted) -> Text:
-    """Without an LM, a table that gives every token a log-probability of 0 stands in for it."""
+def _build(
+    labels: Labels, lm: NgramModel | None, hotwords: Sequence[str], unit_kind: UnitKind
+) -> FusionTables:
+    """Build the tables. Without an LM, a table that gives every token a log-probability of 0 stands in."""
     rows = np.asarray(lm.table.rows).view() if lm else np.zeros((2, 3), np.int32)
-    rows.flags.writeable = False  # as a mapped file's are, so that one compiled kernel serves both
+    rows.flags.writeable = False  # like a memory-mapped LM's, so that one compiled kernel serves both
     unigrams, unknown = (lm.unigrams.copy(), lm.unknown) if lm else (np.zeros(1, np.float32), 0)
-    words = known_words(lm) if lm and counted is not Counted.LABELS else {}
+    words = known_words(lm) if lm and unit_kind is not UnitKind.LABELS else {}
     fold = case_folding(labels.alphabet, "".join(words))
     alphabet = (_ByteAlphabet if labels.has_bytes else _Alphabet)(labels.alphabet, fold)
     phrases = [" ".join(phrase.split()) for phrase in hotwords if phrase.strip()]
     _check_spelling(phrases, alphabet)
     written = labels.written
-    if counted is Counted.LETTERS:  # each is scored as a word, and spaces cost nothing
+    if unit_kind is UnitKind.LETTERS:  # each is scored as a word, and spaces cost nothing
         written = tuple(map(_letter_by_letter, written))
         phrases = [" ".join(phrase.replace(" ", "")) for phrase in phrases]
 
-    # An LM without <unk> would shut out all other words, hotwords too: count them as its rarest word.
-    relief = 0.0
+    # An LM without <unk> would forbid all OOV words, hotwords too, so they score as its rarest word.
+    unknown_offset = 0.0
     if words and unigrams[unknown] < IMPOSSIBLE / 2:
-        relief = float(unigrams[list(words.values())].min() - unigrams[unknown])
-        unigrams[unknown] += relief
+        unknown_offset = float(unigrams[list(words.values())].min() - unigrams[unknown])
+        unigrams[unknown] += unknown_offset
     listed = [*words.items(), *((word, unknown) for phrase in phrases for word in phrase.split())]
     entries = [(spelling, number) for word, number in listed for spelling in alphabet.spellings(word)]
-    spelled, ids = [spelling for spelling, _ in entries], [number for _, number in entries]
+    spelled = [spelling for spelling, _ in entries]
+    ids = [number for _, number in entries]
     patterns = [phrase if is_spaceless(phrase) else f" {phrase} " for phrase in phrases]
-    return Text(
+    return FusionTables(
         table=Table(rows),
         end=lm.end if lm else 0,
         unknown=unknown,
-        unknown_relief=relief,
-        by_words=bool(words),
-        units=np.array(
-            unit_ids(lm, labels) if lm and counted is Counted.LABELS else [0] * len(labels), np.int32
+        unknown_offset=unknown_offset,
+        is_word_lm=bool(words),
+        label_ids=np.array(
+            unit_ids(lm, labels) if lm and unit_kind is UnitKind.LABELS else [0] * len(labels), np.int32
         ),
-        spellings=Spellings.of([alphabet.encode(text) for text in written]),
-        lexicon=build_lexicon(spelled, ids, unigrams, unknown),
-        hotwords=build_hotwords([each for pattern in patterns for each in alphabet.spellings(pattern)]),
+        spellings=PackedStrings.of([alphabet.encode(text) for text in written]),
+        lookahead_tree=build_lookahead_tree(spelled, ids, unigrams, unknown),
+        hotwords=build_hotword_automaton(
+            [each for pattern in patterns for each in alphabet.spellings(pattern)]
+        ),
     )
 
 
 def _letter_by_letter(text: str) -> str:
-    """The bytes of one character stay together: a new word begins where a character does."""
+    """Put a space before each character, but not inside its bytes, so that it is scored as a word."""
     return "".join(letter if "\udc80" <= letter <= "\udcbf" else f" {letter}" for letter in text)
 
 
 def _check_spelling(phrases: Sequence[str], alphabet: _Alphabet) -> None:
+    """Raise InputError for a hotword with a letter that the labels lack."""
     for phrase in phrases:
         if missing := sorted({letter for letter in phrase if not alphabet.can_spell(letter)}):
             raise InputError(
