@@ -26,8 +26,15 @@ from lm.model import WORDS
 from lm.neural.model import NeuralModel
 from lm.neural.networks import NetworkConfig
 
-UTTERANCES, FRAMES, TOKENS, PIECES, BEAM = 8, 200, 30, 1000, 10  # eight seconds each
-WIDTH, BLOCKS, HEADS = 256, 6, 4
+UTTERANCES = 8
+FRAMES = 200  # eight seconds
+TOKENS = 30  # written for each utterance
+PIECES = 1000
+BEAM = 10
+# The decoder's size.
+WIDTH = 256
+BLOCKS = 6
+HEADS = 4
 WEIGHTS = {"decoder": 0.7, "ctc": 0.3, "lm": 0.5}
 WRITABLE = np.where(np.arange(PIECES) <= EOS, -1, np.arange(PIECES))
 LMS = {
@@ -43,13 +50,15 @@ LMS = {
 
 
 def ours(ctc, config):
+    """Return e2e's search, as a function of a batch of encoder outputs."""
     decoder = TransformerDecoder(WIDTH, PIECES, WIDTH, BLOCKS, HEADS).eval()
     decoder.output.bias[EOS] = -1000
-    layers, lm = TorchAttentionDecoder(decoder), NeuralModel(config.build(PIECES), WORDS)
+    backend = TorchAttentionDecoder(decoder)
+    lm = NeuralModel(config.build(PIECES), WORDS)
 
     def search(batch):
         scorers = {
-            "decoder": DecoderScorer(layers.stepper(batch.numpy()), np.full((len(batch), 1), EOS), EOS),
+            "decoder": DecoderScorer(backend.stepper(batch.numpy()), np.full((len(batch), 1), EOS), EOS),
             "ctc": CtcPrefixScorer(ctc.log_softmax(batch).numpy()),
             "lm": NeuralLmScorer(lm),
         }
@@ -61,6 +70,7 @@ def ours(ctc, config):
 
 
 def espnet(ctc, make_lm):
+    """Return ESPnet's search, as a function of a batch that holds one encoder output."""
     end = PIECES - 1
     decoder = EspnetDecoder(PIECES, WIDTH, attention_heads=HEADS, linear_units=4 * WIDTH, num_blocks=BLOCKS)
     decoder.output_layer.bias[end] = -1000
@@ -73,7 +83,7 @@ def espnet(ctc, make_lm):
     return search_one
 
 
-def seconds_of(search, batch):
+def cpu_seconds(search, batch):
     start = time.process_time()
     search(batch)
     return time.process_time() - start
@@ -84,13 +94,14 @@ def main():
     logging.disable(logging.WARNING)  # ESPnet warns of each output that reaches its limit
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    memory, ctc = torch.randn(UTTERANCES, FRAMES, WIDTH), CTC(PIECES, WIDTH).eval()
+    memory = torch.randn(UTTERANCES, FRAMES, WIDTH)
+    ctc = CTC(PIECES, WIDTH).eval()
     print(f"| LM | ESPnet | e2e, one utterance at a time | e2e, batches of {UTTERANCES} |\n|---|---|---|---|")
     for name, (config, make_lm) in LMS.items():
         systems = espnet(ctc, make_lm), ours(ctc, config)
-        _, *turns = ([seconds_of(each, memory[n, None]) for each in systems] for n in range(-1, UTTERANCES))
+        _, *turns = ([cpu_seconds(each, memory[n, None]) for each in systems] for n in range(-1, UTTERANCES))
         peer, alone = np.sum(turns, axis=0)  # they take turns, and the first only warms up
-        times = alone, seconds_of(systems[1], memory)
+        times = alone, cpu_seconds(systems[1], memory)
         print(
             f"| {name} | {peer:.1f} s |", *(f"{seconds:.1f} s ({peer / seconds:.1f}x) |" for seconds in times)
         )

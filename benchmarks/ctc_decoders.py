@@ -1,4 +1,4 @@
-"""What the CTC benchmarks share: the task, the three decoders behind one interface, and the race."""
+"""What the CTC search benchmarks share: their input, the three decoders behind one interface, and timing."""
 
 import argparse
 import logging
@@ -18,14 +18,22 @@ from e2e.evaluation.scoring.rates import WER
 from e2e.search import CtcBeamSearch
 from lm.ngram.model import NgramModel
 
-OURS, PYCTCDECODE, FLASHLIGHT = "e2e", "pyctcdecode", "Flashlight"
+OURS = "e2e"
+PYCTCDECODE = "pyctcdecode"
+FLASHLIGHT = "Flashlight"
+COST_STEPS_PER_NAT = 10  # dev-logprobs.npz stores each negated log-probability as a byte, in these steps
+MAX_TIMED_RUNS = 3
+ENOUGH_TIMED_SECONDS = 1.5
 Options = Mapping[str, Any]
 Decode = Callable[[Sequence[np.ndarray]], list[str]]
 
 
 @dataclass(frozen=True)
 class Task:
-    """The blank is label 0. `spell` gives the labels of a word, for Flashlight's lexicon."""
+    """Utterances' CTC log-probabilities with their references.
+
+    The blank is label 0. `spell` returns the labels of a word, for Flashlight's lexicon.
+    """
 
     labels: list[str]
     log_probs: list[np.ndarray]
@@ -33,6 +41,7 @@ class Task:
     spell: Callable[[str], list[str]]
 
     def quarter(self) -> "Task":
+        """Return every fourth utterance."""
         return replace(self, log_probs=self.log_probs[::4], references=self.references[::4])
 
     def wer(self, texts: Sequence[str]) -> float:
@@ -54,9 +63,10 @@ def argument_parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def read_task(corpora: Path) -> Task:
+    """Read dev-logprobs.npz, which `benchmarks.ctc_logprobs` writes, and the dev set's transcripts."""
     folder = corpora / "librispeech-10h"
     stored = np.load(folder / "dev-logprobs.npz")
-    log_probs = log_softmax(stored["cost"] / -10, axis=1).astype(np.float32)
+    log_probs = log_softmax(stored["cost"] / -COST_STEPS_PER_NAT, axis=1).astype(np.float32)
     lines = (line for path in folder.glob("dev/*/*/*.trans.txt") for line in path.read_text().splitlines())
     texts = dict(line.lower().split(" ", 1) for line in lines)
     return Task(
@@ -80,7 +90,8 @@ class Decoders:
     """Builds each decoder with its own options, over one ARPA file. Only decoding is timed."""
 
     def __init__(self, task: Task, arpa: Path) -> None:
-        self.task, self.arpa = task, arpa
+        self.task = task
+        self.arpa = arpa
         self.model = lm.load(arpa)
         self.words = [word for word in self.model.vocabulary if word in self.model]
         self._load_pyctcdecode = cache(self._load_pyctcdecode)
@@ -110,7 +121,8 @@ class Decoders:
 
         tokens = ["<blank>", *("|" if label == " " else label for label in self.task.labels[1:])]
         spellings = {word: self.task.spell(word) for word in self.words}
-        known, lexicon = set(tokens), self.arpa.with_name("lexicon.txt")
+        known = set(tokens)
+        lexicon = self.arpa.with_name("lexicon.txt")
         entries = (
             " ".join([word, *labels]) for word, labels in spellings.items() if known.issuperset(labels)
         )
@@ -129,14 +141,15 @@ class Decoders:
         return lambda batch: [decode(log_probs) for log_probs in batch]
 
     def tune(self, decoder: str, start: Options, steps: Options, pruning: Options, task: Task) -> Options:
-        """Move one weight at a time by its step, for as long as the WER on `task` falls."""
+        """Tune by coordinate descent: move one weight at a time by its step, while the WER falls."""
 
         @cache
         def wer(values: tuple[float, ...]) -> float:
             decode = self.build(decoder, {**dict(zip(start, values, strict=True)), **pruning})
             return task.wer(decode(task.log_probs))
 
-        best, before = tuple(start.values()), None
+        best = tuple(start.values())
+        before = None
         while best != before:
             before = best
             for index, name in enumerate(start):
@@ -146,7 +159,9 @@ class Decoders:
         print(f"{decoder} tuned in {wer.cache_info().currsize} trials: {weights}", flush=True)
         return weights
 
-    def race(self, weights: Mapping[str, Options], prunings: Mapping[str, Sequence[Options]]) -> list[Result]:
+    def measure(
+        self, weights: Mapping[str, Options], prunings: Mapping[str, Sequence[Options]]
+    ) -> list[Result]:
         """Print and return the WER and CPU time of each setting. Short runs count their best of three."""
         results = []
         print("| decoder | settings | WER | seconds |\n|---|---|---|---|")
@@ -155,7 +170,7 @@ class Decoders:
                 decode = self.build(decoder, {**weights[decoder], **pruning})
                 decode(self.task.log_probs[:1])
                 seconds: list[float] = []
-                while len(seconds) < 3 and sum(seconds) < 1.5:
+                while len(seconds) < MAX_TIMED_RUNS and sum(seconds) < ENOUGH_TIMED_SECONDS:
                     start = time.process_time()
                     texts = decode(self.task.log_probs)
                     seconds.append(time.process_time() - start)
@@ -169,7 +184,7 @@ class Decoders:
 
 
 def print_ratios(results: Sequence[Result]) -> None:
-    """Set each of the peers' results against our fastest with no higher a WER."""
+    """Print each of the peers' results beside our fastest one whose WER is no higher."""
     print("\n| peer | its WER | its seconds | our WER | our seconds | speed-up |\n|---|---|---|---|---|---|")
     for peer in (result for result in results if result.decoder != OURS):
         as_good = [result for result in results if result.decoder == OURS and result.wer <= peer.wer]

@@ -2,8 +2,8 @@
 
 The posteriors are derived from the character model's, on every fourth utterance. Paths are drawn from
 that model, their texts are cut into pieces, and each piece is put on the frame of its last letter. The
-share of paths that have a piece on a frame is its probability there, above a thin floor. So the
-doubts are a real model's. --tune searches all three decoders' weights again.
+share of paths that have a piece on a frame is its probability there, above a low floor. So the
+confusions are a real model's. --tune tunes all three decoders' weights again.
 """
 
 import numpy as np
@@ -20,7 +20,10 @@ from benchmarks.ctc_decoders import (
 from benchmarks.ctc_search import compare
 from e2e.text.tokenizer import BLANK, Tokenizer
 
-PIECES, PATHS, TEMPERATURE, FLOOR = 1000, 48, 0.7, 1e-3
+PIECES = 1000
+PATHS = 48  # sampled for each utterance
+TEMPERATURE = 0.7  # of that sampling
+FLOOR = 1e-3  # the probability that is spread over all pieces at each frame
 WEIGHTS = {
     OURS: {"lm_weight": 0.3, "length_bonus": 2.0, "unknown_penalty": 1.5},
     PYCTCDECODE: {"alpha": 0.5, "beta": 3.5, "unk_score_offset": -6.0},
@@ -37,7 +40,7 @@ TUNED_AT = {OURS: {"beam": 16}, PYCTCDECODE: PRUNINGS[PYCTCDECODE][0], FLASHLIGH
 def piece_posteriors(
     log_probs: np.ndarray, letters: list[str], tokenizer: Tokenizer, rng: np.random.Generator
 ) -> np.ndarray:
-    """[frames, pieces] from `log_probs` [frames, letters]."""
+    """Return log-probabilities [frames, pieces] made from `log_probs` [frames, letters]."""
     lengths = np.array([len(piece.lstrip("▁")) for piece in tokenizer.pieces])
     shares = rng.exponential(FLOOR / len(tokenizer), (len(log_probs), len(tokenizer)))
     for path in (log_probs / TEMPERATURE + rng.gumbel(size=(PATHS, *log_probs.shape))).argmax(axis=2):
@@ -54,7 +57,8 @@ def piece_posteriors(
 
 
 def piece_task(characters: Task, text: list[str]) -> Task:
-    tokenizer, rng = Tokenizer.train(text[::10], "unigram", PIECES), np.random.default_rng(0)
+    tokenizer = Tokenizer.train(text[::10], "unigram", PIECES)
+    rng = np.random.default_rng(0)
     return Task(
         labels=list(tokenizer.pieces),
         log_probs=[

@@ -69,7 +69,7 @@ def compare(
     prunings: Mapping[str, Sequence[Options]],
     tune_at: Mapping[str, Options] | None,
 ) -> list[Result]:
-    """Race the decoders. With `tune_at`, first search their weights under that pruning."""
+    """Measure the decoders. With `tune_at`, first tune their weights under that pruning."""
     with tempfile.TemporaryDirectory() as folder:
         decoders = Decoders(task, write_4gram(corpora, Path(folder) / "4gram.arpa"))
         if tune_at:
@@ -77,7 +77,7 @@ def compare(
                 name: decoders.tune(name, start, STEPS[name], tune_at[name], task.quarter())
                 for name, start in weights.items()
             }
-        results = decoders.race(weights, prunings)
+        results = decoders.measure(weights, prunings)
     print_ratios(results)
     return results
 

@@ -31,9 +31,10 @@ def compile_seconds(empty_folder: str) -> float:
 
 
 def tuning(task: Task, model: lm.LanguageModel) -> tuple[float, float]:
-    """The CPU time of trials at random weights and the default beam, and their best WER."""
+    """Return the CPU time of trials at random weights and the default beam, and their best WER."""
     trials = np.random.default_rng(0).uniform((0, -2, 0), (1.5, 3, 5), (TRIALS, 3))
-    start, rates = time.process_time(), []
+    start = time.process_time()
+    rates = []
     for weight, bonus, penalty in trials:
         search = CtcBeamSearch(task.labels, 0, model, weight, bonus, unknown_penalty=penalty)
         rates.append(task.wer(search.decode_texts(task.log_probs)))

@@ -1,4 +1,4 @@
-"""CTC beam search with a word 4-gram on wav2vec 2.0's output, which is far surer than a small model's.
+"""CTC beam search with a word 4-gram on wav2vec 2.0's output, which is far peakier than a small model's.
 
     python -m benchmarks.ctc_wav2vec2 libri/dev.jsonl --every 3
 
@@ -7,8 +7,6 @@ Both decoders are tuned alike, and return only text.
 
 import tempfile
 from pathlib import Path
-
-import numpy as np
 
 import e2e
 from benchmarks.ctc_decoders import (
@@ -20,8 +18,8 @@ from benchmarks.ctc_decoders import (
     print_ratios,
     write_4gram,
 )
+from benchmarks.ctc_logprobs import ctc_output
 from benchmarks.ctc_search import STEPS
-from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 from e2e.search import CtcBeamSearch
 
@@ -41,14 +39,12 @@ class TextDecoders(Decoders):
         return CtcBeamSearch(self.task.labels, 0, self.model, **options).decode_texts
 
 
-def heard(name, rows):
+def make_task(name, rows):
     model = e2e.load(name)
-    vocabulary = model.tokenizer
-    kept = [vocabulary.blank, *(token for token, text in enumerate(vocabulary.spellings) if text)]
-    encodings = model.encode([read_clip(row, model.sample_rate) for row in rows])
+    labels, log_probs = ctc_output(model, rows)
     return Task(
-        [vocabulary.spellings[token].decode().lower() for token in kept],
-        [np.ascontiguousarray(each.outputs["ctc"][:, kept]) for each in encodings],
+        labels,
+        log_probs,
         [model.normalizer(row.text) for row in rows],
         list,
     )
@@ -60,13 +56,13 @@ def main():
     parser.add_argument("--model", default="facebook/wav2vec2-base-960h")
     parser.add_argument("--every", type=int, default=1)
     args = parser.parse_args()
-    task = heard(args.model, read_manifest(args.manifest)[:: args.every])
+    task = make_task(args.model, read_manifest(args.manifest)[:: args.every])
     with tempfile.TemporaryDirectory() as folder:
         decoders = TextDecoders(task, write_4gram(args.corpora, Path(folder) / "lm.arpa"))
         weights = {
             name: decoders.tune(name, STARTS[name], STEPS[name], PRUNINGS[name][-2], task) for name in STARTS
         }
-        print_ratios(decoders.race(weights, PRUNINGS))
+        print_ratios(decoders.measure(weights, PRUNINGS))
 
 
 if __name__ == "__main__":
