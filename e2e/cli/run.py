@@ -1,100 +1,105 @@
-"""Prepare a corpus, train or adapt, build an LM, tune and report. Run it again to go on after a stop.
+"""Prepare a corpus, train or adapt a model, build a language model, tune, test and report.
 
-Options of e2e fit, such as --trainer.max_epochs 10 or --seed_everything 1, are passed on.
+After a stop, the same command resumes. Options of e2e fit, such as --trainer.max_epochs 10 or
+--seed_everything 1, are passed on to training.
 """
 
 import argparse
 import re
 import shlex
-import textwrap
-import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from e2e.cli.parser import Parser
+from e2e.training.durations import parse_duration
+from e2e.training.stopping import exit_on_sigterm
 from lm.support.errors import InputError
 
 _FIT_OPTION = re.compile(
     r"--((trainer|model|data)\.|seed_everything|checkpoint_seconds|auto_precision|schedule)"
 )
-_AS_WRITTEN = ["--model.normalizer.lowercase=false", "--model.normalizer.strip_punctuation=false"]
-_UNITS = {"h": 3600, "m": 60, "s": 1}
 
 
 def main(argv: Sequence[str]) -> None:
     parser = Parser("run", __doc__)
-    parser.add_argument("source", type=Path, metavar="SOURCE", help="anything that e2e prepare reads")
+    parser.add_argument("source", type=Path, metavar="SOURCE", help="any corpus that e2e prepare reads")
     parser.add_argument("--out", type=Path, required=True, metavar="RUN", help="the folder for all results")
     args = parse_run_flags(parser, argv)
-    execute(args.source, args)
+    run_and_print(args.source, args)
 
 
 def parse_run_flags(parser: Parser, argv: Sequence[str]) -> argparse.Namespace:
-    parser.add_argument(
-        "--config", metavar="RECIPE", help="a file or a name; by default one to suit the data"
+    """Add the flags that e2e run and e2e demo share, and parse. The options of e2e fit become `overrides`."""
+    add = parser.add_argument
+    add(
+        "--config", metavar="RECIPE", help="a training recipe's file or name; by default one to suit the data"
     )
-    parser.add_argument(
-        "--from", dest="start", metavar="MODEL", help="adapt this model, such as openai/whisper-base"
+    add("--from", dest="start", metavar="MODEL", help="adapt this model, such as openai/whisper-base")
+    add("--language", metavar="CODE", help="the spoken language, such as fr; Whisper can detect it")
+    add("--keep-punctuation", action="store_true", help="learn the transcripts' capitals and punctuation too")
+    add("--lm-text", type=Path, metavar="FILE", help="more text for the language model")
+    add("--lexicon", type=Path, metavar="FILE", help="pronunciations for the HMM and DTW baselines")
+    add("--time", type=_time_limit, metavar="30m", help="the time limit of the whole run: 90s, 30m, 1h30m")
+    add("--streaming", action="store_true", help="train a streaming model, for live recognition")
+    add("--no-baselines", action="store_true", help="do not train the HMM and DTW baselines")
+    add(
+        "--skip-bad", action="store_true", help="leave out bad recordings and transcripts instead of stopping"
     )
-    parser.add_argument("--language", metavar="CODE", help="the speech's, such as fr; Whisper can detect it")
-    parser.add_argument(
-        "--keep-punctuation", action="store_true", help="learn the transcripts' capitals and punctuation too"
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace a model trained on other data or with other settings",
     )
-    parser.add_argument("--lm-text", type=Path, metavar="FILE", help="more text for the language model")
-    parser.add_argument("--lexicon", type=Path, metavar="FILE", help="pronunciations for the HMM and DTW")
-    parser.add_argument("--time", type=_seconds, metavar="30m", help="of the whole run: 90s, 30m, 1h30m")
-    parser.add_argument("--streaming", action="store_true", help="train a model that can recognise live")
-    parser.add_argument("--no-baselines", action="store_true", help="leave out the HMM and DTW")
-    parser.add_argument("--skip-bad", action="store_true", help="leave bad items out instead of stopping")
-    parser.add_argument("--overwrite", action="store_true", help="replace a model of other data or settings")
-    own, for_fit, arguments = [], [], iter(argv)
-    for argument in arguments:
-        if _FIT_OPTION.match(argument):
-            for_fit.append(argument if "=" in argument else f"{argument}={next(arguments, '')}")
-        else:
-            own.append(argument)
-    parser.set_defaults(fit_arguments=for_fit)
-    return parser.parse(own)
+    own_arguments, overrides = _split_off_fit_options(argv)
+    parser.set_defaults(overrides=overrides)
+    return parser.parse(own_arguments)
 
 
-def execute(source: Path, args: argparse.Namespace) -> None:
-    if args.start and args.streaming:
-        raise InputError(
-            "--streaming trains from scratch, so it does not go with --from. An adapted model still works in "
-            "e2e stream, an utterance at a time."
+def run_and_print(source: Path, args: argparse.Namespace) -> None:
+    from e2e.pipeline.api import run
+
+    with exit_on_sigterm():
+        result = run(
+            source,
+            args.out,
+            start=args.start,
+            time=args.time,
+            language=args.language,
+            recipe=args.config,
+            overrides=args.overrides,
+            lm_text=args.lm_text,
+            lexicon=args.lexicon,
+            keep_punctuation=args.keep_punctuation,
+            streaming=args.streaming,
+            baselines=not args.no_baselines,
+            skip_bad=args.skip_bad,
+            overwrite=args.overwrite,
         )
-    request: dict[str, Any] = {
-        "recipe": args.config,
-        "lm_text": args.lm_text,
-        "lexicon": args.lexicon,
-        "seconds": args.time,
-        "baselines": not args.no_baselines,
-        "skip_bad": args.skip_bad,
-        "overwrite": args.overwrite,
-        "fit_arguments": [*_AS_WRITTEN * args.keep_punctuation, *args.fit_arguments],
-        "language": args.language,
-        "began": time.monotonic(),
-    }
-    if args.start:
-        from e2e.pipeline.adapting import AdaptingRun
-
-        standings, best, remark = AdaptingRun(source, args.out, **request, start=args.start).execute()
-    else:
-        from e2e.pipeline.run import Run
-
-        standings, best, remark = Run(source, args.out, **request, streaming=args.streaming).execute()
-    print(f"{standings}\n{remark}".rstrip())
-    print(f"\n{textwrap.fill(standings.conclusion, 110)}\n")
-    print(f"Report:   {args.out / 'report.html'}")
-    print(f"Best:     {best.model} --config {best.config}")
-    command = ["stream", args.out] if args.streaming else ["transcribe", args.out, "AUDIO"]
-    print(f"Use it:   e2e {shlex.join(map(str, command))}")
+    folder = str(result.folder)
+    command = ["e2e", "stream", folder] if args.streaming else ["e2e", "transcribe", folder, "AUDIO"]
+    print(f"{result}\n")
+    print(f"Report:   {result.report}")
+    print(f"Best:     {result.best.model} --config {result.best.config}")
+    print(f"Use it:   {shlex.join(command)}")
 
 
-def _seconds(text: str) -> int:
-    if re.fullmatch(r"(\d+(\.\d+)?[hms])+", text):
-        total = sum(float(number) * _UNITS[unit] for number, unit in re.findall(r"([\d.]+)([hms])", text))
-        if total >= 1:
-            return round(total)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a length of time such as 90s, 30m or 1h30m.")
+def _split_off_fit_options(argv: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Return this command's own arguments, and the options of e2e fit, each as ``--key=value``."""
+    own_arguments = []
+    fit_options = []
+    arguments = iter(argv)
+    for argument in arguments:
+        if not _FIT_OPTION.match(argument):
+            own_arguments.append(argument)
+        elif "=" in argument:
+            fit_options.append(argument)
+        else:
+            fit_options.append(f"{argument}={next(arguments, '')}")
+    return own_arguments, fit_options
+
+
+def _time_limit(text: str) -> float:
+    try:
+        return parse_duration(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error

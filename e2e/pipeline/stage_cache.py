@@ -1,50 +1,56 @@
-"""Which stages of a run are done, and for which inputs."""
+"""stages.json: which stages of a run are done, and for which inputs."""
 
 import json
-import logging
-import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from e2e.data.workspace import content_digest
-from e2e.evaluation.progress import duration
 from lm.support.atomic import write_text
 from lm.support.stored import read_versioned
 
-log = logging.getLogger(__name__)
-
 VERSION = 1
+Result = TypeVar("Result")
 
 
 class StageCache:
-    def __init__(self, path: Path, seconds_left: Callable[[], float] = lambda: math.inf) -> None:
-        self.path, self._seconds_left = path, seconds_left
-        self.stages: dict[str, Any] = read_versioned(path, VERSION)["stages"] if path.exists() else {}
+    """Remembers the result of each stage, so that a stopped run resumes and a finished one does nothing.
+
+    A stage's inputs are JSON values, or paths, which stand for their content. Its result is a JSON value.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._stages: dict[str, Any] = read_versioned(path, VERSION)["stages"] if path.exists() else {}
         self._digests: dict[tuple[Path, int], str] = {}
 
-    def _digest(self, path: Path) -> str:
-        if (key := (path, path.stat().st_ctime_ns if path.exists() else 0)) not in self._digests:
-            self._digests[key] = content_digest([path])
-        return self._digests[key]
+    def __contains__(self, key: str) -> bool:
+        """Whether the stage has ever finished, for whatever inputs."""
+        return key in self._stages
+
+    def is_done(self, key: str, inputs: Sequence[Any], outputs: Sequence[Path]) -> bool:
+        """Whether the stage has finished for these `inputs`, and its `outputs` are still there."""
+        return (
+            key in self._stages
+            and self._stages[key]["inputs"] == self._as_stored(inputs)
+            and all(path.exists() for path in outputs)
+        )
 
     def stage(
-        self, name: str, inputs: Sequence[Any], outputs: Sequence[Path], work: Callable[[], Any]
-    ) -> Any:
-        """Do `work`, unless it was done for the same `inputs` and its `outputs` are still there.
+        self, key: str, inputs: Sequence[Any], outputs: Sequence[Path], work: Callable[[], Result]
+    ) -> Result:
+        """Return the stored result if the stage is done. Otherwise do the `work`, and store its result."""
+        if not self.is_done(key, inputs, outputs):
+            stored_inputs = self._as_stored(inputs)
+            self._stages[key] = {"inputs": stored_inputs, "result": work()}
+            write_text(self._path, json.dumps({"version": VERSION, "stages": self._stages}, indent=1) + "\n")
+        return self._stages[key]["result"]
 
-        Inputs are plain data, or paths that stand for their content. The result must be plain data.
-        A stage without outputs only decides something, and is not announced.
-        """
-        level = logging.INFO if outputs else logging.DEBUG
-        key = [self._digest(item) if isinstance(item, Path) else item for item in inputs]
-        done = self.stages.get(name)
-        if done and done["inputs"] == key and all(path.exists() for path in outputs):
-            log.log(level, f"== {name}: already done")
-            return done["result"]
-        left = self._seconds_left()
-        log.log(level, f"== {name} ({duration(left)} left)" if 0 < left < math.inf else f"== {name}")
-        result = work()
-        self.stages[name] = {"inputs": key, "result": result}
-        write_text(self.path, json.dumps({"version": VERSION, "stages": self.stages}, indent=1) + "\n")
-        return result
+    def _as_stored(self, inputs: Sequence[Any]) -> list[Any]:
+        return [self._digest(item) if isinstance(item, Path) else item for item in inputs]
+
+    def _digest(self, path: Path) -> str:
+        version = (path, path.stat().st_ctime_ns if path.exists() else 0)
+        if version not in self._digests:
+            self._digests[version] = content_digest([path])
+        return self._digests[version]

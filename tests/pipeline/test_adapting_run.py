@@ -1,17 +1,17 @@
 import json
 import shutil
 
-import numpy as np
 import pytest
 
 import e2e
-from e2e.data.manifest import Utterance, read_manifest
-from e2e.evaluation.tuning.trials import Record, Trial, trials_path
-from e2e.pipeline.budget import Budget, Pace
-from e2e.pipeline.sizing import Profile
-from e2e.pipeline.stages import System, best_on_dev
+from e2e.data.manifest import read_manifest
+from e2e.pipeline.adapting import remark_on_whole_test
+from e2e.pipeline.clock import Clock
+from e2e.pipeline.context import RunContext
+from e2e.pipeline.plan import AdaptationPlan
+from e2e.pipeline.request import RunRequest
+from e2e.pipeline.systems import System, SystemId
 from e2e.text.normalizer import Normalizer
-from lm.support.errors import InputError
 
 BRIEF = ["--no-baselines", "--time", "5m", "--trainer.max_epochs", 2, "--data.speeds", "[1]"]
 
@@ -73,12 +73,12 @@ def test_another_script_and_punctuation_are_learnt(cli, random_wav2vec2, toy_dat
 def test_a_whisper_that_is_nearly_right_learns_the_same_words_in_its_own_style(
     cli, random_whisper, toy_data, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("e2e.pipeline.adapting._NEARLY_RIGHT", 1e3)
-    monkeypatch.setattr(Profile, "closed_vocabulary", False)
+    # A random Whisper is far from right. test_decisions.py tests the decision itself.
+    monkeypatch.setattr("e2e.pipeline.adapting.should_polish", lambda untouched, profile: True)
     command = ["run", toy_data, "--from", random_whisper, "--language", "en", "--out", tmp_path, *BRIEF]
     done = cli(*command)
     assert done.status == 0, done.err
-    assert "== train polish" in done.err
+    assert "== Fine-tuning the decoder on punctuated transcripts" in done.err
     plain, written = (
         [each.text for each in read_manifest(tmp_path / "data" / folder / "train.jsonl")]
         for folder in (".", "punctuated")
@@ -95,26 +95,22 @@ def test_a_model_of_our_own_is_not_made_worse(cli, toy_hybrid, toy_data, tmp_pat
     assert json.loads((tmp_path / "best.json").read_text())["model"] == "base.e2e"
 
 
-def test_the_budget_follows_the_machine_and_the_corpus():
-    def share_out(minutes, hours, ways=("all", "decoder", "head")):
-        corpus = Profile([Utterance("a", "a.wav", "a", 10.0)] * round(360 * hours))
-        return Budget.share_out(60 * minutes, 10, ways, Pace(0.6, 0.4, 0.25), corpus)
+def test_the_best_system_is_scored_on_the_whole_test_set_if_there_is_time(toy_hybrid, toy_data, tmp_path):
+    context = RunContext(RunRequest(source=toy_data, out=tmp_path), Clock(None))
+    shutil.copytree(toy_data, context.layout.data)
+    clips = len(context.utterances("test"))
 
-    assert share_out(60, 10).speeds == {"decoder": [1.0], "head": [1.0]}
-    assert list(share_out(20, 10).speeds) == ["head"]
-    assert list(share_out(10, 0.2).speeds) == ["all", "head"]
-    assert len(share_out(60, 1, ["head"]).speeds["head"]) > 1
-    assert share_out(60, 1).test > share_out(10, 1).test
-    with pytest.raises(InputError, match=r"too short.*--time \d+m or more"):
-        share_out(10, 10)
+    def remark(best, compared=2, clip_seconds=0.01):
+        plan = AdaptationPlan(600, {"all": [1.0]}, 8, 8, compared, 60, 1, clip_seconds)
+        return remark_on_whole_test(context, plan, best)
 
+    adapted = System(SystemId.ADAPTED, toy_hybrid)
+    assert remark(adapted, compared=clips) == ""
+    assert "e2e evaluate" in remark(adapted, clip_seconds=60)
+    assert "e2e evaluate" in remark(System(SystemId.UNTOUCHED, context.layout.base_model))
+    assert not (tmp_path / "results").exists()
 
-def test_systems_are_compared_on_the_utterances_that_both_were_tuned_on(tmp_path):
-    def system(name, errors):
-        Record("", "wer", 9, [Trial({}, False, np.array(errors))], 0).save(trials_path(tmp_path / name))
-        return System(name, tmp_path, tmp_path / name)
-
-    adapted = system("adapted", [1, 0, 4, 4])
-    assert best_on_dev([adapted, system("worse", [1, 1])]) == adapted
-    assert best_on_dev([adapted, system("equal", [0, 1])]) == adapted
-    assert best_on_dev([adapted, system("better", [0, 0])]).name == "better"
+    scored = remark(adapted)
+    result = json.loads((tmp_path / "results" / "whole-test" / "result.json").read_text())
+    assert result["utterances"] == clips
+    assert f"2 of the {clips} test utterances. On all, “adapted” has {result['wer']:.2%} WER" in scored

@@ -12,7 +12,9 @@ import yaml
 import e2e
 import lm
 from e2e.data.manifest import Utterance, read_manifest
-from e2e.pipeline.sizing import Profile, choose_recipe
+from e2e.pipeline.profile import CorpusProfile
+from e2e.pipeline.sizing import choose_recipe
+from e2e.pipeline.systems import SystemId
 from tests import tiny
 from tests.tones import WORDS
 
@@ -44,9 +46,9 @@ def test_one_command_from_a_folder_of_clips_to_a_table(cli, toy_data, tmp_path):
 
     (tmp_path / "more.txt").write_text("bad bed\ncab dab ace\n")
     more_text = cli(*command, "--lm-text", tmp_path / "more.txt", "--no-baselines").err
-    assert "== train: already done" in more_text
-    assert "== language model\n" in more_text
-    assert "== tune\n" in more_text
+    assert "== Training the network: already done" in more_text
+    assert "== Building an n-gram language model (LM)\n" in more_text
+    assert "on the dev set: beam search with the language model\n" in more_text
 
     before = {path: path.read_bytes() for path in (out / "model.e2e", out / "data" / "train.jsonl")}
     assert "changed: trainer.max_epochs" in cli(*command, "--trainer.max_epochs", 1).err
@@ -96,7 +98,7 @@ def test_a_run_in_noise_trains_for_longer(cli, toy_data, tmp_path):
     flags = "--no-baselines", "--data.hmm=null", "--trainer.max_steps=1"
     done = cli("run", toy_data, "--out", tmp_path, *flags, "--model.augmentation.rooms", "generated")
     assert done.status == 0, done.err
-    quiet = choose_recipe(Profile(read_manifest(toy_data / "train.jsonl")))["trainer"]["max_epochs"]
+    quiet = choose_recipe(CorpusProfile(read_manifest(toy_data / "train.jsonl")))["trainer"]["max_epochs"]
     assert yaml.safe_load((tmp_path / "config.yaml").read_text())["trainer"]["max_epochs"] == 3 * quiet
 
 
@@ -148,11 +150,11 @@ def test_the_recipe_follows_the_data(tmp_path):
             Utterance(str(number), str(tmp_path / "clip.wav"), text(number), seconds)
             for number in range(count)
         ]
-        return choose_recipe(Profile(rows)), Profile(rows).baselines
+        return choose_recipe(CorpusProfile(rows)), CorpusProfile(rows).baselines
 
     digits, baselines = recipe(8000, 2000, 0.5, lambda number: ("one", "two")[number % 2])
     assert (digits["model"]["frontend"]["sample_rate"], digits["model"]["tokenizer"]["kind"]) == (8000, "bpe")
-    assert baselines == ["hmm", "dtw"]
+    assert baselines == [SystemId.HMM, SystemId.DTW]
     gabble, _ = recipe(48000, 300, 1.0, lambda number: f"{pow(7, number + 50, 10**30)} is said fast")
     assert gabble["model"]["frontend"]["sample_rate"] == 16000
     assert gabble["model"]["encoder"]["init_args"]["subsampling"] == 1
@@ -166,6 +168,17 @@ def test_the_recipe_follows_the_data(tmp_path):
     prose, _ = recipe(16000, 3000, 10.0, lambda number: f"these are {number} words")
     assert prose["model"]["decoder"]["class_path"] == "e2e.models.Transducer"
     assert "decoder" not in gabble["model"].keys() | chinese["model"].keys()
+
+
+def test_a_time_limit_on_a_cpu_gets_a_smaller_network(tmp_path):
+    soundfile.write(tmp_path / "clip.wav", [0.0] * 100, 16000)
+    clip = str(tmp_path / "clip.wav")
+    ten_hours = CorpusProfile([Utterance(str(n), clip, f"these are {n} words", 100.0) for n in range(360)])
+
+    def width(seconds):
+        return choose_recipe(ten_hours, cpu_seconds=seconds)["model"]["encoder"]["init_args"]["width"]
+
+    assert [width(seconds) for seconds in (60, 1500, 3600, None)] == [96, 128, 160, 160]
 
 
 def test_the_wheel_carries_the_recipes_and_the_reports_template(tmp_path):

@@ -1,0 +1,94 @@
+"""`RunContext`: what the stages of one run share."""
+
+import logging
+import math
+import random
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from e2e.data.manifest import Utterance, read_manifest
+from e2e.evaluation.progress import duration
+from e2e.pipeline.clock import Clock
+from e2e.pipeline.layout import RunLayout
+from e2e.pipeline.model_cache import ModelCache
+from e2e.pipeline.profile import CorpusProfile
+from e2e.pipeline.request import RunRequest
+from e2e.pipeline.stage_cache import Result, StageCache
+from e2e.pipeline.stage_ids import StageId
+from e2e.training.config import FitConfig
+from lm.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_KEEP_PUNCTUATION = {"model.normalizer.lowercase": False, "model.normalizer.strip_punctuation": False}
+
+
+class RunContext:
+    """The state of one run. Making it checks the training options, and writes nothing.
+
+    Attributes:
+        training: The user's recipe and overrides, from which every training stage starts.
+        runtime: Where the networks run in every stage: measuring, training, tuning and testing.
+        lexicon: The user's pronunciations, or else the corpus's own once it has been prepared.
+    """
+
+    def __init__(self, request: RunRequest, clock: Clock) -> None:
+        self.request = request
+        self.clock = clock
+        self.layout = RunLayout(request.out)
+        self.models = ModelCache()
+        self.lexicon = request.lexicon
+        self.training = _training_config(request)
+        self.runtime = replace(request.runtime, device=self.training.device)
+
+    @cached_property
+    def stage_cache(self) -> StageCache:
+        return StageCache(self.layout.stages)
+
+    @cached_property
+    def profile(self) -> CorpusProfile:
+        """The statistics of the training set, once the corpus has been prepared."""
+        return CorpusProfile(self.utterances("train"))
+
+    @property
+    def cache_folder(self) -> Path:
+        """The folder for decoded audio, alignments and the encoder's output."""
+        return self.training.cache or self.layout.cache
+
+    def utterances(self, split: str) -> list[Utterance]:
+        return read_manifest(self.layout.manifest(split))
+
+    def shuffled_utterances(self, split: str) -> list[Utterance]:
+        """Return a split in a fixed random order, so that any start of it is a fair sample."""
+        utterances = self.utterances(split)
+        random.Random(0).shuffle(utterances)
+        return utterances
+
+    def run_stage(
+        self, stage: StageId, inputs: Sequence[Any], outputs: Sequence[Path], work: Callable[[], Result]
+    ) -> Result:
+        """Announce a stage and do its `work`, unless `StageCache` has it done for the same `inputs`."""
+        if stage.title:
+            if self.stage_cache.is_done(stage.key, inputs, outputs):
+                log.info(f"== {stage.title}: already done")
+            elif 0 < self.clock.remaining_seconds < math.inf:
+                log.info(f"== {stage.title} ({duration(self.clock.remaining_seconds)} left)")
+            else:
+                log.info(f"== {stage.title}")
+        return self.stage_cache.stage(stage.key, inputs, outputs, work)
+
+
+def _training_config(request: RunRequest) -> FitConfig:
+    # More devices would start the whole run again in each of their processes.
+    config = FitConfig.resolve(request.recipe, runtime=request.runtime, single_device=True)
+    if request.keep_punctuation:
+        config = config.with_overrides(_KEEP_PUNCTUATION)
+    config = config.with_overrides(request.overrides)
+    if request.streaming and request.recipe and not config.encoder_streams:
+        raise InputError(
+            f"--streaming: the encoder of {request.recipe} does not stream. Leave one of them out."
+        )
+    return config

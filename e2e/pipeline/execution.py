@@ -1,0 +1,29 @@
+"""Carrying out a request: the last checks, the lock on the folder, and the kind of run that was asked for."""
+
+from e2e.data.prepare import source_fingerprint
+from e2e.data.workspace import exclusive
+from e2e.families.loading import download
+from e2e.pipeline.adapting import adapt_pretrained
+from e2e.pipeline.clock import Clock
+from e2e.pipeline.context import RunContext
+from e2e.pipeline.from_scratch import train_from_scratch
+from e2e.pipeline.request import RunRequest
+from e2e.pipeline.result import RunResult
+from e2e.pipeline.stages import prepare_corpus
+from e2e.training.hardware import tune_process
+from lm.support.hub import is_hub_name
+
+
+def execute(request: RunRequest, clock: Clock) -> RunResult:
+    """Run or resume the request. Bad options are refused before anything is written."""
+    context = RunContext(request, clock)
+    fingerprint = source_fingerprint(request.source, ignore=request.out)
+    if request.start:
+        tune_process()  # before the model's speed is measured
+        if is_hub_name(request.start) and not context.layout.base_model.exists():
+            clock.exclude(download(request.start))
+    with exclusive(context.layout.lock):
+        prepare_corpus(context, fingerprint)
+        if request.start:
+            return adapt_pretrained(context, request.start)
+        return train_from_scratch(context)

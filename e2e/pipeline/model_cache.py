@@ -1,0 +1,34 @@
+"""The models that a run has open, shared between its systems."""
+
+from pathlib import Path
+
+from e2e.evaluation.encodings import Encodings
+from e2e.recognizers.base import Recognizer
+from e2e.recognizers.loading import load_recognizer
+from e2e.training.hardware import release_memory
+
+
+class ModelCache:
+    """Loads each model once, and keeps the encoder's output for the last data set that was encoded."""
+
+    def __init__(self) -> None:
+        self._recognizers: dict[Path, Recognizer] = {}
+        self._encodings: dict[tuple[object, ...], Encodings] = {}
+
+    def recognizer(self, model: Path) -> Recognizer:
+        if model not in self._recognizers:
+            self._recognizers[model] = load_recognizer(model)
+        return self._recognizers[model]
+
+    def encodings(self, model: Path, recognizer: Recognizer, manifest: Path) -> Encodings:
+        """Return the `manifest` as encoded by `recognizer`, which is `model` with some settings."""
+        key = (model, manifest, recognizer.settings.second, recognizer.settings.chunk)
+        if key not in self._encodings:
+            self._encodings = {key: Encodings(manifest, recognizer)}
+        return self._encodings[key]
+
+    def clear(self) -> None:
+        """Free the memory, before and after training."""
+        self._recognizers = {}
+        self._encodings = {}
+        release_memory()

@@ -1,0 +1,57 @@
+"""What `e2e.run` returns."""
+
+import textwrap
+from dataclasses import dataclass
+from pathlib import Path
+
+_LINE_WIDTH = 110
+
+
+@dataclass(frozen=True)
+class SystemResult:
+    """One system's result on the test set. Error rates are fractions: 0.05 is 5%.
+
+    Attributes:
+        name: The system's name in the table, such as ``beam + LM``.
+        model: Its model file.
+        config: The file of its tuned search settings, or None if it has the defaults.
+        wer: The word error rate.
+        cer: The character error rate.
+        rtf: The real-time factor: the seconds that it took for each second of audio.
+        folder: The folder with its transcripts and its full ``result.json``.
+    """
+
+    name: str
+    model: Path
+    config: Path | None
+    wer: float
+    cer: float
+    rtf: float
+    folder: Path
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """A finished run. It prints as the table and the conclusion that `e2e run` ends with.
+
+    Attributes:
+        folder: The run's folder. `e2e.load` opens it as the best system.
+        best: The system that did best on the dev set.
+        systems: All the systems that were tested, in the table's order.
+        report: The HTML report.
+        table: The systems' error rates, and which of their differences are significant.
+        conclusion: A sentence on the best system, and on how sure its lead is.
+        remark: What else a reader of the table has to know, or an empty string.
+    """
+
+    folder: Path
+    best: SystemResult
+    systems: tuple[SystemResult, ...]
+    report: Path
+    table: str
+    conclusion: str
+    remark: str = ""
+
+    def __str__(self) -> str:
+        table = f"{self.table}\n{self.remark}".rstrip()
+        return f"{table}\n\n{textwrap.fill(self.conclusion, _LINE_WIDTH)}"

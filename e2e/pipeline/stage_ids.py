@@ -1,0 +1,79 @@
+"""The stages of a run: the key under which stages.json records each, and what the console calls it."""
+
+from dataclasses import dataclass, replace
+
+from e2e.evaluation.progress import duration
+from e2e.pipeline.methods import AdaptationMethod
+from e2e.pipeline.systems import SystemId
+
+
+@dataclass(frozen=True)
+class StageId:
+    key: str
+    """Released runs store it, so it must not change."""
+    title: str | None = None
+    """None for a stage that only records a quick decision, and is not announced."""
+
+    def lasting(self, seconds: float) -> "StageId":
+        """Return this stage with its time limit in the title."""
+        return replace(self, title=f"{self.title} for up to {duration(seconds)}")
+
+
+# Both kinds of run.
+PREPARE = StageId("prepare", "Checking the corpus, and writing its train, dev and test sets")
+WORD_LM = StageId("language model", "Building an n-gram language model (LM)")
+
+# A run from scratch.
+CHOOSE_RECIPE = StageId("recipe", "Choosing a network to suit the corpus")
+TRAINING_TIME = StageId("time")
+TRAIN = StageId("train", "Training the network")
+NEEDS_PIECE_LM = StageId("new words")
+PIECE_LM = StageId("piece LM", "Building a subword language model, for words that the text lacks")
+
+# A run that adapts.
+COPY_BASE_MODEL = StageId("pretrained model", "Copying the starting model into the run's folder")
+PLAN = StageId("plan", "Measuring the model's speed, to plan the run")
+SUBSETS = StageId("parts", "Picking as many dev and test clips as there is time for")
+INSPECT_BASE_MODEL = StageId("untouched model")
+SHOULD_POLISH = StageId("polishing")
+USER_RECIPE_TIME = StageId("make ready for recipe")
+TRAIN_USER_RECIPE = StageId("train recipe", "Training with your recipe")
+COUNT_HEADS = StageId("heads")
+HAS_TIME_FOR_HMM = StageId("time for the HMM")
+
+_TUNING_KEYS = {
+    SystemId.BEAM_WORD_LM: "tune",
+    SystemId.BEAM_PIECE_LM: "tune piece LM",
+    SystemId.NETWORK_AND_HMM: "tune both",
+    SystemId.UNTOUCHED: "tune untouched",
+    SystemId.UNTOUCHED_LM: "tune untouched",
+    SystemId.CTC_HEAD_LM: "tune the head",
+    SystemId.ADAPTED_LM: "tune",
+    SystemId.HMM: "tune HMM",
+    SystemId.DTW: "tune DTW",
+}
+
+
+def preparation_for(method: AdaptationMethod) -> StageId:
+    title = None
+    if method.needs_punctuated_text:
+        title = "Encoding the training audio, and punctuating its transcripts"
+    elif method.freezes_encoder:
+        title = "Encoding the training audio, so that training need not run the encoder"
+    return StageId(f"make ready for {method.name}", title)
+
+
+def training_with(method: AdaptationMethod) -> StageId:
+    return StageId(f"train {method.name}", method.title)
+
+
+def training_of(baseline: SystemId) -> StageId:
+    return StageId(f"train {baseline.key}", f"Training {baseline.description} ({baseline.title})")
+
+
+def tuning_of(system: SystemId) -> StageId:
+    return StageId(_TUNING_KEYS[system], f"Tuning “{system.title}” on the dev set: {system.description}")
+
+
+def evaluation_of(system: SystemId) -> StageId:
+    return StageId(f"evaluate {system.key}", f"Testing “{system.title}”: {system.description}")

@@ -1,0 +1,80 @@
+"""The systems that a run compares. A system is a model with its search settings."""
+
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+
+import numpy as np
+
+from e2e.evaluation.tuning.trials import Record, read_record, trials_path
+
+
+class SystemId(Enum):
+    """Everything that a run evaluates.
+
+    Attributes:
+        key: The name in stages.json and best.json. Released runs store it, so it must not change.
+        title: The short name in the table and the report.
+        description: What the console says that it is.
+    """
+
+    GREEDY = "greedy", "greedy", "the network with greedy search"
+    BEAM = "beam", "beam", "the network with beam search"
+    BEAM_WORD_LM = "beam + LM", "beam + LM", "beam search with the language model"
+    BEAM_PIECE_LM = "beam + piece LM", "beam + piece LM", "beam search with the subword language model"
+    NETWORK_AND_HMM = "network + HMM", "network + HMM", "the system combination of the network and the HMM"
+    STREAMING = "live", "live", "the best system on streamed audio"
+    UNTOUCHED = "untouched", "untouched", "the starting model"
+    UNTOUCHED_LM = "untouched + LM", "untouched + LM", "the starting model with the language model"
+    ADAPTED = "adapted", "adapted", "the adapted model"
+    CTC_HEAD_LM = "CTC head + LM", "CTC head + LM", "the CTC head alone with the language model"
+    ADAPTED_LM = "adapted + LM", "adapted + LM", "the adapted model with the language model"
+    HMM = "HMM", "HMM", "the hidden Markov model baseline"
+    DTW = "DTW", "DTW", "the dynamic time warping baseline"
+    # These two score one of the systems above on other data, and are not rows of the table.
+    RUN_OFF = "dev run-off", "dev run-off", "the starting model on more dev clips, to confirm its lead"
+    WHOLE_TEST = "whole test", "whole test", "the best system on the whole test set"
+
+    def __init__(self, key: str, title: str, description: str) -> None:
+        self.key = key
+        self.title = title
+        self.description = description
+
+    @property
+    def folder_name(self) -> str:
+        """The name of its folder of results, such as ``beam-lm``."""
+        return "-".join(self.key.lower().replace("+", "").split())
+
+    @property
+    def is_baseline(self) -> bool:
+        return self in (SystemId.HMM, SystemId.DTW)
+
+
+@dataclass(frozen=True)
+class System:
+    """A model file, with the file of its tuned search settings and its language model if it has them."""
+
+    id: SystemId
+    model: Path
+    config: Path | None = None
+    lm: Path | None = None
+
+    @property
+    def dev_errors(self) -> np.ndarray | None:
+        """The number of errors in each dev utterance that it was tuned on, or None without such a record."""
+        record = self._tuning_record()
+        if record is None or record.chosen is None:
+            return None
+        return record.trials[record.chosen].errors
+
+    @property
+    def dev_error_rate(self) -> float | None:
+        record = self._tuning_record()
+        if record is None or record.chosen is None:
+            return None
+        return record.rate(record.trials[record.chosen])
+
+    def _tuning_record(self) -> Record | None:
+        if self.config and trials_path(self.config).exists():
+            return read_record(trials_path(self.config))
+        return None
