@@ -5,6 +5,12 @@ BIN := .venv/bin
 AN4 ?=
 RUN ?= runs/demo
 
+# The demo, the tests and the benchmarks find real speech in the folder that E2E_CORPORA names.
+ifneq ($(wildcard ../shared/corpora),)
+E2E_CORPORA ?= $(abspath ../shared/corpora)
+export E2E_CORPORA
+endif
+
 .PHONY: install demo test test-lowest test-small lint bench
 
 install: .venv/.installed
@@ -51,7 +57,7 @@ lint: install
 	$(BIN)/python -m pip install --quiet --no-deps pyctcdecode espnet
 	touch $@
 
-# Those of pretrained models take a manifest: see docs/pretrained.md and docs/adapting.md.
+# The benchmarks of pretrained models take a manifest: see docs/pretrained.md and docs/adapting.md.
 BENCHMARKS ?= training transducer_loss ngram ctc_search attention_search dtw hmm
 
 bench: .venv/.peers

@@ -16,6 +16,7 @@ NEED_TORCH = {"pytorch-lightning"}
 
 
 def lowest_versions() -> dict[str, str]:
+    """Return a requirement that pins each light dependency to its lower bound, by the package's name."""
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
     pins = {}
     for requirement in map(Requirement, project["dependencies"]):

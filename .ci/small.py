@@ -1,4 +1,4 @@
-"""Run by the small install's own Python: it has no torch, is small, and recognises with an exported model."""
+"""Check that the small install has no torch, is small, and recognises. Run this with its own Python."""
 
 import json
 import subprocess
@@ -12,8 +12,9 @@ import numpy as np
 import soundfile
 
 TESTS = Path(__file__).parents[1] / "tests"
-MODEL, TEXT = TESTS / "fixtures" / "export-v1", "bad ace"
-MOST_MEGABYTES = 500
+MODEL = TESTS / "fixtures" / "export-v1"
+TEXT = "bad ace"
+MAX_MEGABYTES = 500
 
 
 def e2e(*arguments: object) -> subprocess.CompletedProcess[str]:
@@ -31,7 +32,7 @@ if __name__ == "__main__":
     files = (path for path in Path(sys.prefix).rglob("*") if path.is_file() and not path.is_symlink())
     megabytes = sum(path.stat().st_size for path in files) / 1e6
     assert not find_spec("torch")
-    assert megabytes < MOST_MEGABYTES, f"The small install has grown to {megabytes:.0f} MB."
+    assert megabytes < MAX_MEGABYTES, f"The small install has grown to {megabytes:.0f} MB."
     import_module("e2e.serving.server")
     sys.path.append(str(TESTS))
     tones = import_module("tones")

@@ -17,11 +17,11 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session")
 def corpora():
-    """The folder of real speech. Tests that need it skip where it is absent."""
-    folder = Path(os.environ.get("E2E_CORPORA", Path(__file__).parents[2] / "shared" / "corpora"))
-    if not folder.is_dir():
+    """The folder of real speech that E2E_CORPORA names. Tests that need it skip without it."""
+    folder = os.environ.get("E2E_CORPORA")
+    if not (folder and Path(folder).is_dir()):
         pytest.skip("needs real speech: set E2E_CORPORA to a folder with an4, fsdd and librispeech-10h")
-    return folder
+    return Path(folder).resolve()
 
 
 @pytest.fixture

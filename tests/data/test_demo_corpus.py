@@ -18,8 +18,8 @@ AN4 = {"etc/an4_train.transcription": "YES (a)\n", "etc/an4_train.fileids": "ann
 
 
 @pytest.fixture(autouse=True)
-def no_copy_at_hand(monkeypatch, tmp_path):
-    monkeypatch.setattr(demo, "_SHARED", tmp_path / "shared")
+def no_local_copy(monkeypatch):
+    monkeypatch.delenv("E2E_CORPORA", raising=False)
     monkeypatch.setenv("no_proxy", "*")
 
 
@@ -52,10 +52,11 @@ def server(tmp_path):
         http.shutdown()
 
 
-def test_a_named_folder_comes_before_the_shared_one(tmp_path):
-    shared = lay_out(tmp_path / "shared", AN4)
+def test_a_named_folder_comes_before_the_one_in_e2e_corpora(tmp_path, monkeypatch):
+    local = lay_out(tmp_path / "corpora" / "an4", AN4)
+    monkeypatch.setenv("E2E_CORPORA", str(local.parent))
     assert demo_corpus(tmp_path, tmp_path / "cache", download=False) == DemoCorpus(tmp_path)
-    assert demo_corpus(None, tmp_path / "cache", download=False) == DemoCorpus(shared)
+    assert demo_corpus(None, tmp_path / "cache", download=False) == DemoCorpus(local)
     with pytest.raises(InputError, match="no such folder"):
         demo_corpus(tmp_path / "typo", tmp_path / "cache", download=False)
 
@@ -82,9 +83,9 @@ def test_a_failed_download_falls_back_to_synthetic_speech(
     server, tmp_path, monkeypatch, caplog, fault, reason
 ):
     vars(server).update(fault)
-    monkeypatch.setattr(download, "MOST_BYTES", 200_000)
+    monkeypatch.setattr(download, "MAX_BYTES", 200_000)
     if server.silent:
-        monkeypatch.setattr(download, "SILENCE_SECONDS", 0.1)
+        monkeypatch.setattr(download, "STALL_SECONDS", 0.1)
     monkeypatch.setattr(demo, "synthesize_corpus", lambda folder, minutes: lay_out(folder, {"a.wav": 1}))
     corpus = demo_corpus(None, tmp_path / "cache", url=server.url)
     assert corpus.synthetic and reason in caplog.text and "synthetic" in caplog.text

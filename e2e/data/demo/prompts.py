@@ -21,8 +21,9 @@ _PLACES = _words(
 )
 
 
-def prompt(random: Random) -> str:
-    kind = random.choices((_spelling, _code, _digits, _date, _command), (3, 3, 2, 2, 1))[0]
+def random_prompt(random: Random) -> str:
+    """Return the text of one utterance."""
+    kind = random.choices((_spelling, _code, _digits, _date, _command), weights=(3, 3, 2, 2, 1))[0]
     return " ".join(kind(random))
 
 
@@ -40,7 +41,8 @@ def _digits(random: Random) -> list[str]:
 
 
 def _date(random: Random) -> list[str]:
-    day = ["twenty"] * random.randint(0, 1) + [random.choice(_ORDINALS)]
+    day = ["twenty"] if random.randint(0, 1) else []
+    day.append(random.choice(_ORDINALS))
     return [random.choice(_MONTHS), *day, "nineteen", *_number(random.randrange(10, 100))]
 
 
@@ -49,6 +51,7 @@ def _command(random: Random) -> list[str]:
 
 
 def _number(value: int) -> list[str]:
+    """Return the words for a number below 100."""
     tens, ones = divmod(value, 10)
     if tens < 2:
         return [(_DIGITS + _TEENS)[value]]

@@ -11,7 +11,7 @@ import soundfile
 
 from e2e.audio.reading import resample
 from e2e.data.demo.espeak import Espeak
-from e2e.data.demo.prompts import prompt
+from e2e.data.demo.prompts import random_prompt
 from e2e.data.importers.corpus import SPLITS
 from e2e.data.manifest import Utterance, write_manifest
 
@@ -30,17 +30,20 @@ _VARIANTS = (
 class _Speaker:
     variant: str
     accent: str
-    words_a_minute: int
+    words_per_minute: int
     pitch: int
     split: str
 
 
 def synthesize_corpus(folder: Path, minutes: float = 20.0, seed: int = 0) -> Path:
-    """Write about `minutes` of speech and its three manifests, with no voice in two splits; give `folder`.
+    """Write about `minutes` of speech and its three manifests, and return `folder`.
 
-    The first call in a process always gives the same samples. eSpeak carries state into later ones.
+    No voice is in two splits. The first call in a process always gives the same samples, but eSpeak
+    carries state into later ones.
     """
-    engine, random, noise = Espeak(), Random(seed), np.random.default_rng(seed)
+    engine = Espeak()
+    random = Random(seed)
+    noise = np.random.default_rng(seed)
     log.info(f"Synthesising {minutes:g} minutes of speech with eSpeak NG")
     (folder / "audio").mkdir(parents=True, exist_ok=True)
     splits: dict[str, list[Utterance]] = {name: [] for name in SPLITS}
@@ -48,9 +51,11 @@ def synthesize_corpus(folder: Path, minutes: float = 20.0, seed: int = 0) -> Pat
     for number, speaker in enumerate(itertools.cycle(_speakers(random))):
         if seconds >= 60 * minutes and all(splits.values()):
             break
-        name, text = f"{speaker.variant.lower()}-{number:04}", prompt(random)
-        samples = _record(_speak(engine, text, speaker, random), noise)
-        path, duration = folder.resolve() / "audio" / f"{name}.wav", len(samples) / SAMPLE_RATE
+        name = f"{speaker.variant.lower()}-{number:04}"
+        text = random_prompt(random)
+        samples = _simulate_recording(_speak(engine, text, speaker, random), noise)
+        path = folder.resolve() / "audio" / f"{name}.wav"
+        duration = len(samples) / SAMPLE_RATE
         soundfile.write(path, samples, SAMPLE_RATE)
         splits[speaker.split].append(
             Utterance(name, str(path), text, duration, speaker=speaker.variant.lower())
@@ -62,7 +67,7 @@ def synthesize_corpus(folder: Path, minutes: float = 20.0, seed: int = 0) -> Pat
 
 
 def _speakers(random: Random) -> list[_Speaker]:
-    """Of each ten, eight for training, one for dev and one for test."""
+    """Return a speaker for each voice. Of each ten, eight are for training, one for dev and one for test."""
     return [
         _Speaker(
             variant,
@@ -78,13 +83,14 @@ def _speakers(random: Random) -> list[_Speaker]:
 def _speak(engine: Espeak, text: str, speaker: _Speaker, random: Random) -> np.ndarray:
     # A lone "a" would be read as the article.
     spelled = " ".join("eigh" if word == "a" else word for word in text.split())
-    speed, pitch = speaker.words_a_minute + random.randint(-15, 15), speaker.pitch + random.randint(-8, 8)
+    speed = speaker.words_per_minute + random.randint(-15, 15)
+    pitch = speaker.pitch + random.randint(-8, 8)
     samples = engine.say(spelled, f"{speaker.accent}+{speaker.variant}", speed, pitch)
     return resample(samples, engine.sample_rate, SAMPLE_RATE)
 
 
-def _record(speech: np.ndarray, noise: np.random.Generator) -> np.ndarray:
-    """As a microphone would give it: at some level, between pauses, over a little hiss."""
+def _simulate_recording(speech: np.ndarray, noise: np.random.Generator) -> np.ndarray:
+    """Return the speech at a random level, between two pauses, and over a little white noise."""
     speech = speech * noise.uniform(0.2, 0.8) / np.abs(speech).max()
     padded = np.pad(speech, noise.integers(SAMPLE_RATE // 10, SAMPLE_RATE * 3 // 10, size=2))
     return padded + noise.normal(0, noise.uniform(0.0005, 0.003), len(padded))
