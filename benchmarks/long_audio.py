@@ -30,9 +30,9 @@ from e2e.transcription.forced_alignment import align_text
 from e2e.transcription.transcriber import Transcriber
 
 RATE = 16000
-GAP = RATE // 2
-QUIETS = {"zeros": 0.0, "noise at -60 dB": 0.001}
-MEASURED = """
+GAP_SAMPLES = RATE // 2
+GAP_NOISE_LEVELS = {"zeros": 0.0, "noise at -60 dB": 0.001}
+MEASURING_SCRIPT = """
 import sys, time
 from e2e.cli.main import main
 assert main(sys.argv[1:]) == 0
@@ -41,27 +41,31 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0], time.proce
 
 
 @dataclass(frozen=True)
-class Joined:
-    """`spans` [words, 2] gives, for each word of `text`, the start and end of its clip."""
+class JoinedClips:
+    """Clips joined into one recording. `spans` [words, 2] has the start and end of each word's clip."""
 
     samples: np.ndarray
     text: str
     spans: np.ndarray
 
 
-def join(manifest: Path, noise: float, recognizer: Recognizer) -> Joined:
-    rng, parts, texts, spans, start = np.random.default_rng(0), [], [], [], 0
+def join(manifest: Path, noise: float, recognizer: Recognizer) -> JoinedClips:
+    rng = np.random.default_rng(0)
+    parts = []
+    texts = []
+    spans = []
+    start = 0
     for utterance in read_manifest(manifest):
         samples = read_clip(utterance, RATE).samples
-        parts += [samples, rng.normal(0, noise, GAP).astype(np.float32)]
+        parts += [samples, rng.normal(0, noise, GAP_SAMPLES).astype(np.float32)]
         texts.append(recognizer.normalizer(utterance.text))
         spans += [(start / RATE, (start + len(samples)) / RATE)] * len(texts[-1].split())
-        start += len(samples) + GAP
-    return Joined(np.concatenate(parts), " ".join(texts), np.array(spans))
+        start += len(samples) + GAP_SAMPLES
+    return JoinedClips(np.concatenate(parts), " ".join(texts), np.array(spans))
 
 
 def roc_area(text: str, words: Sequence[e2e.Word]) -> float:
-    """The chance that a right word has a higher confidence than a wrong one."""
+    """Return the ROC AUC: the chance that a right word has a higher confidence than a wrong one."""
     is_right = np.zeros(len(words), bool)
     for block in Levenshtein.opcodes(text.split(), [word.text for word in words]).as_matching_blocks():
         is_right[block.b : block.b + block.size] = True
@@ -70,7 +74,8 @@ def roc_area(text: str, words: Sequence[e2e.Word]) -> float:
     return mannwhitneyu(right, wrong).statistic / (len(right) * len(wrong))
 
 
-def share_in_right_clip(recognizer: Recognizer, joined: Joined) -> float:
+def share_in_right_clip(recognizer: Recognizer, joined: JoinedClips) -> float:
+    """Return the share of words that forced alignment puts inside their own clip."""
     words = align_text(Transcriber(recognizer), open_recording(joined.samples, RATE), joined.text).words
     middles = np.array([(word.start + word.end) / 2 for word in words])
     return np.mean((joined.spans[:, 0] <= middles) & (middles <= joined.spans[:, 1]))
@@ -81,16 +86,19 @@ def accuracy_rows(recognizer: Recognizer, data: Path, splits: Sequence[str]) -> 
     yield "|---|---|---|---|---|---|"
     for split in splits:
         manifest = data / f"{split}.jsonl"
-        alone = evaluate(recognizer, manifest, data / split).result["wer"]
-        for name, noise in QUIETS.items():
+        clips_wer = evaluate(recognizer, manifest, data / split).result["wer"]
+        for name, noise in GAP_NOISE_LEVELS.items():
             joined = join(manifest, noise, recognizer)
-            heard = recognizer.transcribe(joined.samples, RATE)
-            wer = Scores([Pair(split, joined.text, heard.text)]).rate
-            placed, area = share_in_right_clip(recognizer, joined), roc_area(joined.text, heard.words)
-            yield f"| {split} | {name} | {alone:.2%} | {wer:.2%} | {placed:.1%} | {area:.3f} |"
+            transcript = recognizer.transcribe(joined.samples, RATE)
+            wer = Scores([Pair(split, joined.text, transcript.text)]).rate
+            placed = share_in_right_clip(recognizer, joined)
+            area = roc_area(joined.text, transcript.words)
+            yield f"| {split} | {name} | {clips_wer:.2%} | {wer:.2%} | {placed:.1%} | {area:.3f} |"
 
 
-def memory_rows(model: Sequence[str], joined: Joined, minutes: Sequence[int], scratch: Path) -> Iterator[str]:
+def memory_rows(
+    model: Sequence[str], joined: JoinedClips, minutes: Sequence[int], scratch: Path
+) -> Iterator[str]:
     yield "| command | minutes of audio | peak memory, MB | CPU seconds |"
     yield "|---|---|---|---|"
     audio, text = scratch / "long.wav", scratch / "long.txt"
@@ -102,7 +110,7 @@ def memory_rows(model: Sequence[str], joined: Joined, minutes: Sequence[int], sc
         text.write_text(f"{joined.text}\n" * repeats, encoding="utf-8")
         for command, inputs in (("transcribe", [audio]), ("align", [audio, text])):
             arguments = [command, *model, *inputs, "--format", "json", "--out", scratch / "long.json"]
-            output = subprocess.check_output([sys.executable, "-c", MEASURED, *arguments], text=True)
+            output = subprocess.check_output([sys.executable, "-c", MEASURING_SCRIPT, *arguments], text=True)
             kilobytes, seconds = map(float, output.split())
             length = round(soundfile.info(audio).duration / 60)
             yield f"| {command} | {length} | {kilobytes / 1024:.0f} | {seconds:.0f} |"
@@ -118,7 +126,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help="a model that was trained on AN4")
     parser.add_argument("--config", help="its tuned search settings")
-    parser.add_argument("--corpora", type=Path, default=os.environ.get("E2E_CORPORA", "../shared/corpora"))
+    parser.add_argument(
+        "--corpora",
+        type=Path,
+        default=os.environ.get("E2E_CORPORA", "corpora"),
+        help="the folder that holds an4/",
+    )
     parser.add_argument("--sets", nargs="*", default=["dev", "test"], choices=["dev", "test"])
     parser.add_argument(
         "--minutes", type=int, nargs="*", default=[7, 70], help="lengths to measure memory at"

@@ -14,7 +14,7 @@ from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
 from e2e.transcription.stream import Result
 
-_PCM_RATE = 16000
+_DEFAULT_PCM_RATE_HZ = 16000
 
 
 def main(argv: Sequence[str]) -> None:
@@ -26,12 +26,18 @@ def main(argv: Sequence[str]) -> None:
         nargs="?",
         help="a file, or - for 16-bit mono PCM or WAV on standard input; by default the microphone",
     )
-    parser.add_argument("--rate", type=int, metavar="HZ", help=f"of raw PCM ({_PCM_RATE}) or the microphone")
+    parser.add_argument(
+        "--rate",
+        type=int,
+        metavar="HZ",
+        help=f"the sample rate of the microphone, or of raw PCM (default: {_DEFAULT_PCM_RATE_HZ})",
+    )
     add_search_flags(parser)
     args = parser.parse(argv)
     if args.rate is not None:
         check_rate("--rate", args.rate)
-    recognizer, stream = open_recognizer(args), None
+    recognizer = open_recognizer(args)
+    stream = None  # opened with the first block, whose sample rate it needs
     with ExitStack() as files:
         if args.audio is None:
             blocks = sources.from_microphone(args.rate)
@@ -41,12 +47,12 @@ def main(argv: Sequence[str]) -> None:
                 if args.audio == STANDARD_INPUT
                 else files.enter_context(Path(args.audio).open("rb"))
             )
-            blocks = sources.from_pipe(pipe, args.rate or _PCM_RATE)
+            blocks = sources.from_pipe(pipe, args.rate or _DEFAULT_PCM_RATE_HZ)
         else:
             blocks = sources.from_file(Path(args.audio), recognizer.sample_rate)
         try:
             for samples, rate in blocks:
-                with _uninterrupted():
+                with _deferring_interrupts():
                     stream = stream or recognizer.stream(rate)
                     _print(stream.feed(samples))
         finally:  # whatever has ended the audio, the words so far are printed
@@ -59,13 +65,13 @@ def _print(results: Iterable[Result]) -> None:
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Ctrl-C waits until the search is between two chunks, where it can be finished."""
+def _deferring_interrupts() -> Iterator[None]:
+    """Delay Ctrl-C until the block ends, so that the search stops between chunks and can be finished."""
     caught: list[int] = []
-    before = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+    previous_handler = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, before)
+        signal.signal(signal.SIGINT, previous_handler)
     if caught:
         raise KeyboardInterrupt

@@ -26,17 +26,17 @@ __all__ = [
 
 _OWN_SUFFIXES = (suffix for format in FORMATS.values() for suffix in format.suffixes if "json" not in suffix)
 SUFFIXES = tuple(dict.fromkeys((".srt", ".vtt", ".lab", ".txt", *_OWN_SUFFIXES, ".wrd")))
-"""How a transcript's name may end, in lower case. Of several for one recording, the first is preferred."""
+"""The suffixes of transcript files, in lower case. If a recording has several, the first is preferred."""
 DATA_SUFFIXES = (".json", ".jsonl", ".tsv", ".csv", ".xml")
-"""These may hold a transcript, or anything else."""
+"""The suffixes of files that may hold a transcript, or any other data."""
 
 
 def read_transcript(
     path: str | Path, format: str | None = None, problems: list[str] | None = None
 ) -> list[Segment]:
-    """The file's segments. `format` overrules detection: ``kaldi``, ``trn``, ``stm``, ``plain``, ...
+    """Return a file's segments. `format` overrules detection: ``kaldi``, ``trn``, ``stm``, ``plain``, ...
 
-    A faulty segment is added to `problems` and passed over, or without that list raises `InputError`.
+    A faulty segment raises `InputError`. If a list of `problems` is given, it is added there and skipped.
     """
     document = Document(path, problems=problems)
     return list(read_segments(document, format or detect(document)))

@@ -1,12 +1,12 @@
-"""Subtitles: SubRip, WebVTT, and SubStation Alpha."""
+"""Subtitles: SubRip (SRT) and WebVTT, which are read and written, and SubStation Alpha (ASS, SSA)."""
 
 import html
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from e2e.formats.cue_layout import lay_out_cues
-from e2e.formats.cues import WORD_JOINER, Cue, spoken
+from e2e.formats.cues import WORD_JOINER, Cue, cues_to_segments
 from e2e.formats.document import CLOCK, Document, times
 from e2e.formats.segment import Segment, in_order
 from lm.support.errors import InputError
@@ -16,22 +16,31 @@ if TYPE_CHECKING:
 
 _TIMING = re.compile(rf"(-?\d[\d:.,]*) ?[-–—]+ ?> ?(\S*)(?:\s+\w+:\S+)*|({CLOCK}:?\d*) ?[-–—]+ ?({CLOCK})")
 _BROKEN_TIMING = re.compile(r"\d[^>]*-->|\d+:\d\d:\d\d[.,]\d")
-_ASIDE = re.compile(r"(NOTE|STYLE|REGION|WEBVTT)(\s|$)")
+_VTT_METADATA = re.compile(r"(NOTE|STYLE|REGION|WEBVTT)(\s|$)")
 # SubRip has no escapes. A word joiner after these marks stops them from starting a tag.
 _SUBRIP_MARKUP = re.compile(r"[<{\\]|&(?=#?\w+;)|-(?=->)")
-_ASS_FIELDS = "layer,start,end,style,name,marginl,marginr,marginv,effect,text"
-_ASS_UNSHOWN = re.compile(r"\{[^{}]*\\p[1-9][^{}]*\}[^{]*|\{(?!\\)[^{}]*\}")  # drawings and remarks
+_ASS_DEFAULT_FIELDS = "layer,start,end,style,name,marginl,marginr,marginv,effect,text"
+_ASS_HIDDEN = re.compile(r"\{[^{}]*\\p[1-9][^{}]*\}[^{]*|\{(?!\\)[^{}]*\}")  # drawings and remarks
+
+
+class _Block(NamedTuple):
+    """A timing line, with its number in the file and the lines of text below it."""
+
+    number: int
+    timing: str
+    text: list[str]
 
 
 def is_webvtt(document: Document) -> bool:
-    return document.first.startswith("WEBVTT")
+    return document.first_line.startswith("WEBVTT")
 
 
 def is_subrip(document: Document) -> bool:
     return any(">" in line and ":" in line and _TIMING.fullmatch(line) for line in document.sample[:8])
 
 
-def read_cues(document: Document) -> Iterator[Segment]:
+def read_subtitles(document: Document) -> Iterator[Segment]:
+    """Read SubRip or WebVTT, tolerating the faults that are common in such files."""
     cues = []
     blocks = list(_blocks(document))
     if document.sample and not blocks and not is_webvtt(document):
@@ -39,59 +48,69 @@ def read_cues(document: Document) -> Iterator[Segment]:
             f"{document.path}: holds no subtitles. Expected lines like 00:00:01,000 --> 00:00:02,500."
         )
     for number, timing, lines in blocks:
-        with document.at(number):
+        with document.errors_at(number):
             if not (found := _TIMING.fullmatch(timing)):
                 raise InputError("expected times like 00:00:01,000 --> 00:00:02,500.")
             cues.append(Cue(number, *times(found[1] or found[3], found[2] or found[4]), lines))
-    return spoken(cues)
+    return cues_to_segments(cues)
 
 
-def _blocks(document: Document) -> Iterator[tuple[int, str, list[str]]]:
-    """Each timing line with its number and the text below it. Headers, notes and counters fall away."""
-    is_vtt, is_counted = is_webvtt(document), any(map(str.isdigit, document.sample[:2]))
-    block: tuple[int, str, list[str]] | None = None
-    paragraph, is_aside = 0, False  # the lines since the last empty one, and whether they are a note
+def _blocks(document: Document) -> Iterator[_Block]:
+    """Yield each cue's block, without the file's header, notes and counters."""
+    is_vtt = is_webvtt(document)
+    has_counters = any(map(str.isdigit, document.sample[:2]))
+    block: _Block | None = None
+    paragraph_lines = 0  # the number of lines since the last empty one
+    in_metadata = False  # whether those are a WebVTT header, note, style or region
     for number, written in document.lines:
         line = written.strip()
         if _BROKEN_TIMING.match(line) or (":" in line and ">" in line and _TIMING.fullmatch(line)):
             if block:
-                is_name = is_vtt and paragraph == 1 and not is_aside
-                if block[2] and (is_name or (block[2][-1].isdigit() and (is_counted or paragraph))):
-                    block[2].pop()
+                # The line above a timing line may be the new cue's identifier or counter, and not text.
+                is_identifier = is_vtt and paragraph_lines == 1 and not in_metadata
+                if block.text and (
+                    is_identifier or (block.text[-1].isdigit() and (has_counters or paragraph_lines))
+                ):
+                    block.text.pop()
                 yield block
-            block, paragraph, is_aside = (number, line, []), 2, False
+            block = _Block(number, line, [])
+            paragraph_lines = 2  # as after a counter and a timing line
+            in_metadata = False
         elif line:
-            is_aside |= is_vtt and not paragraph and bool(_ASIDE.match(line))
-            paragraph += 1
-            if block and not is_aside:
-                block[2].append(line)
-        elif not written or (block and block[2]):
-            paragraph, is_aside = 0, False
+            in_metadata |= is_vtt and not paragraph_lines and bool(_VTT_METADATA.match(line))
+            paragraph_lines += 1
+            if block and not in_metadata:
+                block.text.append(line)
+        elif not written or (block and block.text):
+            paragraph_lines = 0
+            in_metadata = False
     if block:
-        if is_counted and paragraph == 1 and len(block[2]) > 1 and block[2][-1].isdigit():
-            block[2].pop()
+        if has_counters and paragraph_lines == 1 and len(block.text) > 1 and block.text[-1].isdigit():
+            block.text.pop()
         yield block
 
 
 def is_substation(document: Document) -> bool:
-    return document.first.lower() in ("[script info]", "[events]")
+    return document.first_line.lower() in ("[script info]", "[events]")
 
 
 def read_substation(document: Document) -> list[Segment]:
-    fields, cues = _ASS_FIELDS.split(","), []
-    for number, line in document.filled():
+    """Read the Dialogue lines, whose fields a Format line may name."""
+    fields = _ASS_DEFAULT_FIELDS.split(",")
+    cues = []
+    for number, line in document.content_lines():
         kind, _, rest = line.partition(":")
         if kind == "Format" and rest.lower().endswith("text"):
             fields = rest.lower().replace(" ", "").split(",")
         elif kind == "Dialogue":
-            with document.at(number):
+            with document.errors_at(number):
                 row = dict(zip(fields, rest.split(",", len(fields) - 1), strict=False))
                 if "text" not in row:
                     raise InputError(f"a Dialogue line has the fields {', '.join(fields)}.")
-                text = _ASS_UNSHOWN.sub("", row["text"]).replace("\\h", " ")
+                text = _ASS_HIDDEN.sub("", row["text"]).replace("\\h", " ")
                 speaker = row.get("name", row.get("actor", "")).strip() or None
                 cues.append(Cue(number, *times(row.get("start"), row.get("end")), [text], speaker))
-    return in_order(spoken(cues))
+    return in_order(cues_to_segments(cues))
 
 
 def write_subrip(transcript: "Transcript") -> Iterator[str]:

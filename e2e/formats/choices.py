@@ -1,4 +1,4 @@
-"""sclite's references of several wordings: ``{ it's / it is } (uh) fine { now / @ }``."""
+"""References with alternatives and optional words, as in sclite: ``{ it's / it is } (uh) { now / @ }``."""
 
 import re
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from lm.support.errors import InputError
 
 _MARK = re.compile(r"(\{[^{}/]*\}|[{}/]|(?<![^\s{/])(?:\([^\s(){}/]+\)|@)(?![^\s}/]))")
-_DEEPEST = 20
+_MAX_DEPTH = 20
 
 
 @dataclass(frozen=True)
@@ -19,33 +19,37 @@ class Optional:
 
 @dataclass(frozen=True)
 class Alternatives:
+    """Wordings of which any one is right. ``@`` stands for an empty one."""
+
     branches: tuple["Wording", ...]
 
 
 Wording = tuple[str | Optional | Alternatives, ...]
+"""A parsed reference: plain text, optional words and alternatives, in order."""
 
 
 def has_choices(text: str) -> bool:
+    """Return whether a text may hold alternatives or optional words, without parsing it."""
     return "(" in text or "{" in text
 
 
 def parse_wording(text: str) -> Wording:
-    return _branches(iter(enumerate(_MARK.split(text))), 0)[0]
+    return _parse_branches(iter(enumerate(_MARK.split(text))), 0)[0]
 
 
-def _branches(pieces: Iterator[tuple[int, str]], depth: int) -> tuple[Wording, ...]:
-    """Up to the brace that closes this depth. Pieces at odd places are marks."""
-    if depth > _DEEPEST:
-        raise InputError(f"the alternatives are nested more than {_DEEPEST} deep.")
+def _parse_branches(pieces: Iterator[tuple[int, str]], depth: int) -> tuple[Wording, ...]:
+    """Parse up to the brace that closes this depth. The pieces with odd indices are marks."""
+    if depth > _MAX_DEPTH:
+        raise InputError(f"the alternatives are nested more than {_MAX_DEPTH} deep.")
     branches: list[list[str | Optional | Alternatives]] = [[]]
-    for place, piece in pieces:
+    for index, piece in pieces:
         if piece == "{":
-            branches[-1].append(Alternatives(_branches(pieces, depth + 1)))
+            branches[-1].append(Alternatives(_parse_branches(pieces, depth + 1)))
         elif depth and piece == "}":
             return tuple(map(tuple, branches))
         elif depth and piece == "/":
             branches.append([])
-        elif place % 2 and piece[0] == "(":
+        elif index % 2 and piece[0] == "(":
             branches[-1].append(Optional(piece[1:-1]))
         elif not (depth and piece == "@"):
             before = branches[-1].pop() if branches[-1] and isinstance(branches[-1][-1], str) else ""
@@ -56,16 +60,17 @@ def _branches(pieces: Iterator[tuple[int, str]], depth: int) -> tuple[Wording, .
 
 
 def first_choice(text: str) -> str:
-    """The text with the first of each set of alternatives. Optional words keep their brackets."""
-    return " ".join(_first(parse_wording(text)).split()) if "{" in text else text
+    """Return the text with the first of each set of alternatives. Optional words keep their brackets."""
+    return " ".join(_first_branches(parse_wording(text)).split()) if "{" in text else text
 
 
-def _first(wording: Wording) -> str:
-    return " ".join(
-        _first(item.branches[0])
-        if isinstance(item, Alternatives)
-        else f"({item.text})"
-        if isinstance(item, Optional)
-        else item
-        for item in wording
-    )
+def _first_branches(wording: Wording) -> str:
+    texts = []
+    for item in wording:
+        if isinstance(item, Alternatives):
+            texts.append(_first_branches(item.branches[0]))
+        elif isinstance(item, Optional):
+            texts.append(f"({item.text})")
+        else:
+            texts.append(item)
+    return " ".join(texts)

@@ -1,4 +1,4 @@
-"""A file on its way through a parser. It is read once, so it may be a pipe, or too large for memory."""
+"""A transcript file that is being parsed. It is read only once, so it may be a pipe or very large."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -11,14 +11,24 @@ from lm.support.errors import InputError
 from lm.support.textfile import MAX_TEXT, numbered_lines
 
 CLOCK = r"\d{1,3}:\d\d(?::\d\d)?(?:[.,]\d{1,9})?"
-_SAMPLE_LINES, _SAMPLE_WIDTH = 200, 2000
-_COMMENT = ";;"
+"""The pattern of a time such as ``1:02`` or ``01:02:03,500``."""
+_SAMPLE_LINES = 200
+_SAMPLE_LINE_CHARACTERS = 2000  # a longer line is sampled by its two ends
+_MAX_LINES_TO_SAMPLE = 100 * _SAMPLE_LINES
+_NIST_COMMENT = ";;"
 
 
 class Document:
-    """`sample` is what formats are told by: the first lines that are neither blank nor NIST's comments.
+    """A transcript file's numbered `lines`, and a `sample` of them from which its format is detected.
 
-    A JSON row's text is under `field`, or else ``text``. Its words and parts are read only if `detailed`.
+    The sample holds the first lines that are neither blank nor NIST comments, stripped.
+
+    Args:
+        path: The file.
+        lines: Its numbered lines, if the caller has read them already.
+        problems: A list that collects the errors of single segments. Without it, the first one is raised.
+        field: The key of the text in a JSON row. A row that lacks it is read from ``text``.
+        detailed: Whether to read a JSON row's words and parts too.
     """
 
     def __init__(
@@ -29,66 +39,80 @@ class Document:
         field: str = "text",
         detailed: bool = True,
     ) -> None:
-        self.path, self.field, self.detailed, self._problems = Path(path), field, detailed, problems
+        self.path = Path(path)
+        self.field = field
+        self.detailed = detailed
+        self._problems = problems
         self.suffix = Path(self.path.name.lower().removesuffix(".gz")).suffix
-        rest, start = iter(numbered_lines(path) if lines is None else lines), []
+        unread = iter(numbered_lines(path) if lines is None else lines)
+        already_read = []
         self.numbered_sample: list[tuple[int, str]] = []
-        for number, line in rest:
-            start.append((number, line))
-            if (line := line.strip()) and not line.startswith(_COMMENT):
-                if len(line) > _SAMPLE_WIDTH:
-                    line = f"{line[: _SAMPLE_WIDTH // 2]} {line[-_SAMPLE_WIDTH // 2 :]}"
+        for number, line in unread:
+            already_read.append((number, line))
+            if (line := line.strip()) and not line.startswith(_NIST_COMMENT):
+                if len(line) > _SAMPLE_LINE_CHARACTERS:
+                    half = _SAMPLE_LINE_CHARACTERS // 2
+                    line = f"{line[:half]} {line[-half:]}"
                 self.numbered_sample.append((number, line))
-            if len(self.numbered_sample) == _SAMPLE_LINES or len(start) == 100 * _SAMPLE_LINES:
+            if len(self.numbered_sample) == _SAMPLE_LINES or len(already_read) == _MAX_LINES_TO_SAMPLE:
                 break
         self.sample = [line for _, line in self.numbered_sample]
-        self.first = self.sample[0] if self.sample else ""
-        self.lines = chain(start, rest)
+        self.first_line = self.sample[0] if self.sample else ""
+        self.lines = chain(already_read, unread)
 
-    def mostly(self, fits: Callable[[str], object]) -> bool:
-        return sum(1 for line in self.sample if fits(line)) * 2 > len(self.sample)
+    def most_lines_match(self, matches: Callable[[str], object]) -> bool:
+        """Return whether more than half of the sample's lines match."""
+        return sum(1 for line in self.sample if matches(line)) * 2 > len(self.sample)
 
-    def filled(self) -> Iterator[tuple[int, str]]:
-        """The lines that are neither blank nor comments, stripped."""
+    def content_lines(self) -> Iterator[tuple[int, str]]:
+        """Yield the numbered lines that are neither blank nor comments, stripped."""
         for number, line in self.lines:
-            if (line := line.strip()) and not line.startswith(_COMMENT):
+            if (line := line.strip()) and not line.startswith(_NIST_COMMENT):
                 yield number, line
 
-    def each(self, parse: Callable[[str, int], Segment | None]) -> Iterator[Segment]:
-        """A segment from each filled line and its number."""
-        for number, line in self.filled():
+    def parse_lines(self, parse: Callable[[str, int], Segment | None]) -> Iterator[Segment]:
+        """Yield what `parse` makes of each content line and its number, and report its errors."""
+        for number, line in self.content_lines():
             try:
                 if segment := parse(line, number):
                     yield segment
             except InputError as error:
-                self.fault(number, error)
+                self.report_error(number, error)
 
     def text(self) -> str:
-        lines, size = [], 0
+        """Return the whole file, for a format that cannot be parsed line by line."""
+        lines = []
+        size = 0
         for _, line in self.lines:
             lines.append(line + "\n")
-            if (size := size + len(line) + 1) > MAX_TEXT:
+            size += len(line) + 1
+            if size > MAX_TEXT:
                 raise InputError(f"{self.path}: is longer than {MAX_TEXT:,} characters. Cut it into parts.")
         return "".join(lines)
 
     def place(self, number: int | None) -> str:
+        """Return ``path:number`` for a message, or only the path if the line is not known."""
         return f"{self.path}:{number}" if number else str(self.path)
 
-    def fault(self, number: int, cause: object) -> None:
-        """One segment is bad. Where problems are collected, the others are still read."""
+    def report_error(self, number: int, cause: object) -> None:
+        """Raise InputError for a faulty segment or, if problems are collected, note it and return."""
         if self._problems is None:
             raise InputError(f"{self.place(number)}: {cause}") from None
         self._problems.append(f"{self.place(number)}: {cause}")
 
     @contextmanager
-    def at(self, number: int) -> Iterator[None]:
+    def errors_at(self, number: int) -> Iterator[None]:
+        """Report an InputError that the block raises as an error of the line `number`."""
         try:
             yield
         except InputError as error:
-            self.fault(number, error)
+            self.report_error(number, error)
+
+    at = errors_at  # until e2e/data/importers/conversations.py uses the new name
 
 
 def times(start: object, end: object) -> tuple[float, float]:
+    """Parse a segment's start and end as seconds. Raises InputError if they are missing or reversed."""
     first, last = parse_seconds(start, "start"), parse_seconds(end, "end")
     if first is None or last is None:
         raise InputError("the segment lacks its start or its end.")

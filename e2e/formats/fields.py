@@ -8,14 +8,14 @@ from typing import Any
 from lm.support.errors import InputError
 
 CHANNEL_KEY = "channel_index"
-"""Not ``channel``, which other tools count from 0 or from 1, or use for a broadcaster's name."""
+"""The key of a channel's index. Other tools count ``channel`` from 0 or 1, or put a broadcaster there."""
 _DECODER = json.JSONDecoder()
 MAX_SECONDS = 1e9
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:\.\d*)?)")
 
 
 def parse_seconds(value: object, name: str) -> float | None:
-    """A time given as a number, or written ``1.5``, ``1,5`` or ``0:01.5``. None where there is none."""
+    """Parse a time given as a number, or written ``1.5``, ``1,5`` or ``0:01.5``. An empty one is None."""
     if value is None or value == "":
         return None
     try:
@@ -36,13 +36,14 @@ def _as_decimal(written: str) -> str | float:
 
 
 def parse_string(value: object, name: str) -> str:
-    """A field that is text, even where its writer took it for a number."""
+    """Parse a field that must be text, accepting a number that was written without quotes."""
     if type(value) not in (str, int, float):
         raise InputError(f"`{name}` must be text in quotes, not {json.dumps(value)[:40]}.")
     return str(value)
 
 
 def parse_channel(value: object) -> int | None:
+    """Parse a channel's index, which counts from 0. An empty one is None."""
     if value is None or value == "":
         return None
     if not re.fullmatch(r"[0-9]{1,4}(\.0)?", str(value).strip()):
@@ -51,6 +52,7 @@ def parse_channel(value: object) -> int | None:
 
 
 def parse_row(line: str) -> dict[str, Any]:
+    """Parse a line of JSON Lines, which must hold exactly one object."""
     try:
         row, end = _DECODER.raw_decode(line := line.strip())  # a third faster than json.loads
     except json.JSONDecodeError as error:

@@ -1,4 +1,4 @@
-"""Words alone, or after an id as in Kaldi's ``text``."""
+"""Plain text: on each line the words alone, or an id and the words, as in Kaldi's ``text``."""
 
 import re
 from collections.abc import Iterator
@@ -6,50 +6,58 @@ from typing import TYPE_CHECKING
 
 from e2e.formats.document import Document
 from e2e.formats.segment import Segment
-from e2e.formats.speakers import Labels
+from e2e.formats.speaker_labels import SpeakerLabels
 
 if TYPE_CHECKING:
     from e2e.formats.transcript import Transcript
 
-# Digits with letters or a leading zero, or an underscore within; but not 2nd, 1980s or 24-hour.
+# An id has digits with letters or a leading zero, or an inner underscore. It is not 2nd, 1980s or 24-hour.
 _ID = re.compile(r"(?!\d+(?:[a-z]{1,2}|-[a-z]+)$)(?=.*\d|.+_.)(?=.*[^\W\d]|0\d|\d+-\d+-\d)[\w#~/.+-]*\w")
 _COUNTER = re.compile(r"(\d{1,3})[.):]?\s+\W*[^\W\d]")
 
 
 def has_tabbed_ids(document: Document) -> bool:
-    """As `e2e transcribe` writes several recordings. An empty transcript leaves the id alone on its line."""
-    heads = [line.partition("\t")[0] for line in document.sample]
-    are_ids = all(" " not in head and head[-1] != ":" for head in heads) and len(set(heads)) == len(heads)
+    """Detect the lines of `write_with_id`. An empty transcript leaves its id alone on the line."""
+    first_cells = [line.partition("\t")[0] for line in document.sample]
+    are_ids = all(" " not in cell and cell[-1] != ":" for cell in first_cells) and len(
+        set(first_cells)
+    ) == len(first_cells)
     return are_ids and any("\t" in line for line in document.sample)
 
 
 def is_numbered(document: Document) -> bool:
-    """Whether the lines are counted, as ``1. yes``, ``2. no`` and ``3. stop`` are."""
+    """Return whether the lines are counted, as ``1. yes``, ``2. no`` and ``3. stop`` are."""
     counts = [int(found[1]) for line in document.sample if (found := _COUNTER.match(line))]
     return len(document.sample) > 2 and counts in ([*range(n, n + len(document.sample))] for n in (0, 1))
 
 
 def is_kaldi(document: Document) -> bool:
+    """Return whether each line starts with a different id, which is not also among the spoken words."""
     if is_numbered(document):
         return True
     rows = [line.split() for line in document.sample]
-    firsts, later = {row[0] for row in rows}, {word for row in rows for word in row[1:]}
-    if not later or len(firsts) < len(rows) or not all(_ID.fullmatch(first[:200]) for first in firsts):
+    first_words = {row[0] for row in rows}
+    other_words = {word for row in rows for word in row[1:]}
+    if (
+        not other_words
+        or len(first_words) < len(rows)
+        or not all(_ID.fullmatch(first[:200]) for first in first_words)
+    ):
         return has_tabbed_ids(document)
     if len(rows) == 1:
-        return document.path.stem in (*firsts, "text") or has_tabbed_ids(document)
-    return len(firsts & later) * 2 < len(firsts)
+        return document.path.stem in (*first_words, "text") or has_tabbed_ids(document)
+    return len(first_words & other_words) * 2 < len(first_words)
 
 
 def read_kaldi(document: Document) -> Iterator[Segment]:
-    for number, line in document.filled():
+    for number, line in document.content_lines():
         name, *text = line.split(maxsplit=1)
         yield Segment("".join(text), id=name, line=number)
 
 
 def plain_lines(document: Document) -> Iterator[tuple[int, str | None, str]]:
-    """Each filled line's number, speaker and text."""
-    labels = Labels(document.sample, captions=False)
+    """Yield the number, the speaker and the text of each line that is not blank."""
+    labels = SpeakerLabels(document.sample, captions=False)
     is_labelled = any(labels.split(line)[0] for line in document.sample)
     for number, line in document.lines:
         if line := line.strip():
@@ -61,6 +69,7 @@ def read_plain(document: Document) -> Iterator[Segment]:
 
 
 def write_plain(transcript: "Transcript") -> Iterator[str]:
+    """Yield the whole text as one line."""
     yield transcript.text
 
 

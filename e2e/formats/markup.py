@@ -1,4 +1,4 @@
-"""Taking out of a transcript what nobody said: tags, entities, and the names of noises."""
+"""Removing from a transcript what nobody said: tags, entities, and the names of noises."""
 
 import html
 import re
@@ -18,6 +18,8 @@ _SOUNDS = (
 # Round and curly brackets and stars also stand round spoken words, so only a sound's name in them goes.
 _SOUND = rf"(?i: ?(?:[\w']{{1,20}} )?(?:{_SOUNDS})(?:,? [\w'.]{{1,20}}){{0,2}}[.!]? ?)"
 _STYLES = "b|i|u|s|c|v|em|strong|span|font|lang|ruby|sub|sup|a"
+# An `entity` is decoded, a `laughed` word is kept, and an `inline` mark may stand inside a word. Any other
+# match is replaced by a space.
 _MARKUP = re.compile(
     rf"""
       &(?:amp;)*(?P<entity> [A-Za-z]{{2,8}}\d{{0,2}} | \#\d{{1,7}} | \#[xX][0-9A-Fa-f]{{1,6}} );
@@ -45,7 +47,7 @@ _MAY_HOLD_MARKUP = re.compile(r"[&<\[({*+♪♫（【:!]")
 
 
 def strip_markup(text: str, dropped: Counter[str] | None = None) -> str:
-    """The spoken words of `text`. Each mark that goes is counted in `dropped`.
+    """Return the spoken words of `text`. Each mark that is removed is counted in `dropped`.
 
     >>> strip_markup("[NOISE] <b>good</b> morning (applause) <PERIOD>")
     'good morning'
@@ -64,5 +66,6 @@ def strip_markup(text: str, dropped: Counter[str] | None = None) -> str:
 
 
 def dropped_notice(path: object, dropped: Counter[str]) -> str:
+    """Return the warning that tells which marks `strip_markup` removed from a file."""
     marks = some(f"{mark[:30]} ({count:,})" for mark, count in dropped.most_common())
     return f"{path}: left out {dropped.total():,} marks that are not speech: {marks}."

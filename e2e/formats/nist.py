@@ -16,7 +16,8 @@ from lm.support.errors import InputError
 if TYPE_CHECKING:
     from e2e.formats.transcript import Transcript
 
-_DECIMAL, _NUMBER = r"\d*\.\d+", r"(?:\d*\.\d+|\d+)"
+_DECIMAL = r"\d*\.\d+"
+_NUMBER = r"(?:\d*\.\d+|\d+)"
 _CTM = re.compile(rf"\S+\s+\S+\s+(?:{_DECIMAL}\s+{_NUMBER}\s+|\d+\s+{_DECIMAL}\s+(?!\d))\S+(?:\s+\S+){{0,3}}")
 _STM = re.compile(
     rf"\S+\s+(?:\S+\s+\S+\s+(?:{_DECIMAL}\s+{_NUMBER}|\d+\s+{_DECIMAL})|[AB12]\s+(?!\d+\s)\S+\s+\d+\s+\d+)(?:\s|$)"
@@ -28,16 +29,16 @@ _SENTENCE_MARK = re.compile(r"</?s>")
 
 
 def is_ignored(text: str) -> bool:
-    """Whether an STM file asks that the stretch be left out."""
+    """Return whether an STM segment's text asks that its stretch be left out of scoring."""
     return "ignore_time_segment_in_scoring" in text.lower()
 
 
 def is_stm(document: Document) -> bool:
-    return document.mostly(_STM.match)
+    return document.most_lines_match(_STM.match)
 
 
 def read_stm(document: Document) -> Iterator[Segment]:
-    return document.each(_stm_segment)
+    return document.parse_lines(_stm_segment)
 
 
 def _stm_segment(line: str, number: int) -> Segment:
@@ -51,29 +52,32 @@ def _stm_segment(line: str, number: int) -> Segment:
 
 
 def is_ctm(document: Document) -> bool:
-    return document.mostly(_CTM.fullmatch)
+    return document.most_lines_match(_CTM.fullmatch)
 
 
 def read_ctm(document: Document) -> Iterator[Segment]:
-    """One segment for each name and channel, its words in order of time."""
-    heard, first_lines = defaultdict(list), dict[tuple[str, str], int]()
-    for number, line in document.filled():
+    """Read one segment for each recording and channel, with its words in order of time."""
+    words_by_channel = defaultdict(list)
+    first_lines: dict[tuple[str, str], int] = {}
+    for number, line in document.content_lines():
         try:
             name, channel, word = _ctm_word(line)
         except ValueError:
-            document.fault(
+            document.report_error(
                 number, "a CTM line is: id, channel, start, duration, word, and perhaps a confidence."
             )
         else:
             first_lines.setdefault((name, channel), number)
-            heard[name, channel].append(word)
-    for (name, channel), words in heard.items():
+            words_by_channel[name, channel].append(word)
+    for (name, channel), words in words_by_channel.items():
         words.sort(key=lambda word: word.start)
-        text, number = " ".join(word.text for word in words), first_lines[name, channel]
+        text = " ".join(word.text for word in words)
+        number = first_lines[name, channel]
         yield Segment(text, channel=channel, id=name, recording=name, words=tuple(words), line=number)
 
 
 def _ctm_word(line: str) -> tuple[str, str, Word]:
+    """Return a line's recording, channel and word. Raises ValueError if it is malformed."""
     name, channel, start, duration, text, *rest = line.split()
     confidence = float(rest[0]) if rest and rest[0].upper() != "NA" else 1.0
     if not math.isfinite(float(start) + float(duration) + confidence):
@@ -101,16 +105,16 @@ def _as_field(text: str) -> str:
 
 
 def is_trn(document: Document) -> bool:
-    """A line may also end in ``(applause)``."""
-    return document.mostly(lambda line: (found := _trn_id(line)) and strip_markup(found[0]))
+    """Return whether most lines end in an id in parentheses, and not in a sound such as ``(applause)``."""
+    return document.most_lines_match(lambda line: (found := _trn_id(line)) and strip_markup(found[0]))
 
 
 def read_trn(document: Document) -> Iterator[Segment]:
-    return document.each(_trn_segment)
+    return document.parse_lines(_trn_segment)
 
 
 def _trn_segment(line: str, number: int) -> Segment:
-    """As in sclite, the speaker is the part of the id before its first hyphen, or else underscore."""
+    """Parse a line. As in sclite, the speaker is the id up to its first hyphen, or else underscore."""
     if not (found := _trn_id(line)):
         raise InputError("a trn line ends with its id in parentheses: yes (a1).")
     speaker, mark, _ = found[1].partition("-" if "-" in found[1] else "_")

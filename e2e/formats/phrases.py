@@ -1,4 +1,4 @@
-"""Segments of the size of an utterance, from files that time whole recordings or single words."""
+"""Making utterance-sized segments from files that time whole recordings or single words."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -7,20 +7,27 @@ from itertools import pairwise
 
 from e2e.formats.segment import Segment, in_order
 
-_PAUSE, _LONGEST = 0.5, 20.0
-_RUNNING_WORD, _RUNNING_GAP = 0.55, 0.1  # in running speech, words are mostly shorter and closer than this
+_MIN_PAUSE_SECONDS = 0.5
+_MAX_PHRASE_SECONDS = 20.0
+# In running speech, words are mostly shorter and closer together than this.
+_WORD_SECONDS = 0.55
+_WORD_GAP_SECONDS = 0.1
 
 
 def phrases(segments: Sequence[Segment]) -> list[Segment]:
-    voices = defaultdict(list)
+    """Divide long segments and join single words. If any lacks a time, return `segments` unchanged."""
+    by_speaker = defaultdict(list)
     for whole in segments:
-        for segment in _pieces(whole):
-            voices[segment.recording, segment.channel, segment.speaker].append(segment)
-    joined = [phrase for own in voices.values() for phrase in (joined_words(own) if _are_words(own) else own)]
+        for segment in _divided(whole):
+            by_speaker[segment.recording, segment.channel, segment.speaker].append(segment)
+    joined: list[Segment] = []
+    for own in by_speaker.values():
+        joined += joined_words(own) if _are_single_words(own) else own
     return in_order(joined) if all(segment.start is not None for segment in joined) else list(segments)
 
 
-def _pieces(whole: Segment) -> Iterator[Segment]:
+def _divided(whole: Segment) -> Iterator[Segment]:
+    """Yield a segment's parts, or the phrases of its timed words, or else the segment itself."""
     if whole.parts:
         yield from (replace(part, channel=whole.channel, recording=whole.recording) for part in whole.parts)
     elif whole.words and whole.start is None and all(word.start <= word.end for word in whole.words):
@@ -32,23 +39,24 @@ def _pieces(whole: Segment) -> Iterator[Segment]:
         yield whole
 
 
-def _are_words(segments: list[Segment]) -> bool:
+def _are_single_words(segments: list[Segment]) -> bool:
+    """Return whether the segments are the timed words of running speech, and not short utterances."""
     spans = [(s.start, s.end) for s in segments if s.start is not None and s.end is not None]
     if len(spans) < max(len(segments), 2) or any(" " in segment.text for segment in segments):
         return False
-    are_short = sum(end - start for start, end in spans) < _RUNNING_WORD * len(spans)
-    return are_short and sum(b[0] - a[1] < _RUNNING_GAP for a, b in pairwise(spans)) * 2 >= len(spans)
+    are_short = sum(end - start for start, end in spans) < _WORD_SECONDS * len(spans)
+    return are_short and sum(b[0] - a[1] < _WORD_GAP_SECONDS for a, b in pairwise(spans)) * 2 >= len(spans)
 
 
 def joined_words(words: list[Segment]) -> Iterator[Segment]:
-    """One speaker's timed words as phrases, which end at pauses."""
+    """Join one speaker's timed words into phrases, which end at pauses."""
     runs: list[list[Segment]] = []
     for word in words:
         start = word.start or 0.0
         if (
             not runs
-            or start - (runs[-1][-1].end or 0.0) >= _PAUSE
-            or start - (runs[-1][0].start or 0.0) > _LONGEST
+            or start - (runs[-1][-1].end or 0.0) >= _MIN_PAUSE_SECONDS
+            or start - (runs[-1][0].start or 0.0) > _MAX_PHRASE_SECONDS
         ):
             runs.append([])
         runs[-1].append(word)

@@ -1,4 +1,4 @@
-"""JSON Lines, such as manifests and our own results, and the JSON documents of Whisper and its kin."""
+"""JSON: JSON Lines, such as manifests and our own output, and the documents of Whisper and similar tools."""
 
 import json
 import math
@@ -26,23 +26,25 @@ JSON_VERSION = 1
 _FIELD = re.compile(r'[\s\[]*(\{\s*"[^"]*"|"(audio_filepath|text)")\s*:')
 _OPENING = re.compile(r'\[\s*(?:\{\s*)?"|\[\s*\]$|\{\s*"')
 _ID_AND_TEXT = re.compile(r'\{\s*"[^"\d]*\d[^"]*"\s*:\s*"')
-_LISTS = ("segments", "transcription", "chunks")  # Whisper, whisper.cpp, and transformers
-_PASSAGE_NUMBER = re.compile(r"#\d{4,}$")
-_WORD_FIELDS = {"start": math.nan, "end": math.nan, "confidence": 1.0}
+_SEGMENT_LIST_KEYS = ("segments", "transcription", "chunks")  # Whisper, whisper.cpp, and transformers
+_SEGMENT_NUMBER = re.compile(r"#\d{4,}$")
+_WORD_DEFAULTS = {"start": math.nan, "end": math.nan, "confidence": 1.0}
 
 
 def is_json(document: Document) -> bool:
-    """One value, where JSON Lines has one on each line."""
-    first, opening = document.first, "".join(document.sample[:3])
+    """Return whether the file is a single JSON value, and not JSON Lines with one on each line."""
+    first = document.first_line
+    opening = "".join(document.sample[:3])
     if not _OPENING.match(opening):
         return False
-    is_spread = not first.endswith("}") and not any(line.startswith('{"') for line in document.sample[1:2])
-    is_nameless = len(document.sample) == 1 and not re.match(r'\{\s*"(id|audio_filepath)"', first)
-    is_whole = _ID_AND_TEXT.match(first) or any(f'"{key}"' in first for key in _LISTS)
-    return first[0] == "[" or is_spread or (is_nameless and bool(is_whole))
+    spans_lines = not first.endswith("}") and not any(line.startswith('{"') for line in document.sample[1:2])
+    is_one_line_without_id = len(document.sample) == 1 and not re.match(r'\{\s*"(id|audio_filepath)"', first)
+    holds_all_segments = _ID_AND_TEXT.match(first) or any(f'"{key}"' in first for key in _SEGMENT_LIST_KEYS)
+    return first[0] == "[" or spans_lines or (is_one_line_without_id and bool(holds_all_segments))
 
 
 def read_json(document: Document) -> Iterator[Segment]:
+    """Read a list of rows, a single row, or an object that maps ids to texts."""
     try:
         content = json.loads(document.text())
     except json.JSONDecodeError as error:
@@ -53,18 +55,18 @@ def read_json(document: Document) -> Iterator[Segment]:
         raise InputError(
             f"{document.path}: the JSON is nested too deeply, or holds an endless number."
         ) from error
-    rows = _Rows(document)
+    parser = _RowParser(document)
     if _maps_ids_to_texts(content):
         content = [{"id": name, "text": text} for name, text in content.items()]
     for position, row in enumerate(content if isinstance(content, list) else [content], 1):
         try:
-            yield from rows.segments(row, 0)
+            yield from parser.segments(row, 0)
         except InputError as error:
-            document.fault(0, f"item {position}: {error}" if isinstance(content, list) else error)
+            document.report_error(0, f"item {position}: {error}" if isinstance(content, list) else error)
 
 
 def _maps_ids_to_texts(content: Any) -> bool:
-    """``{"u0": "yes", "u1": "no"}``. Keys with digits are ids, where others may be the names of fields."""
+    """Detect ``{"u0": "yes", "u1": "no"}``. Keys without digits may be the names of fields, not ids."""
     is_flat = isinstance(content, dict) and all(isinstance(text, str) for text in content.values())
     return is_flat and bool(content) and all(re.search(r"\d", name) for name in content)
 
@@ -74,38 +76,42 @@ def is_json_lines(document: Document) -> bool:
 
 
 def read_json_lines(document: Document) -> Iterator[Segment]:
-    rows = _Rows(document)
-    for number, line in document.filled():
+    parser = _RowParser(document)
+    for number, line in document.content_lines():
         try:
-            yield from rows.segments(parse_row(line), number)
+            yield from parser.segments(parse_row(line), number)
         except InputError as error:
-            document.fault(number, error)
+            document.report_error(number, error)
 
 
 def json_texts(document: Document) -> Iterator[str]:
-    """The texts alone. Leaving a manifest's ids and times unread halves the work."""
-    rows = _Rows(document)
-    for number, line in document.filled():
+    """Yield only the texts of JSON Lines. Leaving a manifest's ids and times unread halves the work."""
+    parser = _RowParser(document)
+    for number, line in document.content_lines():
         try:
             if type(text := (row := parse_row(line)).get("text")) is str:
                 yield text
             else:
-                yield from (segment.text for segment in rows.segments(row, number))
+                yield from (segment.text for segment in parser.segments(row, number))
         except InputError as error:
-            document.fault(number, error)
+            document.report_error(number, error)
 
 
-class _Rows:
-    """A row without an id is named after its audio. If it has neither, nor times, its position is its id."""
+class _RowParser:
+    """Parses a file's JSON rows. A row without an id is named after its audio, or else its position."""
 
     def __init__(self, document: Document) -> None:
-        self._field, self._detailed = document.field, document.detailed
-        self._made_up, self._positions = UniqueIds(), count(1)
+        self._field = document.field
+        self._detailed = document.detailed
+        self._generated_ids = UniqueIds()
+        self._positions = count(1)
 
     def segments(self, row: Any, line: int) -> tuple[Segment, ...]:
+        """Return the row as a segment or, if it is only a list of timed segments, those."""
         if not isinstance(row, dict):
             raise InputError('expected an object, like {"text": "yes"}.')
-        name, audio = row.get("id"), str(row.get("audio_filepath") or "").replace("\\", os.sep)
+        name = row.get("id")
+        audio = str(row.get("audio_filepath") or "").replace("\\", os.sep)
         position = next(self._positions)
         if name in (None, "") and not audio:
             if parts := _parts(row, line):
@@ -117,28 +123,32 @@ class _Rows:
                 f"the row has no `text`, only {some(row)}. `e2e prepare` converts other layouts."
             )
         text = parse_string(row.get(self._field, row.get("text")), "text")
-        start, end = _span(row)
+        start, end = _times(row)
         if name in (None, ""):
-            name = self._made_up.claim(default_id(audio, start or 0.0)) if audio else position
-        name, recording = str(name), default_id(audio, 0) or None
-        if "#" in name and (numbered := _PASSAGE_NUMBER.search(name)):
+            name = self._generated_ids.claim(default_id(audio, start or 0.0)) if audio else position
+        name = str(name)
+        recording = default_id(audio, 0) or None
+        if "#" in name and (numbered := _SEGMENT_NUMBER.search(name)):
             recording = name[: numbered.start()]
-        words, parts = (_words(row.get("words")), _parts(row, line)) if self._detailed else ((), ())
+        words = _words(row.get("words")) if self._detailed else ()
+        parts = _parts(row, line) if self._detailed else ()
         return (Segment(text, start, end, _speaker(row), _channel(row), name, recording, words, parts, line),)
 
 
 def _parts(row: dict[str, Any], line: int) -> tuple[Segment, ...]:
-    items: list[Any] = next((row[key] for key in _LISTS if isinstance(row.get(key), list)), [])
+    """Return the segments that a row lists inside it."""
+    items: list[Any] = next((row[key] for key in _SEGMENT_LIST_KEYS if isinstance(row.get(key), list)), [])
     return tuple(_part(item, line) for item in items)
 
 
 def _part(item: Any, line: int) -> Segment:
     if not isinstance(item, dict) or "text" not in item:
         raise InputError("a segment has no `text`.")
-    return Segment(parse_string(item["text"], "text").strip(), *_span(item), _speaker(item), line=line)
+    return Segment(parse_string(item["text"], "text").strip(), *_times(item), _speaker(item), line=line)
 
 
-def _span(row: dict[str, Any]) -> tuple[float | None, float | None]:
+def _times(row: dict[str, Any]) -> tuple[float | None, float | None]:
+    """Return a row's start and end, from whichever keys it uses for them."""
     if "offset" not in row:
         start, end = row.get("start"), row.get("end")
         if isinstance(stamps := row.get("timestamps"), dict):
@@ -149,7 +159,8 @@ def _span(row: dict[str, Any]) -> tuple[float | None, float | None]:
             return times(start, end)
     else:
         start = row["offset"]
-    start, duration = parse_seconds(start, "offset"), parse_seconds(row.get("duration"), "duration")
+    start = parse_seconds(start, "offset")
+    duration = parse_seconds(row.get("duration"), "duration")
     return (start or 0.0, (start or 0.0) + duration) if duration else (start, None)
 
 
@@ -169,7 +180,7 @@ def _words(rows: Any) -> tuple[Word, ...]:
         return tuple(
             Word(
                 str(row["word"] if "word" in row else row["text"]).strip(),
-                *(float(row.get(key, default)) for key, default in _WORD_FIELDS.items()),
+                *(float(row.get(key, default)) for key, default in _WORD_DEFAULTS.items()),
             )
             for row in rows
         )

@@ -1,4 +1,4 @@
-"""Telling text that is data from text that somebody said."""
+"""Detecting data, such as time stamps, columns or paths, in text that should hold only speech."""
 
 import re
 from collections.abc import Container, Sequence
@@ -6,33 +6,36 @@ from collections.abc import Container, Sequence
 from e2e.formats.document import CLOCK, Document
 from lm.support.errors import InputError
 
-_GAP = r"[\s,;|]"
-_FILE = r"\w\.(?i:wav|flac|mp[34]|ogg|opus|m4a|webm|sph|txt|lab|json|npy|ark)\b"
-_KEY = r"id|text|transcript(?:ion)?|start|end|offset|duration|speaker|language|audio|path|[a-z]+(?:_[a-z]+)+"
-# Nobody says these.
-_LAYOUTS = {
+_EXAMINED_CHARACTERS = 2000  # of each line
+_SEPARATOR = r"[\s,;|]"
+_FILE_NAME = r"\w\.(?i:wav|flac|mp[34]|ogg|opus|m4a|webm|sph|txt|lab|json|npy|ark)\b"
+_FIELD_NAME = (
+    r"id|text|transcript(?:ion)?|start|end|offset|duration|speaker|language|audio|path|[a-z]+(?:_[a-z]+)+"
+)
+# Signs that never occur in speech.
+_SURE_SIGNS = {
     "a time stamp": rf"^\W?\d{{1,3}}:\d\d[:.,]\d\d|[\[(]\d+:\d\d[:.]\d[\d:.,;]*[\])]|\ds? ?--?> ?\d"
     rf"|^\W?{CLOCK}\W{{1,3}}{CLOCK}|^[{{\[]\d+[}}\]][{{\[]\d*[}}\]]|^\W?\d{{4}}-\d\d-\d\d[T ]\d\d:\d\d"
     r"|(?<![<\d])\d\d?:\d\d:\d\d[.,]\d",
-    "numbers in columns": rf"(?:^|{_GAP})-?\d+\.\d+(?:\s+|[,;|])-?\d+\.\d+(?:$|{_GAP})"
+    "numbers in columns": rf"(?:^|{_SEPARATOR})-?\d+\.\d+(?:\s+|[,;|])-?\d+\.\d+(?:$|{_SEPARATOR})"
     r"|^-?\d+\.\d+\s+\d+\s+\S+$|^-?\d+\.\d+\t|[,;|\t]\d+[;|\t]\d+(?:$|[,;|\t])|^\d+,\d+,[^\d\s]",
     "columns": r"\S\t+[^\t]+\t+\S|^[^\s|<]+\|\S|^\"?[A-Za-z][\w-]{0,80}\d\"?[,;][^\s\d]",
     "tags": r"^<[?!]\w|^<(?!font|span|v\b|a\b)[\w:]+\s+[\w:-]+=|^<(?![sbiu]>)([\w:]+)>.*</\1>$",
     "fields": r"^[\[{\s]*[\"'][\w -]+[\"']\s*:\s*[\"'\[{\d]|^\w+ ?= ?[\"\d]"
-    rf"|^(?:- )?(?:{_KEY})(?:: | ?= ?)"
+    rf"|^(?:- )?(?:{_FIELD_NAME})(?:: | ?= ?)"
     r"|^\[\s*[\"'].*[\"']\s*\]$|^\(\s*\S+\s+\".*\"\s*\)$|^b(?:'.*'|\".*\")$",
 }
-# These may be read out, or stand in a sentence.
-_NAMES = {
+# Signs that may also be read out, or stand in a sentence.
+_WEAK_SIGNS = {
     "a URL": r"\b(?:https?|ftp|s3|gs|file)://\S",
-    "a file's name": rf"{_FILE}|(?<!\S)(?:[A-Za-z]:\\|\.{{0,2}}/[\w.-]+/)\w",
+    "a file's name": rf"{_FILE_NAME}|(?<!\S)(?:[A-Za-z]:\\|\.{{0,2}}/[\w.-]+/)\w",
 }
-_SIGNS = {name: re.compile(sign) for name, sign in (_LAYOUTS | _NAMES).items()}
-_LEADING_FILE = re.compile(rf"\S*{_FILE}")
-_WORDS_OF_A_SENTENCE = 2
+_SIGNS = {name: re.compile(sign) for name, sign in (_SURE_SIGNS | _WEAK_SIGNS).items()}
+_LEADING_FILE = re.compile(rf"\S*{_FILE_NAME}")
+_MIN_SENTENCE_WORDS = 2
 _DECIMAL = r"\d+[.,]\d+"
-# One sentence may start or end like this, but not nearly all.
-_COLUMNS = [
+# A single sentence may start or end with numbers like these, but nearly all lines of a file do not.
+_NUMBER_COLUMNS = [
     re.compile(sign)
     for sign in (
         rf"^{_DECIMAL}\s.*[^\W\d]",
@@ -42,36 +45,36 @@ _COLUMNS = [
         rf"^\S+\s+[AB12]\s+(?:{_DECIMAL}|\d+)\s+(?:{_DECIMAL}|\d+)\s+[^\W\d]\S*$",
     )
 ]
-_NO_ID = re.compile(r"[<\[({]|\d+[.:,]\d|\d{4}-\d\d-\d\dT\d\d:|\w+=|[\w.-]+[|,;]\"?[^\W\d]")
+_NOT_AN_ID = re.compile(r"[<\[({]|\d+[.:,]\d|\d{4}-\d\d-\d\dT\d\d:|\w+=|[\w.-]+[|,;]\"?[^\W\d]")
 
 
 def structure_in(text: str) -> str | None:
-    """What makes `text` look like data, in words for a message: ``a URL``. None if it looks like speech."""
-    return next((name for name, sign in _SIGNS.items() if sign.search(text[:2000])), None)
+    """Return what makes `text` look like data, such as ``a URL``, or None if it looks like speech."""
+    return next((name for name, sign in _SIGNS.items() if sign.search(text[:_EXAMINED_CHARACTERS])), None)
 
 
 def data_in(line: str) -> str | None:
-    """Like `structure_in`, but a sentence may mention a URL or a file."""
+    """Return what `structure_in` finds, unless that is a URL or a file's name within a sentence."""
     found = structure_in(line)
-    if found in _NAMES and not _LEADING_FILE.match(line):
+    if found in _WEAK_SIGNS and not _LEADING_FILE.match(line):
         words = [word for word in line.split() if word.strip(".,:;!?").isalpha()]
-        return found if len(words) < _WORDS_OF_A_SENTENCE else None
+        return found if len(words) < _MIN_SENTENCE_WORDS else None
     return found
 
 
 def numbers_beside(texts: Sequence[str]) -> int | None:
-    """If nearly all `texts` have a column of numbers beside their words, the first that does."""
-    for column in _COLUMNS:
-        found = [n for n, text in enumerate(texts) if column.search(text[:2000])]
+    """Return the index of the first text with a column of numbers, if nearly all `texts` have one."""
+    for column in _NUMBER_COLUMNS:
+        found = [n for n, text in enumerate(texts) if column.search(text[:_EXAMINED_CHARACTERS])]
         if len(found) > 1 and len(found) * 10 >= len(texts) * 9:
             return found[0]
     return None
 
 
 def refuse_data(document: Document, after_id: bool = False, known: Container[str] = ()) -> None:
-    """Raise if many lines look like data. Prose may hold such a line now and then.
+    """Raise InputError if many lines look like data. Prose may hold such a line now and then.
 
-    With `after_id` a line's first word is passed over, if it is a `known` id or could be one.
+    With `after_id`, a line's first word is skipped if it is a `known` id or could be one.
     """
     texts = [_after_id(line, known) if after_id else line for line in document.sample]
     data = [(n, found) for n, text in enumerate(texts) if (found := data_in(text))]
@@ -79,7 +82,8 @@ def refuse_data(document: Document, after_id: bool = False, known: Container[str
         first = numbers_beside(texts)
         data = [] if first is None else [(first, "numbers in columns")]
     if data:
-        (number, line), found = document.numbered_sample[data[0][0]], data[0][1]
+        index, found = data[0]
+        number, line = document.numbered_sample[index]
         raise InputError(
             f"{document.place(number)}: {line[:80]!r} holds {found}, but the file is in no known transcript "
             "format. Save it as SubRip, as JSON Lines with `text`, or as the spoken words alone."
@@ -87,6 +91,7 @@ def refuse_data(document: Document, after_id: bool = False, known: Container[str
 
 
 def _after_id(line: str, known: Container[str]) -> str:
+    """Return the line without its first word, if that is an id."""
     first, *rest = line.split(maxsplit=1)
-    is_id = first in known or not _NO_ID.match(first)
+    is_id = first in known or not _NOT_AN_ID.match(first)
     return text if is_id and "\t" not in (text := "".join(rest)) else line

@@ -1,1 +1,1 @@
-"""Long recordings, and transcripts with times."""
+"""The Transcriber and its parts: long-form recognition, live streams and forced alignment."""

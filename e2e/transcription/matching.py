@@ -1,86 +1,108 @@
-"""Matching a known text against what a recogniser heard, letter by letter."""
-
-from operator import itemgetter
+"""Matching a reference text against a recogniser's hypothesis, letter by letter."""
 
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
 from lm.support.jit import kernel
 
-_MOST_CELLS = 25_000_000
-_MATCH, _MISMATCH, _GAP_OPEN, _GAP_EXTEND, _AT_PAUSE = 4, -3, -8, -1, 3
-_NEVER = -(1 << 40)
-# A cell's trace: how its best path ends, and whether each kind of gap began before it.
-_PAIRED, _SKIP_KNOWN, _SKIP_HEARD, _LONG_KNOWN, _LONG_HEARD = 0, 1, 2, 4, 8
+_MAX_CELLS = 25_000_000  # of the traceback matrix, a byte each
+
+# The scores of an alignment.
+_MATCH = 4
+_MISMATCH = -3
+_GAP_OPEN = -8
+_GAP_EXTEND = -1
+_PAUSE_BONUS = 3  # for each end of a gap in the reference that lies at a pause
+_IMPOSSIBLE = -(1 << 40)
+
+# A cell of the traceback holds the last move of its best path,
+_PAIRED = 0
+_DELETION = 1
+_INSERTION = 2
+# and a flag for each kind of gap that is extended there, and not opened.
+_EXTENDS_DELETION = 4
+_EXTENDS_INSERTION = 8
 
 
-def match_letters(known: str, heard: str, pauses: np.ndarray) -> np.ndarray:
-    """For each letter of `known`, the place of its counterpart in `heard`, or -1. The places rise.
+def match_letters(reference: str, hypothesis: str, pauses: np.ndarray) -> np.ndarray:
+    """Return for each letter of `reference` the index of its match in `hypothesis`, or -1. The indices rise.
 
-    `pauses` [len(heard) + 1] marks where speech that the text leaves out is likeliest to begin or end.
+    `pauses` [len(hypothesis) + 1] marks where speech that the reference omits is likeliest to begin or end.
 
-    Edit distance takes linear memory, but scatters a text's letters over speech that the text leaves
-    out. So it only divides long texts, and in the parts a gap is charged more for opening than for length.
+    Edit distance needs only linear memory, but scatters the reference's letters over speech that it omits.
+    So it only divides long texts, whose parts are then aligned with affine gap costs.
     """
-    if len(known) * len(heard) <= _MOST_CELLS:
-        known_codes, heard_codes = (np.array(list(map(ord, text)), np.int32) for text in (known, heard))
-        return _match_with_gaps(known_codes, heard_codes, _AT_PAUSE * pauses)
-    i, j = _anchor(known, heard)
-    first = match_letters(known[:i], heard[:j], pauses[: j + 1])
-    second = match_letters(known[i:], heard[j:], pauses[j:])
+    if len(reference) * len(hypothesis) <= _MAX_CELLS:
+        reference_codes, hypothesis_codes = (
+            np.array(list(map(ord, text)), np.int32) for text in (reference, hypothesis)
+        )
+        return _match_with_gaps(reference_codes, hypothesis_codes, _PAUSE_BONUS * pauses)
+    i, j = _anchor(reference, hypothesis)
+    first = match_letters(reference[:i], hypothesis[:j], pauses[: j + 1])
+    second = match_letters(reference[i:], hypothesis[j:], pauses[j:])
     return np.concatenate([first, np.where(second < 0, -1, second + j)])
 
 
-def _anchor(known: str, heard: str) -> tuple[int, int]:
-    """Places in the two texts that belong together: the centre of a long, equal stretch near the middle."""
-    merit, anchor = 0, (len(known) // 2, len(heard) // 2)
-    for block in Levenshtein.opcodes(known, heard).as_matching_blocks():
+def _anchor(reference: str, hypothesis: str) -> tuple[int, int]:
+    """Return where to divide the two texts: at the centre of a long, equal stretch near their middle."""
+    best_score = 0
+    anchor = (len(reference) // 2, len(hypothesis) // 2)
+    for block in Levenshtein.opcodes(reference, hypothesis).as_matching_blocks():
         i, j = block.a + block.size // 2, block.b + block.size // 2
-        merit, anchor = max((merit, anchor), (block.size * min(i, len(known) - i), (i, j)), key=itemgetter(0))
+        if (score := block.size * min(i, len(reference) - i)) > best_score:
+            best_score = score
+            anchor = (i, j)
     return anchor
 
 
 @kernel
-def _match_with_gaps(known: np.ndarray, heard: np.ndarray, bonus: np.ndarray) -> np.ndarray:
-    """Gotoh's global alignment, with the result of `match_letters`.
+def _match_with_gaps(reference: np.ndarray, hypothesis: np.ndarray, bonus: np.ndarray) -> np.ndarray:
+    """Return the result of `match_letters`, by global alignment with affine gap costs (Gotoh, 1982).
 
     down[i, j] = max(best[i-1, j] + open, down[i-1, j] + extend)
     across[i, j] = max(best[i, j-1] + open + bonus[j-1], across[i, j-1] + extend)
     best[i, j] = max(best[i-1, j-1] + match or mismatch, down[i, j], across[i, j] + bonus[j])
     """
-    trace = np.zeros((len(known) + 1, len(heard) + 1), np.uint8)
-    best, down = np.full(len(heard) + 1, _NEVER), np.full(len(heard) + 1, _NEVER)
-    for i in range(len(known) + 1):
-        diagonal = left = across = _NEVER
-        for j in range(len(heard) + 1):
+    trace = np.zeros((len(reference) + 1, len(hypothesis) + 1), np.uint8)
+    best = np.full(len(hypothesis) + 1, _IMPOSSIBLE)
+    down = np.full(len(hypothesis) + 1, _IMPOSSIBLE)
+    for i in range(len(reference) + 1):
+        diagonal = left = across = _IMPOSSIBLE
+        for j in range(len(hypothesis) + 1):
             opened = left + _GAP_OPEN + bonus[j - 1]
-            long_known = down[j] + _GAP_EXTEND >= best[j] + _GAP_OPEN
-            long_heard = across + _GAP_EXTEND >= opened
+            extends_deletion = down[j] + _GAP_EXTEND >= best[j] + _GAP_OPEN
+            extends_insertion = across + _GAP_EXTEND >= opened
             down[j] = max(down[j] + _GAP_EXTEND, best[j] + _GAP_OPEN)
             across = max(across + _GAP_EXTEND, opened)
-            paired = 0 if i == j == 0 else _NEVER
+            paired = 0 if i == j == 0 else _IMPOSSIBLE
             if i > 0 and j > 0:
-                paired = diagonal + (_MATCH if known[i - 1] == heard[j - 1] else _MISMATCH)
+                paired = diagonal + (_MATCH if reference[i - 1] == hypothesis[j - 1] else _MISMATCH)
             left = max(paired, down[j], across + bonus[j])
-            move = _PAIRED if left == paired else _SKIP_KNOWN if left == down[j] else _SKIP_HEARD
-            trace[i, j] = move + _LONG_KNOWN * long_known + _LONG_HEARD * long_heard
-            diagonal, best[j] = best[j], left
+            move = _PAIRED if left == paired else _DELETION if left == down[j] else _INSERTION
+            deletion_flag = _EXTENDS_DELETION if extends_deletion else 0
+            insertion_flag = _EXTENDS_INSERTION if extends_insertion else 0
+            trace[i, j] = move + deletion_flag + insertion_flag
+            diagonal = best[j]
+            best[j] = left
     return _backtrack(trace)
 
 
 @kernel
 def _backtrack(trace: np.ndarray) -> np.ndarray:
     i, j = trace.shape[0] - 1, trace.shape[1] - 1
-    places = np.full(i, -1)
-    move, in_gap = _PAIRED, False
+    matches = np.full(i, -1)
+    move = _PAIRED
+    in_gap = False
     while i > 0 and j > 0:
         if not in_gap:
-            move = trace[i, j] & (_SKIP_KNOWN | _SKIP_HEARD)
+            move = trace[i, j] & (_DELETION | _INSERTION)
         if move == _PAIRED:
             i, j = i - 1, j - 1
-            places[i] = j
-        elif move == _SKIP_KNOWN:
-            in_gap, i = trace[i, j] & _LONG_KNOWN > 0, i - 1
+            matches[i] = j
+        elif move == _DELETION:
+            in_gap = trace[i, j] & _EXTENDS_DELETION > 0
+            i -= 1
         else:
-            in_gap, j = trace[i, j] & _LONG_HEARD > 0, j - 1
-    return places
+            in_gap = trace[i, j] & _EXTENDS_INSERTION > 0
+            j -= 1
+    return matches

@@ -58,7 +58,9 @@ def join_hypotheses(hypotheses: Sequence[Hypothesis]) -> Hypothesis:
     """Return the hypothesis for consecutive stretches of audio, with an n-best list if they have them."""
     if len(hypotheses) == 1:
         return hypotheses[0]
-    return replace(_concatenated(hypotheses), nbest=_joint_nbest(hypotheses))
+    language = _majority_language(hypotheses)
+    nbest = tuple(replace(each, language=language) for each in _joint_nbest(hypotheses))
+    return replace(_concatenated(hypotheses), nbest=nbest, language=language)
 
 
 def _concatenated(hypotheses: Sequence[Hypothesis]) -> Hypothesis:
@@ -72,7 +74,6 @@ def _concatenated(hypotheses: Sequence[Hypothesis]) -> Hypothesis:
         parts=dict(parts),
         words=tuple(word for hypothesis in hypotheses for word in hypothesis.words),
         tokens=tuple(token for hypothesis in hypotheses for token in hypothesis.tokens),
-        language=_majority_language(hypotheses),
     )
 
 

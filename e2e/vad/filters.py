@@ -1,4 +1,4 @@
-"""Running maxima, minima and means along the first axis. They are SciPy's, which the small install lacks."""
+"""Sliding-window maxima, minima and means on the first axis, as in SciPy, which the small install lacks."""
 
 from typing import Any
 
@@ -7,29 +7,32 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 
 def running_max(values: np.ndarray, width: int) -> np.ndarray:
-    return _running(np.maximum, values, width)
+    return _running_extreme(np.maximum, values, width)
 
 
 def running_min(values: np.ndarray, width: int) -> np.ndarray:
-    return _running(np.minimum, values, width)
+    return _running_extreme(np.minimum, values, width)
 
 
-def running_mean(values: np.ndarray, width: int, beyond: str = "symmetric") -> np.ndarray:
-    """`beyond` the ends the values are mirrored, or with "constant" zero."""
+def running_mean(values: np.ndarray, width: int, padding: str = "symmetric") -> np.ndarray:
+    """Return the mean of each centred window. The ends are padded by mirroring, or with 0 for "constant"."""
     if not len(values):
         return values
-    return sliding_window_view(_padded(values, width, beyond), width, axis=0).mean(-1)
+    return sliding_window_view(_padded(values, width, padding), width, axis=0).mean(-1)
 
 
-def _running(better: np.ufunc, values: np.ndarray, width: int) -> np.ndarray:
-    """Each round doubles the stretch that a value stands for."""
+def _running_extreme(extreme: np.ufunc, values: np.ndarray, width: int) -> np.ndarray:
+    """Return each window's extreme in log2(width) rounds, each of which doubles the span covered."""
     if not len(values):
         return values
-    best, span = _padded(values, width, "symmetric"), 1
+    best = _padded(values, width, "symmetric")
+    span = 1
     while shift := min(span, width - span):
-        best, span = better(best[:-shift], best[shift:]), span + shift
+        best = extreme(best[:-shift], best[shift:])
+        span += shift
     return best
 
 
 def _padded(values: np.ndarray, width: int, mode: Any) -> np.ndarray:
-    return np.pad(values, [(width // 2, (width - 1) // 2), *[(0, 0)] * (values.ndim - 1)], mode)
+    other_axes = [(0, 0)] * (values.ndim - 1)
+    return np.pad(values, [(width // 2, (width - 1) // 2), *other_axes], mode)

@@ -95,7 +95,7 @@ def test_subtitles(cli, tmp_path, kind):
         assert start < cue[0] < cue[1] < end
 
 
-def test_a_long_passage_makes_several_cues(cli, tmp_path):
+def test_a_long_segment_makes_several_cues(cli, tmp_path):
     text = " ".join(["Bad" + "!" * 20] * 14)
     soundfile.write("a.wav", say("bad " * 14, np.random.default_rng(0)), RATE)
     cli("align", "m", "a.wav", text, "--format", "srt", "--out", "a.srt")
@@ -167,6 +167,7 @@ def test_align_takes_words_too_long_for_a_file_name(cli):
     [
         ("transcribe m calls --format srt", "Add --out FOLDER"),
         ("transcribe m calls --out calls", "must be a file"),
+        ("transcribe m calls --out all.srt", "Give --format srt --out FOLDER"),
         ("transcribe m long.wav --out long.wav", "one of the inputs"),
         ("transcribe m long.wav --min-confidence 0.5", "Add --format json"),
         ("transcribe m long.wav --format json --min-confidence 90", "from 0 to 1"),
@@ -195,3 +196,20 @@ def test_a_neural_model_gives_the_words_of_evaluate_without_lightning(toy_hybrid
     evaluate(load_recognizer(toy_hybrid), toy_data / "test.jsonl", "result")
     rows = map(json.loads, (tmp_path / "result/hyp.jsonl").read_text().splitlines())
     assert printed.splitlines() == [f"{row['id']}\t{row['text']}" for row in rows]
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "format"),
+    [
+        ("transcribe m long.wav", "a.srt", "srt"),
+        ("transcribe m calls/old", "a.VTT", "vtt"),
+        ("transcribe m calls", "a.jsonl", "json"),
+        ("transcribe m long.wav", "a.unknown", "txt"),
+        ("transcribe m long.wav --format ctm", "a.srt", "ctm"),
+        ("align m calls/a.wav bad", "a.srt", "srt"),
+        ("align m calls/a.wav bad", "a.txt", "ctm"),
+    ],
+)
+def test_without_a_format_the_suffix_of_out_decides(cli, tmp_path, command, name, format):
+    assert cli(*command.split(), "--out", name).status == 0
+    assert (tmp_path / name).read_text() == cli(*command.split(), "--format", format).out != ""

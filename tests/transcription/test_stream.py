@@ -121,7 +121,7 @@ def test_odd_feeds_lose_nothing(request, talk, model):
 def test_silence_is_not_held(request, model):
     stream = e2e.load(request.getfixturevalue(model)).stream()
     stream.feed(hiss(12))
-    assert len(stream._listener.buffer) < 4 * RATE
+    assert len(stream._decoder.buffer) < 4 * RATE
 
 
 def wav(samples, rate=RATE, subtype="PCM_16", container="WAV"):

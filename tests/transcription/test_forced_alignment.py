@@ -27,7 +27,7 @@ def align(samples, text, **options):
 def test_matching_finds_the_best_of_all_pairings(known, heard, pauses):
     def gaps(i, j, a, b):
         costs = [matching._GAP_OPEN + matching._GAP_EXTEND * (n - 1) for n in (a - i, b - j) if n]
-        return sum(costs) + (b > j) * matching._AT_PAUSE * len({j, b} & pauses)
+        return sum(costs) + (b > j) * matching._PAUSE_BONUS * len({j, b} & pauses)
 
     def step(i, j, a, b):
         return gaps(i, j, a, b) + (matching._MATCH if known[a] == heard[b] else matching._MISMATCH)
@@ -48,7 +48,7 @@ def test_matching_finds_the_best_of_all_pairings(known, heard, pauses):
 
 
 def test_long_texts_are_matched_in_parts(monkeypatch):
-    monkeypatch.setattr(matching, "_MOST_CELLS", 1000)
+    monkeypatch.setattr(matching, "_MAX_CELLS", 1000)
     heard = "".join(np.random.default_rng(0).choice(list("abcdefghijklmnopqrstuvwxyz"), 600))
     places = matching.match_letters(heard[20:300] + "???" + heard[300:], heard, np.zeros(601, bool))
     assert places.tolist() == [*range(20, 300), -1, -1, -1, *range(300, 600)]
