@@ -1,1 +1,1 @@
-"""Text normalisation, numerals, vocabularies and tokenizers."""
+"""Text normalisation, verbalization of numerals, vocabularies and tokenizers."""

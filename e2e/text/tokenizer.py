@@ -1,4 +1,4 @@
-"""SentencePiece tokenizers. Id 0 is the CTC blank, 1 the unknown piece, 2 the sentence's start and end."""
+"""SentencePiece tokenizers. Token 0 is the CTC blank, 1 is unknown, and 2 starts and ends a sentence."""
 
 import io
 import logging
@@ -14,18 +14,22 @@ from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-BLANK, UNKNOWN, EOS = 0, 1, 2
+BLANK = 0
+UNKNOWN = 1
+EOS = 2
+_SPECIAL_TOKENS = 3
 TokenizerKind = Literal["char", "unigram", "bpe"]
-_MOST_SENTENCES = 100_000  # more add time and memory, and change the pieces little
+_MAX_TRAINING_SENTENCES = 100_000  # more add time and memory, and change the pieces little
+_MAX_SENTENCE_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
 class TokenizerConfig:
-    """The SentencePiece tokenizer, learnt from the training transcripts.
+    """The settings of the SentencePiece tokenizer, which is trained on the training transcripts.
 
     Args:
-        kind: Characters, or pieces chosen by the unigram model or by byte-pair encoding.
-        size: Number of pieces, three special ones included. Characters ignore it.
+        kind: Characters, or subword pieces from the unigram model or from byte-pair encoding (BPE).
+        size: The vocabulary size, including three special tokens. It is ignored for characters.
     """
 
     kind: TokenizerKind = "char"
@@ -33,8 +37,11 @@ class TokenizerConfig:
 
 
 class Tokenizer(Vocabulary):
+    """A SentencePiece vocabulary (Kudo and Richardson, 2018). `proto` is the serialised model."""
+
     kind = "tokenizer"
-    blank, end = BLANK, EOS
+    blank = BLANK
+    end = EOS
 
     def __init__(self, proto: bytes) -> None:
         self.proto = proto
@@ -50,24 +57,29 @@ class Tokenizer(Vocabulary):
     def train(
         cls, sentences: Iterable[str], kind: TokenizerKind = "char", size: int = 256, quiet: bool = False
     ) -> "Tokenizer":
-        """Learn from normalised text. `size` is ignored for characters, and bent to what the text allows."""
+        """Train a tokenizer on normalised text.
+
+        `size` is ignored for characters. Otherwise it is clipped to what the text allows, with a warning
+        unless `quiet` is set.
+        """
         text = [sentence for sentence in sentences if sentence]
         if not text:
             raise InputError("The training transcripts are all empty, so there is nothing to learn.")
         alphabet = set().union(*text) | {" "}
-        smallest = len(alphabet) + 3
-        if len(text) > _MOST_SENTENCES:
-            text = [*text[:: len(text) // _MOST_SENTENCES + 1], *sorted(alphabet)]
+        min_size = len(alphabet) + _SPECIAL_TOKENS
+        if len(text) > _MAX_TRAINING_SENTENCES:
+            # Subsample, and add the alphabet so that no rare character is lost.
+            text = [*text[:: len(text) // _MAX_TRAINING_SENTENCES + 1], *sorted(alphabet)]
         proto = io.BytesIO()
         sentencepiece.SentencePieceTrainer.train(
             sentence_iterator=iter(text),
             model_writer=proto,
             model_type=kind,
-            vocab_size=smallest if kind == "char" else max(size, smallest),
+            vocab_size=min_size if kind == "char" else max(size, min_size),
             hard_vocab_limit=False,
             character_coverage=1.0,
             normalization_rule_name="identity",
-            max_sentence_length=1 << 20,
+            max_sentence_length=_MAX_SENTENCE_BYTES,
             pad_id=BLANK,
             pad_piece="<blank>",
             unk_id=UNKNOWN,

@@ -1,4 +1,4 @@
-"""What a head's tokens stand for."""
+"""Vocabularies: the mapping between a head's token ids and text."""
 
 import codecs
 import json
@@ -12,18 +12,21 @@ from lm.support.errors import InputError
 
 
 class Vocabulary(ABC):
-    """Built from `proto`, the bytes that a model file keeps of it."""
+    """The base class of vocabularies. Each is built from `proto`, the bytes that a model file stores."""
 
     kinds: ClassVar[dict[str, type["Vocabulary"]]] = {}
+    """The subclasses by `kind`."""
     kind: ClassVar[str]
+    """The name under which model files store this class."""
     proto: bytes
     pieces: tuple[str, ...]
-    """Each token's name."""
+    """The name of each token, for display."""
     spellings: tuple[bytes, ...]
-    """The UTF-8 that each token writes, perhaps a part of a character. Special tokens write nothing."""
+    """The UTF-8 bytes of each token, which may be only part of a character. Special tokens have none."""
     blank: int = -1
-    """CTC's blank, and a decoder's `end` of the sentence; -1 where there is none."""
+    """The id of the CTC blank, or -1 if there is none."""
     end: int = -1
+    """The id of the end-of-sentence (EOS) token, or -1 if there is none."""
 
     def __init_subclass__(cls) -> None:
         Vocabulary.kinds[cls.kind] = cls
@@ -33,21 +36,26 @@ class Vocabulary(ABC):
 
     @staticmethod
     def restore(kind: str, proto: bytes) -> "Vocabulary":
+        """Rebuild a vocabulary from the `kind` and the `proto` that a model file stores."""
         if kind not in Vocabulary.kinds:
             raise InputError(f"the model has an unknown kind of vocabulary, {kind}. Upgrade e2e-asr.")
         return Vocabulary.kinds[kind](proto)
 
     @abstractmethod
-    def encode(self, text: str) -> list[int]: ...
+    def encode(self, text: str) -> list[int]:
+        """Return the token ids of a text."""
 
     def decode(self, tokens: Sequence[int]) -> str:
+        """Return the text of the token ids, with single spaces between words."""
         return " ".join(b"".join(self.spellings[token] for token in tokens).decode(errors="replace").split())
 
     def can_spell(self, letter: str) -> bool:
+        """Whether the tokens can produce this character."""
         return letter in self.alphabet
 
     @cached_property
     def alphabet(self) -> frozenset[str]:
+        """The characters that occur in the tokens, without the space."""
         return frozenset(b" ".join(self.spellings).decode(errors="ignore")) - {" "}
 
     def __len__(self) -> int:
@@ -57,68 +65,80 @@ class Vocabulary(ABC):
         return type(self), (self.proto,)
 
 
-def whole_letters(written: bytes) -> tuple[str, bytes]:
-    """The text, and the bytes after it that only begin a character."""
-    text, used = codecs.utf_8_decode(written, "ignore", False)
-    return text, written[used:]
+def whole_letters(data: bytes) -> tuple[str, bytes]:
+    """Decode UTF-8, and return the text and any trailing bytes of an incomplete character."""
+    text, used = codecs.utf_8_decode(data, "ignore", False)
+    return text, data[used:]
 
 
 class Characters(Vocabulary):
-    """A plain list of labels, as pretrained CTC models have. Text is spelled with the longest that fit."""
+    """A plain list of labels, as pretrained CTC models have. Text is encoded by greedy longest match."""
 
     kind = "characters"
 
     def __init__(self, proto: bytes) -> None:
         stored = json.loads(proto)
         texts: list[str] = stored["texts"]
-        self.proto, self.blank = proto, stored["blank"]
+        self.proto = proto
+        self.blank = stored["blank"]
         self.pieces = tuple(text.replace(" ", "▁") or f"<special{token}>" for token, text in enumerate(texts))
         self.spellings = tuple(text.encode() for text in texts)
         letters = "".join(texts)
-        self._fold = str.upper if letters.isupper() else str.lower if letters.islower() else str
-        self._tokens = {text: token for token, text in enumerate(texts) if text}
-        self._label = re.compile("|".join(map(re.escape, sorted(self._tokens, key=len, reverse=True))))
-        self._lead = " " if any(text[0] == " " and text[1:] for text in self._tokens) else ""
+        self._match_case = str.upper if letters.isupper() else str.lower if letters.islower() else str
+        self._token_ids = {text: token for token, text in enumerate(texts) if text}
+        self._label_pattern = re.compile(
+            "|".join(map(re.escape, sorted(self._token_ids, key=len, reverse=True)))
+        )
+        # Subword labels such as " the" carry the word boundary, so the first word needs a space too.
+        self._leading_space = " " if any(text[0] == " " and text[1:] for text in self._token_ids) else ""
 
     @classmethod
     def of(cls, texts: Sequence[str], blank: int) -> Self:
-        """`texts` has what each label writes: a space for a word boundary, nothing if it is special."""
+        """Build a vocabulary from each label's text: a space for a word boundary, and empty if special."""
         return cls(json.dumps({"texts": list(texts), "blank": blank}).encode())
 
     def with_letters(self, letters: str) -> Self:
-        """The same tokens, and after them one for each of `letters` that is new. A model that wrote only
-        capitals then writes small letters."""
+        """Return this vocabulary with a token appended for each of `letters` that it lacks.
+
+        An upper-case vocabulary becomes lower-case. The existing tokens keep their ids.
+        """
         texts = [spelling.decode() for spelling in self.spellings]
-        texts = [text.lower() for text in texts] if self._fold is str.upper else texts
+        if self._match_case is str.upper:
+            texts = [text.lower() for text in texts]
         return self.of([*texts, *sorted(set(letters).difference(*texts))], self.blank)
 
     def encode(self, text: str) -> list[int]:
-        return [self._tokens[label] for label in self._label.findall(self._lead + self._fold(text))]
+        return [
+            self._token_ids[label]
+            for label in self._label_pattern.findall(self._leading_space + self._match_case(text))
+        ]
 
     def can_spell(self, letter: str) -> bool:
-        return self.alphabet.issuperset(self._fold(letter))
+        return self.alphabet.issuperset(self._match_case(letter))
 
 
 class BytePairs(Vocabulary):
-    """Byte-level BPE, as Whisper has it. `proto` is the JSON of the tokenizers library."""
+    """Byte-level BPE, as in GPT-2 and Whisper. `proto` is the JSON of the tokenizers library."""
 
     kind = "byte pairs"
 
     def __init__(self, proto: bytes) -> None:
-        self.proto, stored = proto, json.loads(proto)
-        added = {each["content"]: each["id"] for each in stored["added_tokens"]}
-        special, ids = set(added.values()), stored["model"]["vocab"] | added
+        self.proto = proto
+        stored = json.loads(proto)
+        added = {entry["content"]: entry["id"] for entry in stored["added_tokens"]}
+        special = set(added.values())
+        ids = stored["model"]["vocab"] | added
         names = {token: name for name, token in ids.items()}
         self.pieces = tuple(names.get(token, "") for token in range(max(names) + 1))
         self.spellings = tuple(
-            b"" if token in special else name.translate(_BYTES).encode("latin-1")
+            b"" if token in special else name.translate(_UNICODE_TO_BYTE).encode("latin-1")
             for token, name in enumerate(self.pieces)
         )
         self.end = ids["<|endoftext|>"]
 
     @cached_property
     def _tokenizer(self) -> Any:
-        """Recognising only reads tokens, so the small install does without this library."""
+        """The encoder, imported on first use. Recognition only decodes, so the small install lacks it."""
         from tokenizers import Tokenizer
 
         tokenizer = Tokenizer.from_str(self.proto.decode())
@@ -132,5 +152,6 @@ class BytePairs(Vocabulary):
         return True
 
 
-# In a token's name, the bytes that cannot be seen are moved, in their order, to the code points from 256 on.
-_BYTES = dict(enumerate([*range(33), *range(127, 161), 173], 256))
+# GPT-2 names its tokens with printable characters only: it maps the other bytes, in order, to the code points
+# from 256 on. This table maps them back.
+_UNICODE_TO_BYTE = dict(enumerate([*range(33), *range(127, 161), 173], 256))
