@@ -1,56 +1,77 @@
-"""From a corpus's own spelling of texts and speakers to ours, with an account of all that is dropped."""
+"""Cleaning of transcripts and speaker names, with a count of everything that is removed."""
 
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
-from e2e.data import plausibility
-from e2e.data.importers.corpus import Corpus, Entry
-from e2e.data.importers.tree import fold
+from e2e.data import transcript_checks
+from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus
+from e2e.data.importers.tree import fold_name
 from e2e.formats import strip_markup
 from lm.support.errors import some
 
 
-def cleaned(
-    entries: list[Entry], corpus: Corpus, normalize: Callable[[str], str], keep_markup: bool
-) -> tuple[list[Entry], list[str]]:
-    """The entries without markup, normalised, and with one name for each speaker.
+def clean_entries(
+    entries: list[CorpusEntry], corpus: ImportedCorpus, normalize: Callable[[str], str], keep_markup: bool
+) -> tuple[list[CorpusEntry], list[str]]:
+    """Strip markup, normalise the transcripts, and give each speaker one name.
 
-    Also gives sentences that count what was dropped. Doubts are added to the corpus's notes.
+    Returns the entries, and sentences for the report that count what was removed. Warnings about the
+    transcripts are added to `corpus.notes`.
     """
-    disguised = plausibility.letters_in_disguise(entries)
-    marks: Counter[str] = Counter()
-    # Where < and > are letters, what lies between them is no tag.
-    if not keep_markup and set(disguised).isdisjoint("<>{}*"):
-        entries = [replace(entry, text=strip_markup(entry.text, marks)) for entry in entries]
-    dropped = [f"Dropped markup ({marks.total():,}): {_counted(marks)}."] if marks else []
-    plausibility.refuse_what_is_not_speech(entries)
-    corpus.notes += [*plausibility.disguise_warning(disguised, normalize), *plausibility.doubts(entries)]
-    speakers = _spellings(entries, corpus)
-    normalized = [replace(e, text=normalize(e.text), speaker=speakers.get(e.speaker or "")) for e in entries]
-    return normalized, dropped + _dropped_signs(entries, normalize)
+    remarks = []
+    symbols = transcript_checks.transliteration_symbols(entries)
+    # In a transliteration that uses < and > as letters, the text between them is not a tag.
+    if not keep_markup and set(symbols).isdisjoint("<>{}*"):
+        markup: Counter[str] = Counter()
+        entries = [replace(entry, text=strip_markup(entry.text, markup)) for entry in entries]
+        if markup:
+            remarks.append(f"Removed markup ({markup.total():,}): {_format_counts(markup)}.")
+    transcript_checks.require_speech(entries)
+    corpus.notes += transcript_checks.transliteration_warnings(symbols, normalize)
+    corpus.notes += transcript_checks.transcript_warnings(entries)
+    if removed := _removed_characters(entries, normalize):
+        remarks.append(f"Characters that text normalisation removed: {_format_counts(removed, 30)}.")
+    speakers = _canonical_speakers(entries, corpus)
+    normalized = [
+        replace(entry, text=normalize(entry.text), speaker=speakers.get(entry.speaker or ""))
+        for entry in entries
+    ]
+    return normalized, remarks
 
 
-def _dropped_signs(entries: list[Entry], normalize: Callable[[str], str]) -> list[str]:
-    """A sentence that counts the characters that the normaliser drops, if there are any."""
+def _removed_characters(entries: list[CorpusEntry], normalize: Callable[[str], str]) -> Counter[str]:
+    """Count the visible characters that the normaliser removes even from inside a word."""
     counts: Counter[str] = Counter()
     for entry in entries:
         counts.update(entry.text)
-    lost = Counter({c: n for c, n in counts.items() if c.strip() and normalize(f"l{c}l") in ("ll", "l l")})
-    return [f"Signs that the normaliser drops: {_counted(lost, 30)}."] if lost else []
+    # Each is tried between two l's, since the Catalan middle dot is only kept there.
+    return Counter(
+        {
+            character: count
+            for character, count in counts.items()
+            if character.strip() and normalize(f"l{character}l") in ("ll", "l l")
+        }
+    )
 
 
-def _counted(counts: Counter[str], most: int = 12) -> str:
-    shown = ((mark[:40] if mark.isprintable() else ascii(mark[:40]), n) for mark, n in counts.most_common())
-    return some((f"{mark} ×{n:,}" for mark, n in shown), most)
+def _format_counts(counts: Counter[str], limit: int = 12) -> str:
+    """Return the commonest items as ``[noise] ×3, ! ×1``."""
+    items = (
+        f"{text[:40] if text.isprintable() else ascii(text[:40])} ×{count:,}"
+        for text, count in counts.most_common()
+    )
+    return some(items, limit)
 
 
-def _spellings(entries: list[Entry], corpus: Corpus) -> dict[str, str]:
-    """Each name -> the commonest of those that differ from it only in case, spaces or Unicode form."""
+def _canonical_speakers(entries: list[CorpusEntry], corpus: ImportedCorpus) -> dict[str, str]:
+    """Map each speaker name to its commonest variant in case, spaces and Unicode form."""
     uses = Counter(entry.speaker for entry in entries if entry.speaker and entry.speaker.strip())
     groups: dict[str, list[str]] = {}
     for name in sorted(uses, key=lambda name: (-uses[name], name)):
-        groups.setdefault(" ".join(fold(name).split()), []).append(name)
+        groups.setdefault(" ".join(fold_name(name).split()), []).append(name)
     if merged := [" = ".join(map(repr, names)) for names in groups.values() if len(names) > 1]:
-        corpus.notes.append(f"Taken for one speaker: {some(merged)}.")
+        corpus.notes.append(
+            f"Merged speaker names that differ only in case, spaces or accent encoding: {some(merged)}."
+        )
     return {name: " ".join(names[0].split()) for names in groups.values() for name in names}

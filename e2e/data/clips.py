@@ -7,8 +7,9 @@ from e2e.data.manifest import Utterance
 
 
 def read_clip(utterance: Utterance, sample_rate: int, most_seconds: float = math.inf) -> Clip:
-    seconds = (
-        utterance.duration if most_seconds == math.inf else min(utterance.duration or math.inf, most_seconds)
-    )
+    """Return an utterance's audio at `sample_rate`, cut off after `most_seconds`."""
+    seconds = utterance.duration
+    if most_seconds != math.inf:
+        seconds = min(seconds or math.inf, most_seconds)
     samples = read_audio(utterance.audio, sample_rate, utterance.offset, seconds, utterance.channel)
     return Clip(samples, utterance.id, utterance.speaker)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from e2e.data.importers import read_corpus
-from e2e.data.importers.corpus import Entry
+from e2e.data.importers.corpus import CorpusEntry
 from e2e.data.importers.packed import packed_files
 from e2e.data.importers.tree import open_tree
 
@@ -33,7 +33,7 @@ def source_fingerprint(source: str | Path, ignore: str | Path | None = None) -> 
     return digest.hexdigest()
 
 
-def _serialize(entry: Entry, root: Path) -> str:
+def _serialize(entry: CorpusEntry, root: Path) -> str:
     """Return the text that is hashed for one utterance. It omits `root`, so that a corpus can be moved."""
     audio = entry.audio.removeprefix(str(root))
     # This only looks like a repr. Its names are fixed, and do not follow those of the class.

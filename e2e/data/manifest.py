@@ -1,4 +1,4 @@
-"""Manifests: JSON Lines as NeMo writes them, one utterance a line."""
+"""Reading and writing manifests in NeMo's format: JSON Lines with one utterance a line."""
 
 import gc
 import json
@@ -19,17 +19,18 @@ from lm.support.textfile import numbered_lines
 
 log = logging.getLogger(__name__)
 
-_NEARBY = 3
-"""Audio is named by a relative path when that climbs no more folders than this."""
-_TEXT = (str, type(None))
+_MAX_PARENT_LEVELS = 3
+"""An audio path is written as a relative one if it needs no more ``..`` components than this."""
+_OPTIONAL_STRING = (str, type(None))
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 @dataclass(frozen=True, slots=True)
 class Utterance:
-    """`duration` seconds of the file `audio` from `offset` on (None: to its end), and what was said.
+    """One row of a manifest: a segment of an audio file, and its transcript.
 
-    `channel` counts from 0; None is the mix of all.
+    The segment starts `offset` seconds into the file `audio`, and lasts `duration` seconds, or to the end if
+    that is None. `channel` counts from 0, and None means the mix of all channels.
     """
 
     id: str
@@ -47,13 +48,14 @@ def is_absolute(path: str) -> bool:
 
 
 def iter_manifest(path: str | Path) -> Iterator[Utterance]:
-    """The rows in order, with absolute audio paths and unique ids. No audio file is touched."""
+    """Yield a manifest's utterances, with absolute audio paths and unique ids. No audio file is opened."""
     folder = os.path.realpath(Path(path).parent) + os.sep
-    ids, warned = UniqueIds(), False
+    ids = UniqueIds()
+    warned = False
     for number, line in numbered_lines(path):
         if line and not line.isspace():
             try:
-                yield _utterance(row := parse_row(line), folder, ids)
+                yield _parse_utterance(row := parse_row(line), folder, ids)
             except InputError as error:
                 raise InputError(f"{path}:{number}: {error}") from error
             if "channel" in row and not warned and CHANNEL_KEY not in row:
@@ -64,17 +66,28 @@ def iter_manifest(path: str | Path) -> Iterator[Utterance]:
                 )
 
 
-def _utterance(row: dict[str, Any], folder: str, ids: UniqueIds) -> Utterance:
-    audio, text, name, speaker = row.get("audio_filepath"), row.get("text"), row.get("id"), row.get("speaker")
+def _parse_utterance(row: dict[str, Any], folder: str, ids: UniqueIds) -> Utterance:
+    audio = row.get("audio_filepath")
+    text = row.get("text")
+    name = row.get("id")
+    speaker = row.get("speaker")
     # Most rows need no conversion, and a manifest may have millions of them.
-    if not (type(audio) is type(text) is str and type(name) in _TEXT and type(speaker) in _TEXT):
-        audio, text = _required(row, "audio_filepath"), _required(row, "text")
-        name, speaker = _optional(row, "id"), _optional(row, "speaker")
-    duration, offset = row.get("duration"), row.get("offset", 0.0)
+    if not (
+        type(audio) is type(text) is str
+        and type(name) in _OPTIONAL_STRING
+        and type(speaker) in _OPTIONAL_STRING
+    ):
+        audio = _required(row, "audio_filepath")
+        text = _required(row, "text")
+        name = _optional(row, "id")
+        speaker = _optional(row, "speaker")
+    duration = row.get("duration")
+    offset = row.get("offset", 0.0)
     if not (
         type(duration) is type(offset) is float and 0 <= duration < MAX_SECONDS and 0 <= offset < MAX_SECONDS
     ):
-        duration, offset = parse_seconds(duration, "duration"), parse_seconds(offset, "offset") or 0.0
+        duration = parse_seconds(duration, "duration")
+        offset = parse_seconds(offset, "offset") or 0.0
     if not audio or "\0" in audio:
         raise InputError("`audio_filepath` is not a file name.")
     if audio[0] != "/":
@@ -100,7 +113,8 @@ def _optional(row: dict[str, Any], key: str) -> str | None:
 
 
 def read_manifest(path: str | Path) -> list[Utterance]:
-    # Rows hold no cycles, and the collector would walk the growing list again and again.
+    """Return all of a manifest's utterances. See `iter_manifest`."""
+    # The garbage collector would walk the growing list again and again, and utterances hold no cycles.
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -113,36 +127,38 @@ def read_manifest(path: str | Path) -> list[Utterance]:
 def write_manifest(
     path: str | Path, utterances: Iterable[Utterance], extras: Iterable[Mapping[str, Any]] | None = None
 ) -> None:
-    """Write a row an utterance, each with the further fields in its item of `extras`."""
+    """Write a manifest atomically. `extras` has a mapping of further fields for each utterance."""
     rows = zip(utterances, repeat({}) if extras is None else extras, strict=extras is not None)
-    nearby = _nearby_folders(Path(path).parent)
-    write_lines(path, (_line(utterance, extra, nearby) for utterance, extra in rows))
+    prefixes = _relative_prefixes(Path(path).parent)
+    write_lines(path, (_format_line(utterance, extra, prefixes) for utterance, extra in rows))
 
 
-def _nearby_folders(folder: Path) -> list[tuple[str, str]]:
-    """`folder` and its nearest parents, each as an absolute and as a relative prefix."""
+def _relative_prefixes(folder: Path) -> list[tuple[str, str]]:
+    """Return an absolute and a relative path prefix for `folder`, and for each of its nearest parents."""
     folder = folder.resolve()
-    # All that / or /home holds is never moved as one.
-    folders = [folder, *(parent for parent in folder.parents[:_NEARBY] if len(parent.parts) > 2)]
-    return [(f"{parent}{os.sep}", "../" * climbs) for climbs, parent in enumerate(folders)]
+    # Nobody moves / or /home as a whole, so a path is never made relative through those.
+    folders = [folder, *(parent for parent in folder.parents[:_MAX_PARENT_LEVELS] if len(parent.parts) > 2)]
+    return [(f"{parent}{os.sep}", "../" * levels) for levels, parent in enumerate(folders)]
 
 
-def _line(utterance: Utterance, extra: Mapping[str, Any], nearby: list[tuple[str, str]]) -> str:
+def _format_line(utterance: Utterance, extra: Mapping[str, Any], prefixes: list[tuple[str, str]]) -> str:
     audio = os.path.abspath(utterance.audio)  # noqa: PTH100 (pathlib is slow, and keeps "..")
-    for absolute, relative in nearby:
+    for absolute, relative in prefixes:
         if audio.startswith(absolute) and "\\" not in audio.replace(os.sep, "/"):
             audio = relative + audio.removeprefix(absolute).replace(os.sep, "/")
             break
-    row = {
+    row: dict[str, Any] = {
         "id": utterance.id,
         "audio_filepath": audio,
         "text": utterance.text,
         "duration": utterance.duration,
-        **({"offset": utterance.offset} if utterance.offset else {}),
-        **({} if utterance.channel is None else {CHANNEL_KEY: utterance.channel}),
-        "speaker": utterance.speaker,
-        **extra,
     }
+    if utterance.offset:
+        row["offset"] = utterance.offset
+    if utterance.channel is not None:
+        row[CHANNEL_KEY] = utterance.channel
+    row["speaker"] = utterance.speaker
+    row.update(extra)
     line = json.dumps(row, ensure_ascii=False)
-    # A file name that is not Unicode can only be written in escapes.
+    # A file name that is not valid Unicode can only be written with escapes.
     return json.dumps(row) if _SURROGATE.search(line) else line

@@ -9,13 +9,13 @@ from pathlib import Path
 
 from e2e.audio.channels import channel_name
 from e2e.audio.ids import UniqueIds, default_id
-from e2e.data.checking import usable_entries
-from e2e.data.cleaning import cleaned
+from e2e.data.audio_checks import usable_entries
+from e2e.data.cleaning import clean_entries
 from e2e.data.fingerprint import source_fingerprint
 from e2e.data.importers import read_corpus
-from e2e.data.importers.corpus import SPLITS, Corpus, Entry
-from e2e.data.importers.packed import UNPACKED, packed_files, unpacked
-from e2e.data.importers.tree import MARKER, Tree, open_tree
+from e2e.data.importers.corpus import SPLITS, CorpusEntry, ImportedCorpus
+from e2e.data.importers.packed import UNPACKED_FOLDER, packed_files, unpacked
+from e2e.data.importers.tree import OUTPUT_MARKER, FileTree, open_tree
 from e2e.data.manifest import Utterance, write_manifest
 from e2e.data.splitting import Splits, complete_splits
 from e2e.data.summary import PreparedCorpus, summarize
@@ -50,7 +50,7 @@ def prepare(
     _refuse_overwriting(tree, out, [path.name for path in manifests.values()])
     with ExitStack() as stack:
         if packed := packed_files(tree):
-            tree = Tree(stack.enter_context(unpacked(packed, tree, out)))
+            tree = FileTree(stack.enter_context(unpacked(packed, tree, out)))
         corpus = read_corpus(tree)
         if not (entries := usable_entries(corpus)):
             raise InputError(
@@ -58,33 +58,33 @@ def prepare(
             )
         _note_unused_audio(corpus, tree)
         try:
-            entries, text_remarks = cleaned(entries, corpus, normalize, keep_markup)
+            entries, text_remarks = clean_entries(entries, corpus, normalize, keep_markup)
         except InputError as error:
             raise InputError(f"{source}: {error}{_indented_list(corpus.problems)}") from error
         if packed:
-            entries = _relocate(entries, corpus, tree.root, out / UNPACKED)
+            entries = _relocate(entries, corpus, tree.root, out / UNPACKED_FOLDER)
         splits, split_remarks = complete_splits(_given_splits(entries, corpus))
         result = summarize(corpus, splits, manifests, [*text_remarks, *split_remarks])
         _report_problems(result, source, skip_bad)
-    write_text(out / MARKER, "")
+    write_text(out / OUTPUT_MARKER, "")
     _write_manifests(splits, manifests)
     return result
 
 
-def _refuse_overwriting(tree: Tree, out: Path, manifest_names: list[str]) -> None:
+def _refuse_overwriting(tree: FileTree, out: Path, manifest_names: list[str]) -> None:
     """Raise InputError if writing into `out` could replace a file that `prepare` did not write."""
     if out.is_file():
         raise InputError(f"{out}: is a file. Name a folder for the manifests.")
     if out == tree.root and (not tree.file or tree.file.name in manifest_names):
         raise InputError(f"{out}: is the corpus's own folder. Name another folder for the manifests.")
-    for name in (UNPACKED, *manifest_names):
-        if (out / name).exists() and not (out / MARKER).exists():
+    for name in (UNPACKED_FOLDER, *manifest_names):
+        if (out / name).exists() and not (out / OUTPUT_MARKER).exists():
             raise InputError(
                 f"{out / name}: was not written by e2e prepare. Move it, or name another folder."
             )
 
 
-def _note_unused_audio(corpus: Corpus, tree: Tree) -> None:
+def _note_unused_audio(corpus: ImportedCorpus, tree: FileTree) -> None:
     """Warn of non-speech segments, and of recordings that no transcript refers to."""
     if corpus.unspoken:
         corpus.notes.append(
@@ -96,7 +96,9 @@ def _note_unused_audio(corpus: Corpus, tree: Tree) -> None:
             corpus.notes.append(f"Recordings that are not used ({len(unused):,}): {some(unused, 3)}.")
 
 
-def _relocate(entries: list[Entry], corpus: Corpus, temporary: Path, final: Path) -> list[Entry]:
+def _relocate(
+    entries: list[CorpusEntry], corpus: ImportedCorpus, temporary: Path, final: Path
+) -> list[CorpusEntry]:
     """Return the entries with their unpacked audio in its `final` folder. The lexicon's path moves too."""
     if corpus.lexicon:
         corpus.lexicon = final / corpus.lexicon.relative_to(temporary)
@@ -131,7 +133,7 @@ def _indented_list(problems: Sequence[str]) -> str:
     return "".join(f"\n  {line}" for line in lines)
 
 
-def _given_splits(entries: list[Entry], corpus: Corpus) -> Splits:
+def _given_splits(entries: list[CorpusEntry], corpus: ImportedCorpus) -> Splits:
     """Return the utterances in the corpus's own splits, each with an id that is unique in its split."""
     if all(entry.split in ("dev", "test") for entry in entries):
         corpus.notes.append("The corpus has no training set, so it is split anew.")

@@ -1,4 +1,4 @@
-"""Text for language models: a sentence a line, or the transcripts in a file of any format."""
+"""Reading training text for language models: one sentence a line, or a transcript in any format."""
 
 import logging
 import re
@@ -17,18 +17,20 @@ from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-# Other toolkits' markers are expected here, and not worth a notice.
-_MARKER = re.compile(r"</?s>|<unk>", re.IGNORECASE)
-_STREAMED = ("kaldi", "trn", "stm")
+# Other toolkits' special tokens are common in LM text, and are removed without a warning.
+_SPECIAL_TOKEN = re.compile(r"</?s>|<unk>", re.IGNORECASE)
+# Formats with a whole utterance on each line. In the others, timed words may have to be joined into phrases.
+_UTTERANCE_FORMATS = ("kaldi", "trn", "stm")
 
 
 def read_sentences(
     path: str | Path, normalizer: Callable[[str], str], keep_markup: bool = False
 ) -> Iterator[str]:
-    """The file's normalised sentences, without empty ones. Its format is known by its content."""
-    is_empty, dropped = True, Counter[str]()
+    """Yield a file's normalised sentences, without empty ones. The format is detected from the content."""
+    is_empty = True
+    dropped: Counter[str] = Counter()
     for text in _texts(Document(path, detailed=False)):
-        text = _MARKER.sub(" ", text) if "<" in text else text
+        text = _SPECIAL_TOKEN.sub(" ", text) if "<" in text else text
         if sentence := normalizer(text if keep_markup else strip_markup(text, dropped)).strip():
             is_empty = False
             yield sentence
@@ -39,23 +41,33 @@ def read_sentences(
 
 
 def _texts(document: Document) -> Iterable[str]:
-    if (name := detect(document)) == "plain":
-        return _prose(document)
-    if name == "jsonl":
+    if (format_name := detect(document)) == "plain":
+        return _plain_text_lines(document)
+    if format_name == "jsonl":
         return json_texts(document)
-    if name in ("kaldi", "trn"):
-        log.info(f"{document.path}: read as {name}, so one word of each line is taken for its id.")
-    segments = read_segments(document, name)
-    return (segment.text for segment in (segments if name in _STREAMED else phrases(list(segments))))
+    if format_name in ("kaldi", "trn"):
+        log.info(f"{document.path}: read as {format_name}, so one word of each line is taken for its id.")
+    segments = read_segments(document, format_name)
+    return (
+        segment.text
+        for segment in (segments if format_name in _UTTERANCE_FORMATS else phrases(list(segments)))
+    )
 
 
-def _prose(document: Document) -> Iterator[str]:
-    """The format was told from the first lines, but such files are often joined from many."""
-    first, count = 0, 0
+def _plain_text_lines(document: Document) -> Iterator[str]:
+    """Yield the lines of a plain text, without those that are data, such as time stamps.
+
+    The format was detected from the first lines only, and LM text is often concatenated from many files.
+    """
+    first_skipped = 0
+    skipped = 0
     for number, _, text in plain_lines(document):
         if not text[:1].isalpha() and data_in(strip_markup(text)):
-            first, count = first or number, count + 1
+            first_skipped = first_skipped or number
+            skipped += 1
         else:
             yield text
-    if count:
-        log.warning(f"{document.place(first)}: left out this line as data, not speech ({count:,} in all).")
+    if skipped:
+        log.warning(
+            f"{document.place(first_skipped)}: left out this line as data, not speech ({skipped:,} in all)."
+        )

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from e2e.data.importers.corpus import Corpus
+from e2e.data.importers.corpus import ImportedCorpus
 from e2e.data.manifest import Utterance
 from e2e.data.splitting import Splits
 from lm.support.errors import some
@@ -95,7 +95,7 @@ class PreparedCorpus:
 
 
 def summarize(
-    corpus: Corpus, splits: Splits, manifests: Mapping[str, Path], remarks: Iterable[str]
+    corpus: ImportedCorpus, splits: Splits, manifests: Mapping[str, Path], remarks: Iterable[str]
 ) -> PreparedCorpus:
     """Return the report on `splits`, which were made from `corpus` and are to be written to `manifests`."""
     return PreparedCorpus(

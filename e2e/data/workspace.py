@@ -1,4 +1,4 @@
-"""Folders that long jobs work in: one job at a time, and inputs known by their content."""
+"""Support for the working folders of long jobs: a lock, and content hashes of input files."""
 
 import hashlib
 from collections.abc import Iterable, Iterator
@@ -10,10 +10,15 @@ from filelock import FileLock, Timeout
 from lm.support.errors import InputError
 from lm.support.textfile import open_bytes
 
+_BLOCK_BYTES = 1 << 20
+
 
 @contextmanager
 def exclusive(lock: Path) -> Iterator[None]:
-    """Refuse a second job in the lock's folder. The system drops the lock when its process dies."""
+    """Hold the file `lock` during the block, or raise InputError if another job holds it.
+
+    The operating system releases the lock if the process dies.
+    """
     if lock.parent.is_file():
         raise InputError(f"{lock.parent}: is a file. Name a folder.")
     lock.parent.mkdir(parents=True, exist_ok=True)
@@ -27,10 +32,11 @@ def exclusive(lock: Path) -> Iterator[None]:
 
 
 def content_digest(paths: Iterable[Path]) -> str:
-    whole = hashlib.sha256()
+    """Return a short SHA-256 digest of the files' content, after any gzip decompression."""
+    digest = hashlib.sha256()
     for path in paths:
         with open_bytes(path) as file:
-            while block := file.read(1 << 20):
-                whole.update(block)
-        whole.update(b"\0")
-    return whole.hexdigest()[:16]
+            while block := file.read(_BLOCK_BYTES):
+                digest.update(block)
+        digest.update(b"\0")
+    return digest.hexdigest()[:16]

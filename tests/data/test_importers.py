@@ -7,7 +7,7 @@ import pytest
 
 from e2e.data.importers import read_corpus
 from e2e.data.importers.kaldi import piped_file
-from e2e.data.importers.tree import Tree
+from e2e.data.importers.tree import FileTree
 from lm.support.errors import InputError
 from tests.data.corpora import lay_out, spoken
 
@@ -19,7 +19,7 @@ def read(tmp_path):
     """Read a corpus. `rows(...)` of the result gives some fields of each entry, the audio by its name."""
 
     def read(files, source="", problems=0):
-        corpus = read_corpus(Tree(lay_out(tmp_path, files) / source))
+        corpus = read_corpus(FileTree(lay_out(tmp_path, files) / source))
         assert len(corpus.problems) == problems, corpus.problems
         corpus.rows = lambda *fields: [
             (Path(entry.audio).name, *(getattr(entry, field) for field in fields)) for entry in corpus.entries

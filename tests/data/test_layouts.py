@@ -16,11 +16,11 @@ from hypothesis import strategies as st
 
 from e2e.baselines.hmm.lexicon import read_lexicon
 from e2e.data.importers import read_corpus
-from e2e.data.importers.corpus import Entry
-from e2e.data.importers.tree import Tree
+from e2e.data.importers.corpus import CorpusEntry
+from e2e.data.importers.tree import FileTree
 from e2e.data.manifest import read_manifest
-from e2e.data.plausibility import doubts
 from e2e.data.prepare import prepare
+from e2e.data.transcript_checks import transcript_warnings
 from lm.support.errors import InputError
 from tests.data.corpora import lay_out, written
 
@@ -271,12 +271,13 @@ def test_refusals(run, files, message):
     assert result.status == 2 and message in result.err
 
 
-def test_the_report_shows_transcripts_doubts_and_what_was_dropped(run):
+def test_the_report_shows_transcripts_warnings_and_what_was_dropped(run):
     table = f"path,text,speaker\na,[noise] Hi!,Ann\nb,in 1984,ann \nc,{'word ' * 30},Ann"
     result = run({"t.csv": table} | {f"{name}.wav": WAV for name in "abcd"})
     assert all(part in result.out for part in ("a (1.0 s): hi", "[noise] ×1", "! ×1"))
     assert all(
-        part in result.err for part in ("digits (1)", "too long (1)", "used (1): d.wav", "'Ann' = 'ann'")
+        part in result.err
+        for part in ("digits (1)", "too long for their audio (1)", "used (1): d.wav", "'Ann' = 'ann'")
     )
 
 
@@ -295,9 +296,9 @@ def test_a_translation_beside_another_script_is_not_the_transcript(run, tmp_path
     ("text", "sign"),
     [
         ("cafÃ©", "garbled letters"),
-        ("▁go od", "pieces of words"),
-        ("go@@ od", "pieces of words"),
-        ("caf\\u00e9", "escapes"),
+        ("▁go od", "subword tokens"),
+        ("go@@ od", "subword tokens"),
+        ("caf\\u00e9", "escape sequences"),
     ],
 )
 def test_text_that_a_program_has_spoilt_is_warned_of(run, text, sign):
@@ -314,8 +315,10 @@ def test_buckwalter_is_warned_of_and_can_be_kept(run, tmp_path):
 def test_texts_sorted_apart_from_their_audio_are_noticed():
     lengths = [3 + number / 50 for number in range(300)]
     for order, warned in ((lengths, False), (random.Random(0).sample(lengths, 300), True)):
-        entries = [Entry("", "a", "a" * int(9 * n), duration=s) for n, s in zip(order, lengths, strict=True)]
-        assert any("correlation" in doubt for doubt in doubts(entries)) == warned
+        entries = [
+            CorpusEntry("", "a", "a" * int(9 * n), duration=s) for n, s in zip(order, lengths, strict=True)
+        ]
+        assert any("correlation" in warning for warning in transcript_warnings(entries)) == warned
 
 
 WORDS = st.sampled_from(
@@ -353,7 +356,7 @@ def test_any_listing_gives_a_result_or_a_clear_error(tmp_path_factory, name, con
     kaldi = {"wav.scp": "a a.wav", "text": "a hi"} if name in ("wav.scp", "segments") else {}
     folder = lay_out(tmp_path_factory.mktemp("f"), {"a.wav": WAV, "train.wrd": "hi", **kaldi, name: content})
     with suppress(InputError):
-        assert all(isinstance(e.text, str) and e.offset >= 0 for e in read_corpus(Tree(folder)).entries)
+        assert all(isinstance(e.text, str) and e.offset >= 0 for e in read_corpus(FileTree(folder)).entries)
     with suppress(InputError):
         assert all(utterance.id for utterance in read_manifest(folder / name))
     with suppress(InputError):

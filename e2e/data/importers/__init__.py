@@ -1,4 +1,4 @@
-"""Telling a corpus's layout, and reading its transcripts."""
+"""Corpus importers. `read_corpus` detects a corpus's layout and reads its transcripts."""
 
 from e2e.data.importers.layouts import read_corpus
 

@@ -1,4 +1,4 @@
-"""Unpacking zip and tar archives: plain files only, inside one folder, within limits."""
+"""Safe unpacking of zip and tar archives: regular files only, inside one folder, within size limits."""
 
 import lzma
 import shutil
@@ -15,30 +15,43 @@ from lm.support.errors import InputError
 
 MAX_BYTES = 500 * 10**9
 MAX_FILES = 5_000_000
-MAX_RATIO = 200
-"""Unpacked over packed size, from `_SMALL` bytes on. Speech packs to a half or a third."""
-_SMALL = 200 * 10**6
-_MAX_TAR_HEADER = 1 << 20
-_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz")
-_DAMAGE = (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, UnicodeError)
+MAX_COMPRESSION_RATIO = 200
+"""The largest compression ratio that is accepted. Speech compresses by a ratio of two or three."""
+_ANY_RATIO_BYTES = 200 * 10**6
+"""Up to this unpacked size, the compression ratio is not checked."""
+_ZIP_UTF8_FLAG = 0x800
+_MAX_TAR_HEADER_BYTES = 1 << 20
+_ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz")
+_CORRUPTION_ERRORS = (
+    tarfile.TarError,
+    zipfile.BadZipFile,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    UnicodeError,
+)
 
 _Member = tuple[str, int, Callable[[], IO[bytes] | None]]
-"""A file's name, its size, and how to open it."""
+"""A member's name, its size in bytes, and a function that opens it, or returns None if it is not a file."""
 
 
 def is_archive(path: Path) -> bool:
-    return path.name.lower().endswith(_SUFFIXES) and path.is_file()
+    return path.name.lower().endswith(_ARCHIVE_SUFFIXES) and path.is_file()
 
 
-class Allowance:
-    """What files of `packed` bytes in all may unpack to, on the disk of `folder`."""
+class UnpackBudget:
+    """A guard against decompression bombs, which counts the bytes and files that are unpacked.
 
-    def __init__(self, packed: int, folder: Path, max_bytes: int = MAX_BYTES) -> None:
-        self._limit = min(max_bytes, max(_SMALL, MAX_RATIO * packed))
+    The limit follows from `packed_bytes`, the archives' total size, and the free space on `folder`'s disk.
+    """
+
+    def __init__(self, packed_bytes: int, folder: Path, max_bytes: int = MAX_BYTES) -> None:
+        self._limit = min(max_bytes, max(_ANY_RATIO_BYTES, MAX_COMPRESSION_RATIO * packed_bytes))
         self._free = shutil.disk_usage(folder).free
         self._bytes = self._files = 0
 
     def spend(self, size: int, source: Path, files: int = 1) -> None:
+        """Count `size` more bytes from the archive `source`, and raise InputError if a limit is exceeded."""
         self._bytes += size
         self._files += files
         if self._bytes > self._limit or self._files > MAX_FILES:
@@ -51,30 +64,32 @@ class Allowance:
 
 
 def unpack(
-    archive: Path, folder: Path, max_bytes: int = MAX_BYTES, allowance: Allowance | None = None
+    archive: Path, folder: Path, max_bytes: int = MAX_BYTES, budget: UnpackBudget | None = None
 ) -> None:
-    """Links and devices are left out. After an error, the caller removes `folder`.
+    """Unpack the regular files of `archive` into `folder`. Links and devices are skipped.
 
-    An `allowance` that several archives share takes the place of `max_bytes`.
+    A `budget` that several archives share replaces `max_bytes`. After an error, the caller must remove
+    `folder`.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    allowance = allowance or Allowance(archive.stat().st_size, folder, max_bytes)
+    budget = budget or UnpackBudget(archive.stat().st_size, folder, max_bytes)
     try:
         for name, size, open_member in _members(archive):
-            allowance.spend(size, archive)
+            budget.spend(size, archive)
             target = folder.joinpath(*_safe_parts(name, archive))
             if source := open_member():
                 target.parent.mkdir(parents=True, exist_ok=True)
                 with source, target.open("wb") as file:
                     shutil.copyfileobj(source, file)
-    except _DAMAGE as error:
-        raise InputError(f"{archive}: is cut off, damaged or no archive. Fetch it again.") from error
-    except (RuntimeError, NotImplementedError, OSError) as error:  # a password, a rare method, a full disk
+    except _CORRUPTION_ERRORS as error:
+        raise InputError(f"{archive}: is cut off, damaged or not an archive. Download it again.") from error
+    except (RuntimeError, NotImplementedError, OSError) as error:  # encrypted, or the disk is full
         raise InputError(f"{archive}: cannot be unpacked ({error}).") from error
 
 
 def _safe_parts(name: str, archive: Path) -> tuple[str, ...]:
-    path = PureWindowsPath(name)  # it knows both slashes, and drives
+    """Return the components of a member's path, and refuse one that leads outside the output folder."""
+    path = PureWindowsPath(name)  # this class understands both slashes, and drive letters
     if path.anchor or any(part == ".." or PureWindowsPath(part).drive for part in path.parts):
         raise InputError(f"{archive}: holds {name[:200]}, which would land outside the output folder.")
     return path.parts
@@ -95,19 +110,21 @@ def _zip_members(archive: Path) -> Iterator[_Member]:
 
 
 def _zip_name(member: zipfile.ZipInfo) -> str:
-    """macOS writes UTF-8 names without saying so, and `zipfile` takes those for code page 437."""
+    """Return a member's name. macOS writes UTF-8 without the flag, which `zipfile` reads as code page 437."""
     try:
-        return member.filename if member.flag_bits & 0x800 else member.filename.encode("cp437").decode()
+        return (
+            member.filename if member.flag_bits & _ZIP_UTF8_FLAG else member.filename.encode("cp437").decode()
+        )
     except UnicodeError:
         return member.filename
 
 
 class _BoundedHeader(tarfile.TarInfo):
-    """`tarfile` reads a long name or an extended header into memory, whatever size it claims."""
+    """A tar header of limited size. `tarfile` reads an extended header into memory, however large it is."""
 
     def _proc_member(self, archive: tarfile.TarFile) -> tarfile.TarInfo:
-        """The hook that `tarfile` offers subclasses, between reading a header and acting on it."""
-        if self.size < 0 or (not self.isreg() and self.size > _MAX_TAR_HEADER):
+        """Check the size. `tarfile` calls this hook between reading a header and acting on it."""
+        if self.size < 0 or (not self.isreg() and self.size > _MAX_TAR_HEADER_BYTES):
             raise tarfile.ReadError("oversized header")
         return super()._proc_member(archive)  # type: ignore[misc]
 

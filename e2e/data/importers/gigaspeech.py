@@ -1,4 +1,4 @@
-"""``GigaSpeech.json`` and ``WenetSpeech.json``: one document of gigabytes, read a recording at a time."""
+"""Importer for GigaSpeech and WenetSpeech, whose metadata is one JSON file of several gigabytes."""
 
 import json
 import re
@@ -6,35 +6,40 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from e2e.data.importers.corpus import Corpus, Entry, span, split_named
-from e2e.data.importers.tree import Tree
+from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus, segment_duration, split_from_name
+from e2e.data.importers.tree import FileTree
 from e2e.formats import strip_markup
 from e2e.formats.fields import parse_seconds, parse_string
 from lm.support.errors import InputError, some
 from lm.support.textfile import MAX_TEXT, numbered_lines
 
-_LIST = re.compile(r'"audios"\s*:\s*\[')
-_BETWEEN = re.compile(r"[\s,]*")
+_LIST_START = re.compile(r'"audios"\s*:\s*\[')
+_ITEM_SEPARATOR = re.compile(r"[\s,]*")
+_CHUNK_CHARACTERS = 1 << 22
+_MAX_ITEM_CHARACTERS = MAX_TEXT // 10
 
 
-def read_gigaspeech(tree: Tree) -> Corpus | None:
-    if not (paths := tree.ending("gigaspeech.json", "wenetspeech.json")):
+def read_gigaspeech(tree: FileTree) -> ImportedCorpus | None:
+    """Import ``GigaSpeech.json`` or ``WenetSpeech.json``, for the recordings that were downloaded."""
+    if not (paths := tree.files_ending_in("gigaspeech.json", "wenetspeech.json")):
         return None
-    corpus = Corpus("WenetSpeech" if "wenet" in paths[0].name.lower() else "GigaSpeech")
-    absent = []
+    corpus = ImportedCorpus("WenetSpeech" if "wenet" in paths[0].name.lower() else "GigaSpeech")
+    not_downloaded = []
     for path in paths:
-        with corpus.noting():
+        with corpus.collect_problems():
             for number, recording in enumerate(_recordings(path), 1):
-                with corpus.noting(where := f"{path}, recording {number}"):
+                with corpus.collect_problems(where := f"{path}, recording {number}"):
                     name = parse_string(_field(recording, "path"), "path")
                     try:
                         audio = tree.find_audio(name, path.parent)
-                    except InputError:  # the one document describes every subset, downloaded or not
-                        absent.append(name)
+                    except InputError:  # the file lists every subset, downloaded or not
+                        not_downloaded.append(name)
                     else:
                         _add_segments(_field(recording, "segments"), audio, where, corpus)
-    if absent:
-        corpus.notes.append(f"Left out, as they are listed but were not downloaded: {some(absent)}.")
+    if not_downloaded:
+        corpus.notes.append(
+            f"Left out recordings that are listed but were not downloaded: {some(not_downloaded)}."
+        )
     return corpus
 
 
@@ -44,11 +49,11 @@ def _field(item: object, key: str) -> Any:
     return item[key]
 
 
-def _add_segments(segments: object, audio: str, where: str, corpus: Corpus) -> None:
+def _add_segments(segments: object, audio: str, where: str, corpus: ImportedCorpus) -> None:
     if not isinstance(segments, list):
         raise InputError("`segments` must be a list.")
     for segment in segments:
-        with corpus.noting(where):
+        with corpus.collect_problems(where):
             name = parse_string(_field(segment, "sid"), "sid")
             text = parse_string(_field(segment, "text_tn" if "text_tn" in segment else "text"), "text")
             start, end = (
@@ -57,38 +62,49 @@ def _add_segments(segments: object, audio: str, where: str, corpus: Corpus) -> N
             if not strip_markup(text).strip():
                 corpus.unspoken.append(name)
                 continue
-            split, speaker = split_named(str(segment.get("subsets"))) or "train", segment.get("speaker")
+            split = split_from_name(str(segment.get("subsets"))) or "train"
+            speaker = segment.get("speaker")
             speaker = None if speaker in (None, "N/A") else parse_string(speaker, "speaker")
-            corpus.entries.append(Entry(where, audio, text, name, speaker, split, start, span(start, end)))
+            corpus.entries.append(
+                CorpusEntry(where, audio, text, name, speaker, split, start, segment_duration(start, end))
+            )
 
 
 def _recordings(path: Path) -> Iterator[object]:
-    """The items of the list ``audios``."""
-    pieces, text, decoder = _pieces(path), "", json.JSONDecoder()
-    while not (start := _LIST.search(text)):
-        if not (piece := next(pieces, "")):
+    """Yield the items of the list ``audios`` one at a time, without reading the whole file into memory."""
+    chunks = _chunks(path)
+    decoder = json.JSONDecoder()
+    text = ""
+    while not (start := _LIST_START.search(text)):
+        if not (chunk := next(chunks, "")):
             raise InputError(f"{path}: has no list `audios`.")
-        text = text[-100:] + piece
+        text = text[-100:] + chunk  # the key may straddle two chunks
     position = start.end()
     while True:
-        position = gap.end() if (gap := _BETWEEN.match(text, position)) else position
+        if separator := _ITEM_SEPARATOR.match(text, position):
+            position = separator.end()
         if text.startswith("]", position):
             return
         try:
             item, position = decoder.raw_decode(text, position)
-        except (ValueError, RecursionError) as error:  # most often the item goes on in the next piece
-            if len(text) - position > MAX_TEXT // 10 or not (piece := next(pieces, "")):
-                raise InputError(f"{path}: is cut off, or not valid JSON. Fetch it again.") from error
-            text, position = text[position:] + piece, 0
+        except (ValueError, RecursionError) as error:  # most often the item continues in the next chunk
+            if len(text) - position > _MAX_ITEM_CHARACTERS or not (chunk := next(chunks, "")):
+                raise InputError(f"{path}: is cut off, or not valid JSON. Download it again.") from error
+            text = text[position:] + chunk
+            position = 0
         else:
             yield item
 
 
-def _pieces(path: Path, size: int = 1 << 22) -> Iterator[str]:
-    lines, length = [], 0
+def _chunks(path: Path) -> Iterator[str]:
+    """Yield the file's text in chunks of whole lines."""
+    lines = []
+    length = 0
     for _, line in numbered_lines(path):
         lines.append(line + "\n")
-        if (length := length + len(line) + 1) >= size:
+        length += len(line) + 1
+        if length >= _CHUNK_CHARACTERS:
             yield "".join(lines)
-            lines, length = [], 0
+            lines = []
+            length = 0
     yield "".join(lines)

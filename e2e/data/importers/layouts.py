@@ -1,4 +1,4 @@
-"""The table of corpus layouts, and what to say of a folder that fits none."""
+"""The registry of corpus layouts, and the error message for a source that fits none of them."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from e2e.data.importers import conversations, listings, published
-from e2e.data.importers.corpus import Corpus
+from e2e.data.importers.corpus import ImportedCorpus
 from e2e.data.importers.fairseq import read_fairseq
 from e2e.data.importers.gigaspeech import read_gigaspeech
 from e2e.data.importers.kaldi import read_kaldi
@@ -14,28 +14,29 @@ from e2e.data.importers.lhotse import read_lhotse
 from e2e.data.importers.manifests import read_json_sidecars, read_manifests
 from e2e.data.importers.sidecars import read_sidecars
 from e2e.data.importers.tables import read_tables
-from e2e.data.importers.timed import read_collective
-from e2e.data.importers.tree import Tree, is_audio
+from e2e.data.importers.timed_transcripts import read_multi_recording_transcripts
+from e2e.data.importers.tree import FileTree, is_audio
 from lm.support.errors import InputError, some
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`read` gives None for a layout that is not its own.
+    """A corpus layout, with its importer. `read` returns None if the files are not in this layout.
 
-    `needs` serves the refusal: a file that hints at this layout -> the file that must come with it.
+    `needs` is only for the error message when no layout fits. It maps the glob pattern of a file that hints
+    at this layout to the pattern of a file that must come with it.
     """
 
     name: str
-    read: Callable[[Tree], Corpus | None]
+    read: Callable[[FileTree], ImportedCorpus | None]
     needs: Mapping[str, str] = field(default_factory=dict)
 
 
-def _listed(listing: listings.Listing, needs: Mapping[str, str] | None = None) -> Layout:
+def _from_listing(listing: listings.Listing, needs: Mapping[str, str] | None = None) -> Layout:
     return Layout(listing.name, listing.read, needs or {})
 
 
-# The first that fits is taken: manifests that somebody made, then publishers' layouts, then loose ones.
+# The first layout that fits is taken: toolkits' manifests, then published corpora, then loose files.
 LAYOUTS = (
     Layout("GigaSpeech", read_gigaspeech),
     Layout("Lhotse", read_lhotse, {"*recordings*.json*": "*supervisions*.json*"}),
@@ -47,21 +48,21 @@ LAYOUTS = (
     ),
     Layout("Sphinx", published.read_sphinx, {"*.fileids": "*.transcription", "*.transcription": "*.fileids"}),
     Layout("fairseq", read_fairseq, {"*.wrd": "*.tsv", "*.ltr": "*.tsv", "dict.ltr.txt": "*.wrd"}),
-    _listed(listings.LIBRISPEECH, {"[0-9]*-[0-9]*-[0-9][0-9][0-9][0-9].flac": "*.trans.txt"}),
-    _listed(listings.LIBRITTS, {"*.book.tsv": "*.trans.tsv"}),
-    _listed(listings.MLS, {"metainfo.txt": "transcripts.txt", "segments.txt": "transcripts.txt"}),
-    _listed(listings.AISHELL, {"bac009*.wav": "aishell_transcript*.txt"}),
-    _listed(listings.AISHELL_2),
-    _listed(listings.AISHELL_3, {"ssb[0-9]*.wav": "content.txt"}),
-    _listed(listings.FLEURS),
-    _listed(listings.OPENSLR_ASR),
-    _listed(listings.OPENSLR_TTS),
-    _listed(listings.VOXFORGE, {"prompts-original": "prompts"}),
-    _listed(listings.FESTVOX, {"arctic_[ab][0-9]*.wav": "txt.done.data"}),
-    _listed(listings.JSUT, {"basic5000_*.wav": "transcript_utf8.txt"}),
-    _listed(listings.M_AILABS),
-    _listed(listings.BAKER),
-    _listed(listings.WAV2LETTER),
+    _from_listing(listings.LIBRISPEECH, {"[0-9]*-[0-9]*-[0-9][0-9][0-9][0-9].flac": "*.trans.txt"}),
+    _from_listing(listings.LIBRITTS, {"*.book.tsv": "*.trans.tsv"}),
+    _from_listing(listings.MLS, {"metainfo.txt": "transcripts.txt", "segments.txt": "transcripts.txt"}),
+    _from_listing(listings.AISHELL, {"bac009*.wav": "aishell_transcript*.txt"}),
+    _from_listing(listings.AISHELL_2),
+    _from_listing(listings.AISHELL_3, {"ssb[0-9]*.wav": "content.txt"}),
+    _from_listing(listings.FLEURS),
+    _from_listing(listings.OPENSLR_ASR),
+    _from_listing(listings.OPENSLR_TTS),
+    _from_listing(listings.VOXFORGE, {"prompts-original": "prompts"}),
+    _from_listing(listings.FESTVOX, {"arctic_[ab][0-9]*.wav": "txt.done.data"}),
+    _from_listing(listings.JSUT, {"basic5000_*.wav": "transcript_utf8.txt"}),
+    _from_listing(listings.M_AILABS),
+    _from_listing(listings.BAKER),
+    _from_listing(listings.WAV2LETTER),
     Layout(
         "Switchboard",
         conversations.read_switchboard,
@@ -81,12 +82,13 @@ LAYOUTS = (
     Layout("JSON beside the audio", read_json_sidecars),
     Layout("transcripts beside the audio", read_sidecars),
     Layout("a list of ids and transcripts", listings.read_id_lists),
-    Layout("transcripts that name their recordings", read_collective),
+    Layout("transcripts that name their recordings", read_multi_recording_transcripts),
     Layout("FSDD", published.read_fsdd),
 )
 
 
-def read_corpus(tree: Tree) -> Corpus:
+def read_corpus(tree: FileTree) -> ImportedCorpus:
+    """Import a corpus with the first layout that fits. If none does, raise InputError with advice."""
     for layout in LAYOUTS:
         if corpus := layout.read(tree):
             return corpus
@@ -94,26 +96,30 @@ def read_corpus(tree: Tree) -> Corpus:
     raise InputError("\n".join([*lines, _advice(tree)]))
 
 
-def _inventory(tree: Tree) -> str:
+def _inventory(tree: FileTree) -> str:
+    """Return a phrase that says which kinds of files were found."""
     count = len(tree.recordings)
     audio = f"{count:,} audio files but no transcripts that fit them" if count else "no audio files"
     others = [path for path in tree.files if not is_audio(path.name)]
-    kinds = Counter(path.suffix.lower() or path.name for path in others)
-    named = {path.suffix.lower() or path.name: path.name for path in others}
-    listed = (named[kind] if n == 1 else f"{n:,} {kind} files" for kind, n in kinds.most_common())
-    if tree.file and others:
+    if not others:
+        return audio
+    if tree.file:
         return "no recordings with transcripts"
-    return f"{audio}, and {some(listed, 8)}" if others else audio
+    kinds = Counter(path.suffix.lower() or path.name for path in others)
+    example = {path.suffix.lower() or path.name: path.name for path in others}
+    phrases = (example[kind] if n == 1 else f"{n:,} {kind} files" for kind, n in kinds.most_common())
+    return f"{audio}, and {some(phrases, 8)}"
 
 
-def _advice(tree: Tree) -> str:
-    names = {Path(path.name.lower()) for path in tree.around}
+def _advice(tree: FileTree) -> str:
+    """Return a sentence that names the file that the nearest layout lacks, or else general advice."""
+    names = {Path(path.name.lower()) for path in tree.files_with_siblings}
     for layout in LAYOUTS:
         for hint, needed in layout.needs.items():
             found = min((name for name in names if name.match(hint)), default=None)
             if found and not any(name.match(needed) for name in names):
                 return f"The nearest layout is {layout.name}: there is {found}, but `{needed}` is missing."
-    if not tree.audio:
+    if not tree.audio_by_stem:
         return "Name the folder that holds both the recordings and their transcripts."
     return (
         "Put a .txt, .lab, .srt or .vtt beside each recording, or list them in a table with the columns "

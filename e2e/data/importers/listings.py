@@ -1,4 +1,4 @@
-"""Text files with a line for each recording: its name, and what is said. A pattern for each publisher."""
+"""Importers for transcript lists, such as LibriSpeech's, with a recording's id and text on each line."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -6,94 +6,107 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
-from e2e.data.importers.cells import are_labels
-from e2e.data.importers.columns import names_labels, transcript_in
-from e2e.data.importers.corpus import Corpus, Entry
-from e2e.data.importers.tree import Tree, audio_stem, is_audio
+from e2e.data.importers.column_content import are_labels
+from e2e.data.importers.columns import is_metadata_file, resolve_transcript
+from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus
+from e2e.data.importers.tree import FileTree, audio_stem, is_audio
 from e2e.formats import structure_in
 from lm.support.errors import InputError, some
 from lm.support.textfile import numbered_lines
 
-_PREVIEW = 20
+_PREVIEW_LINES = 20
 
 
 @dataclass(frozen=True)
 class Listing:
-    """`file` matches the end of a listing's path, and `line` each of its lines, which look like `example`.
-
-    The groups are ``audio`` and ``text``, and in either pattern perhaps ``speaker``; ``id`` if that is not
-    the audio's stem. Where every speaker's files have the same names, `home` is how many folders above the
-    listing one speaker's files begin. `lists_more` is for publishers who list audio that they left out.
-    Lines that match `aside` hold no utterance.
-    """
+    """The format of a transcript list: a text file with a line for each recording."""
 
     name: str
+    """The name of the layout, for the report."""
     file: str
+    """A regular expression for the end of the list's path. It may have the group ``speaker``."""
     line: str
-    example: str
-    home: int | None = None
-    lists_more: bool = False
-    clean: Callable[[str], str] = str
-    aside: str | None = None
+    """A regular expression for a line, with the groups ``audio`` and ``text``, and perhaps ``speaker``.
 
-    def read(self, tree: Tree) -> Corpus | None:
-        ending = re.compile(f"/(?:{self.file})$", re.IGNORECASE)
-        named = [path for path in tree.documents if ending.search(path.as_posix())]
-        # The names differ where the lines do not, so a damaged file is still read, and reported.
+    It has the group ``id`` if the utterance's id is not the stem of its audio file.
+    """
+    example: str
+    """A well-formed line, for error messages."""
+    home: int | None = None
+    """If speakers share file names, the number of levels from the list's folder up to the speaker's."""
+    lists_more: bool = False
+    """Whether the publisher lists audio that it does not ship. Missing audio is then only a warning."""
+    clean: Callable[[str], str] = str
+    """Removes the corpus's own annotations from a transcript."""
+    aside: str | None = None
+    """A regular expression for lines that hold no utterance, and are skipped."""
+
+    def read(self, tree: FileTree) -> ImportedCorpus | None:
+        """Import the lists in this format, or return None if there are none."""
+        path_ending = re.compile(f"/(?:{self.file})$", re.IGNORECASE)
+        named = [path for path in tree.non_audio_files if path_ending.search(path.as_posix())]
+        # If one file fits, all are read, so that a damaged one is reported.
         return self.read_files(named, tree) if any(self.fits(path, tree) for path in named) else None
 
     def lines(self, path: Path) -> Iterator[tuple[int, str]]:
+        """Yield the number and the text of each line that should hold an utterance."""
         for number, line in numbered_lines(path):
             if (line := line.strip()) and not (self.aside and re.fullmatch(self.aside, line)):
                 yield number, line
 
-    def fits(self, path: Path, tree: Tree) -> bool:
+    def fits(self, path: Path, tree: FileTree) -> bool:
+        """Whether most of the file's first lines are in this format."""
         with tree.probing(path):
-            matches = [re.fullmatch(self.line, line) for _, line in islice(self.lines(path), _PREVIEW)]
+            matches = [re.fullmatch(self.line, line) for _, line in islice(self.lines(path), _PREVIEW_LINES)]
             return 2 * sum(map(bool, matches)) > len(matches)
         return False
 
-    def read_files(self, paths: list[Path], tree: Tree) -> Corpus:
-        corpus, pattern = Corpus(self.name), re.compile(self.line)
-        absent: list[str] = []
+    def read_files(self, paths: list[Path], tree: FileTree) -> ImportedCorpus:
+        """Import the lists at `paths`. Each line that is not in this format becomes a problem."""
+        corpus = ImportedCorpus(self.name)
+        pattern = re.compile(self.line)
+        without_audio: list[str] = []
         for path in paths:
-            ending = re.search(f"/(?:{self.file})$", path.as_posix(), re.IGNORECASE)
-            with corpus.noting():
+            path_ending = re.search(f"/(?:{self.file})$", path.as_posix(), re.IGNORECASE)
+            with corpus.collect_problems():
                 for number, line in self.lines(path):
-                    with corpus.noting(where := f"{path}:{number}"):
+                    with corpus.collect_problems(where := f"{path}:{number}"):
                         if not (match := pattern.fullmatch(line)):
                             raise InputError(f"expected a line like `{self.example}`.")
-                        fields = (ending.groupdict() if ending else {}) | match.groupdict()
-                        if self.lists_more and audio_stem(fields["audio"]) not in tree.audio:
-                            absent.append(fields["audio"])
+                        fields = (path_ending.groupdict() if path_ending else {}) | match.groupdict()
+                        if self.lists_more and audio_stem(fields["audio"]) not in tree.audio_by_stem:
+                            without_audio.append(fields["audio"])
                         else:
                             corpus.entries.append(self._entry(fields, where, path, tree))
-        if absent:
-            corpus.notes.append(f"Left out, as they are listed but have no audio: {some(absent)}.")
+        if without_audio:
+            corpus.notes.append(
+                f"Left out utterances that are listed but have no audio: {some(without_audio)}."
+            )
         return corpus
 
-    def _entry(self, fields: dict[str, str], where: str, path: Path, tree: Tree) -> Entry:
-        written, base = fields["audio"], path.parents[self.home or 0]
+    def _entry(self, fields: dict[str, str], where: str, path: Path, tree: FileTree) -> CorpusEntry:
+        written = fields["audio"]
+        base = path.parents[self.home or 0]
         audio = Path(tree.find_audio(written, base))
         name = fields.get("id") or (None if "/" in written or "\\" in written else audio.stem)
         if self.home is not None:
             if not audio.is_relative_to(base):
                 raise InputError(f"{written}: no such file in {base}.")
             name = f"{base.name}-{audio.stem}"
-        text = self.clean(transcript_in(fields["text"] or "", base))
+        text = self.clean(resolve_transcript(fields["text"] or "", base))
         split = tree.split_of(path) or (
             tree.split_of(audio.parent) if audio.is_relative_to(tree.root) else None
         )
-        return Entry(where, str(audio), text, name, fields.get("speaker"), split)
+        return CorpusEntry(where, str(audio), text, name, fields.get("speaker"), split)
 
 
-_REST = r"(?:\s+(?P<text>.*))?"
+_TRAILING_TEXT = r"(?:\s+(?P<text>.*))?"
 _CELL = r"[^\t]*"
 
 LIBRISPEECH = Listing(
     "LibriSpeech",
     r"[^/]*\.trans\.txt",
-    rf"(?P<audio>(?P<speaker>[^-\s]+?(?=-)|[^_\s]+)\S*){_REST}",
+    rf"(?P<audio>(?P<speaker>[^-\s]+?(?=-)|[^_\s]+)\S*){_TRAILING_TEXT}",
     "19-198-0000 WORDS",
 )
 LIBRITTS = Listing(
@@ -106,22 +119,25 @@ LIBRITTS = Listing(
 MLS = Listing(
     "Multilingual LibriSpeech",
     r"transcripts\.txt",
-    rf"(?P<audio>(?P<speaker>\d+)_\d+_\d+){_REST}",
+    rf"(?P<audio>(?P<speaker>\d+)_\d+_\d+){_TRAILING_TEXT}",
     "4800_10003_000000<tab>words",
 )
 AISHELL = Listing(
     "AISHELL",
     r"aishell_transcript[^/]*\.txt",
-    rf"(?P<audio>\w*(?P<speaker>S\d+)W\d+){_REST}",
+    rf"(?P<audio>\w*(?P<speaker>S\d+)W\d+){_TRAILING_TEXT}",
     "BAC009S0002W0122 words",
 )
 AISHELL_2 = Listing(
-    "AISHELL-2", r"trans\.txt", rf"(?P<audio>[AIM](?P<speaker>[CDT]\d{{4}})W\d+){_REST}", "IC0001W0001 words"
+    "AISHELL-2",
+    r"trans\.txt",
+    rf"(?P<audio>[AIM](?P<speaker>[CDT]\d{{4}})W\d+){_TRAILING_TEXT}",
+    "IC0001W0001 words",
 )
 AISHELL_3 = Listing(
     "AISHELL-3",
     r"content\.txt",
-    rf"(?P<audio>(?P<speaker>SSB\d{{4}})\d+\.wav){_REST}",
+    rf"(?P<audio>(?P<speaker>SSB\d{{4}})\d+\.wav){_TRAILING_TEXT}",
     "SSB00050001.wav 广 guang3 州 zhou1",
     clean=lambda text: "".join(text.split()[::2]),
 )
@@ -146,7 +162,7 @@ OPENSLR_TTS = Listing(
 VOXFORGE = Listing(
     "VoxForge",
     r"(?:anonymous|(?P<speaker>[^/-]+))[^/]*/etc/PROMPTS",
-    rf"(?:\S*/)?(?P<audio>[^/\s]+){_REST}",
+    rf"(?:\S*/)?(?P<audio>[^/\s]+){_TRAILING_TEXT}",
     "ann-20100101-abc/mfc/a0001 WORDS",
     home=1,
 )
@@ -183,7 +199,7 @@ BAKER = Listing(
 WAV2LETTER = Listing(
     "wav2letter",
     r"[^/]*\.lst",
-    rf"(?P<id>\S+)\s+(?P<audio>\S+\.\w+)\s+\d[\d.]*{_REST}",
+    rf"(?P<id>\S+)\s+(?P<audio>\S+\.\w+)\s+\d[\d.]*{_TRAILING_TEXT}",
     "id path milliseconds words",
 )
 _ID_LISTS = tuple(
@@ -191,44 +207,46 @@ _ID_LISTS = tuple(
     for line, example in (
         (r'\(\s*(?P<audio>[^\s"]+)\s*"(?P<text>.*)"\s*\)', '( id "words" )'),
         (r"(?P<audio>(?:[A-Za-z]:[\\/])?[^:=\s]+)\s*[:=](?![\\/])\s*(?P<text>.*)", "id: words"),
-        (rf"(?P<audio>\S+){_REST}", "id words"),
+        (rf"(?P<audio>\S+){_TRAILING_TEXT}", "id words"),
         (r"(?P<text>.*)\((?P<audio>[^()\s]+)\)", "words (id)"),
     )
 )
 _ID_LIST_SUFFIXES = ("", ".txt", ".text", ".trans", ".trn", ".lst", ".list", ".data", ".tsv", ".csv")
 
 
-def read_id_lists(tree: Tree) -> Corpus | None:
-    """Lists by any name, told by the recordings that their lines name."""
+def read_id_lists(tree: FileTree) -> ImportedCorpus | None:
+    """Import transcript lists with any file name, which are recognised by ids that match recordings."""
     candidates = [
         path
-        for path in tree.documents
-        if path.suffix.lower() in _ID_LIST_SUFFIXES and (tree.file or not names_labels(path))
+        for path in tree.non_audio_files
+        if path.suffix.lower() in _ID_LIST_SUFFIXES and (tree.file or not is_metadata_file(path))
     ]
     for listing in _ID_LISTS:
-        if paths := [path for path in candidates if _lists_speech(listing, path, tree)]:
-            corpus = listing.read_files(tree.choose(paths, unread := Corpus("")), tree)
-            return replace(corpus, notes=unread.notes + corpus.notes)
+        if paths := [path for path in candidates if _is_transcript_list(listing, path, tree)]:
+            selection = ImportedCorpus("")  # only collects the warnings about lists that are skipped
+            corpus = listing.read_files(tree.select_index_files(paths, selection), tree)
+            return replace(corpus, notes=selection.notes + corpus.notes)
     return None
 
 
-def _lists_speech(listing: Listing, path: Path, tree: Tree) -> bool:
+def _is_transcript_list(listing: Listing, path: Path, tree: FileTree) -> bool:
+    """Whether most of the file's first lines have a recording's id and words, in the format `listing`."""
     try:
-        lines = [re.fullmatch(listing.line, line) for _, line in islice(listing.lines(path), _PREVIEW)]
+        lines = [re.fullmatch(listing.line, line) for _, line in islice(listing.lines(path), _PREVIEW_LINES)]
     except InputError:
         return False
     rows = [
         (line["audio"].replace("\\", "/").rpartition("/")[2], line["text"] or "") for line in lines if line
     ]
-    named = [name for name, _ in rows if audio_stem(name) in tree.audio or is_audio(name)]
-    spoken = [text for _, text in rows if any(map(str.isalpha, text)) and not structure_in(text)]
-    # Further columns mean a table, of which it is not known which column is the text.
-    plain = [text for text in spoken if "\t" not in text and "|" not in text]
-    if 2 * len(named) < len(lines) or 2 * len(plain) <= len(lines):
+    named = [name for name, _ in rows if audio_stem(name) in tree.audio_by_stem or is_audio(name)]
+    texts = [text for _, text in rows if any(map(str.isalpha, text)) and not structure_in(text)]
+    # A line with further columns belongs to a table, in which any column could be the transcript.
+    single_column = [text for text in texts if "\t" not in text and "|" not in text]
+    if 2 * len(named) < len(lines) or 2 * len(single_column) <= len(lines):
         return False
-    if are_labels(text.split()[0] if len(plain) > 1 else text for text in plain):
+    if are_labels(text.split()[0] if len(single_column) > 1 else text for text in single_column):
         tree.unreadable[path] = (
-            f"{path}: after the ids come labels, not words alone: {plain[0][:60]!r}. "
+            f"{path}: after the ids come labels, not words alone: {single_column[0][:60]!r}. "
             "Make it a table, and head the transcripts `text`."
         )
     return path not in tree.unreadable

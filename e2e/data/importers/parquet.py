@@ -1,4 +1,4 @@
-"""Parquet as Hugging Face writes it: a table, perhaps with each recording's bytes in a column."""
+"""Reading Parquet as Hugging Face datasets writes it: a table that may have the audio's bytes in a column."""
 
 import json
 import re
@@ -7,17 +7,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from e2e.data.importers.archive import Allowance
-from e2e.data.importers.columns import roles_of
+from e2e.data.importers.archive import UnpackBudget
+from e2e.data.importers.columns import column_roles
 from e2e.data.importers.tree import is_audio
 from lm.support.errors import InputError, some
 
-_ROWS_AT_ONCE = 16
-_SUFFIXES = {b"RIFF": ".wav", b"fLaC": ".flac", b"OggS": ".ogg", b"NIST": ".sph"}
+_ROWS_PER_BATCH = 16
+_SUFFIX_BY_MAGIC = {b"RIFF": ".wav", b"fLaC": ".flac", b"OggS": ".ogg", b"NIST": ".sph"}
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _open_parquet(path: Path) -> Iterator[Any]:
+    """Open a Parquet file, and turn pyarrow's errors in the block into InputError."""
     import pyarrow
     import pyarrow.parquet
 
@@ -29,70 +30,74 @@ def _opened(path: Path) -> Iterator[Any]:
     except (pyarrow.ArrowException, OSError, ValueError, OverflowError) as error:
         raise InputError(
             f"{path}: cannot be read as Parquet ({str(error).strip()[:200]}). "
-            "Fetch it again; a clone needs `git lfs pull`."
+            "Download it again. A git clone needs `git lfs pull`."
         ) from error
 
 
 def _audio_column(table: Any) -> str | None:
-    """The column of bytes, or of ``{bytes, path}``; one with a known name before the others."""
+    """Return the column that holds bytes or ``{bytes, path}``, preferring one with a known name for audio."""
     kinds = {field.name: str(field.type) for field in table.schema_arrow}
-    holding = [name for name, kind in kinds.items() if re.search(r"^\w*binary|\bbytes: \w*binary", kind)]
-    return roles_of(holding).get("audio") or next(iter(holding), None)
+    binary_columns = [
+        name for name, kind in kinds.items() if re.search(r"^\w*binary|\bbytes: \w*binary", kind)
+    ]
+    return column_roles(binary_columns).get("audio") or next(iter(binary_columns), None)
 
 
-def holds_audio(path: Path) -> bool:
-    """Whether this is Parquet to be unpacked. A damaged file counts, so that unpacking reports it."""
+def is_audio_parquet(path: Path) -> bool:
+    """Whether a file is Parquet with embedded audio. A damaged one counts, so that unpacking reports it."""
     if path.suffix.lower() != ".parquet":
         return False
     try:
-        with _opened(path) as table:
+        with _open_parquet(path) as table:
             return _audio_column(table) is not None
     except InputError:
         return True
 
 
 def _rows(table: Any, columns: list[str]) -> Iterator[dict[str, Any]]:
-    for batch in table.iter_batches(_ROWS_AT_ONCE, columns=columns, use_threads=False):
+    for batch in table.iter_batches(_ROWS_PER_BATCH, columns=columns, use_threads=False):
         yield from batch.to_pylist()
 
 
 def parquet_rows(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """The header as row 0, then each row's cells as text. Columns of lists and bytes are left out."""
-    with _opened(path) as table:
-        names = [f.name for f in table.schema_arrow if not re.search("<|binary", str(f.type))]
+    """Yield the header as row 0, then each row's cells as text. Columns of lists and bytes are left out."""
+    with _open_parquet(path) as table:
+        names = [field.name for field in table.schema_arrow if not re.search("<|binary", str(field.type))]
         yield 0, names
         for number, row in enumerate(_rows(table, names), 1):
             yield number, ["" if row[name] is None else str(row[name]) for name in names]
 
 
-def unpack_parquet(path: Path, folder: Path, allowance: Allowance) -> None:
-    """Write each row's recording into `folder` as it is, and ``metadata.jsonl`` with a line for each row."""
+def unpack_parquet(path: Path, folder: Path, budget: UnpackBudget) -> None:
+    """Write each row's recording into `folder` unchanged, and list them all in ``metadata.jsonl``."""
     folder.mkdir(parents=True, exist_ok=True)
-    with _opened(path) as table, (folder / "metadata.jsonl").open("w", encoding="utf-8") as listing:
-        names, column = table.schema_arrow.names, _audio_column(table) or ""
-        roles = roles_of(name for name in names if name != column)
+    with _open_parquet(path) as table, (folder / "metadata.jsonl").open("w", encoding="utf-8") as metadata:
+        names = table.schema_arrow.names
+        column = _audio_column(table) or ""
+        roles = column_roles(name for name in names if name != column)
         if "text" not in roles:
             raise InputError(f"{path}: has no column of transcripts, only {some(names, 20)}. Name it `text`.")
         # Times and channels tell where the clip was cut from, and no longer apply.
-        kept = {role: roles[role] for role in ("text", "speaker", "split") if role in roles}
-        named = [roles["id"]] if "id" in roles else []
-        used: set[str] = set()
-        for number, row in enumerate(_rows(table, [column, *kept.values(), *named]), 1):
+        kept_columns = {role: roles[role] for role in ("text", "speaker", "split") if role in roles}
+        id_columns = [roles["id"]] if "id" in roles else []
+        used_names: set[str] = set()
+        for number, row in enumerate(_rows(table, [column, *kept_columns.values(), *id_columns]), 1):
             audio = row[column] if isinstance(row[column], dict) else {"bytes": row[column]}
-            fields = {role: row[name] for role, name in kept.items()}
+            fields = {role: row[name] for role, name in kept_columns.items()}
             name = str(audio.get("path") or "")
             if content := audio.get("bytes"):
-                allowance.spend(len(content), path)
-                name = _file_name(name or str(row[named[0]] if named else number), content)
-                name = f"{number}-{name}" if name.lower() in used else name
-                used.add(name.lower())
+                budget.spend(len(content), path)
+                name = _file_name(name or str(row[id_columns[0]] if id_columns else number), content)
+                if name.lower() in used_names:
+                    name = f"{number}-{name}"
+                used_names.add(name.lower())
                 (folder / name).write_bytes(content)
             line = json.dumps({"file_name": name, **fields}, default=str)
-            allowance.spend(len(line), path, files=0)
-            listing.write(line + "\n")
+            budget.spend(len(line), path, files=0)
+            metadata.write(line + "\n")
 
 
 def _file_name(written: str, content: bytes) -> str:
-    """A harmless name that is taken for audio. Its format will be told from the content anyway."""
+    """Return a safe file name with an audio suffix. A wrong suffix is harmless: decoding goes by content."""
     name = re.sub(r"[^\w.-]", "_", re.split(r"[\\/]", written)[-1])[-60:].lstrip(".") or "audio"
-    return name if is_audio(name) else name + _SUFFIXES.get(content[:4], ".mp3")
+    return name if is_audio(name) else name + _SUFFIX_BY_MAGIC.get(content[:4], ".mp3")

@@ -1,4 +1,4 @@
-"""Rows of text cells from CSV, TSV and xlsx files, however they were saved."""
+"""Tolerant readers for CSV, TSV and xlsx files, which yield rows of text cells."""
 
 import csv
 import datetime
@@ -15,30 +15,34 @@ from lm.support.textfile import numbered_lines
 
 DELIMITERS = "\t|;,"
 MAX_WORKBOOK_BYTES = 1 << 30
-"""Of unpacked XML: a full sheet of a million rows takes about a third of it."""
-_MOST_LINES_IN_A_CELL = 200
+"""The limit on a workbook's unpacked XML. A full sheet of a million rows takes about a third of it."""
+_MAX_LINES_PER_CELL = 200
 
 Rows = Iterator[tuple[int, list[str]]]
 """The number and the cells of each row."""
 
 
 def delimited_rows(path: Path, delimiter: str) -> Rows:
-    """Quotes are read as CSV's where they pair up within one row, and as text where they do not."""
-    held: list[tuple[int, str]] = []  # the lines of a cell whose quote is still open
-    width = 2
+    """Yield the rows of a CSV or TSV file. Quotes that do not pair up within a row are ordinary text."""
+    pending: list[tuple[int, str]] = []  # the lines of a cell whose quote is still open
+    width = 2  # the number of cells in the last complete row
     for number, line in numbered_lines(path):
-        if held and (len(held) > _MOST_LINES_IN_A_CELL or _are_two_rows(held[0][1], line, delimiter, width)):
-            yield from ((at, text.split(delimiter)) for at, text in held)
-            held = []
-        held.append((number, line))
-        if (cells := _cells("\n".join(text for _, text in held), delimiter)) is not None:
-            yield held[0][0], cells
-            held, width = [], max(len(cells), 2) if any(cells) else width
-    yield from ((at, text.split(delimiter)) for at, text in held)
+        if pending and (
+            len(pending) > _MAX_LINES_PER_CELL or _are_two_rows(pending[0][1], line, delimiter, width)
+        ):
+            yield from ((line_number, text.split(delimiter)) for line_number, text in pending)
+            pending = []
+        pending.append((number, line))
+        if (cells := _split_record("\n".join(text for _, text in pending), delimiter)) is not None:
+            yield pending[0][0], cells
+            pending = []
+            if any(cells):
+                width = max(len(cells), 2)
+    yield from ((line_number, text.split(delimiter)) for line_number, text in pending)
 
 
-def _cells(record: str, delimiter: str) -> list[str] | None:
-    """None while a quoted cell is open."""
+def _split_record(record: str, delimiter: str) -> list[str] | None:
+    """Split a record into cells, or return None if a quoted cell continues on the next line."""
     if '"' not in record:
         return record.split(delimiter)
     try:
@@ -46,13 +50,13 @@ def _cells(record: str, delimiter: str) -> list[str] | None:
     except csv.Error as error:
         if "end of data" in str(error):
             return None
-    # Text follows a closing quote: mere spaces, or else `"Stop," she said`.
+    # Text follows a closing quote. Spaces are trimmed, but in `"Stop," she said` the quotes are text.
     trimmed = re.sub(f'" +(?={re.escape(delimiter)}|$)', '"', record)
-    return record.split(delimiter) if trimmed == record else _cells(trimmed, delimiter)
+    return record.split(delimiter) if trimmed == record else _split_record(trimmed, delimiter)
 
 
 def _are_two_rows(first: str, second: str, delimiter: str, width: int) -> bool:
-    """Whether each line is whole by itself, so that a quote left open in `first` is just a character."""
+    """Whether each line is a complete row, so that a quote left open in `first` is just a character."""
     cells = second.split(delimiter)
     if min(len(cells), first.count(delimiter) + 1) < width:
         return False
@@ -60,7 +64,7 @@ def _are_two_rows(first: str, second: str, delimiter: str, width: int) -> bool:
 
 
 def workbook_sheets(path: Path) -> Iterator[tuple[str, Rows]]:
-    """The name and the rows of each sheet that is not hidden."""
+    """Return the name and the rows of each visible sheet of an xlsx workbook."""
     import openpyxl
 
     try:
@@ -72,7 +76,9 @@ def workbook_sheets(path: Path) -> Iterator[tuple[str, Rows]]:
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheets = [
-                (s.title, list(_sheet_rows(s))) for s in workbook.worksheets if s.sheet_state == "visible"
+                (sheet.title, list(_sheet_rows(sheet)))
+                for sheet in workbook.worksheets
+                if sheet.sheet_state == "visible"
             ]
     except (InputError, MemoryError):
         raise
@@ -85,11 +91,11 @@ def _sheet_rows(sheet: Any) -> Rows:
     sheet.reset_dimensions()  # some writers state them wrongly
     for number, row in enumerate(sheet.iter_rows(), 1):
         if any(cell.value is not None for cell in row):
-            yield number, [_shown(cell) for cell in row]
+            yield number, [_displayed_text(cell) for cell in row]
 
 
-def _shown(cell: Any) -> str:
-    """A cell as the spreadsheet shows it: 7 in the format 000 is ``007``."""
+def _displayed_text(cell: Any) -> str:
+    """Return a cell as the spreadsheet displays it: 7 in the number format 000 is ``007``."""
     value = cell.value
     if isinstance(value, datetime.timedelta):
         return str(value.total_seconds())

@@ -1,4 +1,4 @@
-"""Tables with a path and a text column: any CSV, TSV or xlsx, Common Voice, LJ Speech, Hugging Face."""
+"""Importer for CSV, TSV, xlsx and Parquet tables, such as those of Common Voice and LJ Speech."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -6,26 +6,26 @@ from functools import partial
 from itertools import chain, dropwhile, islice
 from pathlib import Path
 
-from e2e.data.importers.cells import has_sentences, may_be_speakers, may_be_text, spoken_column
-from e2e.data.importers.columns import entry_of, is_label, names_labels, roles_of
-from e2e.data.importers.corpus import Corpus, split_named
-from e2e.data.importers.parquet import holds_audio, parquet_rows
+from e2e.data.importers.column_content import has_sentences, may_be_speakers, may_be_text, transcript_column
+from e2e.data.importers.columns import column_roles, entry_from_row, is_metadata_column, is_metadata_file
+from e2e.data.importers.corpus import ImportedCorpus, split_from_name
+from e2e.data.importers.parquet import is_audio_parquet, parquet_rows
 from e2e.data.importers.sheets import DELIMITERS, Rows, delimited_rows, workbook_sheets
-from e2e.data.importers.tree import Tree, audio_stem, is_audio
+from e2e.data.importers.tree import FileTree, audio_stem, is_audio
 from e2e.formats import SUFFIXES
 from lm.support.errors import InputError
 
-_WORKBOOKS = (".xlsx", ".xlsm")
-TABLES = (".csv", ".tsv", ".psv", ".tab", ".csv.gz", ".tsv.gz", ".parquet", *_WORKBOOKS)
-_PREVIEW = 30
-"""Rows in which the header is looked for."""
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+TABLE_SUFFIXES = (".csv", ".tsv", ".psv", ".tab", ".csv.gz", ".tsv.gz", ".parquet", *_WORKBOOK_SUFFIXES)
+_PREVIEW_ROWS = 30
+"""The header is looked for in this many rows."""
 
 _Preview = list[tuple[int, list[str]]]
 
 
 @dataclass(frozen=True)
 class _Table:
-    """`rows` are those below the header. Columns without a header are named by their number."""
+    """A recognised table, with the `rows` below its header. Without a header, `names` number the columns."""
 
     names: list[str]
     roles: dict[str, str]
@@ -35,150 +35,183 @@ class _Table:
     has_header: bool = True
 
 
-def read_tables(tree: Tree) -> Corpus | None:
+def read_tables(tree: FileTree) -> ImportedCorpus | None:
+    """Import every table that has a column of audio files and a column of transcripts."""
     if not (found := _find_tables(tree)):
         return None
-    corpus = Corpus(_layout(next(iter(found.values()))[0]))
+    corpus = ImportedCorpus(_layout_name(next(iter(found.values()))[0]))
     paths = _common_voice_files(list(found)) if corpus.layout == "Common Voice" else list(found)
-    for path in tree.choose(paths, corpus):
+    for path in tree.select_index_files(paths, corpus):
         for table in found[path]:
-            with corpus.noting():
+            with corpus.collect_problems():
                 _read_table(table, path, tree, corpus)
-    names, suffixes = {path.name for path in found}, {path.suffix for path in found} - {".txt", ".list"}
+    # An unreadable file is an error if it is named like the tables that were read, and else a warning.
+    names = {path.name for path in found}
+    suffixes = {path.suffix for path in found} - {".txt", ".list"}
     for path, error in tree.unreadable.items():
-        if path.name in names or (path.suffix in suffixes and split_named(path.name)):
+        if path.name in names or (path.suffix in suffixes and split_from_name(path.name)):
             corpus.problems.append(error)
         elif path.suffix in suffixes and corpus.layout != "Common Voice":
-            corpus.notes.append(f"Not read: {error}")
+            corpus.notes.append(f"Skipped {error}")
     return corpus
 
 
-def _find_tables(tree: Tree) -> dict[Path, list[_Table]]:
-    lists = [path for path in tree.ending(".txt", ".list") if tree.file or not tree.is_sidecar(path)]
+def _find_tables(tree: FileTree) -> dict[Path, list[_Table]]:
+    """Return the tables of transcripts in each file. Only a workbook can hold more than one."""
+    text_files = [
+        path for path in tree.files_ending_in(".txt", ".list") if tree.file or not tree.is_sidecar(path)
+    ]
     found: dict[Path, list[_Table]] = {}
-    for path in tree.ending(*TABLES) + lists:
+    for path in tree.files_ending_in(*TABLE_SUFFIXES) + text_files:
         with tree.probing(path):
             if tables := list(_tables_in(path, tree)):
                 found[path] = tables
-            elif path not in lists:
+            elif path not in text_files:
                 raise InputError(
                     f"{path}: cannot tell which columns hold the audio files and the transcripts. "
                     "Head them `path` and `text`."
                 )
-    # A table without a known header may hold any kind of label, so surer transcripts come first.
+    # A table without a known header may hold only metadata, so headed tables and sidecars take priority.
     headed = [path for path in found if any(table.has_header for table in found[path])]
     if headed:
-        return {path: found[path] for path in found if path in headed or split_named(path.name)}
-    found = {path: found[path] for path in found if tree.file or not names_labels(path)}
-    return {} if not tree.file and any(map(tree.is_sidecar, tree.ending(*SUFFIXES))) else found
+        return {path: found[path] for path in found if path in headed or split_from_name(path.name)}
+    found = {path: found[path] for path in found if tree.file or not is_metadata_file(path)}
+    return {} if not tree.file and any(map(tree.is_sidecar, tree.files_ending_in(*SUFFIXES))) else found
 
 
-def _layout(table: _Table) -> str:
+def _layout_name(table: _Table) -> str:
+    """Return the name of the layout that the table's columns suggest, for the report."""
     if {"client_id", "path", "sentence"} <= set(table.names):
         return "Common Voice"
     if table.roles["audio"] == "file_name":
         return "Hugging Face audio folder"
     if table.has_header:
         return "table"
-    is_lj = table.delimiter == "|" and table.roles["text"] == table.names[-1]
-    if is_lj and "speaker" in table.roles:
+    is_tts_list = table.delimiter == "|" and table.roles["text"] == table.names[-1]
+    if is_tts_list and "speaker" in table.roles:
         return "text-to-speech list with speakers"
-    return "LJ Speech" if is_lj else f"table with the transcripts in {table.roles['text']}"
+    return "LJ Speech" if is_tts_list else f"table with the transcripts in {table.roles['text']}"
 
 
 def _common_voice_files(paths: list[Path]) -> list[Path]:
-    """The three splits, or else all validated clips; never those that listeners rejected or did not hear."""
-    splits = [path for path in paths if split_named(path.name)]
+    """Return Common Voice's three splits, or else ``validated.tsv``, but not its unvalidated clips."""
+    splits = [path for path in paths if split_from_name(path.name)]
     if any(path.stem == "train" and len(list(islice(delimited_rows(path, "\t"), 2))) > 1 for path in splits):
         return splits
     validated = [path for path in paths if path.stem == "validated"]
     return validated or paths
 
 
-def _tables_in(path: Path, tree: Tree) -> Iterator[_Table]:
+def _tables_in(path: Path, tree: FileTree) -> Iterator[_Table]:
     if path.suffix.lower() == ".parquet":
-        rows = iter(()) if holds_audio(path) else parquet_rows(path)
-        if table := _by_header(list(islice(rows, 2)), rows, ""):
+        rows = iter(()) if is_audio_parquet(path) else parquet_rows(path)
+        if table := _table_by_header(list(islice(rows, 2)), rows, ""):
             yield table
         return
-    if path.suffix.lower() in _WORKBOOKS:
+    if path.suffix.lower() in _WORKBOOK_SUFFIXES:
         for sheet, rows in workbook_sheets(path):
-            preview = list(islice(rows, _PREVIEW))
-            if table := _by_header(preview, rows, "") or _by_content(preview, rows, "", path, tree):
+            preview = list(islice(rows, _PREVIEW_ROWS))
+            if table := _table_by_header(preview, rows, "") or _table_by_content(
+                preview, rows, "", path, tree
+            ):
                 yield replace(table, sheet=sheet)
         return
-    previews = {delimiter: list(islice(_filled(path, delimiter), _PREVIEW)) for delimiter in DELIMITERS}
-    for recognize in (_by_header, partial(_by_content, path=path, tree=tree)):
+    previews = {
+        delimiter: list(islice(_non_empty_rows(path, delimiter), _PREVIEW_ROWS)) for delimiter in DELIMITERS
+    }
+    for recognize in (_table_by_header, partial(_table_by_content, path=path, tree=tree)):
         for delimiter, preview in previews.items():
-            if table := recognize(preview, islice(_filled(path, delimiter), _PREVIEW, None), delimiter):
+            if table := recognize(
+                preview, islice(_non_empty_rows(path, delimiter), _PREVIEW_ROWS, None), delimiter
+            ):
                 yield table
                 return
 
 
-def _filled(path: Path, delimiter: str) -> Rows:
+def _non_empty_rows(path: Path, delimiter: str) -> Rows:
     return (row for row in delimited_rows(path, delimiter) if any(cell.strip() for cell in row[1]))
 
 
-def _by_header(preview: _Preview, rest: Rows, delimiter: str) -> _Table | None:
+def _table_by_header(preview: _Preview, rest: Rows, delimiter: str) -> _Table | None:
+    """Recognise a table by a header row that names a text column and an audio or id column."""
     for position, (_, cells) in enumerate(preview):
         names = [cell.strip() for cell in cells]
-        roles, below = roles_of(names), preview[position + 1 :]
+        roles = column_roles(names)
+        below = preview[position + 1 :]
         first_row = zip(names, below[0][1] if below else (), strict=False)
-        files = next((name for name, cell in first_row if is_audio(cell.strip())), None)
-        audio = roles.get("audio") or files or roles.get("id")
+        file_column = next((name for name, cell in first_row if is_audio(cell.strip())), None)
+        audio = roles.get("audio") or file_column or roles.get("id")
         if audio and "text" in roles and not any(map(is_audio, names)):
             return _Table(names, roles | {"audio": audio}, chain(below, rest), delimiter)
     return None
 
 
-def _by_content(preview: _Preview, rest: Rows, delimiter: str, path: Path, tree: Tree) -> _Table | None:
-    """Without a known header: the column that names recordings, and the only other one with words."""
+def _table_by_content(
+    preview: _Preview, rest: Rows, delimiter: str, path: Path, tree: FileTree
+) -> _Table | None:
+    """Recognise a table without a known header: one column names recordings, and one other holds words."""
     cells = ((row, column) for _, row in preview if len(row) > 1 for column in range(len(row)))
-    first, audio = next(((row, at) for row, at in cells if _names_audio(row[at], tree)), ([], 0))
-    # Above `first` may be a title and a header, or rows of missing files: those have digits in their names.
-    body = list(dropwhile(lambda row: row[1] is not first and not _has_digits(row[1], audio), preview))
-    rows = [row for _, row in body if len(row) > max(audio, 1)]
-    width = min(map(len, rows)) if first else 0
-    columns = {at: [row[at].strip() for row in rows] for at in range(width) if at != audio}
-    header = next((row for _, row in reversed(preview[: len(preview) - len(body)]) if len(row) >= width), [])
-    worded = [at for at in columns if may_be_text(columns[at]) and not (header and is_label(header[at]))]
-    if columns and not worded and header and all(is_label(header[at]) for at in columns):
+    first_row, audio_column = next(
+        ((row, column) for row, column in cells if _names_audio(row[column], tree)), ([], 0)
+    )
+    # Above `first_row` may be a title and a header, or rows whose audio is missing. Those have digits in
+    # their file names, and belong to the body.
+    body = list(
+        dropwhile(lambda row: row[1] is not first_row and not _has_digits(row[1], audio_column), preview)
+    )
+    rows = [row for _, row in body if len(row) > max(audio_column, 1)]
+    width = min(map(len, rows)) if first_row else 0
+    columns = {index: [row[index].strip() for row in rows] for index in range(width) if index != audio_column}
+    above_body = preview[: len(preview) - len(body)]
+    header = next((row for _, row in reversed(above_body) if len(row) >= width), [])
+
+    metadata = {index for index in columns if header and is_metadata_column(header[index])}
+    if columns and metadata == columns.keys():
         raise InputError(
             f"{path}: there is no text: the columns are {', '.join(header)}. Add one headed `text`."
         )
-    if not worded or (len(worded) > 1 and delimiter != "|"):
+    candidates = {
+        index: column for index, column in columns.items() if index not in metadata and may_be_text(column)
+    }
+    # Only text-to-speech file lists, which are delimited by |, may have several columns of text.
+    if not candidates or (len(candidates) > 1 and delimiter != "|"):
         return None
-    names = [f"column {at + 1}" for at in range(width)]
-    text = spoken_column({at: columns[at] for at in worded})
-    known = {role: names[header.index(name)] for role, name in roles_of(header[:width]).items()}
-    roles = known | {"audio": names[audio], "text": names[text]}
-    if delimiter == "|" and not header and has_sentences(columns[text]):
-        speakers = [at for at in columns if at != text and may_be_speakers(columns[at])]
-        roles |= {"speaker": names[speakers[0]]} if speakers else {}
+    text_column = transcript_column(candidates)
+
+    names = [f"column {index + 1}" for index in range(width)]
+    roles = {role: names[header.index(name)] for role, name in column_roles(header[:width]).items()}
+    roles |= {"audio": names[audio_column], "text": names[text_column]}
+    if delimiter == "|" and not header and has_sentences(columns[text_column]):
+        speakers = [index for index in columns if index != text_column and may_be_speakers(columns[index])]
+        if speakers:
+            roles["speaker"] = names[speakers[0]]
     return _Table(names, roles, chain(body, rest), delimiter, has_header=False)
 
 
 def _has_digits(row: list[str], column: int) -> bool:
+    """Whether a row has a digit in `column`, and is not a title of one cell."""
     is_title = sum(map(bool, row)) < 2
     return not is_title and column < len(row) and any(map(str.isdigit, row[column]))
 
 
-def _names_audio(cell: str, tree: Tree) -> bool:
+def _names_audio(cell: str, tree: FileTree) -> bool:
+    """Whether a cell is the stem of one of the corpus's recordings, or an audio file's name."""
     name = cell.strip().replace("\\", "/").rpartition("/")[2]
-    return audio_stem(name) in tree.audio or (is_audio(name) and not set(name) & set(DELIMITERS))
+    return audio_stem(name) in tree.audio_by_stem or (is_audio(name) and not set(name) & set(DELIMITERS))
 
 
-def _read_table(table: _Table, path: Path, tree: Tree, corpus: Corpus) -> None:
-    place = f"{path}, sheet {table.sheet}, row " if table.sheet else f"{path}:"
-    split = split_named(table.sheet) or tree.split_of(path)
+def _read_table(table: _Table, path: Path, tree: FileTree, corpus: ImportedCorpus) -> None:
+    location = f"{path}, sheet {table.sheet}, row " if table.sheet else f"{path}:"
+    split = split_from_name(table.sheet) or tree.split_of(path)
     for number, cells in table.rows:
         if [cell.strip() for cell in cells] != table.names:
-            with corpus.noting(where := f"{place}{number}"):
-                entry = entry_of(_named(cells, table), table.roles, where, path, tree)
+            with corpus.collect_problems(where := f"{location}{number}"):
+                entry = entry_from_row(_cells_by_name(cells, table), table.roles, where, path, tree)
                 corpus.entries.append(replace(entry, split=entry.split or split))
 
 
-def _named(cells: list[str], table: _Table) -> dict[str, str]:
+def _cells_by_name(cells: list[str], table: _Table) -> dict[str, str]:
+    """Return a row's cells by column name. Surplus cells are joined to a last column that holds the text."""
     width = len(table.names)
     if table.sheet:
         cells = cells + [""] * (width - len(cells))

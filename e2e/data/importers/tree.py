@@ -1,4 +1,4 @@
-"""The files of a corpus, and finding the recording that a transcript names."""
+"""The files of a corpus, and the lookup of the recording that a transcript refers to."""
 
 import os
 import re
@@ -10,52 +10,60 @@ from functools import cached_property
 from pathlib import Path
 
 from e2e.audio.reading import AUDIO_SUFFIXES
-from e2e.data.importers.corpus import Corpus, split_named
+from e2e.data.importers.corpus import ImportedCorpus, split_from_name
 from e2e.data.manifest import is_absolute
 from lm.support.errors import InputError, some
 
-MARKER = ".e2e-prepared"
-"""An empty file that marks a folder as our output, so that it is never taken for part of a corpus."""
-_LOSSLESS = (".wav", ".flac", ".sph", ".aiff", ".aif")
-# Where the user is to fill in the folder: SpeechBrain's {data_root} and $data_root, Tacotron's DUMMY.
+OUTPUT_MARKER = ".e2e-prepared"
+"""An empty file that marks a folder as the output of `prepare`, so that it is never read as a corpus."""
+_LOSSLESS_SUFFIXES = (".wav", ".flac", ".sph", ".aiff", ".aif")
+# Placeholders for the audio's folder: SpeechBrain's {data_root} and $data_root, Tacotron's DUMMY.
 _PLACEHOLDER = re.compile(r"^(?:\$?\{\w+\}|\$\w+|DUMMY\d?)/+")
 
 
 def is_audio(name: str) -> bool:
+    """Whether a file name has an audio suffix."""
     return name[name.rfind(".") :].lower() in AUDIO_SUFFIXES
 
 
-def fold(name: str) -> str:
-    """A name as Windows and macOS compare it."""
+def fold_name(name: str) -> str:
+    """Return a name without differences of case or Unicode form, as Windows and macOS compare names."""
     return unicodedata.normalize("NFC", name).casefold()
 
 
 def audio_stem(name: str) -> str:
-    return fold(name.rpartition(".")[0] if is_audio(name) else name)
+    """Return the key by which a recording is looked up: its folded name, without the audio suffix."""
+    return fold_name(name.rpartition(".")[0] if is_audio(name) else name)
 
 
-class Tree:
-    """A folder, or one file in its folder. Hidden files, our own output and `ignore` are passed over."""
+class FileTree:
+    """The files of a corpus, whose source is a folder or a single file.
+
+    Hidden files, earlier output of `prepare` and the folders in `ignore` are skipped. `file` is the source if
+    that is a single file, and otherwise None. `root` is the source folder, or that file's folder.
+    `unreadable` has the error for each file that an importer tried and could not read.
+    """
 
     def __init__(self, source: Path, ignore: Collection[Path] = ()) -> None:
         self.file = None if source.is_dir() else source.parent.resolve() / source.name
         self.root = self.file.parent if self.file else source.resolve()
         self.unreadable: dict[Path, str] = {}
         self._ignore = {folder.resolve() for folder in ignore}
-        self._listings: dict[Path, dict[str, Path]] = {}
+        self._audio_by_folder: dict[Path, dict[str, Path]] = {}
 
     @cached_property
-    def _everything(self) -> list[Path]:
+    def _all_files(self) -> list[Path]:
         return list(self._walk(self.root, {self.root, *self._ignore}))
 
     def _walk(self, folder: Path, seen: set[Path]) -> Iterator[Path]:
+        """Yield the files under `folder` in sorted order. Skipping the folders in `seen` ends cycles."""
         with os.scandir(folder) as listing:
             items = sorted(listing, key=lambda item: item.name)
         for item in items:
             if item.name.startswith((".", "~$", "__MACOSX", "lost+found")):
                 continue
             path = folder / item.name
-            if item.is_file() or not path.exists():  # a broken link is a missing file; a device is nothing
+            if item.is_file() or not path.exists():  # a broken link counts as a file, but a device not
                 yield path
             elif item.is_dir() and (real := path.resolve()) not in seen and not _is_output(path):
                 seen.add(real)
@@ -63,84 +71,91 @@ class Tree:
 
     @property
     def files(self) -> list[Path]:
-        """The files that the user named."""
-        return [self.file] if self.file else self._everything
+        """The source file, or all files under the source folder."""
+        return [self.file] if self.file else self._all_files
 
     @cached_property
-    def documents(self) -> list[Path]:
-        """Those of `files` that are not audio."""
+    def non_audio_files(self) -> list[Path]:
+        """The `files` that are not audio."""
         return [path for path in self.files if not is_audio(path.name)]
 
     @property
-    def around(self) -> list[Path]:
-        """`files`, or for a single file, all in its folder."""
-        return sorted(self.root.iterdir()) if self.file else self._everything
+    def files_with_siblings(self) -> list[Path]:
+        """The `files`, and if the source is a single file, everything else in its folder."""
+        return sorted(self.root.iterdir()) if self.file else self._all_files
 
-    def ending(self, *endings: str) -> list[Path]:
-        return [path for path in self.documents if path.name.lower().endswith(endings)]
+    def files_ending_in(self, *endings: str) -> list[Path]:
+        """Return the non-audio files whose lower-case names end in one of `endings`."""
+        return [path for path in self.non_audio_files if path.name.lower().endswith(endings)]
 
     @cached_property
     def recordings(self) -> list[Path]:
-        """The audio among `files`, one for each stem in a folder."""
+        """The audio files among `files`, one for each stem in a folder."""
         if self.file:
             return [self.file] if is_audio(self.file.name) else []
-        return sorted(path for paths in self.audio.values() for path in paths)
+        return sorted(path for paths in self.audio_by_stem.values() for path in paths)
 
     @cached_property
-    def audio(self) -> dict[str, list[Path]]:
-        """All the recordings under `root`, by folded stem."""
+    def audio_by_stem(self) -> dict[str, list[Path]]:
+        """All recordings under `root`, by `audio_stem`."""
         stems = defaultdict(list)
-        for folder in dict.fromkeys(path.parent for path in self._everything):
+        for folder in dict.fromkeys(path.parent for path in self._all_files):
             for stem, path in self.audio_in(folder).items():
                 stems[stem].append(path)
         return dict(stems)
 
     @cached_property
-    def _by_folder(self) -> dict[tuple[str, str], list[Path]]:
-        """`audio` by folder name and stem, for corpora in which every folder has a ``1.wav``."""
+    def _audio_by_folder_and_stem(self) -> dict[tuple[str, str], list[Path]]:
+        """The recordings by folder name and stem, for corpora in which every folder has a ``1.wav``."""
         found = defaultdict(list)
-        for stem, paths in self.audio.items():
+        for stem, paths in self.audio_by_stem.items():
             for path in paths:
-                found[fold(path.parent.name), stem].append(path)
+                found[fold_name(path.parent.name), stem].append(path)
         return dict(found)
 
     def audio_in(self, folder: Path) -> dict[str, Path]:
-        if folder not in self._listings:
+        """Return the recordings that lie directly in `folder`, by `audio_stem`."""
+        if folder not in self._audio_by_folder:
             try:
                 found = [path for path in folder.iterdir() if is_audio(path.name) and path.name[0] != "."]
             except (OSError, ValueError):
                 found = []
-            # Of several files with one stem, the last one stays.
-            found.sort(key=lambda path: (path.suffix.lower() in _LOSSLESS, path.name))
-            self._listings[folder] = {audio_stem(path.name): path for path in found}
-        return self._listings[folder]
+            # Of several files with one stem the last is kept, so lossless formats win.
+            found.sort(key=lambda path: (path.suffix.lower() in _LOSSLESS_SUFFIXES, path.name))
+            self._audio_by_folder[folder] = {audio_stem(path.name): path for path in found}
+        return self._audio_by_folder[folder]
 
     def is_sidecar(self, path: Path) -> bool:
         """Whether the file is named after a recording."""
-        return audio_stem(path.stem) in self.audio
+        return audio_stem(path.stem) in self.audio_by_stem
 
     @contextmanager
     def probing(self, path: Path) -> Iterator[None]:
-        """Look into a file that may be no part of the corpus, and keep any error in `unreadable`."""
+        """Catch an InputError from reading a file that may not belong to the corpus, into `unreadable`."""
         try:
             yield
         except InputError as error:
             self.unreadable[path] = str(error)
 
     def split_of(self, path: Path) -> str | None:
-        """The split that a file or folder belongs to by its name, or by the folders above it."""
-        return split_named(*path.parts[len(self.root.parts) :])
+        """Return the split that a path belongs to by its name or the folders above it, or None."""
+        return split_from_name(*path.parts[len(self.root.parts) :])
 
-    def choose(self, indexes: list[Path], corpus: Corpus) -> list[Path]:
-        """Of several lists of utterances, those to read: ``all.csv`` beside ``train.csv`` is not one."""
-        if not any(self.split_of(path) == "train" for path in indexes):
-            return indexes
-        if unused := [path for path in indexes if not self.split_of(path)]:
-            corpus.notes.append(f"Not read, as their names tell no split: {some(unused)}.")
-        return [path for path in indexes if self.split_of(path)]
+    def select_index_files(self, index_files: list[Path], corpus: ImportedCorpus) -> list[Path]:
+        """Return the manifests or tables to read. ``all.csv`` is skipped if there is a ``train.csv``."""
+        if not any(self.split_of(path) == "train" for path in index_files):
+            return index_files
+        if unused := [path for path in index_files if not self.split_of(path)]:
+            corpus.notes.append(
+                f"Skipped, because their names do not say which split they are: {some(unused)}."
+            )
+        return [path for path in index_files if self.split_of(path)]
 
     def find_audio(self, name: str, base: Path) -> str:
-        """The recording that a file in the folder `base` calls `name`, whatever its extension is now."""
+        """Return the path of the recording that a transcript in the folder `base` calls `name`.
+
+        The suffix need not match, since audio is often converted after the transcripts were written.
+        """
         if not name:
             raise InputError("no audio file is named.")
         if "://" in name:
@@ -148,7 +163,7 @@ class Tree:
         written = name.replace("\\", "/")
         if _PLACEHOLDER.match(written) and not os.path.isfile(f"{base}/{written}"):  # noqa: PTH113
             written = _PLACEHOLDER.sub("", written)
-        # Kaldi and Lhotse write paths from the folder where the recipe ran, some way above.
+        # Kaldi and Lhotse write paths relative to the recipe's folder, which is a few levels above.
         for folder in (base, *base.parents[:3]) if "/" in written else (base,):
             path = os.path.normpath(written if is_absolute(written) else f"{folder}/{written}")
             if os.path.isfile(path):  # noqa: PTH113 (unlike pathlib, takes any string)
@@ -158,23 +173,25 @@ class Tree:
         return str(self._find_moved(written, base))
 
     def _find_moved(self, written: str, base: Path) -> Path:
-        """A file of that stem whose folders agree with the written ones, as far as both go."""
-        *folders, name = (fold(part) for part in written.split("/"))
+        """Find a recording whose `written` path is out of date, by its stem and the folders just above it."""
+        *folders, name = (fold_name(part) for part in written.split("/"))
         folders = [folder for folder in reversed(folders) if folder.strip(".") and folder[1:] != ":"]
         split = self.split_of(base)
+        # The best match has the most folders in common with `written`, and then lies inside `base`.
         matches = defaultdict(list)
-        candidates = self.audio.get(stem := audio_stem(name), [])
+        stem = audio_stem(name)
+        candidates = self.audio_by_stem.get(stem, [])
         if folders and len(candidates) > 1:
             at_top = [path for top in {base, self.root} if (path := self.audio_in(top).get(stem))]
-            candidates = sorted({*self._by_folder.get((folders[0], stem), ()), *at_top})
+            candidates = sorted({*self._audio_by_folder_and_stem.get((folders[0], stem), ()), *at_top})
         for path in candidates:
             if not path.is_relative_to(self.root):
                 continue
             inside = path.is_relative_to(base)
             above = path.parts[len((base if inside else self.root).parts) : -1]
-            pairs = list(zip(folders, map(fold, reversed(above)), strict=False))
+            pairs = list(zip(folders, map(fold_name, reversed(above)), strict=False))
             same_split = split is None or self.split_of(path.parent) in (split, None)
-            if same_split and all(ours == theirs for ours, theirs in pairs):
+            if same_split and all(expected == actual for expected, actual in pairs):
                 matches[len(pairs), inside].append(path)
         if not matches:
             raise InputError(f"{written[:300]}: no such file.")
@@ -184,13 +201,17 @@ class Tree:
         return best[0]
 
 
-def open_tree(source: Path, ignore: Path | None = None) -> Tree:
+Tree = FileTree  # its released name
+
+
+def open_tree(source: Path, ignore: Path | None = None) -> FileTree:
     """Return the files of the corpus at `source`, without the folder `ignore`. The source must exist."""
     if not source.exists():
         raise InputError(f"{source}: no such file or folder.")
-    return Tree(source, [ignore] if ignore else [])
+    return FileTree(source, [ignore] if ignore else [])
 
 
 def _is_output(folder: Path) -> bool:
-    is_run = (folder / "data" / MARKER).exists() and (folder / "model.e2e").exists()
-    return is_run or (folder / MARKER).exists()
+    """Whether a folder was written by ``e2e prepare`` or ``e2e run``."""
+    is_run = (folder / "data" / OUTPUT_MARKER).exists() and (folder / "model.e2e").exists()
+    return is_run or (folder / OUTPUT_MARKER).exists()
