@@ -18,14 +18,14 @@ from e2e.data.manifest import read_manifest, write_manifest
 SMALL_MODEL = ["--model.encoder.width=32", "--model.encoder.blocks=1", "--model.tokenizer.kind=unigram"]
 
 
-def fit(rows, *more):
-    """Seconds and peak gigabytes of training on `rows`."""
+def fit(rows, *flags):
+    """Return the seconds and the peak memory in gigabytes of `e2e fit` on `rows`."""
     with tempfile.TemporaryDirectory() as folder:
         write_manifest(Path(folder, "train.jsonl"), rows)
         write_manifest(Path(folder, "dev.jsonl"), [replace(next(iter(rows)), id="dev")])
-        places = [f"--data.dir={folder}", f"--trainer.default_root_dir={folder}"]
+        folders = [f"--data.dir={folder}", f"--trainer.default_root_dir={folder}"]
         start = time.monotonic()
-        command = [sys.executable, "-m", "e2e", "fit", *places, *SMALL_MODEL, *more]
+        command = [sys.executable, "-m", "e2e", "fit", *folders, *SMALL_MODEL, *flags]
         _, status, usage = os.wait4(subprocess.Popen(command, stderr=subprocess.DEVNULL).pid, 0)
         assert status == 0
         return time.monotonic() - start, usage.ru_maxrss / 1e6
@@ -48,8 +48,11 @@ def main():
 
 
 class Repeated:
+    """The `rows` repeated under new ids up to `count`, without holding the copies in memory."""
+
     def __init__(self, rows, count):
-        self.rows, self.count = rows, count
+        self.rows = rows
+        self.count = count
 
     def __iter__(self):
         return (

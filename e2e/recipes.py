@@ -8,16 +8,19 @@ from lm.support.errors import InputError, nearest
 
 _PACKAGE = Path(__file__).parent
 # The wheel holds the recipes inside the package; a checkout holds them beside it.
-_FOLDER = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_RECIPE_FOLDER = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 
 def recipe_names() -> list[str]:
-    return sorted(path.relative_to(_FOLDER).with_suffix("").as_posix() for path in _FOLDER.rglob("*.yaml"))
+    """Return the names of all shipped recipes."""
+    return sorted(
+        path.relative_to(_RECIPE_FOLDER).with_suffix("").as_posix() for path in _RECIPE_FOLDER.rglob("*.yaml")
+    )
 
 
 def find_recipe(name: str | Path) -> Path:
-    """The file `name`, or else the shipped recipe of that name."""
-    for path in (Path(name), _FOLDER / f"{name}.yaml", _FOLDER / name):
+    """Return the file `name` if it exists, or else the shipped recipe of that name."""
+    for path in (Path(name), _RECIPE_FOLDER / f"{name}.yaml", _RECIPE_FOLDER / name):
         if path.is_file():
             return path
     names = recipe_names()
@@ -27,7 +30,7 @@ def find_recipe(name: str | Path) -> Path:
 
 
 def flattened(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each leaf of nested settings, under its dotted name."""
+    """Yield each leaf of nested settings with its dotted key, such as ``model.optimization.lr``."""
     for name, value in config.items():
         if isinstance(value, dict):
             yield from flattened(value, f"{prefix}{name}.")

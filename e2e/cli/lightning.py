@@ -1,4 +1,4 @@
-"""e2e fit, validate, test and predict: LightningCLI."""
+"""The commands e2e fit, validate, test and predict, which are the subcommands of one LightningCLI."""
 
 from e2e.training.cli import run_cli
 from e2e.training.speech import SpeechModel

@@ -1,4 +1,4 @@
-"""e2e lm fit: LightningCLI for neural language models."""
+"""The command e2e lm fit, which trains a neural language model with the procedure of e2e fit."""
 
 from collections.abc import Sequence
 

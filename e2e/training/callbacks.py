@@ -1,4 +1,4 @@
-"""Checkpoints by time and by epoch, and the training curve."""
+"""Lightning callbacks that save checkpoints, record the training curve and log progress."""
 
 import json
 import logging
@@ -17,36 +17,39 @@ from lm.support.atomic import replacing, write_text
 
 log = logging.getLogger(__name__)
 
-_FEWEST_SECONDS, _MOST_SECONDS = 15, 60  # between two lines about progress
-_SHOWN = {
-    "train_loss": "loss {:.3g}",
+_METRICS_INTERVAL_SECONDS = 15  # the least time between two lines with dev metrics
+_PROGRESS_INTERVAL_SECONDS = 60  # the least time before a line without them
+_PROGRESS_INTERVAL_SHARE = 0.25  # of the time so far, so that a long run logs few such lines
+_METRIC_FORMATS = {
+    "train_loss": "training loss {:.3g}",
     "dev_loss": "dev loss {:.3g}",
     "dev_perplexity": "dev perplexity {:.4g}",
     "dev_wer": "dev WER {:.1%}",
-    "dev_cer": "CER {:.1%}",
+    "dev_cer": "dev CER {:.1%}",
 }
 
 
 class LastCheckpoint(Checkpoint):
-    """Renews the checkpoint after each epoch, every `seconds` and on SIGTERM, and keeps the one before."""
+    """Saves last.ckpt after each epoch, every `interval_seconds` and on SIGTERM, and keeps the one before."""
 
-    def __init__(self, files: Checkpoints, seconds: float) -> None:
-        self.files, self.seconds = files, seconds
-        self._stopping = False
-        self._saved = time.monotonic()
+    def __init__(self, files: Checkpoints, interval_seconds: float) -> None:
+        self.files = files
+        self.interval_seconds = interval_seconds
+        self._stop_requested = False
+        self._saved_at = time.monotonic()
 
-    def request_stop(self, *signal: Any) -> None:
-        """Whichever rank this is called on, all save and stop once the optimiser has stepped."""
-        self._stopping = True
+    def request_stop(self, signal_number: int, frame: Any) -> None:
+        """Make all ranks save and stop after the next optimiser step. Any one rank may call this."""
+        self._stop_requested = True
 
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int
     ) -> None:
         # Gradients that are still accumulating are not saved, and an epoch's last step is saved at its end.
-        stepped = (index + 1) % trainer.accumulate_grad_batches == 0
-        last = index + 1 == trainer.num_training_batches or trainer.global_step == trainer.max_steps
-        due = self._stopping or time.monotonic() - self._saved >= self.seconds
-        if stepped and not last and trainer.strategy.reduce_boolean_decision(due, all=False):
+        has_stepped = (index + 1) % trainer.accumulate_grad_batches == 0
+        ends_epoch = index + 1 == trainer.num_training_batches or trainer.global_step == trainer.max_steps
+        is_due = self._stop_requested or time.monotonic() - self._saved_at >= self.interval_seconds
+        if has_stepped and not ends_epoch and trainer.strategy.reduce_boolean_decision(is_due, all=False):
             self._save(trainer)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
@@ -59,61 +62,70 @@ class LastCheckpoint(Checkpoint):
                 if self.files.last.exists():
                     self.files.last.replace(self.files.previous)
         else:
-            trainer.save_checkpoint(self.files.last, weights_only=False)  # takes part, and writes nothing
-        self._saved = time.monotonic()
-        if trainer.strategy.reduce_boolean_decision(self._stopping, all=False):
+            # Every rank must make this call, though only rank 0 writes.
+            trainer.save_checkpoint(self.files.last, weights_only=False)
+        self._saved_at = time.monotonic()
+        if trainer.strategy.reduce_boolean_decision(self._stop_requested, all=False):
             raise SIGTERMException
 
 
 class History(Callback):
-    """Keeps each validation's figures in a file for the report, and tells how training is getting on."""
+    """Writes the metrics of each validation to history.json, and logs the progress of training.
+
+    Checkpoints store this callback's state under the name of the class.
+    """
 
     VERSION = 1
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.rows: list[dict[str, float]] = []
-        self._started = self._told = self._scored = time.monotonic()
+        self._restart_clock()
+
+    def _restart_clock(self) -> None:
+        self._started_at = self._logged_at = self._metrics_logged_at = time.monotonic()
 
     @property
     def seconds(self) -> float:
-        return round(time.monotonic() - self._started, 1)
+        """The time spent training, including that before the run was resumed."""
+        return round(time.monotonic() - self._started_at, 1)
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        if not trainer.global_step:  # the time that a teacher took says nothing about what is left
-            self._started = self._told = self._scored = time.monotonic()
+        if not trainer.global_step:  # setting up, such as training an HMM, says nothing about the time left
+            self._restart_clock()
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.sanity_checking or not isinstance(module, Trainable):
             return
-        total, batches = module.take_totals("train_loss", "train_batches")
-        figures = {"train_loss": total / max(batches, 1)}
-        figures |= {
+        loss_sum, batches = module.take_totals("train_loss", "train_batches")
+        metrics = {"train_loss": loss_sum / max(batches, 1)}
+        metrics |= {
             name: float(value) for name, value in trainer.callback_metrics.items() if name.startswith("dev_")
         }
-        figures.pop("dev_utterances", None)
-        place = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step, "seconds": self.seconds}
-        self.rows.append(place | figures)
+        metrics.pop("dev_utterances", None)
+        position = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step, "seconds": self.seconds}
+        self.rows.append(position | metrics)
         is_last = (
             trainer.should_stop
             or trainer.global_step == trainer.max_steps
             or trainer.current_epoch + 1 == trainer.max_epochs
         )
-        if is_last or time.monotonic() - self._scored >= _FEWEST_SECONDS:
-            self._tell(trainer, 1.0 if is_last else module.progress, figures)
-            self._scored = self._told
+        if is_last or time.monotonic() - self._metrics_logged_at >= _METRICS_INTERVAL_SECONDS:
+            self._log_progress(trainer, 1.0 if is_last else module.progress, metrics)
+            self._metrics_logged_at = self._logged_at
         self._write(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *batch: Any) -> None:
-        if time.monotonic() - self._told >= max(_MOST_SECONDS, self.seconds / 4):
-            self._tell(trainer, module.progress, {})
+        interval = max(_PROGRESS_INTERVAL_SECONDS, _PROGRESS_INTERVAL_SHARE * self.seconds)
+        if time.monotonic() - self._logged_at >= interval:
+            self._log_progress(trainer, module.progress, {})
 
-    def _tell(self, trainer: Trainer, done: float, figures: dict[str, float]) -> None:
-        self._told = time.monotonic()
-        line = f"{done:4.0%} after {duration(self.seconds)}, epoch {trainer.current_epoch + 1}"
-        if 0 < done < 1:
-            line += f", {duration(self.seconds * (1 - done) / done)} left"
-        shown = [_SHOWN[name].format(value) for name, value in figures.items() if name in _SHOWN]
+    def _log_progress(self, trainer: Trainer, progress: float, metrics: dict[str, float]) -> None:
+        self._logged_at = time.monotonic()
+        line = f"{progress:4.0%} after {duration(self.seconds)}, epoch {trainer.current_epoch + 1}"
+        if 0 < progress < 1:
+            line += f", {duration(self.seconds * (1 - progress) / progress)} left"
+        shown = [_METRIC_FORMATS[name].format(metrics[name]) for name in metrics if name in _METRIC_FORMATS]
         if trainer.is_global_zero:
             log.info(f"{line}: {', '.join(shown)}" if shown else line)
 
@@ -128,4 +140,5 @@ class History(Callback):
         return {"seconds": self.seconds, "rows": self.rows}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.rows, self._started = state["rows"], time.monotonic() - state["seconds"]
+        self.rows = state["rows"]
+        self._started_at = time.monotonic() - state["seconds"]

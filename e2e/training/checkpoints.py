@@ -1,4 +1,4 @@
-"""The checkpoints in a run's folder, and which of them to go on from."""
+"""The checkpoints in a run folder, and which of them to resume from."""
 
 import logging
 import pickle
@@ -11,11 +11,14 @@ from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_DAMAGE = (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, TypeError, ValueError)
+# What torch.load raises for a file that is truncated, or is not a checkpoint.
+_LOAD_ERRORS = (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, TypeError, ValueError)
 
 
 @dataclass(frozen=True)
 class Checkpoints:
+    """The paths of the checkpoints in a run folder."""
+
     folder: Path
 
     @property
@@ -28,39 +31,42 @@ class Checkpoints:
 
     @property
     def slurm_requeued(self) -> list[Path]:
-        """What Lightning saves when SLURM requeues a job, the newest first. It resumes from these unasked."""
+        """The checkpoints of a job that SLURM requeued, newest first. Lightning resumes them unasked."""
         paths = self.folder.glob("hpc_ckpt_*.ckpt")
         return sorted(paths, key=lambda path: (len(path.name), path.name), reverse=True)
 
     def existing(self) -> list[Path]:
-        """Ours come first, for they were saved between two steps."""
+        """Return the checkpoints, best first. Ours beat SLURM's, which may be saved in mid-step."""
         return [path for path in (self.last, self.previous, *self.slurm_requeued) if path.exists()]
 
     def latest(self) -> Path | None:
+        """Return the best checkpoint that is not damaged, if there is one."""
         for path in self.existing():
-            if _is_whole(path):
+            if _is_loadable(path):
                 return path
-            log.warning(f"{path}: is damaged, and is passed over for the checkpoint before, if there is one.")
+            log.warning(f"{path}: is damaged. Using the previous checkpoint instead, if there is one.")
         return None
 
     def require_latest(self) -> Path:
+        """Return the best checkpoint that is not damaged, or raise InputError."""
         path = self.latest() or self.last
         check_checkpoint(path)
         return path
 
 
 def check_checkpoint(path: Path) -> None:
+    """Raise InputError unless the file is a checkpoint that can be loaded."""
     if not path.is_file():
         raise InputError(f"{path}: no such checkpoint. Name one with --ckpt_path.")
-    if not _is_whole(path):
+    if not _is_loadable(path):
         raise InputError(
             f"{path}: is not a checkpoint, or is damaged. (A model.e2e goes in --model.init_from.)"
         )
 
 
-def _is_whole(path: Path) -> bool:
+def _is_loadable(path: Path) -> bool:
     try:
         torch.load(path, map_location="meta", weights_only=True)["state_dict"]
-    except _DAMAGE:
+    except _LOAD_ERRORS:
         return False
     return True

@@ -1,4 +1,4 @@
-"""The base of our data modules: it plans length-bucketed batches, and shards them itself."""
+"""The base class of the data modules: length-bucketed batches, sharded over the ranks."""
 
 from abc import ABC, abstractmethod
 from pathlib import Path
@@ -13,8 +13,11 @@ from e2e.data.batching import Plan, Shard, TrainingBatches, evaluation_batches
 
 
 class _FixedBatches(Dataset):
+    """The same batches in the same order in every epoch."""
+
     def __init__(self, dataset: Dataset, plans: list[Plan]) -> None:
-        self.dataset, self.plans = dataset, plans
+        self.dataset = dataset
+        self.plans = plans
 
     def __len__(self) -> int:
         return len(self.plans)
@@ -24,34 +27,50 @@ class _FixedBatches(Dataset):
 
 
 class BucketedDataModule(LightningDataModule, ABC):
-    """Use it with ``Trainer(use_distributed_sampler=False)``."""
+    """A data module that batches items of similar length, and gives each rank its shard of the batches.
 
-    def __init__(self, budget: float, workers: int = 0, join: float = 0.0) -> None:
+    It needs ``Trainer(use_distributed_sampler=False)``.
+
+    Args:
+        batch_length: The padded length of a whole batch, in the unit of the items: seconds or tokens.
+        workers: The number of processes that load data.
+        join_share: The share of training batches whose items are concatenated in pairs.
+    """
+
+    def __init__(self, batch_length: float, workers: int = 0, join_share: float = 0.0) -> None:
         super().__init__()
-        self.budget, self.workers, self.join = budget, workers, join
+        self.batch_length = batch_length
+        self.workers = workers
+        self.join_share = join_share
 
     @abstractmethod
     def source_files(self) -> list[Path]:
-        """The files that training depends on. A run is not resumed once they have changed."""
+        """Return the files that training depends on. A run is not resumed once they have changed."""
 
     @abstractmethod
-    def items(self, split: str) -> tuple[Dataset, np.ndarray]:
-        """A data set that turns a `Plan` into a batch, and the length of each item."""
+    def dataset_and_lengths(self, split: str) -> tuple[Dataset, np.ndarray]:
+        """Return a dataset that turns the item numbers of a batch into the batch, and each item's length."""
 
     def train_dataloader(self) -> DataLoader:
         assert self.trainer is not None
         module: Any = self.trainer.lightning_module
-        dataset, lengths = self.items("train")
+        dataset, lengths = self.dataset_and_lengths("train")
+        if self.trainer.overfit_batches:  # type: ignore[attr-defined]
+            # Lightning takes the first few batches of a dataset, in order.
+            first_epoch = TrainingBatches(lengths, self.batch_length, module.seed, self._shard, lambda: 0)
+            return self._loader(_FixedBatches(dataset, list(first_epoch)))
         # A CPU generates bfloat16 kernels for each new shape, and many of those fragment the heap.
         few_shapes = "bf16" in self.trainer.precision and self.trainer.strategy.root_device.type == "cpu"
-        plans = TrainingBatches(
-            lengths, self.budget, module.seed, self._shard, lambda: module.batches_done, self.join, few_shapes
+        sampler = TrainingBatches(
+            lengths,
+            self.batch_length,
+            module.seed,
+            self._shard,
+            lambda: module.batches_done,
+            self.join_share,
+            few_shapes,
         )
-        if self.trainer.overfit_batches:  # type: ignore[attr-defined]
-            # Lightning takes the first few of a data set, in order.
-            first_epoch = TrainingBatches(lengths, self.budget, module.seed, self._shard, lambda: 0)
-            return self._loader(_FixedBatches(dataset, list(first_epoch)))
-        return self._loader(dataset, plans)
+        return self._loader(dataset, sampler)
 
     def val_dataloader(self) -> DataLoader:
         return self._evaluation_loader("dev")
@@ -68,14 +87,15 @@ class BucketedDataModule(LightningDataModule, ABC):
         return Shard(self.trainer.global_rank, self.trainer.world_size)
 
     def _evaluation_loader(self, split: str) -> DataLoader:
-        dataset, lengths = self.items(split)
-        return self._loader(_FixedBatches(dataset, evaluation_batches(lengths, self.budget, self._shard)))
+        dataset, lengths = self.dataset_and_lengths(split)
+        plans = evaluation_batches(lengths, self.batch_length, self._shard)
+        return self._loader(_FixedBatches(dataset, plans))
 
-    def _loader(self, dataset: Dataset, plans: Any = None) -> DataLoader:
+    def _loader(self, dataset: Dataset, sampler: Any = None) -> DataLoader:
         return DataLoader(
             dataset,
             batch_size=None,
-            sampler=plans,
+            sampler=sampler,
             num_workers=self.workers,
             persistent_workers=self.workers > 0,
             pin_memory=torch.cuda.is_available(),

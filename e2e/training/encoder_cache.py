@@ -18,15 +18,17 @@ from e2e.evaluation.progress import Progress
 from e2e.frontend.padding import pad
 from e2e.models.network import Network
 from e2e.training.finetuning import weights_digest
-from e2e.training.hardware import side_by_side
+from e2e.training.hardware import parallel_map
 from lm.support.errors import InputError
 
 _BATCH_SECONDS = 30
-_LARGEST = float(np.finfo(np.float16).max)
+_LENGTH_MARGIN_SECONDS = 0.01  # kept free at the end of the model's input window
+_FLOAT16_BYTES = 2
+_FLOAT16_MAX = float(np.finfo(np.float16).max)
 
 
 class PerturbedUtterance(NamedTuple):
-    """An utterance, played at a speed."""
+    """An utterance with its speed-perturbation factor."""
 
     utterance: Utterance
     speed: float = 1.0
@@ -37,83 +39,103 @@ class PerturbedUtterance(NamedTuple):
 
 
 def perturbed_utterances(
-    utterances: Sequence[Utterance], speeds: Sequence[float], longest: float
+    utterances: Sequence[Utterance], speeds: Sequence[float], max_seconds: float
 ) -> list[PerturbedUtterance]:
-    takes = (PerturbedUtterance(utterance, speed) for speed in speeds for utterance in utterances)
-    return [take for take in takes if take.seconds <= longest - 0.01]
+    """Return each utterance at each speed, except where it would be longer than `max_seconds`."""
+    clips = (PerturbedUtterance(utterance, speed) for speed in speeds for utterance in utterances)
+    return [clip for clip in clips if clip.seconds <= max_seconds - _LENGTH_MARGIN_SECONDS]
 
 
 def in_batches(
     work: Callable[[Sequence[PerturbedUtterance]], int],
-    takes: Sequence[PerturbedUtterance],
-    seconds: float,
+    clips: Sequence[PerturbedUtterance],
+    batch_seconds: float,
     device: torch.device,
-    said: str,
+    progress_format: str,
 ) -> None:
-    """The longest come first, so that each batch fits into the memory that earlier ones have freed.
+    """Call `work` on batches of clips of similar length, and log the progress.
 
-    `work` returns how many takes it has done. Progress is `said` with the count so far and the total.
+    The longest come first, so that each batch fits into the memory that earlier ones have freed.
+    `work` returns the number of clips that it has done. `progress_format` takes that count and the total.
     """
-    rising, progress = sorted(takes, key=lambda take: take.seconds), Progress()
-    ends = batch_ends(np.array([take.seconds for take in rising]), seconds)
-    batches = [rising[start:end] for start, end in pairwise([0, *ends])]
-    for done in accumulate(side_by_side(work, reversed(batches), device)):
-        progress(said.format(done, len(takes)))
+    progress = Progress()
+    by_length = sorted(clips, key=lambda clip: clip.seconds)
+    ends = batch_ends(np.array([clip.seconds for clip in by_length]), batch_seconds)
+    batches = [by_length[start:end] for start, end in pairwise([0, *ends])]
+    for done in accumulate(parallel_map(work, reversed(batches), device)):
+        progress(progress_format.format(done, len(clips)))
 
 
 class EncoderOutputCache:
-    """Files go by the encoder's weights and settings, so no other model's are ever read."""
+    """A frozen encoder's output for each clip, as float16 files in a folder.
+
+    The files are keyed by the encoder's weights and config, so another model's are never read.
+    """
 
     def __init__(self, folder: Path, network: Network) -> None:
-        self.folder, self.network = folder, network.without(*network.heads)
+        self.folder = folder
+        self.network = network.without(*network.heads)
         self.key = digest([self.network.blueprint(), weights_digest(self.network.state_dict().values())])
 
-    def states(self, take: PerturbedUtterance) -> np.ndarray:
-        """[frames, size], in half precision."""
-        return cached_array(self.folder, take.utterance, self._how(take), lambda: self._encode([take])[0])
-
-    def fill(self, takes: Sequence[PerturbedUtterance], share: slice = slice(None)) -> None:
-        """Encode a `share` of the takes, in batches, once it is clear that all will fit the disk."""
-        self.check_room(takes)
-        missing = self._missing(takes[share])
-        in_batches(self._store, missing, _BATCH_SECONDS, self.device, "Encoded {:,} of {:,} clips.")
-
-    def check_room(self, takes: Sequence[PerturbedUtterance]) -> None:
-        frontend, frame_bytes = self.network.frontend, 2 * self.network.encoder.output_size
-        tail = getattr(frontend, "tail", 0.0)
-        heard = (
-            frontend.longest_seconds if tail is None else take.seconds + tail for take in self._missing(takes)
+    def states(self, clip: PerturbedUtterance) -> np.ndarray:
+        """Return the encoder's output [frames, size], computing it if it is not cached."""
+        return cached_array(
+            self.folder, clip.utterance, self._clip_key(clip), lambda: self._encode([clip])[0]
         )
-        needed = sum(heard) / self.network.frame_seconds * frame_bytes
+
+    def fill(self, clips: Sequence[PerturbedUtterance], shard: slice = slice(None)) -> None:
+        """Encode the uncached clips of a rank's `shard`, after checking that the disk has room for all."""
+        self.check_room(clips)
+        missing = self._missing(clips[shard])
+        in_batches(
+            self._store,
+            missing,
+            _BATCH_SECONDS,
+            self.device,
+            "Cached the encoder's output for {:,} of {:,} clips.",
+        )
+
+    def check_room(self, clips: Sequence[PerturbedUtterance]) -> None:
+        """Raise InputError if the output for the uncached clips would not fit on the disk."""
+        frontend = self.network.frontend
+        frame_bytes = _FLOAT16_BYTES * self.network.encoder.output_size
+        # Whisper's frontend appends a tail of silence, or with None pads every clip to its whole window.
+        tail = getattr(frontend, "tail", 0.0)
+        input_seconds = (
+            frontend.longest_seconds if tail is None else clip.seconds + tail for clip in self._missing(clips)
+        )
+        needed_bytes = sum(input_seconds) / self.network.frame_seconds * frame_bytes
         self.folder.mkdir(parents=True, exist_ok=True)
-        if needed > (free := shutil.disk_usage(self.folder).free):
+        if needed_bytes > (free_bytes := shutil.disk_usage(self.folder).free):
             raise InputError(
-                f"{self.folder}: the encoder's output needs {needed / 1e9:.2f} GB, and the disk has "
-                f"{free / 1e9:.2f} GB free. Make room, or name a folder on another disk with --data.cache."
+                f"{self.folder}: the encoder's output needs {needed_bytes / 1e9:.2f} GB, and the disk has "
+                f"{free_bytes / 1e9:.2f} GB free. Make room, or name a folder on another disk "
+                "with --data.cache."
             )
 
     @property
     def device(self) -> torch.device:
         return next(self.network.parameters()).device
 
-    def _store(self, takes: Sequence[PerturbedUtterance]) -> int:
-        for take, states in zip(takes, self._encode(takes), strict=True):
-            store_array(self._path(take), states)
-        return len(takes)
+    def _store(self, clips: Sequence[PerturbedUtterance]) -> int:
+        for clip, output in zip(clips, self._encode(clips), strict=True):
+            store_array(self._path(clip), output)
+        return len(clips)
 
-    def _missing(self, takes: Sequence[PerturbedUtterance]) -> list[PerturbedUtterance]:
-        return [take for take in takes if not self._path(take).exists()]
+    def _missing(self, clips: Sequence[PerturbedUtterance]) -> list[PerturbedUtterance]:
+        return [clip for clip in clips if not self._path(clip).exists()]
 
-    def _how(self, take: PerturbedUtterance) -> object:
-        return self.key, float(take.speed)
+    def _clip_key(self, clip: PerturbedUtterance) -> object:
+        return self.key, float(clip.speed)
 
-    def _path(self, take: PerturbedUtterance) -> Path:
-        return cache_path(self.folder, take.utterance, self._how(take))
+    def _path(self, clip: PerturbedUtterance) -> Path:
+        return cache_path(self.folder, clip.utterance, self._clip_key(clip))
 
     @torch.inference_mode()
-    def _encode(self, takes: Sequence[PerturbedUtterance]) -> list[np.ndarray]:
-        rate, device = self.network.frontend.sample_rate, self.device
-        clips = [np.array(at_speed(read_clip(each, rate).samples, rate, speed)) for each, speed in takes]
-        memory, frames = self.network.eval()(*(tensor.to(device) for tensor in pad(clips)))
-        halves = memory.clamp(-_LARGEST, _LARGEST).half().cpu().numpy()
-        return [row[:count] for row, count in zip(halves, frames.tolist(), strict=True)]
+    def _encode(self, clips: Sequence[PerturbedUtterance]) -> list[np.ndarray]:
+        rate = self.network.frontend.sample_rate
+        device = self.device
+        waveforms = [np.array(at_speed(read_clip(each, rate).samples, rate, speed)) for each, speed in clips]
+        encoded, frames = self.network.eval()(*(tensor.to(device) for tensor in pad(waveforms)))
+        in_float16 = encoded.clamp(-_FLOAT16_MAX, _FLOAT16_MAX).half().cpu().numpy()
+        return [row[:count] for row, count in zip(in_float16, frames.tolist(), strict=True)]

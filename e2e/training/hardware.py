@@ -1,4 +1,4 @@
-"""What this machine is fast at, and how to keep it so."""
+"""Hardware support for bfloat16, and the tuning of memory and threads for training on a CPU."""
 
 import ctypes
 import gc
@@ -12,10 +12,17 @@ from typing import TypeVar
 import torch
 
 Job = TypeVar("Job")
-Done = TypeVar("Done")
+Result = TypeVar("Result")
+
 KERNEL_CACHE_VARIABLE = "ONEDNN_PRIMITIVE_CACHE_CAPACITY"
-_MOST_AT_ONCE = 4  # each holds its own activations
-_TRIM_EVERY = 8  # jobs
+_MAX_PARALLEL_JOBS = 4  # each holds its own activations
+_JOBS_PER_HEAP_TRIM = 8
+_KERNEL_CACHE_ENTRIES = 4096  # oneDNN generates a kernel for each tensor shape
+# glibc's mallopt parameters, from malloc.h, and their values.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_TRIM_THRESHOLD_BYTES = 1 << 29
+_MMAP_THRESHOLD_BYTES = 1 << 25
 
 
 def has_bfloat16(device: str) -> bool:
@@ -26,42 +33,46 @@ def has_bfloat16(device: str) -> bool:
 
 
 def tune_process() -> None:
-    """Keep what each step would otherwise make anew. Call it before the first matrix product."""
-    os.environ.setdefault(KERNEL_CACHE_VARIABLE, "4096")  # generated kernels, one for each shape
+    """Make the process reuse kernels and memory between steps. Call it before the first matrix product."""
+    os.environ.setdefault(KERNEL_CACHE_VARIABLE, str(_KERNEL_CACHE_ENTRIES))
     # glibc hands large blocks back to the system, and every step then pays page faults to get them again.
-    trim_threshold, mmap_threshold = -1, -3
     if sys.platform == "linux":
         with suppress(AttributeError):
-            ctypes.CDLL(None).mallopt(trim_threshold, 1 << 29)
-            ctypes.CDLL(None).mallopt(mmap_threshold, 1 << 25)
+            ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, _TRIM_THRESHOLD_BYTES)
+            ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _MMAP_THRESHOLD_BYTES)
 
 
 def release_memory() -> None:
-    """Between two stages, whose blocks have other sizes and would otherwise add up."""
+    """Return freed memory to the system. Call it between stages, which cannot reuse each other's blocks."""
     gc.collect()  # a Trainer and its module refer to each other
     _trim_heap()
 
 
 def _trim_heap() -> None:
-    """oneDNN keeps a kernel for each shape, and these small blocks strand the free ones between them."""
+    """Release the free blocks that oneDNN's many small cached kernels strand in a fragmented heap."""
     if sys.platform == "linux":
         with suppress(AttributeError):
             ctypes.CDLL(None).malloc_trim(0)
 
 
-def side_by_side(work: Callable[[Job], Done], jobs: Iterable[Job], device: torch.device) -> Iterator[Done]:
-    """Share torch's threads out among jobs, so that none idles while a job reads or decodes audio."""
+def parallel_map(
+    work: Callable[[Job], Result], jobs: Iterable[Job], device: torch.device
+) -> Iterator[Result]:
+    """Yield ``work(job)`` for each job, in order. On a CPU, several jobs run at once.
+
+    They divide torch's threads between them, so that no core idles while one job reads or decodes audio.
+    """
     if device.type != "cpu":
         yield from map(work, jobs)
         return
     threads = torch.get_num_threads()
-    at_once = max(count for count in range(1, _MOST_AT_ONCE + 1) if threads % count == 0)
-    pool = ThreadPoolExecutor(at_once, initializer=torch.set_num_threads, initargs=(threads // at_once,))
+    workers = max(count for count in range(1, _MAX_PARALLEL_JOBS + 1) if threads % count == 0)
+    pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(threads // workers,))
     try:
-        for count, done in enumerate(pool.map(work, jobs), 1):
-            if count % _TRIM_EVERY == 0:
+        for count, result in enumerate(pool.map(work, jobs), 1):
+            if count % _JOBS_PER_HEAP_TRIM == 0:
                 _trim_heap()
-            yield done
+            yield result
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)

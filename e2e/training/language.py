@@ -22,15 +22,19 @@ from lm.neural.model import NeuralModel, sentence_hashes, sentence_losses
 from lm.neural.networks import Network, NetworkConfig
 from lm.support.errors import InputError
 
-_HELD_OUT_EVERY, _MOST_HELD_OUT = 20, 1000
-_LONGEST = 1024  # tokens; a longer line is cut into several sentences
+_HOLD_OUT_EVERY_NTH_SENTENCE = 20
+_MAX_HELD_OUT_SENTENCES = 1000
+_MAX_LOG_PERPLEXITY = 80  # so that the perplexity fits in a float32
+_MAX_SENTENCE_TOKENS = 1024  # a longer line is cut into several sentences
 
 
 class _Sentences(Dataset[list[list[int]]]):
-    """Token ids in one flat array, which costs four bytes a token."""
+    """Tokenized sentences, stored in one flat array at four bytes a token."""
 
     def __init__(self, tokens: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> None:
-        self.tokens, self.starts, self.lengths = tokens, starts, lengths
+        self.tokens = tokens
+        self.starts = starts
+        self.lengths = lengths
 
     def __getitem__(self, plan: Plan) -> list[list[int]]:
         return [self.sentence(number) for (number,) in plan]
@@ -44,22 +48,29 @@ class _Sentences(Dataset[list[list[int]]]):
 
 class TextData(BucketedDataModule):
     def __init__(self, text: str, tokenizer: str, dev: str | None = None, batch_tokens: int = 2048) -> None:
-        """Sentences in batches of like length.
+        """Sentences in length-bucketed batches.
 
         Args:
-            text: A sentence a line, or a manifest.
-            tokenizer: The model that the LM is for. It lends its normaliser and pieces; for a pretrained
-                model, pieces are learnt from the text.
+            text: A text file with one sentence on each line, or a manifest.
+            tokenizer: The speech model that the LM is for, whose normaliser and tokenizer the LM uses.
+                For a pretrained model, a tokenizer is trained on the text.
             dev: Text to measure perplexity on. By default every twentieth sentence is held out, up to 1,000.
             batch_tokens: Tokens in one batch on one device, padding included.
         """
         super().__init__(batch_tokens)
-        self.text, self.dev, self.model = Path(text), Path(dev) if dev else None, Path(locate(tokenizer)[0])
+        self.text = Path(text)
+        self.dev = Path(dev) if dev else None
+        self.speech_model = Path(locate(tokenizer)[0])
         self.tokenizer, self.normalizer = load_tokenizer(tokenizer, read_sentences(self.text, str))
         self.splits: dict[str, _Sentences] = {}
 
     def source_files(self) -> list[Path]:
-        return [self.text, *[self.model] * self.model.is_file(), *filter(None, [self.dev])]
+        files = [self.text]
+        if self.speech_model.is_file():  # a hub name has no file
+            files.append(self.speech_model)
+        if self.dev:
+            files.append(self.dev)
+        return files
 
     def setup(self, stage: str) -> None:
         train = self._read(self.text)
@@ -68,22 +79,23 @@ class TextData(BucketedDataModule):
             return
         if len(train.lengths) < 2:
             raise InputError(
-                f"{self.text}: has one sentence, and one more is needed to measure the model on."
+                f"{self.text}: has one sentence, and one more is needed to measure perplexity on."
             )
-        held_out = (
-            np.arange(len(train.lengths)) % max(_HELD_OUT_EVERY, len(train.lengths) // _MOST_HELD_OUT) == 0
-        )
+        stride = max(_HOLD_OUT_EVERY_NTH_SENTENCE, len(train.lengths) // _MAX_HELD_OUT_SENTENCES)
+        held_out = np.arange(len(train.lengths)) % stride == 0
         self.splits = {"train": train.subset(~held_out), "dev": train.subset(held_out)}
 
-    def items(self, split: str) -> tuple[Dataset, np.ndarray]:
-        return self.splits[split], self.splits[split].lengths + 1
+    def dataset_and_lengths(self, split: str) -> tuple[Dataset, np.ndarray]:
+        return self.splits[split], self.splits[split].lengths + 1  # with the end-of-sentence token
 
     def _read(self, path: Path) -> _Sentences:
         lengths: list[int] = []
 
         def encode(sentence: str) -> list[int]:
             tokens = self.tokenizer.encode(sentence)
-            lengths.extend(min(_LONGEST, left) for left in range(len(tokens), 0, -_LONGEST))
+            lengths.extend(
+                min(_MAX_SENTENCE_TOKENS, left) for left in range(len(tokens), 0, -_MAX_SENTENCE_TOKENS)
+            )
             return tokens
 
         tokens = np.fromiter(
@@ -119,27 +131,30 @@ class TextModel(Trainable):
 
     def export(self, path: Path) -> None:
         train = self._data.splits["train"]
-        seen = sentence_hashes(map(train.sentence, range(len(train.lengths))))
-        NeuralModel(self.network, self._data.tokenizer.units, seen).save(path)
+        training_hashes = sentence_hashes(map(train.sentence, range(len(train.lengths))))
+        NeuralModel(self.network, self._data.tokenizer.units, training_hashes).save(path)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch  # lists of ints, which Lightning would walk one by one
 
     def training_step(self, sentences: list[list[int]]) -> Tensor:
-        tokens = torch.tensor(_count(sentences), device=self.device)
+        tokens = torch.tensor(_count_tokens(sentences), device=self.device)
         return self.mean_loss(
             sentence_losses(self.network, sentences).sum()[None], tokens, ["a batch of text"]
         )
 
     def validation_step(self, sentences: list[list[int]]) -> None:
         if sentences:
-            self.count(loss=sentence_losses(self.network, sentences).sum().item(), tokens=_count(sentences))
+            self.count(
+                loss=sentence_losses(self.network, sentences).sum().item(), tokens=_count_tokens(sentences)
+            )
 
     def on_validation_epoch_end(self) -> None:
         super().on_validation_epoch_end()
         loss, tokens = self.take_totals("loss", "tokens")
-        self.log("dev_perplexity", math.exp(min(loss / max(tokens, 1), 80)), prog_bar=True)
+        self.log("dev_perplexity", math.exp(min(loss / max(tokens, 1), _MAX_LOG_PERPLEXITY)), prog_bar=True)
 
 
-def _count(sentences: list[list[int]]) -> int:
+def _count_tokens(sentences: list[list[int]]) -> int:
+    """Return the number of tokens to predict, counting each end of sentence."""
     return sum(len(sentence) + 1 for sentence in sentences)

@@ -1,4 +1,4 @@
-"""Muon: momentum whose update to each weight matrix is made orthogonal, with AdamW for everything else.
+"""The Muon optimiser (Jordan et al., 2024): momentum with orthogonalised updates for weight matrices.
 
 torch.optim.Muon works on one matrix at a time in bfloat16, which many CPUs only emulate. This one works
 on all matrices of a shape at once, and in bfloat16 only where the hardware has it.
@@ -14,7 +14,10 @@ from torch.optim.adamw import adamw
 
 from e2e.training.hardware import has_bfloat16
 
-_QUINTIC = (3.4445, -4.7750, 2.0315)  # Keller Jordan's coefficients, steepest at zero
+_NEWTON_SCHULZ_COEFFICIENTS = (3.4445, -4.7750, 2.0315)  # Jordan's, which maximise the slope at zero
+_FLOAT32_ROUNDS = (5,)  # Newton-Schulz steps between recomputations of the Gram matrix
+_BFLOAT16_ROUNDS = (3, 2)
+_ADAMW_UPDATE_RMS = 0.2  # Muon's updates are scaled to match
 
 
 def orthogonalize(matrices: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -28,21 +31,24 @@ def orthogonalize(matrices: Tensor, dtype: torch.dtype = torch.float32) -> Tenso
     if matrices.shape[1] > matrices.shape[2]:
         return orthogonalize(matrices.mT, dtype).mT
     matrices = (matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)).to(dtype)
-    for steps in (5,) if dtype == torch.float32 else (3, 2):
+    for steps in _FLOAT32_ROUNDS if dtype == torch.float32 else _BFLOAT16_ROUNDS:
         matrices = _product_of_factors(matrices @ matrices.mT, steps) @ matrices
     return matrices.float()
 
 
 def _product_of_factors(gram: Tensor, steps: int) -> Tensor:
-    a, b, c = _QUINTIC
+    """Return the product of the factors P of so many Newton-Schulz `steps`."""
+    a, b, c = _NEWTON_SCHULZ_COEFFICIENTS
     factor = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)
     factor.diagonal(dim1=1, dim2=2).add_(a)
     return factor if steps == 1 else _product_of_factors(factor @ gram @ factor, steps - 1) @ factor
 
 
 class Muon(torch.optim.Optimizer):
-    """A group's ``matrices`` says how many each weight stacks (an LSTM's four gates); 0 selects AdamW.
+    """Muon for some parameter groups, and AdamW for the others.
 
+    A group's ``matrices`` is the number of matrices stacked in each of its weights: 1 for a linear layer,
+    or 4 for an LSTM's gates. 0 selects AdamW.
     Orthogonal updates are scaled to the size of AdamW's, so that one learning rate serves both.
     """
 
@@ -58,11 +64,12 @@ class Muon(torch.optim.Optimizer):
         return loss
 
     def _buffers(self, weights: list[Tensor], name: str) -> list[Tensor]:
+        """Return each weight's optimiser state of this name, which starts at zero."""
         for weight in weights:
             if name not in self.state[weight]:
-                # AdamW reads each count of steps, and would wait for a GPU that held them.
-                blank = torch.zeros((), device="cpu") if name == "step" else torch.zeros_like(weight)
-                self.state[weight][name] = blank
+                # AdamW reads the step counts on the host. On a GPU they would force a synchronisation.
+                zeros = torch.zeros((), device="cpu") if name == "step" else torch.zeros_like(weight)
+                self.state[weight][name] = zeros
         return [self.state[weight][name] for weight in weights]
 
     def _muon(self, weights: list[Any], group: dict[str, Any]) -> None:
@@ -70,14 +77,15 @@ class Muon(torch.optim.Optimizer):
         by_shape = defaultdict(list)
         for weight, momentum in zip(weights, self._buffers(weights, "momentum"), strict=True):
             momentum.lerp_(weight.grad, 1 - group["momentum"])
-            by_shape[weight.shape].append((weight, weight.grad.lerp(momentum, group["momentum"])))
+            nesterov_direction = weight.grad.lerp(momentum, group["momentum"])
+            by_shape[weight.shape].append((weight, nesterov_direction))
         for (rows, columns), pairs in by_shape.items():
             directions = torch.stack([direction for _, direction in pairs]).float()
             matrices = directions.view(-1, rows // group["matrices"], columns)
             updates = orthogonalize(matrices, dtype).reshape_as(directions)
-            rate = group["lr"] * 0.2 * max(matrices.shape[1:]) ** 0.5
+            step_size = group["lr"] * _ADAMW_UPDATE_RMS * max(matrices.shape[1:]) ** 0.5
             for (weight, _), update in zip(pairs, updates, strict=True):
-                weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(update, alpha=rate)
+                weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(update, alpha=step_size)
 
     def _adamw(self, weights: list[Any], group: dict[str, Any]) -> None:
         means, squares, steps = (self._buffers(weights, name) for name in ("mean", "square", "step"))

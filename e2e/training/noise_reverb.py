@@ -1,4 +1,4 @@
-"""Training speech in noise and in rooms."""
+"""Augmentation with additive background noise, and with reverberation by room impulse responses (RIRs)."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +13,11 @@ from e2e.training.speech_data import SpeechBatch
 
 @dataclass(frozen=True)
 class NoiseReverbAugment:
+    """Convolves random utterances of a batch with an RIR, and then adds noise at a random SNR.
+
+    It is false if the augmentation names neither noise nor RIRs.
+    """
+
     augmentation: Augmentation
     sample_rate: int
 
@@ -22,19 +27,20 @@ class NoiseReverbAugment:
         return Noises.open(source, self.sample_rate) if source else None
 
     @cached_property
-    def rooms(self) -> Rooms | None:
+    def rirs(self) -> Rooms | None:
         source = self.augmentation.rooms
         return Rooms.open(source, self.sample_rate) if source else None
 
     def __bool__(self) -> bool:
-        return bool(self.noises or self.rooms)
+        return bool(self.noises or self.rirs)
 
     def __call__(self, batch: SpeechBatch, random: np.random.Generator) -> SpeechBatch:
-        samples, settings = batch.samples.to("cpu", copy=True).numpy(), self.augmentation
+        settings = self.augmentation
+        samples = batch.samples.to("cpu", copy=True).numpy()
         for row, length in zip(samples, batch.lengths.tolist(), strict=True):
-            if self.rooms and random.random() < settings.room_share:
-                row[:length] = self.rooms.reverberate(row[:length], random)
+            if self.rirs and random.random() < settings.room_share:
+                row[:length] = self.rirs.reverberate(row[:length], random)
             if self.noises and random.random() < settings.background_share:
-                decibels = random.uniform(settings.lowest_snr, settings.highest_snr)
-                row[:length] = self.noises.add(row[:length], decibels, random)
+                snr_db = random.uniform(settings.lowest_snr, settings.highest_snr)
+                row[:length] = self.noises.add(row[:length], snr_db, random)
         return batch._replace(samples=torch.from_numpy(samples).to(batch.samples.device))

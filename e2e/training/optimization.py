@@ -1,4 +1,4 @@
-"""The optimiser, its learning-rate schedule, and the running average of the weights."""
+"""The optimiser, its LR schedule, and the exponential moving average (EMA) of the weights."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -10,18 +10,24 @@ from torch import Tensor, nn
 from e2e.training.muon import Muon
 from lm.support.errors import InputError
 
+LR_MULTIPLIER = "pace"
+"""The key under which a parameter group has its multiple of the scheduled LR. Checkpoints store it."""
+_LSTM_GATES = 4
+
 
 @dataclass(frozen=True)
 class Optimization:
-    """How the weights are updated. The schedule stretches to the Trainer's max_epochs, max_steps or max_time.
+    """The optimiser, the LR schedule and the EMA of the weights.
+
+    The schedule is warmup-stable-decay, and stretches to the Trainer's max_epochs, max_steps or max_time.
 
     Args:
         method: Muon on the hidden matrices and AdamW on the rest, or AdamW on everything.
         lr: The peak learning rate.
-        weight_decay: Applied to matrices only.
-        warmup: The share of training in which the rate rises from zero.
-        decay: The last share of training, in which the rate falls linearly to zero.
-        average: The saved weights are an average over about this last share of training; 0 for none.
+        weight_decay: Decoupled weight decay, which spares biases and normalisation gains.
+        warmup: The first share of training, in which the learning rate rises linearly from zero.
+        decay: The last share of training, in which the learning rate falls linearly to zero.
+        average: The saved weights are an EMA over about this last share of training. 0 turns it off.
     """
 
     method: Literal["muon", "adamw"] = "muon"
@@ -35,43 +41,57 @@ class Optimization:
         if self.lr <= 0 or not all(0 <= share <= 1 for share in (self.warmup, self.decay, self.average)):
             raise InputError("lr is above 0; warmup, decay and average are shares of training, from 0 to 1.")
 
-    def rate(self, before: float, after: float) -> float:
-        """The learning rate of the step that takes training's progress from `before` to `after`."""
-        rising, falling = after / max(self.warmup, 1e-9), (1 - before) / max(self.decay, 1e-9)
+    def learning_rate(self, before: float, after: float) -> float:
+        """Return the learning rate of the step that takes training's progress from `before` to `after`."""
+        rising = after / max(self.warmup, 1e-9)
+        falling = (1 - before) / max(self.decay, 1e-9)
         return self.lr * max(0.0, min(rising, 1.0, falling))
 
     def optimizer(
         self,
         network: nn.Module,
         vocabulary_sizes: Collection[int],
-        gentle: Sequence[Tensor] = (),
-        lr: float = 0.0,
+        pretrained: Sequence[Tensor] = (),
+        pretrained_lr: float = 0.0,
     ) -> Muon:
-        """The `gentle` weights were pretrained: they take AdamW at a peak rate of `lr`, and no decay."""
-        apart = set(gentle)
-        hidden, gates, tables, vectors = (list[Tensor]() for _ in range(4))
+        """Return the optimiser, with a parameter group for each kind of weight.
+
+        Muon takes the hidden matrices. AdamW takes the embeddings and output layers, which are known by
+        their `vocabulary_sizes`, and the convolutions and vectors. It also takes the `pretrained` weights,
+        at a peak learning rate of `pretrained_lr` and without weight decay.
+        """
+        pretrained_set = set(pretrained)
+        hidden_matrices: list[Tensor] = []
+        lstm_gates: list[Tensor] = []
+        adamw_matrices: list[Tensor] = []
+        vectors: list[Tensor] = []
         for module in network.modules():
             for weight in module.parameters(recurse=False):
-                if weight in apart:
+                if weight in pretrained_set:
                     continue
                 if weight.dim() < 2:
                     vectors.append(weight)
                 elif self.method == "adamw" or weight.dim() > 2 or len(weight) in (1, *vocabulary_sizes):
-                    tables.append(weight)
+                    adamw_matrices.append(weight)
+                elif isinstance(module, nn.LSTM | nn.LSTMCell):
+                    lstm_gates.append(weight)
                 else:
-                    (gates if isinstance(module, nn.LSTM | nn.LSTMCell) else hidden).append(weight)
+                    hidden_matrices.append(weight)
         groups: list[dict[str, Any]] = [
-            {"params": hidden, "matrices": 1},
-            {"params": gates, "matrices": 4},
-            {"params": tables},
+            {"params": hidden_matrices, "matrices": 1},
+            {"params": lstm_gates, "matrices": _LSTM_GATES},
+            {"params": adamw_matrices},
             {"params": vectors, "weight_decay": 0.0},
-            {"params": list(gentle), "weight_decay": 0.0, "pace": lr / self.lr},
+            {"params": list(pretrained), "weight_decay": 0.0, LR_MULTIPLIER: pretrained_lr / self.lr},
         ]
         return Muon([group for group in groups if group["params"]], self.lr, self.weight_decay)
 
 
-class WeightAverage:
-    """An average whose window grows with training, so that one setting suits runs of any length."""
+class WeightEma:
+    """An EMA of the trainable weights, whose window is a `share` of the steps so far.
+
+    Its decay is ``1 - 1 / (1 + share * step)``, so one setting suits runs of any length.
+    """
 
     def __init__(self, share: float) -> None:
         self.share = share
@@ -79,7 +99,9 @@ class WeightAverage:
 
     @torch.no_grad()
     def update(self, network: nn.Module, step: int) -> None:
-        for name, weight in network.named_parameters() if self.share else ():
+        if not self.share:
+            return
+        for name, weight in network.named_parameters():
             if not weight.requires_grad:
                 continue
             if name not in self.weights or self.weights[name].device != weight.device:
@@ -88,7 +110,7 @@ class WeightAverage:
 
     @torch.no_grad()
     def swap(self, network: nn.Module) -> None:
-        """Exchange the network's weights and the averaged ones."""
+        """Exchange the network's weights and the EMA weights."""
         for name, weight in network.named_parameters():
             if name in self.weights:
                 current = weight.clone()

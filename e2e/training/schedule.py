@@ -1,4 +1,4 @@
-"""The schedule that a clock gave to a run. Another run can follow it, and so end with the same weights."""
+"""The recorded LR schedule of a time-limited run. Replaying it reproduces the run's weights."""
 
 import json
 from dataclasses import dataclass, field
@@ -14,10 +14,12 @@ VERSION = 1
 
 @dataclass
 class Schedule:
+    """The content of schedule.json."""
+
     batches: list[list[float]] = field(default_factory=list)
-    """For each, the share of training that was done, and the learning rate."""
+    """For each batch, the share of training that was done and the learning rate."""
     steps: int = 0
-    """Of the optimiser."""
+    """The number of optimiser steps, which is below that of batches if gradients are accumulated."""
 
     def save(self, path: Path) -> None:
         write_text(

@@ -20,41 +20,50 @@ from e2e.data.manifest import Utterance, iter_manifest
 from e2e.frontend.padding import pad
 from e2e.training.data import BucketedDataModule
 from e2e.training.encoder_cache import EncoderOutputCache, PerturbedUtterance, perturbed_utterances
-from e2e.training.teacher import Teacher, own_hmm
+from e2e.training.teacher import HmmTeacher, own_hmm
 from lm.support.errors import InputError, some
 
 log = logging.getLogger(__name__)
 
+_MIN_SPEED = 0.5
+_MAX_SPEED = 2
+
 
 class SpeechBatch(NamedTuple):
+    """A padded batch of utterances. A row may be several utterances joined, whose ids it joins by ``+``."""
+
     ids: list[str]
     texts: list[str]
-    samples: Tensor  # [batch, samples]; from a frozen encoder, its output [batch, frames, size]
-    lengths: Tensor
-    seconds: Tensor
-    states: tuple[Tensor, Tensor] | None = None  # the teacher's [batch, steps, 2], and their counts
+    samples: Tensor  # [batch, samples]; with a frozen encoder, its cached output [batch, frames, size]
+    lengths: Tensor  # [batch], in samples or frames
+    seconds: Tensor  # [batch]
+    states: tuple[Tensor, Tensor] | None = None  # the HMM's frame targets [batch, frames, 2] and lengths
 
 
-class _Batches(Dataset[SpeechBatch]):
+class _SpeechDataset(Dataset[SpeechBatch]):
+    """Builds a batch from the numbers of the clips in each of its rows."""
+
     def __init__(
         self,
-        takes: Sequence[PerturbedUtterance],
+        clips: Sequence[PerturbedUtterance],
         cache: AudioCache | EncoderOutputCache,
-        teacher: Teacher | None,
+        teacher: HmmTeacher | None,
     ) -> None:
-        self.takes, self.cache, self.teacher = takes, cache, teacher
-        self._is_cached = np.full(len(takes), isinstance(cache, EncoderOutputCache))
+        self.clips = clips
+        self.cache = cache
+        self.teacher = teacher
+        self._is_cached = np.full(len(clips), isinstance(cache, EncoderOutputCache))
 
     def _fill_caches(self, items: list[int]) -> None:
-        """On all cores, since decoding and aligning a batch takes longer than learning from it."""
+        """Decode and align the uncached clips on all cores, since that is slower than a training step."""
 
         def fill(utterance: Utterance) -> None:
             assert isinstance(self.cache, AudioCache)
             self.cache.samples(utterance)
             if self.teacher:
-                self.teacher.states(utterance)
+                self.teacher.frame_targets(utterance)
 
-        new = [self.takes[item].utterance for item in items if not self._is_cached[item]]
+        new = [self.clips[item].utterance for item in items if not self._is_cached[item]]
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
             list(pool.map(fill, {each.id: each for each in new}.values()))
         self._is_cached[items] = True
@@ -63,19 +72,21 @@ class _Batches(Dataset[SpeechBatch]):
         if not plan:
             return SpeechBatch([], [], torch.zeros(0, 0), torch.zeros(0), torch.zeros(0))
         self._fill_caches([item for row in plan for item in row])
-        rows, cache, teacher = [[self.takes[item] for item in row] for row in plan], self.cache, self.teacher
+        rows = [[self.clips[item] for item in row] for row in plan]
+        cache = self.cache
+        teacher = self.teacher
 
-        def joined(read: Callable[[PerturbedUtterance], np.ndarray]) -> tuple[Tensor, Tensor]:
-            return pad([np.concatenate([read(part) for part in row]) for row in rows])
+        def concatenate_and_pad(read: Callable[[PerturbedUtterance], np.ndarray]) -> tuple[Tensor, Tensor]:
+            return pad([np.concatenate([read(clip) for clip in row]) for row in rows])
 
         return SpeechBatch(
-            ["+".join(part.utterance.id for part in row) for row in rows],
-            [" ".join(part.utterance.text for part in row) for row in rows],
-            *joined(
-                cache.states if isinstance(cache, EncoderOutputCache) else lambda take: cache.samples(*take)
+            ["+".join(clip.utterance.id for clip in row) for row in rows],
+            [" ".join(clip.utterance.text for clip in row) for row in rows],
+            *concatenate_and_pad(
+                cache.states if isinstance(cache, EncoderOutputCache) else lambda clip: cache.samples(*clip)
             ),
-            torch.tensor([sum(part.seconds for part in row) for row in rows]),
-            joined(lambda take: teacher.states(take.utterance)) if teacher else None,
+            torch.tensor([sum(clip.seconds for clip in row) for row in rows]),
+            concatenate_and_pad(lambda clip: teacher.frame_targets(clip.utterance)) if teacher else None,
         )
 
 
@@ -92,85 +103,94 @@ class SpeechData(BucketedDataModule):
         lexicon: str | None = None,
         speeds: list[float] | None = None,
     ) -> None:
-        """Speech in batches of like length.
+        """Speech in length-bucketed batches.
 
         Args:
             dir: The folder with train.jsonl, dev.jsonl and test.jsonl, as e2e prepare writes it.
-            batch_seconds: Audio in one batch on one device, padding included.
+            batch_seconds: Seconds of audio in one batch on one device, padding included.
             max_seconds: Longer training utterances are reported and left out.
-            join: The share of training batches whose utterances are joined in pairs.
+            join: The share of training batches whose utterances are concatenated in pairs.
             cache: Where decoded audio is kept; by default, cache/ in the run's folder. Runs can share one.
             workers: Processes that load data. On a CPU they compete with training for the cores.
-            hmm: An HMM whose alignments teach the encoder frame by frame: a model file, or auto to train one.
-            lexicon: Pronunciations for that HMM, when it is trained here.
-            speeds: An epoch has each utterance at each of these, such as [0.9, 1, 1.1]. For pretrained
-                models, whose frontends cannot vary the tempo.
+            hmm: An HMM whose forced alignments are frame-level targets for the encoder: a model file, or
+                auto to train one.
+            lexicon: The pronunciation lexicon for the HMM that auto trains.
+            speeds: Speed-perturbation factors, such as [0.9, 1, 1.1]. An epoch has each utterance at each.
+                Use them for pretrained models, whose frontends ignore model.augmentation.tempo.
         """
         if batch_seconds <= 0 or not 0 <= join <= 1:
-            raise InputError("batch_seconds is above 0, and join is a share from 0 to 1.")
+            raise InputError("--data.batch_seconds must be above 0, and --data.join from 0 to 1.")
         self.speeds = speeds or [1.0]
-        if not all(0.5 <= speed <= 2 for speed in self.speeds):
-            raise InputError("speeds are from 0.5 to 2.")
+        if not all(_MIN_SPEED <= speed <= _MAX_SPEED for speed in self.speeds):
+            raise InputError(f"--data.speeds must be from {_MIN_SPEED} to {_MAX_SPEED}.")
         super().__init__(batch_seconds, workers, join)
-        self.folder, self.max_seconds, self.cache = Path(dir), max_seconds, cache
-        self.hmm, self.lexicon = hmm, Path(lexicon) if lexicon and hmm == "auto" else None
+        self.folder = Path(dir)
+        self.max_seconds = max_seconds
+        self.cache = cache
+        self.hmm = hmm
+        self.lexicon = Path(lexicon) if lexicon and hmm == "auto" else None
         self._splits: dict[str, list[Utterance]] = {}
 
     def source_files(self) -> list[Path]:
-        teaching = self.lexicon if self.hmm == "auto" else self.hmm and Path(self.hmm)
-        return [self._manifest("train"), self._manifest("dev"), *([teaching] if teaching else [])]
+        files = [self._manifest("train"), self._manifest("dev")]
+        if self.lexicon:
+            files.append(self.lexicon)
+        elif self.hmm and self.hmm != "auto":
+            files.append(Path(self.hmm))
+        return files
 
     def prepare_data(self) -> None:
-        """Lightning calls this on one rank of each machine. The others then find the HMM in the cache."""
+        """Train the HMM. Lightning calls this on one rank of each machine, and the others read the cache."""
         if self.trainer and self.trainer.state.fn == "fit":
             _ = self.teacher
 
     def utterances(self, split: str) -> list[Utterance]:
         if split not in self._splits:
             found = [_with_duration(utterance) for utterance in iter_manifest(self._manifest(split))]
-            self._splits[split] = self._trainable(found) if split == "train" else found
+            self._splits[split] = self._without_too_long(found) if split == "train" else found
             if not self._splits[split]:
                 raise InputError(f"{self._manifest(split)}: holds no utterance that can be used.")
         return self._splits[split]
 
-    def items(self, split: str) -> tuple[Dataset, np.ndarray]:
+    def dataset_and_lengths(self, split: str) -> tuple[Dataset, np.ndarray]:
         assert self.trainer is not None
         module: Any = self.trainer.lightning_module
-        frontend, is_training = module.network.frontend, split == "train"
+        frontend = module.network.frontend
+        is_training = split == "train"
         utterances = self.utterances(split)
-        takes = perturbed_utterances(
+        clips = perturbed_utterances(
             utterances, self.speeds if is_training else [1.0], frontend.longest_seconds
         )
-        if unheard := {each.id for each in utterances} - {take.utterance.id for take in takes}:
-            cause = f"{len(unheard)} {split} utterances of over {frontend.longest_seconds:g} s"
-            cause += f" ({some(sorted(unheard))})"
-            if not takes:
-                raise InputError(f"The model cannot hear any of the {cause}. Cut them with e2e align.")
-            log.warning(f"Leaving out {cause}, which the model cannot hear at once. Cut them with e2e align.")
+        if too_long := {each.id for each in utterances} - {clip.utterance.id for clip in clips}:
+            cause = (
+                f"{len(too_long)} {split} utterances of over {frontend.longest_seconds:g} s "
+                f"({some(sorted(too_long))}) do not fit the model's input window"
+            )
+            if not clips:
+                raise InputError(f"All {cause}. Cut them with e2e align.")
+            log.warning(f"{cause}, and are left out. Cut them with e2e align.")
         cache: AudioCache | EncoderOutputCache = AudioCache(
             self._cache_folder, frontend.sample_rate, frontend.hears_gain
         )
         if module.reads_encoder_cache:
             cache = EncoderOutputCache(self._cache_folder, module.network)
-            cache.fill(takes, slice(self.trainer.local_rank, None, self.trainer.num_devices))
+            cache.fill(clips, slice(self.trainer.local_rank, None, self.trainer.num_devices))
             self.trainer.strategy.barrier()
-        batches = _Batches(takes, cache, self.teacher if is_training else None)
-        return batches, np.array([take.seconds for take in takes])
+        dataset = _SpeechDataset(clips, cache, self.teacher if is_training else None)
+        return dataset, np.array([clip.seconds for clip in clips])
 
     @cached_property
-    def teacher(self) -> Teacher | None:
+    def teacher(self) -> HmmTeacher | None:
+        """The source of the frame-level targets, if there is an HMM."""
         if not self.hmm:
             return None
+        if self.hmm != "auto":
+            return HmmTeacher(Path(self.hmm), self._cache_folder)
         try:
-            is_ours = self.hmm == "auto"
-            file = (
-                own_hmm(self._manifest("train"), self.lexicon, self._cache_folder)
-                if is_ours
-                else Path(self.hmm)
-            )
+            file = own_hmm(self._manifest("train"), self.lexicon, self._cache_folder)
         except InputError as error:
-            raise InputError(f"{error} To train without an HMM's help, add --data.hmm null.") from error
-        return Teacher(file, self._cache_folder)
+            raise InputError(f"{error} To train without HMM alignments, add --data.hmm null.") from error
+        return HmmTeacher(file, self._cache_folder)
 
     @property
     def _cache_folder(self) -> Path:
@@ -183,14 +203,18 @@ class SpeechData(BucketedDataModule):
             raise InputError(f"{path}: no such file. Make the manifests with: e2e prepare SOURCE --out DATA")
         return path
 
-    def _trainable(self, utterances: Iterable[Utterance]) -> list[Utterance]:
-        kept, long = list[Utterance](), list[Utterance]()
+    def _without_too_long(self, utterances: Iterable[Utterance]) -> list[Utterance]:
+        kept: list[Utterance] = []
+        too_long: list[Utterance] = []
         for utterance in utterances:
-            (long if (utterance.duration or 0) > self.max_seconds else kept).append(utterance)
-        if long:
+            if (utterance.duration or 0) > self.max_seconds:
+                too_long.append(utterance)
+            else:
+                kept.append(utterance)
+        if too_long:
             log.warning(
-                f"Leaving out {len(long)} training utterances of over {self.max_seconds:g} s "
-                f"({some(utterance.id for utterance in long)}). Cut them with e2e align, or raise "
+                f"Leaving out {len(too_long)} training utterances of over {self.max_seconds:g} s "
+                f"({some(utterance.id for utterance in too_long)}). Cut them with e2e align, or raise "
                 "--data.max_seconds."
             )
         return kept

@@ -1,4 +1,9 @@
-"""An HMM as a teacher: its alignment of a transcript names a state for every frame of the audio."""
+"""HMM forced alignments as frame-level targets.
+
+An HMM aligns each transcript with its audio, which gives a senone for every frame. The encoder learns
+to predict the senones through an auxiliary cross-entropy loss. The alignment also gives the word
+boundaries at which `e2e.training.recutting` cuts.
+"""
 
 from pathlib import Path
 
@@ -19,79 +24,99 @@ from e2e.frontend.classic.endpoints import speech_span
 from e2e.recognizers.loading import load_recognizer
 from lm.support.errors import InputError
 
-NO_STATE = -1
-STATE, WORDS = 0, 1
-MOST_HOURS = 1.5  # enough for good alignments, and trained in a minute
+UNALIGNED = -1
+"""In place of the senone or the word of a frame that has none."""
+STATE = 0
+"""The column of the frame targets that holds the senone."""
+WORD_COUNT_COLUMN = 1
+"""The column that is 0 except at a word boundary, where it counts the words up to the next boundary."""
+MOST_HOURS = 1.5
+"""The most speech that the HMM is trained on. That is enough for good alignments, and takes a minute."""
+
+_CACHE_FORMAT = 1  # part of each cached alignment's key
 
 
 def own_hmm(manifest: Path, lexicon: Path | None, cache: Path) -> Path:
-    """The file of an HMM for a training set, trained unless the `cache` folder has it."""
+    """Return the file of an HMM for this training set, training it unless the `cache` folder has it."""
     path = cache / f"hmm-{content_digest(filter(None, [manifest, lexicon]))}.e2e"
     if not path.exists():
         train_hmm(read_manifest(manifest), lexicon, HmmConfig(max_hours=MOST_HOURS)).save(path)
     return path
 
 
-class Teacher:
-    """Aligns each utterance when training first meets it, and keeps the result in the `cache` folder."""
+class HmmTeacher:
+    """Force-aligns each utterance when training first needs it, and caches the alignment on disk."""
 
     def __init__(self, model: Path, cache: Path) -> None:
         hmm = load_recognizer(model)
         if not isinstance(hmm, HmmRecognizer):
             raise InputError(f"{model}: is not an HMM. Train one with e2e baseline hmm.")
-        self.hmm, self.size = hmm, hmm.model.tying.size
-        self.cache, self._digest = cache, content_digest([model])
+        self.hmm = hmm
+        self.size = hmm.model.tying.size  # the number of senones
+        self.cache = cache
+        self._model_digest = content_digest([model])
 
-    def states(self, utterance: Utterance) -> np.ndarray:
-        """[steps, 2], evenly from the clip's start to its end. The column STATE has NO_STATE where the HMM
-        cannot tell. WORDS is 0 except where the clip may be cut: there it counts the words to the next."""
+    def frame_targets(self, utterance: Utterance) -> np.ndarray:
+        """Return [HMM frames, 2]: the senone and the word count. The frames span the clip evenly."""
 
         def align() -> np.ndarray:
             clip = Clip(AudioCache(self.cache, self.hmm.sample_rate).samples(utterance))
-            states, owners = self._align(clip, utterance.text.split())
-            return np.stack([states, _cuts(owners, len(utterance.text.split()))], axis=1)
+            words = utterance.text.split()
+            senones, word_numbers = self._force_align(clip, words)
+            return np.stack([senones, _word_counts(word_numbers, len(words))], axis=1)
 
-        return cached_array(self.cache, utterance, (self._digest, utterance.text, WORDS), align)
+        return cached_array(self.cache, utterance, (self._model_digest, utterance.text, _CACHE_FORMAT), align)
 
-    def _align(self, clip: Clip, words: list[str]) -> tuple[np.ndarray, np.ndarray]:
-        """Each step's senone and the number of its word. For speed, the HMM adapts to no speaker."""
-        hmm, model = self.hmm, self.hmm.model
+    def _force_align(self, clip: Clip, words: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Return each frame's senone and word number. Speaker adaptation is skipped for speed."""
+        hmm = self.hmm
+        model = hmm.model
         config = model.frontend.config
-        steps = round(len(clip.samples) / hmm.sample_rate / config.frame_seconds)
-        found = np.full((2, steps), NO_STATE, np.int32)
+        frames = round(len(clip.samples) / hmm.sample_rate / config.frame_seconds)
+        alignment = np.full((2, frames), UNALIGNED, np.int32)
         features = model.frontend.features(model.frontend.statics([clip], hmm.sample_rate)[0])
-        split = [model.lexicon.split(hmm.normalizer(word)) for word in words]
-        parts = [part for word in split for part in word]
-        if all(map(model.lexicon.spell_or_stand_in, parts)):
-            graph, scorer = model.graph(parts), (model.unadapted or model.gmm).scorer
+        entries_of_word = [model.lexicon.split(hmm.normalizer(word)) for word in words]
+        entries = [entry for word in entries_of_word for entry in word]
+        if all(map(model.lexicon.spell_or_stand_in, entries)):
+            graph = model.graph(entries)
+            scorer = (model.unadapted or model.gmm).scorer
             if len(features) >= graph.shortest:
                 senones = model.tying.senones(graph.contexts)
                 path = viterbi(graph, senones, scorer, moments(features), BEAM).occupancy.states
-                owners = np.append(np.repeat(np.arange(len(words)), list(map(len, split))), NO_STATE)
+                word_of_entry = np.repeat(np.arange(len(words)), list(map(len, entries_of_word)))
+                word_of_entry = np.append(word_of_entry, UNALIGNED)  # silence has the entry -1
                 first = speech_span(clip.samples, hmm.sample_rate, config).start if config.endpoint_db else 0
-                covered = found[:, first + 1 :][:, : len(path)]
-                covered[:] = np.stack([senones[path], owners[graph.words[path]]])[:, : covered.shape[1]]
-        return found[0], found[1]
+                covered = alignment[:, first + 1 :][:, : len(path)]
+                covered[:] = np.stack([senones[path], word_of_entry[graph.words[path]]])[
+                    :, : covered.shape[1]
+                ]
+        return alignment[0], alignment[1]
 
 
-def _cuts(owners: np.ndarray, words: int) -> np.ndarray:
-    """A pause is shared between its neighbours."""
-    spoken = np.flatnonzero(owners != NO_STATE)
-    changes = np.flatnonzero(np.diff(owners[spoken]))
-    counts = np.zeros(len(owners), np.int32)
+def _word_counts(word_numbers: np.ndarray, words: int) -> np.ndarray:
+    """Return the word-count column, given each frame's word. A boundary lies in the middle of a pause."""
+    spoken = np.flatnonzero(word_numbers != UNALIGNED)
+    changes = np.flatnonzero(np.diff(word_numbers[spoken]))
+    counts = np.zeros(len(word_numbers), np.int32)
     if len(counts):
-        places = (spoken[changes] + spoken[changes + 1] + 1) // 2
-        counts[[0, *places]] = np.diff([0, *owners[spoken[changes + 1]], words])
+        boundaries = (spoken[changes] + spoken[changes + 1] + 1) // 2
+        counts[[0, *boundaries]] = np.diff([0, *word_numbers[spoken[changes + 1]], words])
     return counts
 
 
-def frame_losses(log_probs: Tensor, frames: Tensor, states: Tensor, steps: Tensor) -> Tensor:
-    """[batch] cross-entropies, summed over the frames of `log_probs` [batch, frames, states].
+def frame_losses(log_probs: Tensor, frames: Tensor, senones: Tensor, hmm_frames: Tensor) -> Tensor:
+    """Return each utterance's cross-entropy against its senones, summed over the encoder's frames.
 
-    The teacher's `states` [batch, steps] span each utterance evenly, at any tempo.
+    The HMM's frames are mapped linearly onto the encoder's, so subsampling and speed perturbation fit.
+
+    Args:
+        log_probs: [batch, frames, senones]
+        frames: [batch], the number of encoder frames.
+        senones: [batch, HMM frames], the targets.
+        hmm_frames: [batch], the number of HMM frames.
     """
-    share = (torch.arange(states.shape[1], device=states.device) + 0.5) / steps[:, None]
-    frame = (share * frames[:, None]).long().minimum(frames[:, None] - 1)
-    found = log_probs.flatten(1).gather(1, frame * log_probs.shape[2] + states.clamp(min=0))
-    known = (share < 1) & (states != NO_STATE)
-    return -(found * known).sum(1) * frames / steps.clamp(min=1)
+    position = (torch.arange(senones.shape[1], device=senones.device) + 0.5) / hmm_frames[:, None]  # 0 to 1
+    frame = (position * frames[:, None]).long().minimum(frames[:, None] - 1)
+    target_log_probs = log_probs.flatten(1).gather(1, frame * log_probs.shape[2] + senones.clamp(min=0))
+    has_target = (position < 1) & (senones != UNALIGNED)
+    return -(target_log_probs * has_target).sum(1) * frames / hmm_frames.clamp(min=1)

@@ -1,4 +1,4 @@
-"""What training a speech model and a language model have in common."""
+"""The base class of the Lightning modules for speech models and for language models."""
 
 import logging
 import math
@@ -14,7 +14,7 @@ from pytorch_lightning import LightningModule
 from pytorch_lightning.callbacks import Timer
 from torch import Tensor, nn
 
-from e2e.training.optimization import Optimization, WeightAverage
+from e2e.training.optimization import LR_MULTIPLIER, Optimization, WeightEma
 from e2e.training.schedule import Schedule
 from lm.support.errors import InputError, some
 
@@ -25,64 +25,74 @@ MAX_SKIPPED_IN_A_ROW = 20
 
 
 class Trainable(LightningModule, ABC):
-    """Adds a schedule, weight averaging, exact resumption and a guard against non-finite losses."""
+    """A Lightning module with an LR schedule, an EMA of the weights, and exact resumption.
+
+    It skips a step whose gradient is not finite.
+    """
 
     product: ClassVar[str]
-    """The name of the file that training ends with."""
+    """The name of the model file that training ends with."""
     network: nn.Module
 
     def __init__(self, optimization: Optimization) -> None:
         super().__init__()
         self.optimization = optimization
-        self.ema = WeightAverage(optimization.average)
-        self.progress = 0.0
+        self.ema = WeightEma(optimization.average)
+        self.progress = 0.0  # the share of training that is done
         self.totals: dict[str, float] = defaultdict(float)
         self.seed = torch.initial_seed()
         self.replayed_schedule: Schedule | None = None
         self.recorded_schedule = Schedule()
-        self._skipped = 0
+        self._skipped_in_a_row = 0
 
     @abstractmethod
-    def export(self, path: Path) -> None: ...
+    def export(self, path: Path) -> None:
+        """Write the trained model to one file."""
 
     @abstractmethod
     def blueprint(self) -> dict[str, Any]:
-        """Plain data from which `rebuild` makes this network again, so a checkpoint needs no config."""
+        """Return the network's config as plain data, so that a checkpoint loads without the recipe."""
 
     @abstractmethod
-    def rebuild(self, blueprint: dict[str, Any]) -> None: ...
+    def rebuild(self, blueprint: dict[str, Any]) -> None:
+        """Replace the network by one built from a checkpoint's config. Lightning then loads its weights."""
 
     @property
     def batches_done(self) -> int:
+        """The number of batches that this rank has trained on, over all epochs."""
         return self.trainer.fit_loop.epoch_loop.batch_progress.total.processed  # type: ignore[attr-defined]
 
-    def mean_loss(self, losses: Tensor, units: Tensor, names: Sequence[str]) -> Tensor:
-        """The mean over the units of all ranks, so that DDP's gradient is that of one joined batch."""
+    def mean_loss(self, losses: Tensor, tokens: Tensor, names: Sequence[str]) -> Tensor:
+        """Return the loss per token, given the losses [batch] of the items with these `names`.
+
+        The tokens of all ranks are counted, so that DDP's gradient is that of one joined batch.
+        """
         if not losses.isfinite().all():
-            culprits = [
+            non_finite = [
                 name for name, loss in zip(names, losses.tolist(), strict=True) if not math.isfinite(loss)
             ]
-            log.warning(f"The loss is not finite for {some(culprits)}.")
-        own = torch.stack([losses.detach().sum().float(), units.float()])
-        total, units = self.trainer.strategy.reduce(own, reduce_op="mean")
-        units = units.clamp(min=1)
-        self.log("train_loss", total / units, prog_bar=True, batch_size=len(losses))
+            log.warning(f"The loss is not finite for {some(non_finite)}.")
+        local = torch.stack([losses.detach().sum().float(), tokens.float()])
+        total, tokens = self.trainer.strategy.reduce(local, reduce_op="mean")
+        tokens = tokens.clamp(min=1)
+        self.log("train_loss", total / tokens, prog_bar=True, batch_size=len(losses))
         if total.isfinite():  # the same on every rank, so that the first rank's checkpoint holds it all
-            self.count(train_loss=(total / units).item(), train_batches=1)
-        return losses.sum() / units
+            self.count(train_loss=(total / tokens).item(), train_batches=1)
+        return losses.sum() / tokens
 
     def count(self, **amounts: float) -> None:
+        """Add to this rank's running totals, such as its word errors."""
         for name, amount in amounts.items():
             self.totals[name] += amount
 
     def take_totals(self, *names: str) -> list[float]:
-        """Sums over all ranks, which start again from zero."""
+        """Return these running totals, summed over all ranks, and reset them to zero."""
         sums = torch.tensor([float(self.totals.pop(name, 0)) for name in names], device=self.device)
         return self.trainer.strategy.reduce(sums, reduce_op="sum").tolist()
 
     def on_train_start(self) -> None:
         steps = self.trainer.estimated_stepping_batches
-        self._steps = steps if steps > 0 else math.inf
+        self._total_steps = steps if steps > 0 else math.inf
         self._timer = next((each for each in self.trainer.callbacks if isinstance(each, Timer)), None)  # type: ignore[attr-defined]
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
@@ -90,38 +100,39 @@ class Trainable(LightningModule, ABC):
         entropy = np.random.SeedSequence([self.seed, self.batches_done, self.global_rank])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
         if self.replayed_schedule:
-            self.progress, rate = self.replayed_schedule.batches[
-                min(self.batches_done, len(self.replayed_schedule.batches) - 1)
-            ]
+            batches = self.replayed_schedule.batches
+            self.progress, lr = batches[min(self.batches_done, len(batches) - 1)]
         else:
-            self.progress, rate = self._progress_and_rate()
+            self.progress, lr = self._progress_and_lr()
         if self._timer and len(self.recorded_schedule.batches) >= self.batches_done:
-            self.recorded_schedule.batches[self.batches_done :] = [[self.progress, rate]]
+            self.recorded_schedule.batches[self.batches_done :] = [[self.progress, lr]]
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = rate * group.get("pace", 1.0)
-        self.log("lr", rate, batch_size=1)
+            group["lr"] = lr * group.get(LR_MULTIPLIER, 1.0)
+        self.log("lr", lr, batch_size=1)
 
-    def _progress_and_rate(self) -> tuple[float, float]:
-        progress = self.global_step / self._steps
+    def _progress_and_lr(self) -> tuple[float, float]:
+        """Return the share of training that is done, by steps or by time, and the learning rate there."""
+        progress = self.global_step / self._total_steps
         if self._timer and (remaining := self._timer.time_remaining()) is not None:
             elapsed = self._timer.time_elapsed()
             progress = max(progress, self.trainer.strategy.broadcast(elapsed / (elapsed + remaining)))
-        elif self._steps == math.inf:
+        elif self._total_steps == math.inf:
             return progress, self.optimization.lr
-        return progress, self.optimization.rate(progress, progress + 1 / self._steps)
+        return progress, self.optimization.learning_rate(progress, progress + 1 / self._total_steps)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """Gradients are shared by now, so all ranks skip a bad batch together."""
+        """Skip a step with a non-finite gradient. DDP has reduced it by now, so all ranks skip together."""
         gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]
         if nn.utils.get_total_norm(gradients).isfinite():
-            self._skipped = 0
+            self._skipped_in_a_row = 0
             return
-        self._skipped += 1
+        self._skipped_in_a_row += 1
         log.warning(f"Skipping step {self.global_step + 1}: its gradient is not finite.")
-        if self._skipped >= MAX_SKIPPED_IN_A_ROW:
+        if self._skipped_in_a_row >= MAX_SKIPPED_IN_A_ROW:
             raise InputError(
-                f"Training has diverged: the loss or its gradient was not finite in {self._skipped} steps "
-                "in a row. Lower --model.optimization.lr, or train with --trainer.precision 32."
+                "Training has diverged: the loss or its gradient was not finite in "
+                f"{self._skipped_in_a_row} steps in a row. "
+                "Lower --model.optimization.lr, or train with --trainer.precision 32."
             )
         if getattr(self.trainer.precision_plugin, "scaler", None) is None:  # a scaler skips the step itself
             optimizer.zero_grad()
@@ -132,6 +143,7 @@ class Trainable(LightningModule, ABC):
         self.ema.update(self.network, step)
 
     def on_validation_epoch_start(self) -> None:
+        """Validate with the EMA weights."""
         self.ema.swap(self.network)
 
     def on_validation_epoch_end(self) -> None:
@@ -148,17 +160,17 @@ class Trainable(LightningModule, ABC):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        ours = checkpoint.get("e2e", {})
-        if ours.get("version", 0) > CHECKPOINT_VERSION:
-            raise InputError(f"The checkpoint has format version {ours['version']}. Upgrade e2e-asr.")
-        if ours.get("product") != self.product:
+        stored = checkpoint.get("e2e", {})
+        if stored.get("version", 0) > CHECKPOINT_VERSION:
+            raise InputError(f"The checkpoint has format version {stored['version']}. Upgrade e2e-asr.")
+        if stored.get("product") != self.product:
             raise InputError(f"The checkpoint is not from the training of a {self.product}.")
-        self.rebuild(ours["blueprint"])
+        self.rebuild(stored["blueprint"])
         if self.trainer.state.fn == "fit":
-            self.ema.weights = ours["average"]
-            self.totals.update(ours.get("totals", {}))
-            self.recorded_schedule.batches = ours["schedule"].tolist() if "schedule" in ours else []
-        else:
+            self.ema.weights = stored["average"]
+            self.totals.update(stored.get("totals", {}))
+            self.recorded_schedule.batches = stored["schedule"].tolist() if "schedule" in stored else []
+        else:  # evaluation uses the EMA weights
             checkpoint["state_dict"].update(
-                {f"network.{name}": mean for name, mean in ours["average"].items()}
+                {f"network.{name}": mean for name, mean in stored["average"].items()}
             )

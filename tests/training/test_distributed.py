@@ -13,7 +13,7 @@ from tests import tiny
 from tests.tones import write_corpus
 from tests.training.plugins import option
 
-NO_CHANCE = [
+NO_RANDOMNESS = [
     "--model.encoder.dropout",
     0,
     "--model.augmentation.tempo",
@@ -57,14 +57,14 @@ def run(tmp_path_factory):
         *option("SaveThreadsAtExit", path=folder / "threads"),
     ]
     (folder / "log").write_text(
-        on_two_ranks(*tiny.fit_arguments(config, folder, folder / "two", *NO_CHANCE, *more)).stderr
+        on_two_ranks(*tiny.fit_arguments(config, folder, folder / "two", *NO_RANDOMNESS, *more)).stderr
     )
     return folder
 
 
 def test_two_ranks_give_the_gradient_of_the_joined_batch(run):
     more = ["--model.tokenizer.kind", "bpe", *option("SaveGradient", path=run / "one.pt")]
-    tiny.fit(run / "recipe.yaml", run, run / "one", *NO_CHANCE, *more)
+    tiny.fit(run / "recipe.yaml", run, run / "one", *NO_RANDOMNESS, *more)
     torch.testing.assert_close(torch.load(run / "two.pt"), torch.load(run / "one.pt"), atol=1e-4, rtol=1e-3)
 
 

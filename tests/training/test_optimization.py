@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from e2e.training.muon import Muon, orthogonalize
-from e2e.training.optimization import Optimization, WeightAverage
+from e2e.training.optimization import Optimization, WeightEma
 
 
 @pytest.mark.parametrize("shape", [(8, 24), (24, 8), (16, 16)])
@@ -41,15 +41,15 @@ def test_other_weights_follow_adamw():
     torch.testing.assert_close(ours, theirs)
 
 
-def test_the_rate_rises_holds_and_falls():
+def test_the_learning_rate_rises_holds_and_falls():
     schedule = Optimization(lr=1, warmup=0.2, decay=0.5)
-    rates = [schedule.rate(step / 10, (step + 1) / 10) for step in range(10)]
+    rates = [schedule.learning_rate(step / 10, (step + 1) / 10) for step in range(10)]
     assert rates == pytest.approx([0.5, 1, 1, 1, 1, 1, 0.8, 0.6, 0.4, 0.2])
 
 
 @pytest.mark.parametrize(("share", "expected"), [(1, 4.5), (0, 9)])
-def test_the_average_runs_from_the_plain_mean_to_the_last_weights(share, expected):
-    layer, average = torch.nn.Linear(1, 1), WeightAverage(share)
+def test_the_ema_runs_from_the_plain_mean_to_the_last_weights(share, expected):
+    layer, average = torch.nn.Linear(1, 1), WeightEma(share)
     for step in range(10):
         torch.nn.init.constant_(layer.weight, step)
         average.update(layer, step)

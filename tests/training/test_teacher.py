@@ -7,7 +7,7 @@ import torch
 import e2e
 from e2e.data.manifest import read_manifest
 from e2e.models.objective import Objective
-from e2e.training.teacher import NO_STATE, STATE, WORDS, Teacher, frame_losses, own_hmm
+from e2e.training.teacher import STATE, UNALIGNED, WORD_COUNT_COLUMN, HmmTeacher, frame_losses, own_hmm
 from tests import tiny
 
 
@@ -17,25 +17,25 @@ def cache(tmp_path_factory):
 
 
 def test_frame_losses_on_a_worked_example():
-    chances = torch.tensor([[[0.5, 0.5], [0.25, 0.75], [0.1, 0.9]]])
-    states = torch.tensor([[0, NO_STATE, 0, 1, 1]])  # four steps over two frames, then padding
-    losses = frame_losses(chances.log(), torch.tensor([2]), states, torch.tensor([4]))
-    losses *= Objective(frame_weight=2).teacher_weight(progress=0, frame_seconds=0.06)
-    surprise = -torch.tensor(0.5 * 0.25 * 0.75).log()
-    assert losses.item() == pytest.approx(2 * surprise.item() * 30 / 40)  # each step lasts 30 ms
+    probabilities = torch.tensor([[[0.5, 0.5], [0.25, 0.75], [0.1, 0.9]]])
+    states = torch.tensor([[0, UNALIGNED, 0, 1, 1]])  # four steps over two frames, then padding
+    losses = frame_losses(probabilities.log(), torch.tensor([2]), states, torch.tensor([4]))
+    losses *= Objective(frame_weight=2).frame_loss_weight(progress=0, frame_seconds=0.06)
+    cross_entropy = -torch.tensor(0.5 * 0.25 * 0.75).log()
+    assert losses.item() == pytest.approx(2 * cross_entropy.item() * 30 / 40)  # each step lasts 30 ms
 
 
 def test_states_span_the_clip_and_are_unknown_where_the_text_does_not_fit(toy_data, cache):
-    teacher = Teacher(own_hmm(toy_data / "train.jsonl", None, cache), cache)
+    teacher = HmmTeacher(own_hmm(toy_data / "train.jsonl", None, cache), cache)
     utterance = read_manifest(toy_data / "train.jsonl")[0]
-    states, words = teacher.states(utterance).T[[STATE, WORDS]]
+    states, words = teacher.frame_targets(utterance).T[[STATE, WORD_COUNT_COLUMN]]
     assert words[words > 0].tolist() == [1] * len(utterance.text.split())
     assert len(states) == round(100 * utterance.duration)
     silence = (states >= 0) & (states < 3)
     assert silence[1:10].all()  # the toy language starts with 0.15 s of quiet
     assert not silence[20:45].any()
-    states, words = teacher.states(replace(utterance, text="bad " * 100)).T[[STATE, WORDS]]
-    assert (states == NO_STATE).all() and words[0] == words.sum() == 100
+    states, words = teacher.frame_targets(replace(utterance, text="bad " * 100)).T[[STATE, WORD_COUNT_COLUMN]]
+    assert (states == UNALIGNED).all() and words[0] == words.sum() == 100
 
 
 def test_a_taught_model_learns_resumes_and_is_saved_without_the_head(toy_data, cache, tmp_path):

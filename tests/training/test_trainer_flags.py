@@ -63,7 +63,7 @@ REFUSED = [
     "model_registry=mine",
     "default_root_dir=memory://run",
 ]
-APART = ["fast_dev_run", "limit_test_batches", "limit_predict_batches"]
+TESTED_SEPARATELY = ["fast_dev_run", "limit_test_batches", "limit_predict_batches"]
 
 
 def flags(text):
@@ -86,7 +86,7 @@ def fit(cli, setting, tmp_path):
 
 
 def test_the_lists_hold_every_flag():
-    tried = {flag.split("=")[0] for text in (*WORKING, *REFUSED, *APART) for flag in text.split()}
+    tried = {flag.split("=")[0] for text in (*WORKING, *REFUSED, *TESTED_SEPARATELY) for flag in text.split()}
     assert set(inspect.signature(Trainer).parameters) <= tried
 
 
@@ -109,7 +109,7 @@ def test_flags_that_are_refused_by_name(fit, tmp_path, text):
     assert not (tmp_path / "checkpoints").exists()
 
 
-def test_a_trial_run_neither_counts_as_training_nor_harms_it(fit, tmp_path):
+def test_a_dry_run_neither_counts_as_training_nor_harms_it(fit, tmp_path):
     assert fit(*flags("fast_dev_run=true")).status == 0
     assert {path.name for path in tmp_path.iterdir()} <= {"cache"}
     assert "Wrote" in fit().err
