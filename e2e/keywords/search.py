@@ -1,30 +1,42 @@
-"""Searching recordings of any length, with a model of any kind."""
+"""Keyword search in recordings of any length, with a recogniser of any kind."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
+from e2e.audio.reading import Clip
 from e2e.audio.recording import Recording, open_recording
+from e2e.decoding.ctc import CtcDecoding
 from e2e.hypothesis import Hypothesis, Word
 from e2e.keywords.phrases import DEFAULT_THRESHOLD, Keyword, Spotter, TextIndex, suppress_overlaps
 from e2e.keywords.spotters import CtcSpotter, RescoringSpotter
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.combination import SystemCombination
-from e2e.transcription.transcriber import as_clips, unheard
-from e2e.transcription.transcript import Passage, stitch
-from e2e.vad.segmenter import AudioChunk, Segmenter
+from e2e.recognizers.neural import NeuralRecognizer
+from e2e.transcription.stitching import ChunkHypothesis, stitch
+from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError, some
 
+# The baselines are imported on demand, since an exported model may run without SciPy.
 if TYPE_CHECKING:
     from e2e.baselines.dtw.recognizer import DtwRecognizer
+    from e2e.baselines.hmm.recognizer import HmmRecognizer
+    from e2e.keywords.examples import ExampleSpotter
 
-_LEAST_CONFIDENCE = 0.001
+_MIN_THRESHOLD = 0.001
 
 
 class KeywordSearch:
-    """Finds `keywords`, and with a DTW model `examples` too: pairs of a keyword and a file that says it."""
+    """A keyword spotter for a fixed set of words and phrases.
+
+    Args:
+        recognizer: The model, whose search settings are used.
+        keywords: The words and phrases to find. Case and punctuation do not matter.
+        examples: For query by example with a DTW model: pairs of a keyword and an audio file that says it.
+        threshold: The lowest confidence of a hit, from 0 to 1.
+    """
 
     def __init__(
         self,
@@ -35,76 +47,93 @@ class KeywordSearch:
     ) -> None:
         if not 0 <= threshold <= 1:
             raise InputError(f"The threshold is a confidence from 0 to 1, not {threshold}.")
-        self._recognizer, self._threshold = recognizer, max(threshold, _LEAST_CONFIDENCE)
         texts = dict.fromkeys([keywords] if isinstance(keywords, str) else keywords)
-        self._keywords = [
-            Keyword.of(text, recognizer.normalizer, recognizer.settings.language) for text in texts
-        ]
-        self._spotter = _spotter(recognizer, self._keywords) if texts else None
-        self._by_example, seconds = None, recognizer.clip_seconds
-        if examples := list(examples):
-            if recognizer.kind != "dtw":
-                raise InputError("Spoken examples need a DTW model. Train one with e2e baseline dtw.")
-            from e2e.keywords.examples import ExampleSpotter
-
-            self._by_example = ExampleSpotter(cast("DtwRecognizer", recognizer), examples)
-            seconds = max(seconds, self._by_example.longest_example_seconds)
-        elif not texts:
+        examples = list(examples)
+        if not texts and not examples:
             raise InputError("There is nothing to search for. Give a keyword.")
-        self._segmenter = Segmenter(recognizer.sample_rate, seconds, recognizer.longest_seconds)
+        self._recognizer = recognizer
+        self._threshold = max(threshold, _MIN_THRESHOLD)
+        language = recognizer.settings.language
+        self._keywords = [Keyword.of(text, recognizer.normalizer, language) for text in texts]
+        self._spotter = _choose_spotter(recognizer, self._keywords) if texts else None
+        self._example_spotter = _example_spotter(recognizer, examples) if examples else None
+        clip_seconds = recognizer.clip_seconds
+        if self._example_spotter:
+            clip_seconds = max(clip_seconds, self._example_spotter.longest_example_seconds)
+        self._transcriber = Transcriber(recognizer, clip_seconds=clip_seconds)
 
     def find(self, audio: Any, sample_rate: int | None = None) -> list[Word]:
-        """The hits in a file, or in samples at `sample_rate`, in order of time. Their text is the keyword."""
+        """Return the hits in a file, or in samples at `sample_rate`, in order of time.
+
+        A hit's `text` is the keyword as it was given, and its times are seconds from the recording's start.
+        """
         recording = audio if isinstance(audio, Recording) else open_recording(audio, sample_rate)
-        hits, passages = list[Word](), list[Passage]()
-        for group in self._segmenter.cut(recording.blocks(self._recognizer.sample_rate)):
-            for segment, heard, found in self._searched(group):
-                sure = Hypothesis(
-                    "", words=tuple(suppress_overlaps(h for h in found if h.confidence >= self._threshold))
-                )
-                hits += Passage.place(sure, segment.start, segment.end).hypothesis.words
-                passages.append(Passage.place(heard, segment.start, segment.end))
-        return suppress_overlaps(
-            [*hits, *self._across_cuts(sorted(passages, key=lambda passage: passage.start))]
-        )
+        hits: list[Word] = []
+        chunks: list[ChunkHypothesis] = []
+        for decoded in self._transcriber.decode_chunks(recording, self._spot):
+            start, end = decoded.chunk.start, decoded.chunk.end
+            chunks.append(ChunkHypothesis.shifted(decoded.hypothesis, start, end))
+            chunk_hits = Hypothesis("", words=tuple(decoded.extra))
+            hits += ChunkHypothesis.shifted(chunk_hits, start, end).hypothesis.words
+        return suppress_overlaps([*hits, *self._hits_across_cuts(stitch(chunks))])
 
-    def _searched(self, group: list[AudioChunk]) -> Iterator[tuple[AudioChunk, Hypothesis, list[Word]]]:
-        """Each segment with its transcript and its hits. What a model left out is a segment of its own."""
-        recognizer = self._recognizer
-        while group:
-            clips, group = zip(group, recognizer.encode(as_clips(recognizer, group, "")), strict=True), []
-            for segment, encoded in clips:
-                heard, found = self._spotter(encoded) if self._spotter else (Hypothesis(""), [])
-                found += self._by_example.hits(encoded) if self._by_example else []
-                if rest := unheard(recognizer, segment, heard):
-                    group.append(rest)
-                yield replace(segment, end=rest.start) if rest else segment, heard, found
+    def _spot(self, clips: Sequence[Clip]) -> Iterator[tuple[Hypothesis, list[Word]]]:
+        """Yield each clip's best hypothesis, and its hits that reach the threshold."""
+        for encoded in self._recognizer.encode(clips):
+            hypothesis, hits = self._spotter(encoded) if self._spotter else (Hypothesis(""), [])
+            if self._example_spotter:
+                hits += self._example_spotter.hits(encoded)
+            yield hypothesis, suppress_overlaps(hit for hit in hits if hit.confidence >= self._threshold)
 
-    def _across_cuts(self, passages: list[Passage]) -> Iterator[Word]:
-        """A phrase that no segment holds whole can be found only in the transcript."""
-        stitched = stitch(passages)
-        words = (word for passage in stitched for word in passage.hypothesis.words)
+    def _hits_across_cuts(self, chunks: Sequence[ChunkHypothesis]) -> Iterator[Word]:
+        """Yield the phrases that span two chunks, which only a text search of the transcript can find."""
+        words = (word for chunk in chunks for word in chunk.hypothesis.words)
         index = TextIndex(words, self._recognizer.normalizer, self._recognizer.settings.language)
-        cuts = [passage.start for passage in stitched]
-        for hit in (hit for keyword in self._keywords for hit in index.find(keyword)):
-            confidence = max(hit.confidence, DEFAULT_THRESHOLD)
-            if bisect_right(cuts, hit.start) < bisect_left(cuts, hit.end) and confidence >= self._threshold:
-                yield replace(hit, confidence=confidence)
+        cuts = [chunk.start for chunk in chunks]
+        for keyword in self._keywords:
+            for hit in index.find(keyword):
+                spans_a_cut = bisect_right(cuts, hit.start) < bisect_left(cuts, hit.end)
+                confidence = max(hit.confidence, DEFAULT_THRESHOLD)
+                if spans_a_cut and confidence >= self._threshold:
+                    yield replace(hit, confidence=confidence)
 
 
-def _spotter(recognizer: Any, keywords: list[Keyword]) -> Spotter:
-    """The classic models' parts are imported on demand, since an exported model may run without SciPy."""
+def _choose_spotter(recognizer: Recognizer, keywords: list[Keyword]) -> Spotter:
+    """Return the best spotting method that the recogniser supports."""
     if recognizer.kind == "hmm":
         from e2e.keywords.hmm import LatticeSpotter
 
-        return LatticeSpotter(recognizer, keywords)
+        return LatticeSpotter(cast("HmmRecognizer", recognizer), keywords)
     if recognizer.kind == "dtw":
-        known = set(recognizer.model.words)
-        if lost := [k.text for k in keywords if not any(known.issuperset(form.split()) for form in k.forms)]:
-            raise InputError(f"The DTW model has no templates for {some(lost)}. Give a spoken --example.")
-    heads = getattr(
-        recognizer.first if isinstance(recognizer, SystemCombination) else recognizer, "heads", {}
-    )
-    if "ctc" in heads:
-        return CtcSpotter(recognizer, keywords, heads["ctc"])
+        _check_templates(cast("DtwRecognizer", recognizer), keywords)
+    if head := _ctc_head(recognizer):
+        return CtcSpotter(recognizer, keywords, head)
     return RescoringSpotter(recognizer, keywords)
+
+
+def _ctc_head(recognizer: Recognizer) -> CtcDecoding | None:
+    """Return the CTC head of a network, or of the first model of a system combination, if it has one."""
+    if isinstance(recognizer, SystemCombination):
+        recognizer = recognizer.first
+    head = recognizer.heads.get("ctc") if isinstance(recognizer, NeuralRecognizer) else None
+    return head if isinstance(head, CtcDecoding) else None
+
+
+def _check_templates(recognizer: "DtwRecognizer", keywords: list[Keyword]) -> None:
+    """Raise InputError if a keyword has a word for which the DTW model has no template."""
+    known = set(recognizer.model.words)
+    missing = [
+        keyword.text
+        for keyword in keywords
+        if not any(known.issuperset(form.split()) for form in keyword.forms)
+    ]
+    if missing:
+        raise InputError(f"The DTW model has no templates for {some(missing)}. Give a spoken --example.")
+
+
+def _example_spotter(recognizer: Recognizer, examples: list[tuple[str, str | Path]]) -> "ExampleSpotter":
+    if recognizer.kind != "dtw":
+        raise InputError("Spoken examples need a DTW model. Train one with e2e baseline dtw.")
+    from e2e.keywords.examples import ExampleSpotter
+
+    return ExampleSpotter(cast("DtwRecognizer", recognizer), examples)

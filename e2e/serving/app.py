@@ -39,7 +39,7 @@ def create_app(name: str, engine: Engine, streams: VoskEndpoint, limits: Limits,
     model = {"id": name, "object": "model", "created": int(time.time()), "owned_by": "e2e"}
 
     async def health(_: Request) -> Response:
-        return JSONResponse({"status": "ok", "uploads": uploads.queue.used, "streams": engine.streams.used})
+        return JSONResponse({"status": "ok", "uploads": uploads.slots.used, "streams": engine.streams.used})
 
     async def models(_: Request) -> Response:
         return JSONResponse({"object": "list", "data": [model]})

@@ -1,110 +1,130 @@
-"""The queue of uploaded recordings. A few at a time are decoded and cut, each in a thread of its own."""
+"""The queue of uploaded recordings.
+
+Worker threads decode the audio and run VAD on it, and hand each batch of chunks to the `Engine`.
+"""
 
 import asyncio
 import math
 import shutil
 import tempfile
 import threading
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from starlette.datastructures import UploadFile
 from starlette.requests import ClientDisconnect, Request
 
 from e2e.audio.decoders import open_decoder
-from e2e.audio.reading import Clip, stream_audio
+from e2e.audio.reading import stream_audio
 from e2e.audio.recording import open_recording
+from e2e.formats.transcript import Transcript
 from e2e.hypothesis import Hypothesis
-from e2e.search.settings import SearchSettings
 from e2e.serving.engine import Engine
 from e2e.serving.errors import ApiError
 from e2e.serving.limits import Limits, Quota
-from e2e.transcription.transcriber import transcribe_one
-from e2e.transcription.transcript import Transcript
+from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError
 
-_THREADS = 4
+_WORKER_THREADS = 4
 
 
 class UploadQueue:
+    """The uploads that are waiting or being transcribed. An endpoint reserves one of `slots` for each."""
+
     def __init__(self, engine: Engine, limits: Limits) -> None:
-        self.queue = Quota("uploads in the queue", limits.max_queue)
-        self._engine, self._limits = engine, limits
-        self._threads = ThreadPoolExecutor(_THREADS, "upload")
+        self.slots = Quota("uploads in the queue", limits.max_queue)
+        self._engine = engine
+        self._limits = limits
+        self._workers = ThreadPoolExecutor(_WORKER_THREADS, "upload")
 
     async def transcribe(
         self,
         request: Request,
         file: UploadFile,
-        settings: SearchSettings,
-        show: Callable[[str], Awaitable[None]] | None = None,
+        transcriber: Transcriber,
+        on_draft: Callable[[str], Awaitable[None]] | None = None,
     ) -> Transcript:
-        """`show` gets the text of each segment as it is heard. The work stops if the client leaves."""
-        loop, news = asyncio.get_running_loop(), asyncio.Queue[object]()
-        job = _Job(self._engine, settings, lambda text: loop.call_soon_threadsafe(news.put_nowait, text))
-        done = loop.run_in_executor(self._threads, job.run, file, self._limits.max_minutes)
-        gone = asyncio.ensure_future(request.receive())  # after the body, only a disconnection can come
-        done.add_done_callback(news.put_nowait)
-        gone.add_done_callback(news.put_nowait)
+        """Return the transcript of `file`. `on_draft` gets each chunk's text as soon as it is decoded.
+
+        If the client disconnects, the work is cancelled and ClientDisconnect is raised.
+        """
+        loop = asyncio.get_running_loop()
+        events: asyncio.Queue[object] = asyncio.Queue()  # drafts, and then whichever future ends first
+
+        def post_draft(text: str) -> None:
+            loop.call_soon_threadsafe(events.put_nowait, text)
+
+        job = _UploadJob(self._engine, transcriber, post_draft)
+        finished = loop.run_in_executor(self._workers, job.run, file, self._limits.max_minutes)
+        disconnected = asyncio.ensure_future(request.receive())  # nothing else can follow the body
+        finished.add_done_callback(events.put_nowait)
+        disconnected.add_done_callback(events.put_nowait)
         try:
-            while isinstance(draft := await news.get(), str):
-                if show:
-                    await show(draft)
-            if not done.done():
+            while isinstance(draft := await events.get(), str):
+                if on_draft:
+                    await on_draft(draft)
+            if not finished.done():
                 raise ClientDisconnect
-            return done.result()
+            return finished.result()
         finally:
-            job.unwanted.set()
-            done.cancel()
-            gone.cancel()
+            job.cancelled.set()
+            finished.cancel()
+            disconnected.cancel()
 
 
-class _Job:
-    """To the transcriber, this is the recogniser: the shared one, with the settings of one request."""
+class _UploadJob:
+    """The work on one upload, which runs in a worker thread until it is done or `cancelled` is set."""
 
-    def __init__(self, engine: Engine, settings: SearchSettings, tell: Callable[[str], object]) -> None:
-        self._engine, self._tell, self.settings = engine, tell, settings
-        self.unwanted = threading.Event()
-        shared = engine.recognizer
-        self.sample_rate, self.clip_seconds = shared.sample_rate, shared.clip_seconds
-        self.longest_seconds = shared.longest_seconds
-        self.pools_speakers, self.may_stop_early = shared.pools_speakers, shared.may_stop_early
+    def __init__(self, engine: Engine, transcriber: Transcriber, on_draft: Callable[[str], object]) -> None:
+        self._engine = engine
+        self._transcriber = transcriber
+        self._on_draft = on_draft
+        self.cancelled = threading.Event()
 
     def run(self, file: UploadFile, max_minutes: float) -> Transcript:
+        """Check the whole file, and only then transcribe it, so that a bad one costs the model no time."""
+        name = file.filename or "file"
         with tempfile.TemporaryDirectory(prefix="e2e-") as folder:
-            path, name = Path(folder, "upload"), file.filename or "file"
+            path = Path(folder, "upload")
             with path.open("wb") as copy:
                 shutil.copyfileobj(file.file, copy)
             try:
-                minutes = self._measure(path, max_minutes)
+                minutes = self._measure_minutes(path, max_minutes)
             except InputError as error:
-                raise ApiError(str(error).replace(str(path), name), "invalid_audio", param="file") from error
+                message = str(error).replace(str(path), name)
+                raise ApiError(message, "invalid_audio", param="file") from error
             if minutes > max_minutes:
                 message = f"{name}: is longer than {max_minutes:g} minutes. Divide it."
                 raise ApiError(message, "audio_too_long", 413, "file")
-            return transcribe_one(self, replace(open_recording(path), path=None))
+            recognize = partial(
+                self._engine.recognize, self._transcriber.recognizer, after_turn=self._report_drafts
+            )
+            return self._transcriber.transcribe(replace(open_recording(path), path=None), recognize)
 
-    def recognize(self, clips: Sequence[Clip]) -> list[Hypothesis]:
-        return self._engine.recognize(clips, self.settings, self._after_turn)
+    def _measure_minutes(self, path: Path, max_minutes: float) -> float:
+        """Return the audio's length, or any length above `max_minutes` if it is too long.
 
-    def _measure(self, path: Path, max_minutes: float) -> float:
-        """Before the recogniser spends any time on it. A header is believed only if it says too much."""
+        A header may understate the length, so it is trusted only when it declares too much.
+        """
         with open_decoder(path) as decoder:
             if (decoder.frames or 0) > 60 * max_minutes * decoder.rate > 0:
                 return math.inf
-        count = 0
-        for block in stream_audio(path, self.sample_rate, duration=60 * max_minutes + 1):
-            self._stop_if_unwanted()
-            count += len(block)
-        return count / self.sample_rate / 60
+        rate = self._transcriber.sample_rate
+        samples = 0
+        for block in stream_audio(path, rate, duration=60 * max_minutes + 1):
+            self._stop_if_cancelled()
+            samples += len(block)
+        return samples / rate / 60
 
-    def _after_turn(self, heard: list[Hypothesis]) -> None:
-        self._stop_if_unwanted()
-        for text in filter(None, (hypothesis.text for hypothesis in heard)):
-            self._tell(text)
+    def _report_drafts(self, hypotheses: list[Hypothesis]) -> None:
+        self._stop_if_cancelled()
+        for hypothesis in hypotheses:
+            if hypothesis.text:
+                self._on_draft(hypothesis.text)
 
-    def _stop_if_unwanted(self) -> None:
-        if self.unwanted.is_set():
+    def _stop_if_cancelled(self) -> None:
+        if self.cancelled.is_set():
             raise ClientDisconnect

@@ -80,7 +80,7 @@ class VoskSession:
         self._engine = engine
         self._config = config
         self._pcm = Pcm()
-        self._settings = engine.recognizer.settings
+        self._transcriber = engine.default_transcriber
         self._stream: Stream | None = None
         self._partial = ""
 
@@ -89,7 +89,7 @@ class VoskSession:
         config = self._config.updated(sent)
         if self._stream and config.sample_rate != self._config.sample_rate:
             raise InputError("sample_rate cannot change once audio has been sent. Open another connection.")
-        self._settings = await self._engine.settings(config.language, config.phrase_list)
+        self._transcriber = await self._engine.transcriber_for(config.language, config.phrase_list)
         self._config = config
 
     async def accept_waveform(self, data: bytes) -> Reply:
@@ -99,9 +99,7 @@ class VoskSession:
         rate = self._pcm.rate or self._config.sample_rate
         for first in range(0, len(samples), rate):  # a second at a time, so that other clients can run
             if not self._stream:
-                self._stream = await self._engine.run(
-                    lambda: self._engine.recognizer.stream(rate, settings=self._settings)
-                )
+                self._stream = await self._engine.run(self._transcriber.stream, rate)
             results += await self._engine.run(self._stream.feed, samples[first : first + rate])
         if results:
             self._partial = "" if results[-1].final else results[-1].text

@@ -7,10 +7,7 @@ import numpy as np
 import pytest
 
 import e2e
-from e2e.audio.recording import open_recording
 from e2e.serving import Access
-from e2e.transcription.formats import Formatter
-from e2e.transcription.transcriber import transcribe_one
 from lm.support.errors import InputError
 from tests.serving.clients import encoded, spoken, wav
 from tests.tones import RATE
@@ -37,19 +34,19 @@ def transcriber(client):
 def test_each_format_is_what_transcribe_gives(start, tmp_path):
     samples, clips = joined(8)
     (tmp_path / "a.wav").write_bytes(audio := encoded(samples))
-    own = transcribe_one(ChordRecognizer(), open_recording(tmp_path / "a.wav"))
+    own = ChordRecognizer().transcribe(tmp_path / "a.wav")
     transcribe = transcriber(start())
     assert transcribe(audio).text == whole_text(clips)
     assert transcribe(audio, response_format="text") == whole_text(clips) + "\n"
     for format in ("srt", "vtt"):
-        assert transcribe(audio, response_format=format).splitlines() == list(Formatter(format).lines(own))
+        assert transcribe(audio, response_format=format) == own.render(format)
 
     verbose = transcribe(audio, response_format="verbose_json", timestamp_granularities=["word", "segment"])
     assert verbose.duration == pytest.approx(len(samples) / RATE, abs=1e-3)
     assert len(verbose.segments) > 1
     assert " ".join(segment.text for segment in verbose.segments) == verbose.text == whole_text(clips)
     assert [(word.word, word.start, word.end) for word in verbose.words] == [
-        (word.text, round(word.start, 3), round(word.end, 3)) for word in own.hypothesis.words
+        (word.text, round(word.start, 3), round(word.end, 3)) for word in own.words
     ]
     assert transcribe(audio, response_format="verbose_json").words is None
 

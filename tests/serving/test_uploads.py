@@ -162,9 +162,9 @@ def test_a_failure_of_the_model_is_one_requests_own(start, model, scratch):
 
 def test_uploads_take_short_turns_beside_live_streams(model):
     engine, clips, turns = Engine(model, Limits()), [Clip(spoken(word)) for word in WORDS], []
-    whole = engine.recognize(clips, model.settings, turns.append)
+    whole = engine.recognize(model, clips, turns.append)
     with engine.streams.reserve():
-        assert engine.recognize(clips, model.settings, turns.append) == whole
+        assert engine.recognize(model, clips, turns.append) == whole
         model.pools_speakers = True
-        engine.recognize(clips, model.settings, turns.append)
+        engine.recognize(model, clips, turns.append)
     assert list(map(len, turns)) == [5, 1, 1, 1, 1, 1, 5]

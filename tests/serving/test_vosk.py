@@ -8,6 +8,7 @@ import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 from e2e.audio.reading import resample
+from e2e.transcription.transcriber import Transcriber
 from tests.serving.clients import encoded, exchange, pcm, reply, spoken, until, wav
 from tests.tones import RATE
 
@@ -58,13 +59,14 @@ def test_each_message_gets_one_reply(start):
     }
 
 
-def test_a_partial_stands_until_it_changes_and_waits_behind_a_final(start, model):
+def test_a_partial_stands_until_it_changes_and_waits_behind_a_final(start, monkeypatch):
     def result(text, final=False):
         return SimpleNamespace(text=text, final=final, words=())
 
     feeds = iter([[], [result("b"), result("ba")], [], [result("bad", True), result("c")], [], [result("")]])
     client = start()
-    model.stream = lambda *_, **__: SimpleNamespace(feed=lambda _: next(feeds), finish=list)
+    stream = SimpleNamespace(feed=lambda _: next(feeds), finish=list)
+    monkeypatch.setattr(Transcriber, "stream", lambda *_: stream)
     assert converse(client, bytes(6 * 100), size=100) == [
         *({"partial": text} for text in ("", "ba", "ba")),
         {"text": "bad"},
