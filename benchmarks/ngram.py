@@ -40,13 +40,14 @@ print((time.process_time() - start) / len(units))
 
 
 @dataclass(frozen=True)
-class Run:
+class ProcessResult:
     seconds: float
     megabytes: float
     output: str
 
 
-def run(*command: object) -> Run:
+def run(*command: object) -> ProcessResult:
+    """Run a command, and return its CPU time, peak memory and output."""
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
         process = subprocess.Popen([str(part) for part in command], stdout=out, stderr=err)
         _, process.returncode, usage = os.wait4(process.pid, 0)
@@ -55,45 +56,51 @@ def run(*command: object) -> Run:
         if process.returncode:
             raise SystemExit(f"{command[0]} failed:\n{err.read()}")
         kilobytes = usage.ru_maxrss / (1024 if sys.platform == "darwin" else 1)
-        return Run(usage.ru_utime + usage.ru_stime, kilobytes / 1000, out.read())
+        return ProcessResult(usage.ru_utime + usage.ru_stime, kilobytes / 1000, out.read())
 
 
 def enlarged(text: Path, times: int) -> Iterator[str]:
-    """The text, then copies with each word swapped for one about as common, so their n-grams are new."""
+    """Yield the text, then copies with each word swapped for one about as common, to give new n-grams."""
     lines = text.read_text(encoding="utf-8").splitlines()
     words = [word for word, _ in Counter(word for line in lines for word in line.split()).most_common()]
-    chance = random.Random(0)
+    rng = random.Random(0)
     swap = {word: word for word in words}
     for _ in range(times):
         yield from (" ".join(swap[word] for word in line.split()) + "\n" for line in lines)
-        ranks = sorted(range(len(words)), key=lambda rank: (rank + 5) * chance.uniform(1, 2))
+        ranks = sorted(range(len(words)), key=lambda rank: (rank + 5) * rng.uniform(1, 2))
         swap = {word: words[rank] for word, rank in zip(words, ranks, strict=True)}
 
 
-def row(what: str, ours: float, theirs: float | None = None, digits: int = 2) -> None:
+def print_row(what: str, ours: float, theirs: float | None = None, digits: int = 2) -> None:
     peer = f"{theirs:,.{digits}f} | {ours / theirs:.2f}" if theirs else "|"
     print(f"| {what} | {ours:,.{digits}f} | {peer} |", flush=True)
 
 
-def costs(what: str, ours: Run, theirs: Run | None) -> None:
-    row(f"{what}, s", ours.seconds, theirs.seconds if theirs else None)
-    row(f"{what}, peak MB", ours.megabytes, theirs.megabytes if theirs else None, digits=0)
+def print_costs(what: str, ours: ProcessResult, theirs: ProcessResult | None) -> None:
+    print_row(f"{what}, s", ours.seconds, theirs.seconds if theirs else None)
+    print_row(f"{what}, peak MB", ours.megabytes, theirs.megabytes if theirs else None, digits=0)
 
 
 def compare(text: Path, dev: Path, order: int, lmplz: str | None, scratch: Path) -> None:
-    ours, theirs, binary = scratch / "ours.arpa", scratch / "theirs.arpa", scratch / "ours.bin"
+    ours = scratch / "ours.arpa"
+    theirs = scratch / "theirs.arpa"
+    binary = scratch / "ours.bin"
     print("| | e2e | KenLM | ratio |\n|---|---|---|---|")
     flags = ["-o", order, "-S", "1G", "-T", scratch, "--discount_fallback", "--text", text, "--arpa", theirs]
     peer = run(lmplz, *flags) if lmplz else None
-    costs("estimate and write ARPA", run(*E2E_LM, "ngram", text, "--order", order, "--out", ours), peer)
-    costs("read ARPA", run(sys.executable, "-c", READ, ours), run(sys.executable, "-c", READ_KENLM, ours))
+    print_costs("estimate and write ARPA", run(*E2E_LM, "ngram", text, "--order", order, "--out", ours), peer)
+    print_costs(
+        "read ARPA", run(sys.executable, "-c", READ, ours), run(sys.executable, "-c", READ_KENLM, ours)
+    )
     run(*E2E_LM, "convert", ours, "--out", binary)
-    row("dev perplexity", perplexity(binary, dev), perplexity(theirs, dev) if lmplz else None)
+    print_row("dev perplexity", perplexity(binary, dev), perplexity(theirs, dev) if lmplz else None)
     seconds, ngrams = map(float, run(sys.executable, "-c", OPEN, binary).output.split())
-    row("n-grams", ngrams, count_ngrams(theirs) if lmplz else None, digits=0)
-    row("binary form, bytes an n-gram", binary.stat().st_size / ngrams, digits=1)
-    row("open the binary form, s", seconds, digits=3)
-    row("look up a random word, ns", float(run(sys.executable, "-c", LOOK_UP, binary).output) * 1e9, digits=0)
+    print_row("n-grams", ngrams, count_ngrams(theirs) if lmplz else None, digits=0)
+    print_row("binary form, bytes an n-gram", binary.stat().st_size / ngrams, digits=1)
+    print_row("open the binary form, s", seconds, digits=3)
+    print_row(
+        "look up a random word, ns", float(run(sys.executable, "-c", LOOK_UP, binary).output) * 1e9, digits=0
+    )
 
 
 def perplexity(model: Path, dev: Path) -> float:
@@ -120,7 +127,8 @@ def main() -> None:
     corpus = args.corpora / "librispeech-10h"
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        text, dev = scratch / "text.txt", scratch / "dev.txt"
+        text = scratch / "text.txt"
+        dev = scratch / "dev.txt"
         lines = [
             line for path in corpus.glob("dev*/**/*.trans.txt") for line in path.read_text().splitlines()
         ]

@@ -1,4 +1,7 @@
-"""Language models: sequences of units in, natural-log probabilities out."""
+"""Language models: Kneser-Ney n-grams, LSTMs, Transformers and Hugging Face causal LMs.
+
+Each gives natural-log probabilities to sequences of units, which are words or subword pieces.
+"""
 
 import logging
 

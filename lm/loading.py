@@ -7,16 +7,16 @@ from pathlib import Path
 from lm.model import LanguageModel
 from lm.support.hub import is_pretrained
 
-# By a container's format: the module, imported on demand, and its class that has `load(path)`.
+# For each container format, the module to import on demand and its class that has `load(path)`.
 KINDS = {"lm-neural": ("lm.neural.model", "NeuralModel")}
 
 
 def load(path: str | Path, normalize: Callable[[str], str] | None = None) -> LanguageModel:
-    """Open an ARPA file (plain or gzip), a binary n-gram model or a neural LM, told apart by content,
-    or a causal LM by its Hugging Face name or folder.
+    """Open an n-gram (ARPA, gzipped ARPA or binary), a neural LM, or a Hugging Face causal LM.
 
-    A word model's vocabulary is matched through `normalize`, so that an upper-case file serves
-    a lower-case recogniser.
+    A file's kind is detected from its content. A causal LM is given by its name or its folder. The
+    vocabulary of a word n-gram is mapped through `normalize`, so that an upper-case file can serve a
+    lower-case recogniser.
     """
     # Imported here, so that `import lm` costs neither NumPy, numba nor torch.
     from lm.ngram.model import NgramModel
@@ -25,5 +25,6 @@ def load(path: str | Path, normalize: Callable[[str], str] | None = None) -> Lan
     if is_pretrained(path):
         return import_module("lm.neural.causal").CausalModel(path)
     if kind := KINDS.get(container.format_of(path) or ""):
-        return getattr(import_module(kind[0]), kind[1]).load(path)
+        module, class_name = kind
+        return getattr(import_module(module), class_name).load(path)
     return NgramModel.load(path, normalize)

@@ -1,4 +1,4 @@
-"""What every language model is: units in, natural-log probabilities out."""
+"""The interface of every language model, and the units that it predicts."""
 
 import hashlib
 from abc import ABC, abstractmethod
@@ -12,13 +12,13 @@ if TYPE_CHECKING:
 
 
 def fingerprint(pieces: Sequence[str]) -> str:
-    """Names a tokenizer by its pieces, in the order of their ids."""
+    """Return a short hash that identifies a tokenizer by its pieces, in the order of their ids."""
     return hashlib.sha256("\n".join(pieces).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
 class Units:
-    """What an LM counts: words, or the pieces of the serialised SentencePiece model `tokenizer`."""
+    """The units of an LM: words, or the subword pieces of the serialised SentencePiece model `tokenizer`."""
 
     tokenizer: bytes | None = None
 
@@ -34,6 +34,7 @@ class Units:
 
     @cached_property
     def pieces(self) -> tuple[str, ...]:
+        """The subword pieces in the order of their ids. A word LM has none."""
         if self.are_words:
             return ()
         return tuple(self._processor.id_to_piece(list(range(self._processor.get_piece_size()))))
@@ -43,6 +44,7 @@ class Units:
         return None if self.are_words else fingerprint(self.pieces)
 
     def split(self, sentence: str) -> list[str]:
+        """Split a normalised sentence into words or pieces."""
         if self.are_words:
             return sentence.split()
         return [self.pieces[token] for token in self._processor.encode(sentence)]
@@ -52,11 +54,13 @@ WORDS = Units()
 
 
 class LanguageModel(ABC):
+    """A model that gives natural-log probabilities to sentences of `units`."""
+
     units: Units
 
     @abstractmethod
     def unit_scores(self, units: Sequence[str]) -> list[float]:
-        """log P of each unit given those before it, from ``<s>`` on, and last of ``</s>``."""
+        """Return log P of each unit given ``<s>`` and the units before it, followed by log P of ``</s>``."""
 
     @abstractmethod
     def __contains__(self, unit: str) -> bool:
@@ -67,9 +71,9 @@ class LanguageModel(ABC):
         return False
 
     def score(self, units: Sequence[str]) -> float:
-        """log P of a sentence, from ``<s>`` through ``</s>``."""
+        """Return log P of a sentence, from ``<s>`` through ``</s>``."""
         return sum(self.unit_scores(units))
 
     def text_scores(self, texts: Sequence[str]) -> list[float]:
-        """`score` for each of some sentences, for models that gain from a batch."""
+        """Return the `score` of each normalised text. Neural models compute these in batches."""
         return [self.score(self.units.split(text)) for text in texts]

@@ -1,4 +1,4 @@
-"""Build, train and measure language models."""
+"""Estimate, train, evaluate and convert language models."""
 
 import argparse
 import json
@@ -18,52 +18,53 @@ from lm.support.errors import InputError, nearest
 
 log = logging.getLogger(__name__)
 
-_TEXT = "a sentence a line, a manifest, or transcripts in any format; may be gzip"
-_OUT = "the file to write: .arpa, .arpa.gz, or .bin, which opens at once"
+_TEXT_HELP = "text with one sentence per line, a manifest, or transcripts in any format; may be gzipped"
+_OUT_HELP = "the file to write: .arpa, .arpa.gz, or .bin, a binary form that is memory-mapped"
 
 
 def ngram(argv: Sequence[str]) -> None:
-    """Estimate an n-gram model (interpolated modified Kneser-Ney) over words or a model's pieces."""
+    """Estimate an interpolated modified Kneser-Ney n-gram over words or subword pieces."""
     parser = Parser("lm ngram", ngram.__doc__)
-    parser.add_argument("text", metavar="TEXT", type=Path, nargs="+", help=_TEXT)
-    parser.add_argument("--order", type=int, default=4, metavar="N", help="the longest n-grams (default: 4)")
-    parser.add_argument("--out", type=Path, required=True, help=_OUT)
+    parser.add_argument("text", metavar="TEXT", type=Path, nargs="+", help=_TEXT_HELP)
+    parser.add_argument("--order", type=int, default=4, metavar="N", help="the n-gram order (default: 4)")
+    parser.add_argument("--out", type=Path, required=True, help=_OUT_HELP)
     parser.add_argument(
         "--prune",
         type=int,
         nargs="+",
         default=(),
         metavar="COUNT",
-        help="for each order, drop n-grams seen at most this often: 0 0 1 drops singletons from 3-grams up",
+        help="count cut-offs, one for each order: n-grams seen at most this often are dropped, "
+        "so 0 0 1 drops singletons from 3-grams up",
     )
-    _add_spelling_flags(parser, "count the pieces of this model's tokenizer, not words")
+    _add_unit_flags(parser, "use this model's subword pieces as the units, instead of words")
     args = parser.parse(argv)
-    _check_out(args.out, [*args.text, args.tokenizer])
+    _check_not_an_input(args.out, [*args.text, args.tokenizer])
     from lm.ngram.model import NgramModel
 
-    units, normalize = _spelling(args)
+    units, normalize = _units_and_normalizer(args)
     sentences = (units.split(line) for path in args.text for line in _sentences(path, normalize))
     model = NgramModel.estimate(sentences, args.order, units, args.prune)
     model.save(args.out)
-    _report(args.out, model.counts)
+    _print_counts(args.out, model.counts)
 
 
 def perplexity(argv: Sequence[str]) -> None:
-    """Measure how well a language model of any kind predicts a text."""
+    """Measure the perplexity and OOV count of a language model of any kind on a text."""
     parser = Parser("lm perplexity", perplexity.__doc__)
     parser.add_argument("lm", metavar="LM", type=Path, help="an ARPA file, its binary form, or a neural LM")
-    parser.add_argument("text", metavar="TEXT", type=Path, help=_TEXT)
+    parser.add_argument("text", metavar="TEXT", type=Path, help=_TEXT_HELP)
     parser.add_argument("--json", action="store_true", help="print JSON")
-    _add_spelling_flags(parser, "normalise as this model does, and check that a piece LM is over its pieces")
+    _add_unit_flags(parser, "normalise as this model does, and check that a piece LM is over its pieces")
     args = parser.parse(argv)
-    units, normalize = _spelling(args)
+    units, normalize = _units_and_normalizer(args)
     model = lm.load(args.lm, normalize)
     _check_same_pieces(model.units, units, args)
     result = measure(model, _sentences(args.text, normalize))
     if result.seen:
         log.warning(
-            f"{result.seen:,} of the {result.sentences:,} sentences seem to be in the LM's own text, "
-            "so this perplexity is too good."
+            f"{result.seen:,} of the {result.sentences:,} sentences seem to be in the LM's training text, "
+            "so this perplexity is too optimistic."
         )
     if result.oov * 2 > result.tokens:
         log.warning("Most of the text is unknown to this LM. Is it for another language?")
@@ -78,40 +79,42 @@ def perplexity(argv: Sequence[str]) -> None:
 
 
 def convert(argv: Sequence[str]) -> None:
-    """Convert an n-gram model between ARPA and the binary form, which opens at once."""
+    """Convert an n-gram model between ARPA and the memory-mapped binary form."""
     parser = Parser("lm convert", convert.__doc__)
     parser.add_argument("lm", metavar="LM", type=Path, help="an ARPA file or its binary form")
-    parser.add_argument("--out", type=Path, required=True, help=_OUT)
+    parser.add_argument("--out", type=Path, required=True, help=_OUT_HELP)
     parser.add_argument(
         "--tokenizer", type=Path, metavar="MODEL", help="record that the units are this model's pieces"
     )
     parser.set_defaults(no_normalize=True)
     args = parser.parse(argv)
-    _check_out(args.out, [args.lm, args.tokenizer])
+    _check_not_an_input(args.out, [args.lm, args.tokenizer])
     from lm.ngram.model import NgramModel
 
     model = NgramModel.load(args.lm, verify=True)
     if args.tokenizer:
-        units, _ = _spelling(args)
+        units, _ = _units_and_normalizer(args)
         _check_same_pieces(model.units, units, args)
         model = replace(model, units=units)
         model.check_pieces(args.lm)
     model.save(args.out)
-    _report(args.out, model.counts)
+    _print_counts(args.out, model.counts)
 
 
 def fit(argv: Sequence[str]) -> int | None:
-    """Train a neural LM over a model's pieces."""
+    """Train an LSTM or Transformer LM over a model's subword pieces."""
     return import_module("e2e.cli.lm_fit").main(argv)
 
 
-def _add_spelling_flags(parser: Parser, tokenizer_help: str) -> None:
+def _add_unit_flags(parser: Parser, tokenizer_help: str) -> None:
     parser.add_argument("--tokenizer", type=Path, metavar="MODEL", help=tokenizer_help)
     parser.add_argument("--no-normalize", action="store_true", help="keep capitals, punctuation and tags")
 
 
-def _spelling(args: argparse.Namespace) -> tuple[Units, Normalizer | None]:
-    units, normalizer = WORDS, Normalizer()
+def _units_and_normalizer(args: argparse.Namespace) -> tuple[Units, Normalizer | None]:
+    """Return the units and the text normaliser that ``--tokenizer`` and ``--no-normalize`` ask for."""
+    units = WORDS
+    normalizer = Normalizer()
     if args.tokenizer:
         from e2e.recognizers.loading import load_tokenizer
 
@@ -125,6 +128,7 @@ def _sentences(path: Path, normalize: Normalizer | None) -> Iterator[str]:
 
 
 def _check_same_pieces(own: Units, given: Units, args: argparse.Namespace) -> None:
+    """Raise InputError if the LM and ``--tokenizer`` both have subword pieces, and those differ."""
     if not (own.are_words or given.are_words) and own.fingerprint != given.fingerprint:
         raise InputError(
             f"{args.lm}: is over another tokenizer's pieces ({own.fingerprint}) than {args.tokenizer} "
@@ -132,12 +136,12 @@ def _check_same_pieces(own: Units, given: Units, args: argparse.Namespace) -> No
         )
 
 
-def _check_out(out: Path, inputs: Sequence[Path | None]) -> None:
+def _check_not_an_input(out: Path, inputs: Sequence[Path | None]) -> None:
     if any(path and path.exists() and out.exists() and out.samefile(path) for path in inputs):
         raise InputError(f"{out}: is an input too, and would be lost. Give --out another name.")
 
 
-def _report(out: Path, counts: Sequence[int]) -> None:
+def _print_counts(out: Path, counts: Sequence[int]) -> None:
     print(f"{out}: " + ", ".join(f"{count:,} {n}-grams" for n, count in enumerate(counts, 1)))
 
 

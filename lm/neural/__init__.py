@@ -1,1 +1,1 @@
-"""Neural language models over a tokenizer's pieces."""
+"""Neural language models: LSTMs and Transformers over subword pieces, and Hugging Face causal LMs."""

@@ -13,11 +13,16 @@ from lm.support.errors import InputError
 from lm.support.hub import Snapshot
 from lm.support.pretrained import check_complete, opening, read_model, read_tokenizer
 
-_BATCH_TOKENS = 384  # their logits are what takes memory
+_BATCH_TOKENS = 384  # few, because each token's logits over the whole vocabulary take much memory
+_DEFAULT_CONTEXT_TOKENS = 1024
 
 
 class CausalModel(LanguageModel):
-    """It spells words with tokens of its own, so it knows every word, and scores only finished texts."""
+    """A Hugging Face causal LM, for rescoring.
+
+    It splits words into tokens of its own, so no word is out of its vocabulary. It scores only finished
+    texts, and cannot be used for shallow fusion.
+    """
 
     units = WORDS
 
@@ -26,36 +31,40 @@ class CausalModel(LanguageModel):
 
         self.snapshot = snapshot = Snapshot.of(name)
         config = snapshot.read("config.json")
-        kinds = config.get("architectures") or ()
-        if not any(kind.endswith(("ForCausalLM", "LMHeadModel")) for kind in kinds):
+        architectures = config.get("architectures") or ()
+        if not any(kind.endswith(("ForCausalLM", "LMHeadModel")) for kind in architectures):
+            architecture = next(iter(architectures), config.get("model_type"))
             raise InputError(
-                f"{name}: is a {next(iter(kinds), config.get('model_type'))} model, not a causal language "
-                "model such as distilbert/distilgpt2."
+                f"{name}: is a {architecture} model, not a causal language model such as "
+                "distilbert/distilgpt2."
             )
         with opening(snapshot):
             self.tokenizer = read_tokenizer(snapshot)
             self.network, missing = read_model(AutoModelForCausalLM, snapshot)
         check_complete(snapshot, missing)
-        self._end = self.tokenizer.eos_token_id
-        self._start = self._end if self.tokenizer.bos_token_id is None else self.tokenizer.bos_token_id
-        self._longest = getattr(self.network.config, "max_position_embeddings", 1024)
+        self._eos = self.tokenizer.eos_token_id
+        self._bos = self._eos if self.tokenizer.bos_token_id is None else self.tokenizer.bos_token_id
+        self._context_tokens = getattr(
+            self.network.config, "max_position_embeddings", _DEFAULT_CONTEXT_TOKENS
+        )
 
     def __contains__(self, unit: str) -> bool:
         return True
 
     def unit_scores(self, units: Sequence[str]) -> list[float]:
-        words = [self._tokens(" " * bool(place) + word) for place, word in enumerate(units)]
+        words = [self._tokens(f" {word}" if index else word) for index, word in enumerate(units)]
         (scores,) = self._token_scores([[token for word in words for token in word]])
-        return [float(scores[a:b].sum()) for a, b in pairwise(accumulate([*map(len, words), 1], initial=0))]
+        bounds = accumulate([*map(len, words), 1], initial=0)  # the last token is the end of the sentence
+        return [float(scores[start:end].sum()) for start, end in pairwise(bounds)]
 
     def text_scores(self, texts: Sequence[str]) -> list[float]:
         sentences = [self._tokens(text) for text in texts]
         order = sorted(range(len(texts)), key=lambda number: -len(sentences[number]))
         scores: dict[int, float] = {}
-        while left := order[len(scores) :]:
-            batch = left[: max(1, _BATCH_TOKENS // (len(sentences[left[0]]) + 1))]
-            found = self._token_scores([sentences[number] for number in batch])
-            scores.update(zip(batch, (float(row.sum()) for row in found), strict=True))
+        while remaining := order[len(scores) :]:
+            batch = remaining[: max(1, _BATCH_TOKENS // (len(sentences[remaining[0]]) + 1))]
+            token_scores = self._token_scores([sentences[number] for number in batch])
+            scores.update(zip(batch, (float(row.sum()) for row in token_scores), strict=True))
         return [scores[number] for number in range(len(texts))]
 
     def _tokens(self, text: str) -> list[int]:
@@ -63,14 +72,19 @@ class CausalModel(LanguageModel):
 
     @torch.inference_mode()
     def _token_scores(self, sentences: Sequence[Sequence[int]]) -> list[Tensor]:
-        """log P of each token and of the end. A sentence longer than the model's context is read in parts."""
-        rows = [torch.tensor([self._start, *sentence, self._end]) for sentence in sentences]
+        """Return log P of each token and of the end. Long sentences are scored in independent windows."""
+        rows = [torch.tensor([self._bos, *sentence, self._eos]) for sentence in sentences]
         padded = pad_sequence(rows, batch_first=True).to(self.network.device)
-        parts = zip(
-            padded[:, :-1].split(self._longest, 1), padded[:, 1:].split(self._longest, 1), strict=True
+        windows = zip(
+            padded[:, :-1].split(self._context_tokens, 1),
+            padded[:, 1:].split(self._context_tokens, 1),
+            strict=True,
         )
         scores = [
-            self.network(read, use_cache=False).logits.log_softmax(-1).gather(2, wanted[..., None])[..., 0]
-            for read, wanted in parts
+            self.network(inputs, use_cache=False).logits.log_softmax(-1).gather(2, targets[..., None])[..., 0]
+            for inputs, targets in windows
         ]
-        return [found[: len(row) - 1] for found, row in zip(torch.cat(scores, 1).cpu(), rows, strict=True)]
+        return [
+            token_scores[: len(row) - 1]
+            for token_scores, row in zip(torch.cat(scores, 1).cpu(), rows, strict=True)
+        ]

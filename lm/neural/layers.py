@@ -10,50 +10,62 @@ from lm.neural.few_rows import Linear
 from lm.support.errors import InputError
 
 Attend = Callable[[Tensor, Tensor, Tensor], Tensor]
-"""Query, key and value, each [batch, heads, positions, size], to the attended values.
+"""An attention function: from query, key and value, each [batch, heads, positions, size], to the output.
 
-It decides which positions see each other, and may remember keys and values between calls.
+It applies its own attention mask, and may keep a KV cache between calls.
 """
 
 
+_ROPE_BASE = 10_000
+
+
 def attend(bias: Tensor, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-    """An `Attend`, once it is given the `bias` [batch, 1, positions, positions] to add to the scores."""
+    """Compute scaled dot-product attention, adding `bias` [batch, 1, positions, positions] to the scores.
+
+    With `bias` bound by `functools.partial`, this is an `Attend`.
+    """
     if _fused_is_slow(query):
         return ((query * query.shape[-1] ** -0.5) @ key.mT).add_(bias).softmax(-1) @ value
     return scaled_dot_product_attention(query, key, value, bias)
 
 
 def _fused_is_slow(query: Tensor) -> bool:
-    """The CPU's fused kernel saves memory, but its backward pass is slower in bfloat16 than in float32."""
+    """Whether to avoid the fused attention kernel, whose backward pass is slow in bfloat16 on the CPU."""
     return query.is_cpu and query.dtype == torch.bfloat16 and query.requires_grad
 
 
 def attend_causally(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+    """Compute scaled dot-product attention with a causal mask. This is an `Attend`."""
     if _fused_is_slow(query):
         return attend(query.new_full((query.shape[2],) * 2, -torch.inf).triu(1), query, key, value)
     return scaled_dot_product_attention(query, key, value, is_causal=True)
 
 
 def head_size(width: int, heads: int) -> int:
+    """Return the size of one attention head. Rotary position embeddings need it to be even."""
     if heads < 1 or width < 1 or width % (2 * heads):
         raise InputError(f"width ({width}) must be a multiple of twice the number of heads ({heads}).")
     return width // heads
 
 
 def rotations(positions: Tensor, size: int) -> Tensor:
-    """Rotary position codes, complex [..., size / 2], for heads of `size`."""
-    rates = 10_000 ** -(torch.arange(0, size, 2, device=positions.device, dtype=torch.float32) / size)
-    angles = positions[..., None] * rates
+    """Return rotary position embeddings (RoPE; Su et al., 2021) as complex numbers [..., size / 2]."""
+    frequencies = _ROPE_BASE ** -(
+        torch.arange(0, size, 2, device=positions.device, dtype=torch.float32) / size
+    )
+    angles = positions[..., None] * frequencies
     return torch.polar(torch.ones_like(angles), angles)
 
 
 def rotate(heads: Tensor, rotation: Tensor) -> Tensor:
-    """Turn each pair of channels of [batch, positions, heads, size] by its position's angle."""
+    """Apply RoPE to [batch, positions, heads, size]: rotate each pair of channels by its position's angle."""
     pairs = torch.view_as_complex(heads.float().unflatten(-1, (-1, 2)))
     return torch.view_as_real(pairs * rotation[..., None, :]).flatten(-2).type_as(heads)
 
 
 class SelfAttention(nn.Module):
+    """Pre-norm multi-head self-attention with RoPE. The caller adds the residual connection."""
+
     def __init__(self, width: int, heads: int) -> None:
         super().__init__()
         self.heads = heads
@@ -63,12 +75,14 @@ class SelfAttention(nn.Module):
 
     def forward(self, states: Tensor, rotation: Tensor, attend: Attend) -> Tensor:
         projected = self.project(self.norm(states)).unflatten(-1, (3 * self.heads, -1))
-        turned, value = projected.split([2 * self.heads, self.heads], dim=2)
-        query, key = rotate(turned, rotation).transpose(1, 2).chunk(2, dim=1)
+        query_and_key, value = projected.split([2 * self.heads, self.heads], dim=2)
+        query, key = rotate(query_and_key, rotation).transpose(1, 2).chunk(2, dim=1)
         return self.merge(attend(query, key, value.transpose(1, 2)).transpose(1, 2).flatten(2))
 
 
 class FeedForward(nn.Sequential):
+    """A pre-norm position-wise feed-forward block with SiLU. The caller adds the residual connection."""
+
     def __init__(self, width: int, expansion: int) -> None:
         super().__init__(
             nn.LayerNorm(width),
@@ -79,12 +93,21 @@ class FeedForward(nn.Sequential):
 
 
 class Dropout(nn.Dropout):
-    """On the CPU, drawing the mask is most of dropout's cost, so one 64-bit draw serves eight elements."""
+    """Dropout that is faster on the CPU, where drawing the random mask is most of the cost.
+
+    One 64-bit draw gives a random byte for each of eight elements, so `p` is rounded to a multiple of
+    1/256.
+    """
 
     def forward(self, input: Tensor) -> Tensor:
         if not self.training or self.p == 0 or input.device.type != "cpu":
             return super().forward(input)
-        words = torch.empty(-(-input.numel() // 8), dtype=torch.int64).random_(-(2**63), None)
-        dropped = min(round(self.p * 256), 255)
-        kept = words.view(torch.uint8)[: input.numel()].view(input.shape).to(input.dtype).ge_(dropped)
-        return input * kept.mul_(256 / (256 - dropped))
+        random_bits = torch.empty(-(-input.numel() // 8), dtype=torch.int64).random_(-(2**63), None)
+        drop_threshold = min(round(self.p * 256), 255)
+        keep_mask = (
+            random_bits.view(torch.uint8)[: input.numel()]
+            .view(input.shape)
+            .to(input.dtype)
+            .ge_(drop_threshold)
+        )
+        return input * keep_mask.mul_(256 / (256 - drop_threshold))

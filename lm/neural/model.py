@@ -1,4 +1,4 @@
-"""A trained neural LM: its file, whole-sentence scores, and the prefix tree that searches grow."""
+"""A trained neural LM: its file format, sentence scores, and cached states for shallow fusion."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -16,25 +16,31 @@ from lm.neural.networks import Network, NetworkConfig
 from lm.support import container
 from lm.support.errors import InputError
 
-FORMAT, VERSION = "lm-neural", 1
-UNKNOWN, BOUNDARY = 1, 2
-"""The tokenizer's ids for an unknown piece, and for a sentence's start and end."""
+FORMAT = "lm-neural"
+VERSION = 1
+# The tokenizer's special ids.
+_PADDING = 0
+UNKNOWN = 1
+BOUNDARY = 2  # both the start and the end of a sentence
+
+_MIN_TREE_ROWS = 4096
 _BATCH_TOKENS = 4096
 
 
 def sentence_losses(network: Network, sentences: Sequence[Sequence[int]]) -> Tensor:
-    """[batch, longest + 1]: minus log P of each token and of the end, then zeros."""
+    """Return the cross-entropy of each token and of the end, as [batch, longest + 1] padded with zeros."""
     rows = [torch.tensor([BOUNDARY, *sentence, BOUNDARY]) for sentence in sentences]
     padded = pad_sequence(rows, batch_first=True).to(network.embedding.weight.device)
-    logits, targets = network(padded[:, :-1]).float(), padded[:, 1:]
+    logits = network(padded[:, :-1]).float()
+    targets = padded[:, 1:]
     losses = torch.nn.functional.cross_entropy(
-        logits.flatten(0, 1), targets.flatten(), ignore_index=0, reduction="none"
+        logits.flatten(0, 1), targets.flatten(), ignore_index=_PADDING, reduction="none"
     )
     return losses.view_as(targets)
 
 
 def sentence_hashes(sentences: Iterable[Sequence[int]]) -> np.ndarray:
-    """Eight bytes a sentence, by which a model knows its training text."""
+    """Return the sorted 64-bit hashes of the sentences, by which a model recognises its training text."""
     digests = (
         hashlib.blake2b(np.asarray(tokens, "<i4").tobytes(), digest_size=8).digest() for tokens in sentences
     )
@@ -42,8 +48,11 @@ def sentence_hashes(sentences: Iterable[Sequence[int]]) -> np.ndarray:
 
 
 class NeuralModel(LanguageModel):
+    """An LSTM or Transformer LM over subword pieces. `seen` holds its training text's `sentence_hashes`."""
+
     def __init__(self, network: Network, units: Units, seen: np.ndarray | None = None) -> None:
-        self.network, self.units = network.eval(), units
+        self.network = network.eval()
+        self.units = units
         self.seen = sentence_hashes([]) if seen is None else seen
         self._ids = {piece: token for token, piece in enumerate(units.pieces) if token > BOUNDARY}
 
@@ -51,8 +60,8 @@ class NeuralModel(LanguageModel):
         return unit in self._ids
 
     def has_seen(self, units: Sequence[str]) -> bool:
-        (wanted,) = sentence_hashes([self._tokens(units)])
-        return wanted in self.seen[np.searchsorted(self.seen, wanted) :][:1]
+        (sentence_hash,) = sentence_hashes([self._tokens(units)])
+        return sentence_hash in self.seen[np.searchsorted(self.seen, sentence_hash) :][:1]
 
     @torch.inference_mode()
     def unit_scores(self, units: Sequence[str]) -> list[float]:
@@ -60,7 +69,7 @@ class NeuralModel(LanguageModel):
 
     @torch.inference_mode()
     def sentence_scores(self, sentences: Sequence[Sequence[int]]) -> list[float]:
-        """log P of each sentence of token ids, its end included."""
+        """Return log P of each sentence of token ids, including its end."""
         size = max(1, _BATCH_TOKENS // (1 + max(map(len, sentences), default=0)))
         batches = (sentences[start : start + size] for start in range(0, len(sentences), size))
         return [-loss for batch in batches for loss in sentence_losses(self.network, batch).sum(1).tolist()]
@@ -69,6 +78,7 @@ class NeuralModel(LanguageModel):
         return self.sentence_scores([self._tokens(self.units.split(text)) for text in texts])
 
     def prefix_tree(self) -> "PrefixTree":
+        """Return an empty state cache, for scoring the prefixes of one beam search."""
         return PrefixTree(self.network)
 
     def _tokens(self, units: Sequence[str]) -> list[int]:
@@ -86,7 +96,8 @@ class NeuralModel(LanguageModel):
     def load(cls, path: str | Path) -> Self:
         stored = container.read(path, {FORMAT: VERSION})
         try:
-            units, seen = Units(stored.arrays.pop("tokenizer").tobytes()), stored.arrays.pop("seen")
+            units = Units(stored.arrays.pop("tokenizer").tobytes())
+            seen = stored.arrays.pop("seen")
             with torch.device("meta"):
                 network = NetworkConfig(**stored.header["network"]).build(len(units.pieces))
             weights = {
@@ -100,11 +111,15 @@ class NeuralModel(LanguageModel):
 
 
 class PrefixTree:
-    """The network's state after each of many prefixes. Nodes are numbered from 0 as they are made."""
+    """The LM's cached state after each prefix of a beam search, for shallow fusion.
+
+    A node holds an LSTM's hidden and cell states, or one position of a Transformer's KV cache. Hypotheses
+    with a common prefix share its nodes. Nodes are numbered from 0 in the order in which they are added.
+    """
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        # Node n has row n + 1. Row 0 stands for the roots' parent, and is its own.
+        # Node n has row n + 1. Row 0 is a dummy, which is the parent of the roots and of itself.
         self._rows = 1
         self._parents = np.zeros(1, np.int64)
         self._states = network.embedding.weight.new_zeros(1, network.state_size)
@@ -121,8 +136,8 @@ class PrefixTree:
         rows = self._allocate(len(tokens))
         self._parents[rows] = parents + 1
         path = [rows, self._parents[rows]]
-        while self.network.reads_ancestors and (above := self._parents[path[-1]]).any():
-            path.append(above)
+        while self.network.reads_ancestors and (ancestors := self._parents[path[-1]]).any():
+            path.append(ancestors)
         device = self._states.device
         paths = torch.as_tensor(np.stack(path, axis=1), device=device)
         logits = self.network.grow(
@@ -131,9 +146,12 @@ class PrefixTree:
         return logits.float().log_softmax(-1).cpu().numpy()
 
     def _allocate(self, count: int) -> np.ndarray:
-        used, self._rows = self._rows, self._rows + count
+        """Return the row numbers of `count` new nodes, growing the arrays if they are full."""
+        used = self._rows
+        self._rows = self._rows + count
         if self._rows > len(self._states):
-            states = self._states.new_empty(max(4096, 2 * self._rows), self.network.state_size)
+            states = self._states.new_empty(max(_MIN_TREE_ROWS, 2 * self._rows), self.network.state_size)
             states[:used] = self._states[:used]
-            self._states, self._parents = states, np.resize(self._parents, len(states))
+            self._states = states
+            self._parents = np.resize(self._parents, len(states))
         return np.arange(used, self._rows)

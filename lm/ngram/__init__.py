@@ -1,1 +1,1 @@
-"""Back-off n-gram models: estimating, storing and querying them."""
+"""Back-off n-gram models: Kneser-Ney estimation, ARPA and binary files, and compiled look-up."""

@@ -13,24 +13,24 @@ from lm.support.jit import kernel
 _TAB, _NEWLINE, _RETURN, _SPACE, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E = b"\t\n\r +-.09e"
 _DECIMALS = 7
 _SCALE = 10**_DECIMALS
-_POWERS = 10.0 ** np.arange(40)
+_POWERS_OF_TEN = 10.0 ** np.arange(40)
 NUMBER_BYTES = 20
-"""Enough for a written number and the separator after it."""
+"""The most bytes that a written number and the separator after it can take."""
 
 
-class Spellings(NamedTuple):
-    """A vocabulary for kernels: unit i is letters[starts[i] : starts[i + 1]]."""
+class PackedVocabulary(NamedTuple):
+    """A vocabulary as the kernels take it: unit i is the UTF-8 bytes letters[starts[i] : starts[i + 1]]."""
 
     letters: np.ndarray
     starts: np.ndarray
 
     @classmethod
-    def of(cls, units: Sequence[bytes]) -> "Spellings":
+    def of(cls, units: Sequence[bytes]) -> "PackedVocabulary":
         return cls(np.frombuffer(b"".join(units), np.uint8), np.cumsum([0, *map(len, units)]))
 
 
 @kernel
-def _is_blank(byte: int) -> bool:
+def _is_whitespace(byte: int) -> bool:
     return byte == _SPACE or _TAB <= byte <= _RETURN
 
 
@@ -42,45 +42,51 @@ def _skip_spaces(text: np.ndarray, at: int) -> int:
 
 
 @kernel
-def _mix(code: np.uint64, byte: int) -> np.uint64:
+def _hash_step(hash_value: np.uint64, byte: int) -> np.uint64:
     """One step of the FNV-1a hash."""
-    return (code ^ np.uint64(byte)) * np.uint64(0x100000001B3)
+    return (hash_value ^ np.uint64(byte)) * np.uint64(0x100000001B3)
 
 
 @kernel
-def _home(code: np.uint64, slots: np.ndarray) -> int:
-    return np.int64(code * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) & (len(slots) - 1)
+def _first_slot(hash_value: np.uint64, slots: np.ndarray) -> int:
+    """Return the slot of the hash table at which linear probing for this hash starts."""
+    return np.int64(hash_value * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) & (len(slots) - 1)
 
 
 @kernel
-def fill_slots(spellings: Spellings, slots: np.ndarray) -> None:
+def fill_slots(vocabulary: PackedVocabulary, slots: np.ndarray) -> None:
     """Make `slots` (all -1, a power of two long) a hash table of the units' ids."""
-    for unit in range(len(spellings.starts) - 1):
-        code = np.uint64(1)
-        for at in range(spellings.starts[unit], spellings.starts[unit + 1]):
-            code = _mix(code, spellings.letters[at])
-        slot = _home(code, slots)
+    for unit in range(len(vocabulary.starts) - 1):
+        hash_value = np.uint64(1)
+        for at in range(vocabulary.starts[unit], vocabulary.starts[unit + 1]):
+            hash_value = _hash_step(hash_value, vocabulary.letters[at])
+        slot = _first_slot(hash_value, slots)
         while slots[slot] >= 0:
             slot = (slot + 1) & (len(slots) - 1)
         slots[slot] = unit
 
 
 @kernel
-def _read_unit(text: np.ndarray, at: int, spellings: Spellings, slots: np.ndarray) -> tuple[int, int]:
-    """The id of the unit at `at`, or -1, and where it ends."""
-    letters, starts = spellings
-    code, end = np.uint64(1), at
-    while not _is_blank(text[np.uint64(end)]):
-        code = _mix(code, text[np.uint64(end)])
+def _read_unit(text: np.ndarray, at: int, vocabulary: PackedVocabulary, slots: np.ndarray) -> tuple[int, int]:
+    """Return the id of the unit at offset `at`, or -1 if it is unknown, and the offset of its end."""
+    letters, starts = vocabulary
+    hash_value = np.uint64(1)
+    end = at
+    while not _is_whitespace(text[np.uint64(end)]):
+        hash_value = _hash_step(hash_value, text[np.uint64(end)])
         end += 1
-    slot = _home(code, slots)
+    slot = _first_slot(hash_value, slots)
     while slots[slot] >= 0:
         unit = slots[slot]
-        start, same = starts[unit], 0
+        start = starts[unit]
+        matched_bytes = 0
         if starts[unit + 1] - start == end - at:
-            while at + same < end and letters[np.uint64(start + same)] == text[np.uint64(at + same)]:
-                same += 1
-            if at + same == end:
+            while (
+                at + matched_bytes < end
+                and letters[np.uint64(start + matched_bytes)] == text[np.uint64(at + matched_bytes)]
+            ):
+                matched_bytes += 1
+            if at + matched_bytes == end:
                 return unit, end
         slot = (slot + 1) & (len(slots) - 1)
     return -1, end
@@ -88,7 +94,7 @@ def _read_unit(text: np.ndarray, at: int, spellings: Spellings, slots: np.ndarra
 
 @kernel
 def _read_digits(text: np.ndarray, at: int, value: float) -> tuple[float, int]:
-    """`value` with the digits at `at` appended, and where they end."""
+    """Return `value` with the digits at offset `at` appended, and the offset of their end."""
     while _ZERO <= text[np.uint64(at)] <= _NINE:
         value = value * 10 + (text[np.uint64(at)] - _ZERO)
         at += 1
@@ -97,10 +103,11 @@ def _read_digits(text: np.ndarray, at: int, value: float) -> tuple[float, int]:
 
 @kernel
 def _read_number(text: np.ndarray, at: int) -> tuple[float, int]:
-    """The decimal number at `at`, or NaN, and where it ends."""
+    """Return the decimal number at offset `at`, or NaN if it is unusual, and the offset of its end."""
     sign, first = (-1, at + 1) if text[at] == _MINUS else (1, at)
     value, end = _read_digits(text, first, 0.0)
-    is_number, decimals = end > first, 0.0
+    is_number = end > first
+    decimals = 0.0
     if text[end] == _POINT:
         first = end + 1
         value, end = _read_digits(text, first, value)
@@ -110,14 +117,19 @@ def _read_number(text: np.ndarray, at: int) -> tuple[float, int]:
         exponent, end = _read_digits(text, first, 0.0)
         is_number &= end > first
         decimals += exponent if text[first - 1] == _MINUS else -exponent
-    if not (is_number and _is_blank(text[end]) and 0 <= decimals < len(_POWERS)):
+    if not (is_number and _is_whitespace(text[end]) and 0 <= decimals < len(_POWERS_OF_TEN)):
         return np.nan, end
-    return sign * value / _POWERS[int(decimals)], end
+    return sign * value / _POWERS_OF_TEN[int(decimals)], end
 
 
 @kernel
 def read_lines(
-    text: np.ndarray, at: int, spellings: Spellings, slots: np.ndarray, units: np.ndarray, values: np.ndarray
+    text: np.ndarray,
+    at: int,
+    vocabulary: PackedVocabulary,
+    slots: np.ndarray,
+    units: np.ndarray,
+    values: np.ndarray,
 ) -> tuple[int, int]:
     """Fill `units` [lines, order] and `values` [lines, 2] from `text`, which ends with a newline.
 
@@ -131,23 +143,26 @@ def read_lines(
         if not -99 <= log_prob <= 0:
             return line, at
         for position in range(units.shape[1]):
-            unit, end = _read_unit(text, _skip_spaces(text, end), spellings, slots)
+            unit, end = _read_unit(text, _skip_spaces(text, end), vocabulary, slots)
             if unit < 0:
                 return line, at
             units[line, position] = unit
-        backoff, end = 0.0, _skip_spaces(text, end)
+        backoff = 0.0
+        end = _skip_spaces(text, end)
         if text[end] != _NEWLINE:
             backoff, end = _read_number(text, end)
             end = _skip_spaces(text, end)
         if not abs(backoff) <= 99 or text[end] != _NEWLINE:
             return line, at
-        values[line, 0], values[line, 1] = log_prob, backoff
+        values[line, 0] = log_prob
+        values[line, 1] = backoff
         at = end + 1
     return len(units), at
 
 
 @kernel
 def _write_number(text: np.ndarray, at: int, value: float) -> int:
+    """Write `value` in decimal without trailing zeros, and return the offset of its end."""
     scaled = np.uint64(abs(value) * _SCALE + 0.5)
     if value < 0 and scaled:
         text[at] = _MINUS
@@ -169,9 +184,9 @@ def _write_number(text: np.ndarray, at: int, value: float) -> int:
 
 
 @kernel
-def write_lines(text: np.ndarray, spellings: Spellings, units: np.ndarray, values: np.ndarray) -> int:
-    """The reverse of `read_lines`, into a `text` that is long enough. Returns the length written."""
-    letters, starts = spellings
+def write_lines(text: np.ndarray, vocabulary: PackedVocabulary, units: np.ndarray, values: np.ndarray) -> int:
+    """Write n-gram lines into `text`, which must be long enough, and return the number of bytes written."""
+    letters, starts = vocabulary
     at = np.int64(0)
     for line in range(len(units)):
         at = _write_number(text, at, values[line, 0])

@@ -1,4 +1,4 @@
-"""The binary form: a table as it lies in memory, in a container that is mapped and not read."""
+"""The binary n-gram format: the look-up table as it lies in memory, so that it can be memory-mapped."""
 
 import zlib
 from collections.abc import Sequence
@@ -12,7 +12,9 @@ from lm.ngram.table import END, UNKNOWN, Table
 from lm.support import container
 from lm.support.errors import InputError
 
-FORMAT, VERSION, SUFFIX = "lm-ngram", 1, ".bin"
+FORMAT = "lm-ngram"
+VERSION = 1
+SUFFIX = ".bin"
 VERIFIED_BYTES = 128 << 20
 """Larger tables are not checked on opening, which would mean reading them whole."""
 
@@ -25,7 +27,9 @@ def write(
     counts: Sequence[int],
     units: Units,
 ) -> None:
-    vocabulary, tokenizer = "\n".join(spellings).encode(), units.tokenizer or b""
+    """Write a model's parts, with a checksum of the table and another of everything else."""
+    vocabulary = "\n".join(spellings).encode()
+    tokenizer = units.tokenizer or b""
     header = {
         "bounds": list(bounds),
         "counts": list(counts),
@@ -41,28 +45,30 @@ def write(
 
 
 def read(path: str | Path, verify: bool) -> tuple[list[str], Table, list[int], list[int], Units]:
-    """What `write` was given. With `verify` the table is checked however large it is."""
+    """Return the parts that `write` was given. With `verify`, even a large table's checksum is checked."""
     stored = container.read(path, {FORMAT: VERSION}, mapped=True)
     try:
-        rows, header = stored.arrays["rows"], stored.header
+        rows = stored.arrays["rows"]
+        header = stored.header
         verify = verify or rows.nbytes <= VERIFIED_BYTES
-        vocabulary, tokenizer = stored.arrays["vocabulary"].tobytes(), stored.arrays["tokenizer"].tobytes()
+        vocabulary = stored.arrays["vocabulary"].tobytes()
+        tokenizer = stored.arrays["tokenizer"].tobytes()
         spellings = vocabulary.decode().split("\n")
         bounds, counts = [int(row) for row in header["bounds"]], [int(count) for count in header["counts"]]
-        is_whole = (
+        is_intact = (
             header["text_crc32"] == _text_checksum(vocabulary, tokenizer, bounds, counts)
-            and _fit_together(spellings, rows, bounds, counts)
+            and _is_consistent(spellings, rows, bounds, counts)
             and (not verify or header["rows_sum"] == _rows_checksum(rows))
         )
     except (LookupError, TypeError, ValueError, OverflowError):
-        is_whole = False
-    if not is_whole:
+        is_intact = False
+    if not is_intact:
         raise InputError(f"{path}: is damaged. Copy it again, or convert it again from the ARPA file.")
     return spellings, Table(rows), bounds, counts, Units(tokenizer or None)
 
 
-def _fit_together(spellings: list[str], rows: np.ndarray, bounds: list[int], counts: list[int]) -> bool:
-    """All that the kernels take on trust."""
+def _is_consistent(spellings: list[str], rows: np.ndarray, bounds: list[int], counts: list[int]) -> bool:
+    """Return whether the shapes and bounds agree. The kernels do not check these."""
     return (
         rows.dtype == np.int32
         and rows.flags.aligned
@@ -80,5 +86,5 @@ def _text_checksum(vocabulary: bytes, tokenizer: bytes, bounds: Sequence[int], c
 
 
 def _rows_checksum(rows: np.ndarray) -> int:
-    """A plain sum, which runs at the speed of memory: several times that of a CRC."""
+    """Return the sum of the table's words, which is several times faster to compute than a CRC."""
     return int(rows.view(np.uint32).sum(dtype=np.uint32))

@@ -1,7 +1,7 @@
-"""Querying a table, from Python or from inside a compiled search.
+"""Looking up n-gram probabilities with back-off, from Python or from inside a compiled search.
 
-Large tables are mapped from disk unread, so these kernels trust no number in them: whatever the
-rows hold, they stay inside the array, end, and return a finite score.
+Large tables are memory-mapped without being checked, so these kernels trust no number in them. Whatever the
+rows hold, the kernels stay inside the array, terminate, and return a finite score.
 """
 
 # To numba, np.int64 is int and np.float32 a float; to mypy they differ.

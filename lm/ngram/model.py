@@ -12,21 +12,25 @@ import numpy as np
 
 from lm.model import WORDS, LanguageModel, Units
 from lm.ngram import binary, kneser_ney
-from lm.ngram.table import END, IMPOSSIBLE, ROOT, SCORE, START, TARGET, UNKNOWN, Level, Table
-from lm.ngram.vocabulary import respell
+from lm.ngram.table import END, IMPOSSIBLE, ROOT, SCORE, START, TARGET, UNKNOWN, NgramLevel, Table
+from lm.ngram.vocabulary import normalize_vocabulary
 from lm.support import container
 from lm.support.errors import InputError, some
 
 
 @dataclass(eq=False, repr=False)
 class NgramModel(LanguageModel):
-    """A search calls `lm.ngram.lookup.advance` on `table`, from `start_state` on, with ids from `index`."""
+    """A back-off n-gram model.
+
+    A compiled search calls `lm.ngram.lookup.advance` on `table`, starting from `start_state`, with ids from
+    `index`.
+    """
 
     spellings: Sequence[str]
-    """The units by id, as they are stored."""
+    """The vocabulary in the order of the ids, as it is stored, before any normalisation."""
     table: Table
     bounds: Sequence[int]
-    """The states of n units lie from row bounds[n] of the table up to bounds[n + 1]."""
+    """The states whose context has n units lie from row bounds[n] of the table up to bounds[n + 1]."""
     counts: Sequence[int]
     """The number of n-grams of each order."""
     units: Units = WORDS
@@ -36,14 +40,14 @@ class NgramModel(LanguageModel):
     def estimate(
         cls, sentences: Iterable[Sequence[str]], order: int, units: Units = WORDS, prune: Sequence[int] = ()
     ) -> "NgramModel":
-        """Interpolated modified Kneser-Ney, without the n-grams seen at most prune[n - 1] times."""
+        """Estimate by interpolated modified Kneser-Ney, dropping n-grams seen at most prune[n - 1] times."""
         return cls._from_levels(*kneser_ney.estimate(sentences, order, prune), units)
 
     @classmethod
     def load(
         cls, path: str | Path, normalize: Callable[[str], str] | None = None, *, verify: bool = False
     ) -> "NgramModel":
-        """Read ARPA, or map the binary form, whose table is checked if it is small or if told to `verify`."""
+        """Read an ARPA file, or memory-map a binary one, whose table is checked if small or if `verify`."""
         if container.format_of(path):
             model = cls(*binary.read(path, verify))
         else:
@@ -54,7 +58,9 @@ class NgramModel(LanguageModel):
         if not model.units.are_words:
             model.check_pieces(path)
         elif normalize:
-            if sum(unit.startswith("▁") for unit in model.spellings) * 10 > model.counts[0] or "▁" in model:
+            # If over a tenth of the units have SentencePiece's word-start mark, they are not words.
+            marked_units = sum(unit.startswith("▁") for unit in model.spellings)
+            if marked_units * 10 > model.counts[0] or "▁" in model:
                 raise InputError(
                     f"{path}: is over a tokenizer's pieces, but does not say which. If they are your "
                     "model's, record that with `e2e lm convert LM --tokenizer MODEL --out NEW`."
@@ -63,7 +69,9 @@ class NgramModel(LanguageModel):
         return model
 
     @classmethod
-    def _from_levels(cls, spellings: Sequence[str], levels: Sequence[Level], units: Units) -> "NgramModel":
+    def _from_levels(
+        cls, spellings: Sequence[str], levels: Sequence[NgramLevel], units: Units
+    ) -> "NgramModel":
         from lm.ngram.packing import pack
 
         return cls(spellings, *pack(levels), [len(level.codes) for level in levels], units)
@@ -97,12 +105,16 @@ class NgramModel(LanguageModel):
 
     @cached_property
     def vocabulary(self) -> Sequence[str]:
-        """The units by id, as a recogniser spells them."""
-        return respell(self.spellings, self.unigrams, self.normalize) if self.normalize else self.spellings
+        """The units in the order of their ids, after `normalize`."""
+        return (
+            normalize_vocabulary(self.spellings, self.unigrams, self.normalize)
+            if self.normalize
+            else self.spellings
+        )
 
     @cached_property
     def unigrams(self) -> np.ndarray:
-        """log P of each unit with no context, by id."""
+        """The unigram log-probability of each unit id."""
         log_probs = self.table.rows[1 : self.bounds[1], SCORE].view(np.float32)
         return np.where(np.isfinite(log_probs), log_probs, np.float32(IMPOSSIBLE))
 
@@ -112,26 +124,30 @@ class NgramModel(LanguageModel):
 
     @cached_property
     def unknown(self) -> int:
+        """The id of ``<unk>``."""
         return self.spellings.index(UNKNOWN)
 
     @cached_property
     def end(self) -> int:
+        """The id of ``</s>``."""
         return self.spellings.index(END)
 
     @cached_property
     def start_state(self) -> int:
+        """The LM state after ``<s>``."""
         if START not in self.spellings:
             return ROOT
         return int(self.table.rows[1 + self.spellings.index(START), TARGET])
 
     def index(self, unit: str) -> int:
+        """Return the id of a unit, or that of ``<unk>`` if it is out of the vocabulary."""
         return self._ids.get(unit, self.unknown)
 
     def __contains__(self, unit: str) -> bool:
         return unit in self._ids and unit not in (START, END, UNKNOWN)
 
-    def _sentence(self, units: Sequence[str]) -> list[int]:
-        """Ids through </s>. A marker inside the sentence is one more unknown word."""
+    def _sentence_ids(self, units: Sequence[str]) -> list[int]:
+        """Return the ids of a sentence and of ``</s>``. A marker inside the sentence counts as ``<unk>``."""
         if isinstance(units, str):
             raise TypeError("A sentence is a sequence of units, not a string: split it first.")
         return [*(self._ids[unit] if unit in self else self.unknown for unit in units), self.end]
@@ -139,10 +155,10 @@ class NgramModel(LanguageModel):
     def unit_scores(self, units: Sequence[str]) -> list[float]:
         from lm.ngram.lookup import walk
 
-        return walk(self.table, self.start_state, np.array(self._sentence(units), np.int64)).tolist()
+        return walk(self.table, self.start_state, np.array(self._sentence_ids(units), np.int64)).tolist()
 
     def has_seen(self, units: Sequence[str]) -> bool:
-        """Whether every one of the sentence's longest n-grams is present.
+        """Whether the model scores the whole sentence without backing off, as it does its training text.
 
         N-grams that span less than two words are present for most sentences, so they prove nothing.
         """
@@ -152,9 +168,9 @@ class NgramModel(LanguageModel):
         if self.order * words < 2 * len(units) or self.order == 1 or not all(unit in self for unit in units):
             return False
         state = self.start_state
-        for history, unit in enumerate(self._sentence(units), 1):
-            is_full = self.bounds[min(history, self.order - 1)] <= state < self.bounds[-1]
-            if not (is_full and find_arc(self.table.rows, state, unit)):
+        for history_length, unit in enumerate(self._sentence_ids(units), 1):
+            has_full_context = self.bounds[min(history_length, self.order - 1)] <= state < self.bounds[-1]
+            if not (has_full_context and find_arc(self.table.rows, state, unit)):
                 return False
             _, state = advance(self.table, state, unit)
         return True

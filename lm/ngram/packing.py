@@ -1,4 +1,4 @@
-"""From levels of n-grams to a table, and back."""
+"""Packing levels of n-grams into the look-up table that `lm.ngram.table` describes, and unpacking them."""
 
 # To numba, np.int64 is int and np.float32 a float; to mypy they differ.
 # mypy: disable-error-code="arg-type, assignment, return-value"
@@ -18,18 +18,18 @@ from lm.ngram.table import (
     ROOT,
     SCORE,
     TARGET,
-    Level,
+    NgramLevel,
     Table,
 )
 from lm.support.errors import InputError
 from lm.support.jit import kernel
 
-_SCANNED = 6
+_MAX_SCANNED_ARCS = 6
 """A state with at most this many arcs is scanned from its start, and needs no padding."""
 
 
-def pack(levels: Sequence[Level]) -> tuple[Table, list[int]]:
-    """The table, and `bounds`: the states of n units lie from row bounds[n] up to bounds[n + 1]."""
+def pack(levels: Sequence[NgramLevel]) -> tuple[Table, list[int]]:
+    """Return the table and `bounds`: states with n units of context lie from bounds[n] to bounds[n + 1]."""
     states = [np.array([ROOT], np.int32)]  # for each n-gram of each order from 0; -1 if it is no state
     bounds = [ROOT, 1 + len(levels[0].codes)]
     for contexts, level in pairwise(levels):
@@ -49,23 +49,25 @@ def pack(levels: Sequence[Level]) -> tuple[Table, list[int]]:
     return table, bounds
 
 
-def unpack(table: Table, bounds: Sequence[int]) -> Iterator[Level]:
-    """The levels that `pack` was given, with a probability for every n-gram."""
+def unpack(table: Table, bounds: Sequence[int]) -> Iterator[NgramLevel]:
+    """Yield the levels that `pack` was given, with a probability for every n-gram."""
     scores = table.rows.view(np.float32)[:, SCORE]
     context_of_state = np.zeros(1, np.int64)
     for first, end in pairwise(bounds):
-        keys, targets = table.rows[first:end, KEY], table.rows[first:end, TARGET]
+        keys = table.rows[first:end, KEY]
+        targets = table.rows[first:end, TARGET]
         is_arc = (keys >= 0) & (targets != PADDING)
         contexts = context_of_state[np.cumsum(keys < 0, dtype=np.int32)[is_arc] - 1]
         targets = targets[is_arc]
         context_of_state = np.flatnonzero(targets >= end)
         backoffs = np.zeros(len(targets), np.float32)
         backoffs[context_of_state] = scores[targets[context_of_state]]
-        yield Level(contexts << KEY_BITS | keys[is_arc], scores[first:end][is_arc], backoffs)
+        yield NgramLevel(contexts << KEY_BITS | keys[is_arc], scores[first:end][is_arc], backoffs)
 
 
 @kernel
 def _end_of_context(codes: np.ndarray, first: int, context: int) -> int:
+    """Return the end of the run of n-grams with this context that begins at index `first`."""
     while first < len(codes) and codes[first] >> KEY_BITS == context:
         first += 1
     return first
@@ -73,29 +75,31 @@ def _end_of_context(codes: np.ndarray, first: int, context: int) -> int:
 
 @kernel
 def _slots(arcs: int) -> int:
-    return 0 if arcs <= _SCANNED else arcs + arcs // 3
+    """Return how many rows a state's arcs are spread over, or 0 if they are simply scanned."""
+    return 0 if arcs <= _MAX_SCANNED_ARCS else arcs + arcs // 3
 
 
 @kernel
 def _next_row(state: int, slots: int, last_row: int, code: int) -> int:
+    """Return the row of a state's next arc: the one in proportion to its key, or else the first free one."""
     return max(last_row + 1, state + 1 + ((code & KEY_MASK) * slots >> KEY_BITS))
 
 
 @kernel
-def _place_states(backoffs: np.ndarray, codes: np.ndarray, free: int) -> tuple[np.ndarray, int]:
-    """The header row of each context of the n-grams `codes`, from row `free` on, and the next free row."""
+def _place_states(backoffs: np.ndarray, codes: np.ndarray, free_row: int) -> tuple[np.ndarray, int]:
+    """Return the header row of each context, or -1 if it needs no state, and the next free row."""
     states = np.empty(len(backoffs), np.int32)
     end = np.int64(0)
     for context in range(len(backoffs)):
         first, end = end, _end_of_context(codes, end, context)
         states[context] = -1
         if end > first or backoffs[context] != 0:
-            states[context] = row = free
+            states[context] = row = free_row
             slots = _slots(end - first)
             for ngram in range(first, end):
-                row = _next_row(free, slots, row, codes[ngram])
-            free = max(row, free + slots) + 1
-    return states, free
+                row = _next_row(free_row, slots, row, codes[ngram])
+            free_row = max(row, free_row + slots) + 1
+    return states, free_row
 
 
 @kernel
@@ -118,17 +122,19 @@ def _write_level(
         slots = 0 if state == ROOT else _slots(end - first)
         rows[state, KEY] = ~slots
         for ngram in range(first, end):
-            key, log_prob, shorter = codes[ngram] & KEY_MASK, log_probs[ngram], ROOT
+            key = codes[ngram] & KEY_MASK
+            log_prob = log_probs[ngram]
+            backoff_state = ROOT
             if state != ROOT:
                 unit = (key * GATHER & KEY_MASK) - 1
-                backed_off, shorter = advance(table, np.int64(rows[state, TARGET]), unit)
+                backed_off, backoff_state = advance(table, np.int64(rows[state, TARGET]), unit)
                 if np.isnan(log_prob):
                     log_prob = np.int32(rows[state, SCORE]).view(np.float32) + backed_off
-            own = own_states[ngram]
+            own_state = own_states[ngram]
             row = _next_row(state, slots, row, key)
             rows[row, KEY] = key
             rows[row, SCORE] = np.float32(log_prob).view(np.int32)
-            rows[row, TARGET] = shorter if own < 0 else own
-            if own >= 0:
-                rows[own, SCORE] = np.float32(backoffs[ngram]).view(np.int32)
-                rows[own, TARGET] = shorter
+            rows[row, TARGET] = backoff_state if own_state < 0 else own_state
+            if own_state >= 0:
+                rows[own_state, SCORE] = np.float32(backoffs[ngram]).view(np.int32)
+                rows[own_state, TARGET] = backoff_state

@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-KEY, SCORE, TARGET = 0, 1, 2
-ROOT = 0
+KEY, SCORE, TARGET = range(3)  # the columns of a row
+ROOT = 0  # the state of the empty context
 KEY_BITS = 31
 KEY_MASK = (1 << KEY_BITS) - 1
 # key_of(unit) = (unit + 1) * SCATTER mod 2**31: evenly scattered, never 0, and undone by GATHER.
@@ -29,17 +29,21 @@ PADDING = -1
 """The TARGET of a padding row. Its KEY is 0, so that a scan passes over it."""
 
 MAX_ORDER = 64
-START, END, UNKNOWN = "<s>", "</s>", "<unk>"
+START = "<s>"
+END = "</s>"
+UNKNOWN = "<unk>"
 LN10 = float(np.log(10))
 IMPOSSIBLE = -99 * LN10
-"""What ARPA files write for a probability of zero."""
+"""The natural-log score of a probability of zero, for which ARPA files write -99."""
 
 
 class Table(NamedTuple):
+    """The back-off automaton, in the form that the kernels take."""
+
     rows: np.ndarray  # int32 [rows, 3]
 
 
-class Level(NamedTuple):
+class NgramLevel(NamedTuple):
     """The n-grams of one order, on their way into or out of a table.
 
     Unigrams are in the order of their ids, and longer n-grams in the order of their `codes`.
@@ -51,7 +55,7 @@ class Level(NamedTuple):
 
 
 def encode(contexts: np.ndarray | int, units: np.ndarray) -> np.ndarray:
-    """One number for each n-gram, from its context's index in the level below and its last unit."""
+    """Return a sortable code for each n-gram, from its context's index one order down and its last unit."""
     codes = np.add(units, 1, dtype=np.int64)
     codes *= SCATTER
     codes &= KEY_MASK
@@ -60,8 +64,10 @@ def encode(contexts: np.ndarray | int, units: np.ndarray) -> np.ndarray:
 
 
 def contexts_of(codes: np.ndarray) -> np.ndarray:
+    """Return the context indices that `encode` was given."""
     return codes >> KEY_BITS
 
 
 def units_of(codes: np.ndarray) -> np.ndarray:
+    """Return the last units that `encode` was given."""
     return ((codes & KEY_MASK) * GATHER & KEY_MASK) - 1

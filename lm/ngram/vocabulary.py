@@ -1,27 +1,30 @@
-"""Matching a word model's vocabulary to the way a recogniser spells."""
+"""Matching a word n-gram's vocabulary to a recogniser's text normalisation."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 
-def respell(words: Sequence[str], log_probs: np.ndarray, normalize: Callable[[str], str]) -> list[str]:
-    """The words in their normal spelling, still all different.
+def normalize_vocabulary(
+    words: Sequence[str], log_probs: np.ndarray, normalize: Callable[[str], str]
+) -> list[str]:
+    """Return the words in their normalised form, keeping them all distinct.
 
-    Of several with one normal spelling (London, london) the likeliest takes it. Markers such as
-    <s> and [noise], and words that normalise to none or several, stay as they are.
+    Where several have one form (London, london), the likeliest takes it. Markers such as <s> and [noise],
+    and words that normalise to no word or to several, stay as they are.
     """
-    spelled = list(words)
+    normalized = list(words)
     ids = {word: number for number, word in enumerate(words)}
     taken = set()
     for number in np.argsort(-log_probs, kind="stable").tolist():
-        word = spelled[number]
+        word = normalized[number]
         if word[:1] + word[-1:] in ("<>", "[]"):
             continue
-        normal = normalize(word)
-        if normal and " " not in normal and normal not in taken:
-            taken.add(normal)
-            if normal in ids:
-                spelled[ids[normal]], ids[word] = word, ids[normal]
-            spelled[number] = normal
-    return spelled
+        normal_form = normalize(word)
+        if normal_form and " " not in normal_form and normal_form not in taken:
+            taken.add(normal_form)
+            if normal_form in ids:  # a less likely word has this form already, so the two swap
+                normalized[ids[normal_form]] = word
+                ids[word] = ids[normal_form]
+            normalized[number] = normal_form
+    return normalized

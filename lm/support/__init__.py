@@ -1,1 +1,1 @@
-"""What both packages stand on."""
+"""Infrastructure that `lm` and `e2e` share: errors, file formats, atomic writes, downloads and numba."""

@@ -1,4 +1,4 @@
-"""Writing files so that a kill or a full disk leaves the previous version whole."""
+"""Atomic file writes: a killed process or a full disk leaves the previous version intact."""
 
 import errno
 import os
@@ -16,9 +16,9 @@ from pathlib import Path
 from lm.support.errors import InputError
 
 # A temporary name says which machine and process it belongs to, so that a later run can clear it away.
-_MACHINE = f"{zlib.crc32(platform.node().encode(errors='replace')):08x}"
-_TEMPORARY = re.compile(rf"\..*\.{_MACHINE}-(\d{{1,9}})-[0-9a-f]{{8}}\.tmp")
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_MACHINE_ID = f"{zlib.crc32(platform.node().encode(errors='replace')):08x}"
+_TEMPORARY_NAME = re.compile(rf"\..*\.{_MACHINE_ID}-(\d{{1,9}})-[0-9a-f]{{8}}\.tmp")
+_DISK_FULL_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -34,7 +34,9 @@ def replacing(path: str | Path) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     target.parent.mkdir(parents=True, exist_ok=True)
     _remove_orphans(target.parent)
-    temporary = target.with_name(f".{target.name[:40]}.{_MACHINE}-{os.getpid()}-{secrets.token_hex(4)}.tmp")
+    temporary = target.with_name(
+        f".{target.name[:40]}.{_MACHINE_ID}-{os.getpid()}-{secrets.token_hex(4)}.tmp"
+    )
     try:
         yield temporary
         with temporary.open("rb+") as written:
@@ -43,7 +45,7 @@ def replacing(path: str | Path) -> Iterator[Path]:
             shutil.copymode(target, temporary)
         temporary.replace(target)
     except OSError as error:
-        if error.filename == str(temporary) or (error.filename is None and error.errno in _NO_ROOM):
+        if error.filename == str(temporary) or (error.filename is None and error.errno in _DISK_FULL_ERRNOS):
             raise OSError(error.errno, error.strerror, str(path)) from error
         raise
     finally:
@@ -60,7 +62,7 @@ def check_writable(path: str | Path) -> None:
             folder = target.parent
         if not folder.is_dir():
             raise InputError(f"{path}: cannot be written, as {folder} is a file. Name another place.")
-        # Only a trial tells: permissions say nothing of read-only disks, or of what root may do.
+        # Try to create a file, since permissions do not show read-only disks or what root may do.
         if not Path(path).exists() or Path(path).is_file() or Path(path).is_dir():
             tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
@@ -73,24 +75,27 @@ def _remove_orphans(folder: Path) -> None:
     """Delete the temporary files of writers on this machine that were killed."""
     with suppress(OSError):
         for file in folder.glob(".*.tmp"):
-            if (match := _TEMPORARY.fullmatch(file.name)) and _has_ended(int(match[1])):
+            if (match := _TEMPORARY_NAME.fullmatch(file.name)) and _has_ended(int(match[1])):
                 file.unlink(missing_ok=True)
 
 
-def _has_ended(process: int) -> bool:
+def _has_ended(pid: int) -> bool:
+    """Return whether the process is known to have ended."""
     try:
-        if os.name == "posix":  # elsewhere signal 0 is not a harmless question
-            os.kill(process, 0)
+        if os.name == "posix":  # on Windows, signal 0 would interrupt the process
+            os.kill(pid, 0)
     except OSError as error:
         return isinstance(error, ProcessLookupError)
     return False
 
 
 def write_text(path: str | Path, text: str) -> None:
+    """Write a text atomically, in UTF-8 with Unix line ends."""
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
 def write_lines(path: str | Path, lines: Iterable[str]) -> None:
+    """Write lines atomically, in UTF-8, adding a Unix line end to each."""
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="\n") as file:
         file.writelines(line + "\n" for line in lines)

@@ -17,7 +17,7 @@ from safetensors.numpy import save
 from lm.support.atomic import replacing
 from lm.support.errors import InputError
 
-_NO_FORMAT = "plain tensors"
+_PLAIN_TENSORS_FORMAT = "plain tensors"
 _DTYPES = {
     "F64": "<f8", "F32": "<f4", "F16": "<f2", "BOOL": "?",
     "I64": "<i8", "I32": "<i4", "I16": "<i2", "I8": "i1",
@@ -27,12 +27,15 @@ _DTYPES = {
 
 @dataclass(frozen=True)
 class Container:
+    """The content of a model file: the name and version of its format, a JSON header, and named arrays."""
+
     format: str
     version: int
     header: dict[str, Any]
     arrays: dict[str, np.ndarray]
 
     def write(self, path: str | Path) -> None:
+        """Write the file atomically, with a checksum of the header and the arrays."""
         arrays = {name: np.asarray(array, order="C") for name, array in self.arrays.items()}
         header = json.dumps(self.header, ensure_ascii=False)
         metadata = {
@@ -46,17 +49,17 @@ class Container:
 
 
 def is_container(path: str | Path) -> bool:
-    """Whether the file starts as a container does, whole or not."""
+    """Whether the file starts like a safetensors file. It may still be cut off or damaged."""
     with Path(path).open("rb") as file:
         start = file.read(10)
     return start[4:] == b'\0\0\0\0{"'
 
 
 def format_of(path: str | Path) -> str | None:
-    """What a container holds; None for any other file."""
+    """Return the name of a container's format, or None for another kind of file. A pickle is refused."""
     path = Path(path)
     if path.is_file() and (is_container(path) or _is_pickle(path)):
-        return _metadata(path).get("format", _NO_FORMAT)
+        return _metadata(path).get("format", _PLAIN_TENSORS_FORMAT)
     return None
 
 
@@ -67,7 +70,7 @@ def read(path: str | Path, versions: Mapping[str, int], *, mapped: bool = False)
     """
     path = Path(path)
     metadata = _metadata(path)
-    found = metadata.get("format", _NO_FORMAT)
+    found = metadata.get("format", _PLAIN_TENSORS_FORMAT)
     if found not in versions:
         raise InputError(f"{path}: holds {found}, not {' or '.join(versions)}.")
     try:
@@ -92,6 +95,7 @@ def read(path: str | Path, versions: Mapping[str, int], *, mapped: bool = False)
 
 
 def _is_pickle(path: Path) -> bool:
+    """Whether the file starts like a pickle or a zip archive, as PyTorch checkpoints do."""
     with path.open("rb") as file:
         return file.read(4).startswith((b"PK\3\4", b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"))
 
@@ -114,7 +118,7 @@ def _metadata(path: Path) -> dict[str, str]:
 
 
 def _map_arrays(path: Path) -> dict[str, np.ndarray]:
-    """Views into the file. safetensors has checked its table, but can only hand out copies."""
+    """Return memory-mapped views of the arrays. safetensors has checked the file, but only returns copies."""
     raw = np.asarray(np.memmap(path, np.uint8, "c"))
     start = 8 + int.from_bytes(raw[:8].tobytes(), "little")
     table = json.loads(raw[8:start].tobytes())

@@ -1,4 +1,4 @@
-"""The one error that means "the input is at fault", and help in wording it."""
+"""The exception for bad input, and helpers for wording its messages."""
 
 import difflib
 from collections.abc import Iterable
@@ -9,13 +9,13 @@ class InputError(ValueError):
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
-    """A hint to append to a message about a mistyped name; empty when nothing is close."""
+    """Return " Did you mean X?" for the known name closest to a mistyped one, or "" if none is close."""
     close = difflib.get_close_matches(name, list(known), n=1)
     return f" Did you mean {close[0]}?" if close else ""
 
 
 def some(names: Iterable[object], most: int = 5) -> str:
-    """The first few of many names: ``a, b, c and 12 more``."""
+    """Return the first few of many names, for a message: ``a, b, c and 12 more``."""
     listed = [str(name) for name in names]
     more = f" and {len(listed) - most} more" if len(listed) > most else ""
     return ", ".join(listed[:most]) + more

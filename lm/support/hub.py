@@ -1,4 +1,4 @@
-"""Models by their Hugging Face names: fetching their files into the standard cache, and saying why not."""
+"""Downloading models from the Hugging Face Hub into its standard cache, with clear errors."""
 
 import json
 import re
@@ -10,22 +10,22 @@ from typing import Any, Self
 
 from lm.support.errors import InputError
 
-_NAME = re.compile(r"[A-Za-z0-9][\w.-]*/[A-Za-z0-9][\w.-]*(@[\w./-]+)?", re.ASCII)
-_FILE = re.compile(r".*\.(e2e|bin|arpa|gz|lm|ckpt|pt|ya?ml|jsonl?|txt|jsgf|gram)", re.IGNORECASE)
-_DESCRIPTIONS = ("*.json", "merges.txt", "vocab.txt", "*.model", "README.md")
-# The safe format first. A pickle is only ever read as plain tensors.
-_WEIGHTS = (
+_HUB_NAME = re.compile(r"[A-Za-z0-9][\w.-]*/[A-Za-z0-9][\w.-]*(@[\w./-]+)?", re.ASCII)
+_LOCAL_FILE_NAME = re.compile(r".*\.(e2e|bin|arpa|gz|lm|ckpt|pt|ya?ml|jsonl?|txt|jsgf|gram)", re.IGNORECASE)
+_METADATA_PATTERNS = ("*.json", "merges.txt", "vocab.txt", "*.model", "README.md")
+# safetensors is preferred. A pickle is only ever read as plain tensors.
+_WEIGHT_PATTERNS = (
     ("model.safetensors", "model-*-of-*.safetensors"),
     ("pytorch_model.bin", "pytorch_model-*-of-*.bin"),
 )
 
 
 def is_hub_name(name: str | Path, folder: Path = Path()) -> bool:
-    """Whether this is ``owner/model`` or ``owner/model@revision``, and not even a mistyped path."""
+    """Whether `name` is ``owner/model`` or ``owner/model@revision``, and not a local or mistyped path."""
     name = Path(name).as_posix()
-    if not _NAME.fullmatch(name) or _FILE.fullmatch(name) or (folder / name).exists():
+    if not _HUB_NAME.fullmatch(name) or _LOCAL_FILE_NAME.fullmatch(name) or (folder / name).exists():
         return False
-    return not (folder / name).parent.exists() or _cached(name) is not None
+    return not (folder / name).parent.exists() or _cached_folder(name) is not None
 
 
 def is_pretrained(name: str | Path) -> bool:
@@ -43,15 +43,15 @@ class Snapshot:
 
     @classmethod
     def of(cls, name: str | Path) -> Self:
-        """Only the small files are fetched, so that a model of the wrong kind costs no download."""
+        """Open a local folder, or download a hub model's small files. `fetch_weights` gets the weights."""
         if Path(name).is_dir():
             return cls(str(name), Path(name))
         repository, _, revision = Path(name).as_posix().partition("@")
-        folder = _download(repository, revision or None, _DESCRIPTIONS, quiet=True)
+        folder = _download(repository, revision or None, _METADATA_PATTERNS, quiet=True)
         return cls(repository, folder, folder.name)
 
     def read(self, file: str) -> dict[str, Any]:
-        """The content of a JSON file; nothing if the model has none."""
+        """Return the content of a JSON file, or an empty dict if the model has no such file."""
         path = self.folder / file
         try:
             return dict(json.loads(path.read_bytes())) if path.is_file() else {}
@@ -59,16 +59,17 @@ class Snapshot:
             raise self.damaged(f"{file}: {error}") from error
 
     def fetch(self, patterns: Sequence[str]) -> bool:
-        """Whether the folder now has a file that matches."""
+        """Download the files that match `patterns`, and return whether the folder now has any."""
         if self.revision:
             _download(self.name, self.revision, patterns, quiet=self._has(patterns))
         return self._has(patterns)
 
     def fetch_weights(self) -> None:
-        if not any(self.fetch(patterns) for patterns in _WEIGHTS):
+        if not any(self.fetch(patterns) for patterns in _WEIGHT_PATTERNS):
             raise InputError(f"{self.name}: has no weights, neither model.safetensors nor pytorch_model.bin.")
 
     def damaged(self, cause: object) -> InputError:
+        """Return the error to raise for a damaged file, with advice on replacing it."""
         remedy = f"Delete {self.folder.parents[1]} to download it again" if self.revision else "Copy it again"
         reason = str(cause).strip().partition("\n")[0]
         return InputError(f"{self.name}: is cut off or damaged ({reason}). {remedy}.")
@@ -87,23 +88,25 @@ def _download(repository: str, revision: str | None, patterns: Sequence[str], qu
             return Path(snapshot_download(repository, revision=revision, **options))
     except Exception as error:  # the client lets the errors of its transports through
         # Other programs fill the cache too, and leave out files that are not needed.
-        if quiet and (folder := _cached(f"{repository}@{revision or 'main'}")):
+        if quiet and (folder := _cached_folder(f"{repository}@{revision or 'main'}")):
             return folder
-        raise InputError(f"{repository}: {_why(repository, error)}") from error
+        raise InputError(f"{repository}: {_explain_failure(repository, error)}") from error
 
 
-def _cached(name: str) -> Path | None:
+def _cached_folder(name: str) -> Path | None:
+    """Return the folder of a model's snapshot if it is in the cache."""
     from huggingface_hub import try_to_load_from_cache
 
     repository, _, revision = name.partition("@")
     try:
         config = try_to_load_from_cache(repository, "config.json", revision=revision or None)
-    except ValueError:  # no name that the hub allows
+    except ValueError:  # the hub does not allow this name
         return None
     return Path(config).parent if isinstance(config, str) else None
 
 
-def _why(repository: str, error: BaseException) -> str:
+def _explain_failure(repository: str, error: BaseException) -> str:
+    """Return the cause of a failed download, and what to do about it."""
     from huggingface_hub import errors
 
     while isinstance(error, errors.LocalEntryNotFoundError) and error.__cause__:

@@ -1,4 +1,4 @@
-"""Compiled inner loops: cached on disk, free of the GIL, and announced when they compile."""
+"""numba kernels that release the GIL, are cached on disk, and log a notice when they compile."""
 
 import hashlib
 import logging
@@ -28,7 +28,7 @@ def kernel(function: F) -> F:
 
 
 def fast_kernel(function: F) -> F:
-    """A kernel whose sums may be reordered and fused, so that they vectorise. Infinities still work."""
+    """Like `kernel`, but sums may be reordered and fused so that they vectorise. Infinities still work."""
     return _compiled(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
 
 
@@ -37,11 +37,11 @@ def _compiled(function: F, **options: Any) -> F:
     if is_jitted(dispatcher):
         # numba tries the package's folder, then the user's cache folder, and raises if neither is writable.
         with suppress(RuntimeError):
-            cast(Any, dispatcher)._cache = _Cache(dispatcher)
+            cast(Any, dispatcher)._cache = _ContentHashCache(dispatcher)
     return cast(F, dispatcher)
 
 
-class _Cache(FunctionCache):
+class _ContentHashCache(FunctionCache):
     """A disk cache that is fresh for as long as everything compiled into the kernel is unchanged.
 
     numba's own goes by the date of the kernel's file, and so keeps running old copies of the
@@ -54,14 +54,14 @@ class _Cache(FunctionCache):
         self._dispatcher = dispatcher
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        # Not before now: the kernels that this one calls may be defined below it.
+        # The stamp cannot be computed at import, as the kernels that this one calls may be defined below it.
         stamp = hashlib.sha256("\0".join(_describe(self._dispatcher, set())).encode()).hexdigest()
         name = f"{self._py_func.__module__}.{self._py_func.__qualname__}".replace("<", "").replace(">", "")
         self._cache_file = IndexDataCacheFile(
             self.cache_path, f"{name}.{sys.implementation.cache_tag}", stamp
         )
         try:
-            # numba's own would first import all of its compiler, which is a third of a short command's time.
+            # numba's load_overload imports its whole compiler, which takes a third of a short command's time.
             # Code that is compiled already needs only the runtime, and the secrets of Python's hashes.
             import_module("numba.cpython.hashing")
             rtsys.initialize(target_context)
@@ -80,7 +80,7 @@ class _Cache(FunctionCache):
 
 
 def _field_names(kinds: Any) -> Iterator[str]:
-    """numba tells named tuples apart by their class, and would miss that its fields were reordered."""
+    """Yield the field names of a signature's named tuples, whose order numba's own cache key ignores."""
     for kind in getattr(kinds, "args", kinds):
         if isinstance(kind, numba.types.BaseTuple):
             yield from getattr(kind, "fields", ())
@@ -88,7 +88,7 @@ def _field_names(kinds: Any) -> Iterator[str]:
 
 
 def _describe(value: Any, seen: set[int], names: tuple[str, ...] = ()) -> Iterator[str]:
-    """All that numba would compile in for `value`, whose attributes `names` may be read."""
+    """Yield text that identifies all that numba compiles in for `value`, given the attributes `names`."""
     if is_jitted(value):
         options = value.targetoptions.items()
         yield repr(sorted((key, sorted(on) if isinstance(on, set) else on) for key, on in options))
@@ -131,7 +131,9 @@ def _is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _LIBRARIES
 
 
-class _Announcer(event.Listener):
+class _CompilationLogger(event.Listener):
+    """Logs one notice when the first of this project's kernels starts to compile."""
+
     announced = False
 
     def on_start(self, started: event.Event) -> None:
@@ -144,4 +146,4 @@ class _Announcer(event.Listener):
         pass
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CompilationLogger())

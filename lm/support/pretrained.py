@@ -1,4 +1,4 @@
-"""Opening a snapshot with transformers: quietly, and so that nothing in it can run."""
+"""Loading a model with transformers, without console output and without running any of the model's code."""
 
 import pickle
 import warnings
@@ -10,33 +10,34 @@ from lm.support.errors import InputError, some
 from lm.support.hub import Snapshot
 
 # Such settings name code: a repository's own classes, or kernels that transformers would fetch.
-_NAMES_CODE = ("auto_map", "custom_pipelines", "implementation", "kernel_config", "use_kernels")
+_CODE_LOADING_KEYS = ("auto_map", "custom_pipelines", "implementation", "kernel_config", "use_kernels")
 
 
 def read_config(settings: Mapping[str, Any]) -> Any:
-    """transformers' configuration, from the content of a ``config.json``."""
+    """Return transformers' configuration object for the content of a ``config.json``."""
     from transformers import CONFIG_MAPPING
 
-    if (kind := str(settings.get("model_type"))) not in CONFIG_MAPPING:
+    if (model_type := str(settings.get("model_type"))) not in CONFIG_MAPPING:
         raise InputError(
-            f"transformers does not know models of the type {kind}, and a model's own code is never run."
+            f"transformers does not know models of the type {model_type}, "
+            "and a model's own code is never run."
         )
     if settings.get("quantization_config"):
         raise InputError("its weights are quantised. Name the model that they were made from.")
-    return CONFIG_MAPPING[kind].from_dict(_harmless(settings))
+    return CONFIG_MAPPING[model_type].from_dict(_without_code_settings(settings))
 
 
-def _harmless(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _without_code_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {
-        name: _harmless(value) if isinstance(value, dict) else value
+        name: _without_code_settings(value) if isinstance(value, dict) else value
         for name, value in settings.items()
-        if not any(word in str(name) for word in _NAMES_CODE)
+        if not any(word in str(name) for word in _CODE_LOADING_KEYS)
     }
 
 
 @contextmanager
 def opening(snapshot: Snapshot) -> Iterator[None]:
-    """Silences transformers, and turns its many errors into one that names the model."""
+    """Within the block, silence transformers and turn its errors into an InputError that names the model."""
     from transformers.utils import logging
 
     verbosity = logging.get_verbosity()
@@ -63,13 +64,13 @@ def opening(snapshot: Snapshot) -> Iterator[None]:
         logging.set_tqdm_hook(hook)
 
 
-def read_model(kind: Any, snapshot: Snapshot, **options: Any) -> tuple[Any, set[str]]:
-    """The model of the class `kind` in float32, and the names of the weights that its files lack."""
+def read_model(model_class: Any, snapshot: Snapshot, **options: Any) -> tuple[Any, set[str]]:
+    """Return the model in float32, and the names of the weights that its files lack."""
     import torch
 
     config = read_config(snapshot.read("config.json"))
     snapshot.fetch_weights()
-    model, report = kind.from_pretrained(
+    model, report = model_class.from_pretrained(
         snapshot.folder,
         config=config,
         dtype=torch.float32,
@@ -84,12 +85,13 @@ def read_model(kind: Any, snapshot: Snapshot, **options: Any) -> tuple[Any, set[
 
 
 def check_complete(snapshot: Snapshot, missing: set[str]) -> None:
-    """transformers fills in missing weights at random, which would give wrong words and no error."""
+    """Raise InputError if weights are missing. transformers would silently initialise them at random."""
     if missing:
         raise snapshot.damaged(f"it lacks the weights {some(sorted(missing), 3)}")
 
 
 def read_tokenizer(snapshot: Snapshot, **options: Any) -> Any:
+    """Return the snapshot's transformers tokenizer."""
     from transformers import AutoTokenizer
 
     if not any(

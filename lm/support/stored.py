@@ -9,6 +9,7 @@ from lm.support.textfile import read_text
 
 
 def read_versioned(path: Path, version: int) -> dict[str, Any]:
+    """Return the content of a JSON file, or raise InputError unless it has this format version."""
     try:
         content = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError) as error:

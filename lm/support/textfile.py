@@ -1,4 +1,4 @@
-"""The one place where users' text files are decoded: marks, encodings, gzip, line ends."""
+"""Reading users' text files: byte order marks (BOMs), encodings, gzip and line ends."""
 
 import codecs
 import gzip
@@ -21,20 +21,22 @@ from lm.support.errors import InputError
 log = logging.getLogger(__name__)
 
 MAX_LINE = 10_000_000
-"""Characters in a line: a few days of speech."""
+"""The most characters in a line, which is a few days of speech."""
 MAX_TEXT = 200_000_000
-"""Characters in a file that is read whole."""
+"""The most characters in a file that is read whole."""
 
-_BLOCK = 1 << 20
-_SAMPLE = 1 << 16
-"""Bytes of text that is not ASCII, from which a code page is told."""
-_NOT_TEXT = {
+_BLOCK_BYTES = 1 << 20
+_SAMPLE_BYTES = 1 << 16
+"""How much non-ASCII text is used to detect a code page."""
+_HEAD_BYTES = 4096
+_MAX_LINE_BYTES = 4 * MAX_LINE  # a character takes up to four bytes
+_BINARY_SIGNATURES = {
     b"PK\x03\x04": "a zip archive, a workbook or a Word file",
     b"\xd0\xcf\x11\xe0": "an old Excel or Word file",
     b"%PDF-": "a PDF file",
     b"{\\rtf": "a rich text file",
 }
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -61,11 +63,12 @@ def fallback_encoding(name: str | None) -> Iterator[None]:
 
 @contextmanager
 def open_bytes(path: str | Path) -> Iterator[BinaryIO]:
-    """The file's bytes, unzipped if it is gzip. They can be read twice, even from a pipe."""
+    """Open a file for reading bytes, unzipped if it is gzip. The result is seekable, even for a pipe."""
     with ExitStack() as stack:
         file = stack.enter_context(_open(path))
         if not file.seekable():
-            pipe, file = file, cast(BinaryIO, stack.enter_context(tempfile.TemporaryFile()))
+            pipe = file
+            file = cast(BinaryIO, stack.enter_context(tempfile.TemporaryFile()))
             shutil.copyfileobj(pipe, file)
             file.seek(0)
         is_gzip = file.read(2) == b"\x1f\x8b"
@@ -88,21 +91,22 @@ def _open(path: str | Path) -> BinaryIO:
 
 
 def encoding_of(path: str | Path) -> str:
+    """Return the name of a text file's encoding, or raise InputError if it cannot be detected."""
     with open_bytes(path) as file:
-        return _encoding(file, path)
+        return _detect_encoding(file, path)
 
 
-def _encoding(file: BinaryIO, path: str | Path) -> str:
-    """By the mark; else UTF-8 if all is that; else the code page that was named, or that is certain."""
-    start = file.read(4096)
-    for mark, encoding in _MARKS:
+def _detect_encoding(file: BinaryIO, path: str | Path) -> str:
+    """Return the encoding: by the BOM, or UTF-8 if valid, or else the named or detected code page."""
+    start = file.read(_HEAD_BYTES)
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
-    for mark, kind in _NOT_TEXT.items():
+    for mark, kind in _BINARY_SIGNATURES.items():
         if start.startswith(mark):
             raise InputError(f"{path}: is not a text file but {kind}. Save it as plain text.")
     if b"\0" in start:
-        return _unmarked_utf16(start, path)
+        return _utf16_without_bom(start, path)
     file.seek(0)
     if _is_utf8(file):
         return "utf-8"
@@ -110,7 +114,8 @@ def _encoding(file: BinaryIO, path: str | Path) -> str:
     return _fallback.get() or _code_page(file, path)
 
 
-def _unmarked_utf16(start: bytes, path: str | Path) -> str:
+def _utf16_without_bom(start: bytes, path: str | Path) -> str:
+    """Return the encoding of a file that has zero bytes, or raise InputError if it is not text."""
     if (fallback := _fallback.get()) and codecs.lookup(fallback).name.startswith(("utf-16", "utf-32")):
         return fallback
     if _has_stray_zeros(start):
@@ -118,7 +123,8 @@ def _unmarked_utf16(start: bytes, path: str | Path) -> str:
         raise InputError(
             f"{path}:{line}: holds a zero byte (NUL), so it is not a text file. Delete the byte."
         )
-    even, odd = start[0::2].count(0), start[1::2].count(0)
+    even = start[0::2].count(0)
+    odd = start[1::2].count(0)
     encoding = "utf-16-be" if even > odd else "utf-16-le"
     text = start.decode(encoding, "ignore")
     # Other files with zeros would read as Chinese without a single space or line end.
@@ -136,12 +142,13 @@ def _has_stray_zeros(start: bytes) -> bool:
 
 
 def _is_utf8(file: BinaryIO) -> bool:
-    decoder, unbroken = codecs.getincrementaldecoder("utf-8")(), 0
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    line_bytes = 0
     try:
-        while block := file.read(_BLOCK):
+        while block := file.read(_BLOCK_BYTES):
             decoder.decode(block)
-            unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
-            if unbroken > 4 * MAX_LINE:
+            line_bytes = 0 if b"\n" in block or b"\r" in block else line_bytes + len(block)
+            if line_bytes > _MAX_LINE_BYTES:
                 return True  # reading stops at this line anyway
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
@@ -150,20 +157,23 @@ def _is_utf8(file: BinaryIO) -> bool:
 
 
 def _code_page(file: BinaryIO, path: str | Path) -> str:
-    sample, first, has_utf8 = bytearray(), None, False
-    for number, line in enumerate(iter(lambda: file.readline(4 * MAX_LINE), b""), 1):
+    """Return the code page of a file that is not UTF-8, or raise InputError with its first bad line."""
+    sample = bytearray()
+    first_bad_line = None
+    has_utf8 = False
+    for number, line in enumerate(iter(lambda: file.readline(_MAX_LINE_BYTES), b""), 1):
         if not line.isascii():
             if line.decode(errors="ignore").encode() == line:
                 has_utf8 = has_utf8 or len(line) > 20  # a word or two may be UTF-8 by chance
             else:
-                first = first or (number, line)
-                sample += line[:_SAMPLE]
-            if len(sample) > _SAMPLE:
+                first_bad_line = first_bad_line or (number, line)
+                sample += line[:_SAMPLE_BYTES]
+            if len(sample) > _SAMPLE_BYTES:
                 break
     if not has_utf8 and (page := certain_code_page(bytes(sample))):
         _warn_once(f"{path}: is not UTF-8, and is read as {page}. If that is wrong, use --encoding.")
         return page
-    number, line = first or (1, b"")
+    number, line = first_bad_line or (1, b"")
     word = next((word for word in line.split() if word.decode(errors="ignore").encode() != word), b"")
     place = f"{path}:{number}: {word[-30:].decode(errors='replace')!r} is not UTF-8"
     if has_utf8:
@@ -182,9 +192,10 @@ def _warn_once(message: str) -> None:
 
 
 def numbered_lines(path: str | Path) -> Generator[tuple[int, str], None, None]:
-    """Every line, blank ones too, with its number from 1 and without its line end."""
+    """Yield every line, blank ones too, with its number from 1 and without its line end."""
     with open_bytes(path) as file:
-        encoding, number = _encoding(file, path), 0
+        encoding = _detect_encoding(file, path)
+        number = 0
         file.seek(0)
         try:
             with io.TextIOWrapper(file, encoding) as text:
@@ -192,7 +203,7 @@ def numbered_lines(path: str | Path) -> Generator[tuple[int, str], None, None]:
                     number += 1
                     if len(line := line.rstrip("\n")) > MAX_LINE:
                         raise InputError(f"{path}:{number}: the line is longer than {MAX_LINE:,} characters.")
-                    # Files that were joined keep their marks, and DOS ends a file with Ctrl-Z.
+                    # Concatenated files keep their byte order marks, and DOS ends a file with Ctrl-Z.
                     yield number, line.strip("\ufeff\x1a")
         except UnicodeError as error:
             raise InputError(
@@ -202,7 +213,7 @@ def numbered_lines(path: str | Path) -> Generator[tuple[int, str], None, None]:
 
 
 def read_text(path: str | Path, most: int = MAX_TEXT) -> str:
-    """The whole file, if it has at most `most` characters."""
+    """Return the whole text, or raise InputError if it has more than `most` characters."""
     text = io.StringIO()
     for _, line in numbered_lines(path):
         text.write(line + "\n")

@@ -102,8 +102,8 @@ def test_any_set_of_ngrams_scores_as_the_definition_and_survives_writing(
 @pytest.mark.parametrize("size", [1, 2, 3, 17])
 def test_blocks_and_chunks_may_end_anywhere(load, monkeypatch, size):
     whole = load(TRIGRAMS)
-    monkeypatch.setattr(arpa_reader, "_BLOCK", size)
-    monkeypatch.setattr(arpa_reader, "_CHUNK", size)
+    monkeypatch.setattr(arpa_reader, "_BLOCK_CHARACTERS", size)
+    monkeypatch.setattr(arpa_reader, "_CHUNK_NGRAMS", size)
     assert np.array_equal(load(TRIGRAMS).table.rows, whole.table.rows)
     with pytest.raises(InputError, match=r"lm\.arpa:19: "):
         load(TRIGRAMS.replace("-0.2\t<s>", "x\t<s>"))

@@ -8,7 +8,7 @@ from e2e.text.normalizer import Normalizer
 from e2e.text.tokenizer import Tokenizer
 from lm.ngram.lookup import advance
 from lm.ngram.model import NgramModel
-from lm.ngram.vocabulary import respell
+from lm.ngram.vocabulary import normalize_vocabulary
 from lm.support.errors import InputError
 from tests.plain_ngrams import LN10
 
@@ -76,7 +76,7 @@ def test_markers_in_capitals_are_markers(tmp_path):
 def test_the_likeliest_spelling_takes_the_normal_form():
     words = ["London", "london", "LONDON", "the", "The", "<s>", "S", "[noise]", ",", "Well-Known", "It’s"]
     spelled = ["london", "London", "LONDON", "the", "The", "<s>", "s", "[noise]", ",", "Well-Known", "it's"]
-    assert respell(words, -np.arange(len(words)), Normalizer()) == spelled
+    assert normalize_vocabulary(words, -np.arange(len(words)), Normalizer()) == spelled
 
 
 @pytest.mark.parametrize("order", [3, 4, 8])
