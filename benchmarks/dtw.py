@@ -17,13 +17,15 @@ from e2e.baselines.dtw.config import Warping
 from e2e.baselines.dtw.nearest import TemplateIndex
 from e2e.frontend.classic import FeatureConfig, extract
 
-RATE = 8000
+SAMPLE_RATE_HZ = 8000
+TEST_TAKES = 5  # FSDD's test set is the first recordings of each digit by each speaker
 FEATURES = FeatureConfig(cepstra=12, deltas=1, normalize="utterance")
 
 
-def peer_nearest(query: np.ndarray, templates: Sequence[np.ndarray], prune: bool) -> float:
-    """dtaidistance's C routine, without its Python wrapper. It takes a `max_dist` of 0 as no bound."""
-    query, best = query.astype(np.float64), np.inf
+def dtaidistance_nearest(query: np.ndarray, templates: Sequence[np.ndarray], prune: bool) -> float:
+    """Return the nearest distance by dtaidistance's C routine, for which a `max_dist` of 0 is no bound."""
+    query = query.astype(np.float64)
+    best = np.inf
     for template in templates:
         best = min(
             best, dtw_cc.distance_ndim(query, template, max_dist=best if prune and best < np.inf else 0)
@@ -31,9 +33,12 @@ def peer_nearest(query: np.ndarray, templates: Sequence[np.ndarray], prune: bool
     return best
 
 
-def race(searches: dict[str, Callable[[np.ndarray], float]], queries: Sequence[np.ndarray]) -> None:
-    """The searches take turns, so that a busy machine slows all alike. The first is ours."""
-    seconds, found = np.zeros(len(searches)), np.zeros((len(searches), len(queries)))
+def compare_searches(
+    searches: dict[str, Callable[[np.ndarray], float]], queries: Sequence[np.ndarray]
+) -> None:
+    """Print each search's time against the first's. They take turns, so a busy machine slows all alike."""
+    seconds = np.zeros(len(searches))
+    found = np.zeros((len(searches), len(queries)))
     for search in searches.values():
         search(queries[0])
     for column, query in enumerate(queries):
@@ -50,24 +55,26 @@ def race(searches: dict[str, Callable[[np.ndarray], float]], queries: Sequence[n
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--corpora", type=Path, default=os.environ.get("E2E_CORPORA", "../shared/corpora"))
-    parser.add_argument("--every", type=int, default=1, help="take only every so-manyth test clip")
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="use only every Nth test clip")
     args = parser.parse_args()
 
     paths = sorted((args.corpora / "fsdd" / "recordings").iterdir())
-    tested = [path for path in paths if int(path.stem.rpartition("_")[2]) < 5]
+    test_paths = [path for path in paths if int(path.stem.rpartition("_")[2]) < TEST_TAKES]
     queries, templates = (
-        extract([Clip(read_audio(path, RATE)) for path in part], RATE, FEATURES)
-        for part in (tested[:: args.every], sorted(set(paths) - set(tested)))
+        extract([Clip(read_audio(path, SAMPLE_RATE_HZ)) for path in part], SAMPLE_RATE_HZ, FEATURES)
+        for part in (test_paths[:: args.every], sorted(set(paths) - set(test_paths)))
     )
     index = TemplateIndex(templates, "squared", Warping("symmetric", normalize=False))
-    doubles = [template.astype(np.float64) for template in templates]
+    float64_templates = [template.astype(np.float64) for template in templates]
     print(f"{len(queries)} queries, {len(templates):,} templates\n")
     searches = {
         "e2e": lambda query: float(np.sqrt(index.distances(query, within=1).min())),
-        "dtaidistance": lambda query: peer_nearest(query, doubles, prune=False),
-        "dtaidistance, pruned by the best so far": lambda query: peer_nearest(query, doubles, prune=True),
+        "dtaidistance": lambda query: dtaidistance_nearest(query, float64_templates, prune=False),
+        "dtaidistance, pruned by the best so far": lambda query: dtaidistance_nearest(
+            query, float64_templates, prune=True
+        ),
     }
-    race(searches, queries)
+    compare_searches(searches, queries)
 
 
 if __name__ == "__main__":

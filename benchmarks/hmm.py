@@ -10,12 +10,13 @@ import numpy as np
 from hmmlearn.hmm import GMMHMM
 
 from e2e.audio.reading import Clip, read_audio
-from e2e.baselines.hmm.gmm import Gmm, Statistics, moments
-from e2e.baselines.hmm.graph import Graph
+from e2e.baselines.hmm.gmm import Gmm, GmmStatistics, moments
+from e2e.baselines.hmm.graph import TrainingGraph
 from e2e.baselines.hmm.trellis import forward_backward
 from e2e.frontend.classic import FeatureConfig, extract
 
-MARKER = 1000.0
+END_MARKER_VALUE = 1000.0  # the feature value of the frame that marks the end of a clip for hmmlearn
+SAMPLE_RATE_HZ = 8000
 
 
 class Comparison:
@@ -26,7 +27,9 @@ class Comparison:
     """
 
     def __init__(self, clips: Sequence[np.ndarray], states: int, mixtures: int) -> None:
-        self.clips, self.states, self.mixtures = clips, states, mixtures
+        self.clips = clips
+        self.states = states
+        self.mixtures = mixtures
         self.dims = clips[0].shape[1]
         parts = [
             np.concatenate([np.array_split(clip, states)[state] for clip in clips]) for state in range(states)
@@ -37,7 +40,7 @@ class Comparison:
         single = Gmm(np.arange(states + 1), np.ones(states), means, variances, np.full(states, 0.7))
         self.start = single.split(np.full(states, 1e6), states * mixtures, np.random.default_rng(0))
         chain = np.arange(states, dtype=np.int32)
-        self.graph = Graph(
+        self.graph = TrainingGraph(
             np.append(chain, chain[-1]),
             chain[1:],
             chain[:1],
@@ -45,12 +48,15 @@ class Comparison:
             np.zeros((states, 5), np.int32),
             chain,
         )
-        self.marked = np.concatenate([np.vstack([clip, np.full(self.dims, MARKER)]) for clip in clips])
+        self.marked = np.concatenate(
+            [np.vstack([clip, np.full(self.dims, END_MARKER_VALUE)]) for clip in clips]
+        )
         self.lengths = [len(clip) + 1 for clip in clips]
 
     def our_step(self) -> tuple[float, Gmm]:
         """The log-likelihood before one iteration, and the model after it."""
-        statistics, total = Statistics(self.start), 0.0
+        statistics = GmmStatistics(self.start)
+        total = 0.0
         for clip in self.clips:
             alignment = forward_backward(self.graph, self.graph.words, self.start.scorer, moments(clip))
             statistics.add(clip, alignment.occupancy)
@@ -61,11 +67,12 @@ class Comparison:
         model = GMMHMM(self.states + 1, self.mixtures, n_iter=1, init_params="")
         model._init = lambda *_: None  # it would run k-means, though every parameter is given
         model.n_features = self.dims
-        shape, gmm = (-1, self.mixtures, self.dims), self.start
+        shape = (-1, self.mixtures, self.dims)
+        gmm = self.start
         model.startprob_ = np.eye(self.states + 1)[0]
         model.transmat_ = np.diag([*gmm.stay, 1]) + np.diag(1 - gmm.stay, 1)
         model.weights_ = np.append(gmm.weights, np.full(self.mixtures, 1 / self.mixtures)).reshape(shape[:2])
-        model.means_ = np.append(gmm.means, np.full(shape[1:], MARKER)).reshape(shape)
+        model.means_ = np.append(gmm.means, np.full(shape[1:], END_MARKER_VALUE)).reshape(shape)
         model.covars_ = np.append(gmm.variances, np.full(shape[1:], 1 / (2 * np.pi))).reshape(shape)
         model._init_covar_priors()
         model._fix_priors_shape()
@@ -74,7 +81,8 @@ class Comparison:
 
     def differences(self) -> tuple[float, float]:
         """The relative difference of the log-likelihoods, and the largest of the new parameters."""
-        (ours, gmm), (theirs, model) = self.our_step(), self.their_step()
+        ours, gmm = self.our_step()
+        theirs, model = self.their_step()
         # hmmlearn takes the variances around the old means.
         variances = gmm.variances + (gmm.means - self.start.means) ** 2
         pairs = (
@@ -86,7 +94,7 @@ class Comparison:
         return abs(ours / theirs - 1), max(np.abs(a.ravel() - b[:-1].ravel()).max() for a, b in pairs)
 
 
-def seconds(step: Callable[[], object]) -> float:
+def best_cpu_seconds(step: Callable[[], object]) -> float:
     """The best CPU time of three runs."""
     times = []
     for _ in range(3):
@@ -101,7 +109,9 @@ def main() -> None:
     parser.add_argument("--corpora", type=Path, default=os.environ.get("E2E_CORPORA", "../shared/corpora"))
     paths = sorted((parser.parse_args().corpora / "fsdd" / "recordings").glob("7_*"))
     clips = extract(
-        [Clip(read_audio(path, 8000)) for path in paths], 8000, FeatureConfig(normalize_variance=True)
+        [Clip(read_audio(path, SAMPLE_RATE_HZ)) for path in paths],
+        SAMPLE_RATE_HZ,
+        FeatureConfig(normalize_variance=True),
     )
     print(f"One iteration over {len(clips)} clips, {sum(map(len, clips)):,} frames of 39 features.\n")
     print("| states × Gaussians | likelihoods differ by | new parameters by | e2e | hmmlearn | ratio |")
@@ -109,7 +119,8 @@ def main() -> None:
     for states, mixtures in ((5, 1), (10, 4), (10, 16)):
         comparison = Comparison(clips, states, mixtures)
         likelihood, parameters = comparison.differences()
-        ours, theirs = seconds(comparison.our_step), seconds(comparison.their_step)
+        ours = best_cpu_seconds(comparison.our_step)
+        theirs = best_cpu_seconds(comparison.their_step)
         print(
             f"| {states} × {mixtures} | {likelihood:.0e} | {parameters:.0e} "
             f"| {1000 * ours:.0f} ms | {1000 * theirs:.0f} ms | {theirs / ours:.0f}× |"

@@ -1,1 +1,1 @@
-"""The classic recognisers: dynamic time warping and hidden Markov models."""
+"""The classic recognisers, dynamic time warping (DTW) and GMM-HMMs, and grapheme-to-phoneme conversion."""

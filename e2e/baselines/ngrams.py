@@ -1,4 +1,4 @@
-"""N-grams that a model estimates for its own use, of transcripts or of spellings."""
+"""The n-grams that the baselines estimate for themselves, over transcripts or over graphones."""
 
 import logging
 from collections.abc import Iterable, Sequence
@@ -7,14 +7,14 @@ from lm.ngram import kneser_ney
 from lm.ngram.model import NgramModel
 
 
-def quiet_ngram(sentences: Iterable[Sequence[str]], order: int) -> NgramModel:
-    """Without the notice about fallback discounts, which are usual for such data and need no action."""
+def estimate_ngram_quietly(sentences: Iterable[Sequence[str]], order: int) -> NgramModel:
+    """Estimate a Kneser-Ney n-gram without warning of fallback discounts, which are usual for such data."""
 
-    def quiet(_: logging.LogRecord) -> bool:
+    def drop_record(_: logging.LogRecord) -> bool:
         return False
 
-    kneser_ney.log.addFilter(quiet)
+    kneser_ney.log.addFilter(drop_record)
     try:
         return NgramModel.estimate(sentences, order)
     finally:
-        kneser_ney.log.removeFilter(quiet)
+        kneser_ney.log.removeFilter(drop_record)

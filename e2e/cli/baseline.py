@@ -1,4 +1,4 @@
-"""Train a classic recogniser: template matching (dtw) or hidden Markov models (hmm)."""
+"""Train a classic recogniser: DTW template matching (dtw) or a GMM-HMM (hmm)."""
 
 import logging
 import os
@@ -21,23 +21,28 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_JOBS = ("dtw", "hmm", "adapt", "lattices")
+_SUBCOMMANDS = ("dtw", "hmm", "adapt", "lattices")
 
 
 def main(argv: Sequence[str]) -> None:
-    job = argv[0] if argv else ""
-    if job not in _JOBS:
-        if job and not job.startswith("-"):
-            raise InputError(f"{job} is not a baseline.{nearest(job, _JOBS)} Choose from {', '.join(_JOBS)}.")
+    subcommand = argv[0] if argv else ""
+    if subcommand not in _SUBCOMMANDS:
+        if subcommand and not subcommand.startswith("-"):
+            hint = nearest(subcommand, _SUBCOMMANDS)
+            raise InputError(f"{subcommand} is not a baseline.{hint} Choose from {', '.join(_SUBCOMMANDS)}.")
         parser = Parser("baseline", f"{__doc__} See e2e baseline dtw --help for the options.")
-        parser.add_argument("kind", choices=_JOBS, help="adapt and lattices take an HMM that is trained")
+        parser.add_argument(
+            "kind",
+            choices=_SUBCOMMANDS,
+            help="dtw and hmm train a model; adapt and lattices take a trained HMM",
+        )
         parser.parse([argument for argument in argv if argument in ("-h", "--help")])
-    if job == "adapt":
+    if subcommand == "adapt":
         _adapt(argv[1:])
-    elif job == "lattices":
-        _lattices(argv[1:])
+    elif subcommand == "lattices":
+        _write_lattices(argv[1:])
     else:
-        _train(job, argv[1:])
+        _train(subcommand, argv[1:])
 
 
 def _train(kind: str, argv: Sequence[str]) -> None:
@@ -45,12 +50,14 @@ def _train(kind: str, argv: Sequence[str]) -> None:
     flags = ConfigFlags[Any](getattr(package, f"{kind.title()}Config"))
     parser = _training_parser(kind, __doc__)
     parser.usage = "%(prog)s --data DATA --out MODEL [options]"
-    parser.add_argument("--lexicon", type=Path, metavar="FILE", help="pronunciations, as in CMUdict")
+    parser.add_argument(
+        "--lexicon", type=Path, metavar="FILE", help="a pronunciation dictionary in CMUdict or Kaldi format"
+    )
     flags.add_to(parser)
     args = parser.parse(argv)
     config = flags.build(args)
     _check_output(args.out, args.force)
-    utterances = read_manifest(_manifest(args.data))
+    utterances = read_manifest(_training_manifest(args.data))
 
     started = time.monotonic()
     if kind == "hmm":
@@ -63,44 +70,49 @@ def _train(kind: str, argv: Sequence[str]) -> None:
 
 
 def _adapt(argv: Sequence[str]) -> None:
-    from e2e.baselines.hmm.personal import RELEVANCE, adapt_hmm
+    from e2e.baselines.hmm.map_adaptation import RELEVANCE, adapt_hmm
 
-    parser = _training_parser("adapt", "Adapt an HMM to a speaker's transcribed clips, by MAP.")
+    parser = _training_parser(
+        "adapt", "Adapt an HMM's means to one speaker's transcribed clips (MAP adaptation)."
+    )
     parser.add_argument("model", metavar="HMM", help="a model from e2e baseline hmm")
     parser.add_argument(
         "--relevance",
         type=float,
         default=RELEVANCE,
         metavar="FRAMES",
-        help="so many move a mean half of the way (default: %(default)g)",
+        help="the MAP relevance factor: the frames that move a mean half of the way (default: %(default)g)",
     )
     args = parser.parse(argv)
     _check_output(args.out, args.force)
-    recognizer = _hmm(e2e.load(args.model), args.model)
-    adapt_hmm(recognizer, read_manifest(_manifest(args.data)), args.relevance).save(args.out)
+    recognizer = _require_hmm(e2e.load(args.model), args.model)
+    adapt_hmm(recognizer, read_manifest(_training_manifest(args.data)), args.relevance).save(args.out)
     print(args.out)
 
 
-def _lattices(argv: Sequence[str]) -> None:
+def _write_lattices(argv: Sequence[str]) -> None:
     parser = Parser(
-        "baseline lattices", "Write an HMM's lattices in HTK's format, and score their best paths."
+        "baseline lattices",
+        "Write an HMM's word lattices in HTK format (SLF), and print the WER and oracle WER.",
     )
     parser.add_argument("model", metavar="HMM", help="a model from e2e baseline hmm")
-    parser.add_argument("manifest", metavar="MANIFEST")
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="gets ID.slf for each clip")
+    parser.add_argument("manifest", metavar="MANIFEST", help="the clips to decode, with their transcripts")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="the folder for one ID.slf file per clip"
+    )
     add_search_flags(parser)
     args = parser.parse(argv)
 
     from e2e.evaluation.lattices import write_lattices
 
-    tally = write_lattices(_hmm(open_recognizer(args), args.model), args.manifest, args.out)
+    tally = write_lattices(_require_hmm(open_recognizer(args), args.model), args.manifest, args.out)
     words = max(tally.words, 1)
     print(f"WER     {tally.errors / words:.2%}: {tally.errors:,} errors in {tally.words:,} words")
     print(f"oracle  {tally.oracle_errors / words:.2%}: {tally.oracle_errors:,} errors")
-    print(f"links   {tally.links / words:.1f} a word, in {args.out}")
+    print(f"links   {tally.links / words:.1f} per reference word, written to {args.out}")
 
 
-def _hmm(recognizer: "Recognizer", name: str) -> "HmmRecognizer":
+def _require_hmm(recognizer: "Recognizer", name: str) -> "HmmRecognizer":
     from e2e.baselines.hmm.recognizer import HmmRecognizer
 
     if not isinstance(recognizer, HmmRecognizer):
@@ -110,8 +122,9 @@ def _hmm(recognizer: "Recognizer", name: str) -> "HmmRecognizer":
     return recognizer
 
 
-def _training_parser(job: str, description: str | None) -> Parser:
-    parser = Parser(f"baseline {job}", description)
+def _training_parser(subcommand: str, description: str | None) -> Parser:
+    """Return a parser with the flags of every subcommand that reads data and writes a model."""
+    parser = Parser(f"baseline {subcommand}", description)
     parser.add_argument("--data", type=Path, required=True, help="a folder from e2e prepare, or one manifest")
     parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
     parser.add_argument("--force", action="store_true", help="replace MODEL if it exists")
@@ -119,7 +132,7 @@ def _training_parser(job: str, description: str | None) -> Parser:
 
 
 def _check_output(out: Path, force: bool) -> None:
-    """Before training, so that none is wasted."""
+    """Raise InputError if `out` cannot be written, before any time is spent on training."""
     if out.is_dir():
         raise InputError(f"{out}: is a folder. Name a file to write, such as {out / 'model.e2e'}.")
     if out.exists() and not force:
@@ -129,7 +142,8 @@ def _check_output(out: Path, force: bool) -> None:
         raise InputError(f"{out}: cannot be written, because {folder} is not a folder that you may write to.")
 
 
-def _manifest(data: Path) -> Path:
+def _training_manifest(data: Path) -> Path:
+    """Return the manifest that ``--data`` names: the file itself, or a folder's ``train.jsonl``."""
     if not data.is_dir():
         return data
     if not (data / "train.jsonl").is_file():

@@ -1,4 +1,4 @@
-"""Learn spelling to sound from a lexicon, and write the pronunciations of other words."""
+"""Train a grapheme-to-phoneme (G2P) model on a lexicon, and write pronunciations for other words."""
 
 import logging
 from collections.abc import Sequence
@@ -14,22 +14,24 @@ from lm.support.textfile import numbered_lines
 
 log = logging.getLogger(__name__)
 
-_MOST_VARIANTS = 20
+_MAX_VARIANTS = 20
 
 
 def main(argv: Sequence[str]) -> None:
     parser = Parser("lexicon", __doc__)
     parser.add_argument(
-        "lexicon", metavar="LEXICON", help="a word and its phones on each line, as in CMUdict"
+        "lexicon", metavar="LEXICON", help="the dictionary to train on, in CMUdict or Kaldi format"
     )
     parser.add_argument("words", metavar="WORDS", help="a file of words, separated by spaces or lines")
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the lexicon of WORDS")
     parser.add_argument(
-        "--variants", type=int, default=1, metavar="N", help="guesses for each word (default: 1)"
+        "--out", type=Path, required=True, metavar="FILE", help="the dictionary of WORDS to write"
+    )
+    parser.add_argument(
+        "--variants", type=int, default=1, metavar="N", help="pronunciations for each new word (default: 1)"
     )
     args = parser.parse(argv)
-    if not 1 <= args.variants <= _MOST_VARIANTS:
-        parser.error(f"--variants must be from 1 to {_MOST_VARIANTS}, not {args.variants}.")
+    if not 1 <= args.variants <= _MAX_VARIANTS:
+        parser.error(f"--variants must be from 1 to {_MAX_VARIANTS}, not {args.variants}.")
     if args.out.resolve() in (Path(args.lexicon).resolve(), Path(args.words).resolve()):
         raise InputError(f"{args.out}: is one of the inputs, and would be replaced. Name another file.")
     if not (words := dict.fromkeys(word for _, line in numbered_lines(args.words) for word in line.split())):
@@ -40,23 +42,27 @@ def main(argv: Sequence[str]) -> None:
 
     normalizer = Normalizer()
     entries = read_lexicon(args.lexicon, normalizer)
-    pronouncer = cache(lambda: Pronouncer.learn(entries))
+    pronouncer = cache(lambda: Pronouncer.learn(entries))  # trained only if some word needs it
 
     def pronounce(word: str) -> list[str]:
-        """The parts of a word with hyphens are pronounced one by one."""
+        """Return a word's pronunciations. The parts of a hyphenated word are pronounced one by one."""
         parts = [
             entries.get(part) or pronouncer().guess(part, args.variants) for part in normalizer(word).split()
         ]
-        most = args.variants if len(parts) > 1 else None
-        return [" ".join(spoken) for spoken in islice(product(*parts), most) if spoken]
+        limit = args.variants if len(parts) > 1 else None
+        return [" ".join(combination) for combination in islice(product(*parts), limit) if combination]
 
-    spoken = {word: pronounce(word) for word in words}
-    if lost := [word for word, variants in spoken.items() if not variants]:
-        report = f"{args.words}: {len(lost):,} of {len(words):,} words have letters that the lexicon lacks"
-        if len(lost) == len(words):
-            raise InputError(f"{report}: {some(lost)}. Is it for another language?")
-        log.warning(f"{report}, and are left out: {some(lost)}.")
-    write_lines(args.out, (f"{word} {phones}" for word, variants in spoken.items() for phones in variants))
+    pronunciations = {word: pronounce(word) for word in words}
+    if unpronounceable := [word for word, variants in pronunciations.items() if not variants]:
+        count = f"{len(unpronounceable):,} of {len(words):,}"
+        report = f"{args.words}: {count} words have letters that the lexicon lacks"
+        if len(unpronounceable) == len(words):
+            raise InputError(f"{report}: {some(unpronounceable)}. Is it for another language?")
+        log.warning(f"{report}, and are left out: {some(unpronounceable)}.")
+    write_lines(
+        args.out, (f"{word} {phones}" for word, variants in pronunciations.items() for phones in variants)
+    )
     known = sum(normalizer(word) in entries for word in words)
-    log.info(f"The lexicon has {known:,} of the words, and {len(words) - known - len(lost):,} are guessed.")
+    guessed = len(words) - known - len(unpronounceable)
+    log.info(f"The lexicon has {known:,} of the words, and {guessed:,} are guessed.")
     print(args.out)

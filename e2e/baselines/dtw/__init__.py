@@ -1,4 +1,4 @@
-"""Recognition by dynamic time warping against recorded templates."""
+"""Recognition by dynamic time warping (DTW) against recorded templates, for isolated or connected words."""
 
 from e2e.baselines.dtw.config import DtwConfig
 from e2e.baselines.dtw.recognizer import DtwRecognizer

@@ -1,4 +1,4 @@
-"""What can be chosen about a DTW recogniser."""
+"""The configuration of a DTW recogniser."""
 
 import math
 from dataclasses import dataclass
@@ -7,17 +7,18 @@ from typing import Literal
 from e2e.frontend.classic.config import FeatureConfig, check_fields
 
 Distance = Literal["cityblock", "euclidean", "squared", "mahalanobis"]
-_FEATURES = FeatureConfig(low_hertz=100.0, cepstra=12, deltas=1, endpoint_db=25.0, normalize="level")
+_DEFAULT_FEATURES = FeatureConfig(low_hertz=100.0, cepstra=12, deltas=1, endpoint_db=25.0, normalize="level")
 
 
 @dataclass(frozen=True)
 class Warping:
-    """How two isolated words are matched.
+    """The constraints on the warping path between two isolated words.
 
     Args:
-        steps: the step pattern
-        band: frames that a path may stray from the diagonals through its two corners; null is no limit
-        slack: frames that may stay unmatched at each end
+        steps: the step pattern (the local continuity constraint)
+        band: the Sakoe-Chiba band: frames that a path may stray from the diagonals through its two
+            corners; null is no limit
+        slack: end-point relaxation: frames that may stay unmatched at each end
         normalize: whether to divide a path's cost by its length
     """
 
@@ -32,20 +33,20 @@ class Warping:
 
 @dataclass(frozen=True)
 class DtwConfig:
-    """A template recogniser.
+    """The settings for training a DTW template recogniser.
 
     Args:
-        distance: the cost of matching two frames
-        templates: the most kept of each word; auto is 24, or 6 for connected words; null keeps all
-        reduction: what stands for a cluster of examples: their average, or the most central of them
+        distance: the local distance between two frames
+        templates: the most templates for each word; auto is 24, or 6 for connected words; null keeps all
+        reduction: the template of a cluster of examples: their DTW barycentre average, or their medoid
         connected: whether a clip may hold several words; null decides by the training transcripts
-        reject: drop a word whose cost a frame is above this; two examples of a word are about 1 apart
-        word_penalty: the cost of each connected word, in typical frames; minus the default length bonus
-        warp_penalty: the cost of repeating or skipping a frame of a connected word
-        sample_rate: the rate to work at; null takes the corpus's own, up to 16 kHz
+        reject: reject a word whose cost per frame is above this; two examples of a word are about 1 apart
+        word_penalty: the word insertion penalty for connected words; its negative is the default length bonus
+        warp_penalty: the cost of repeating or skipping a template frame in connected words
+        sample_rate: the model's sample rate in Hz; null takes the corpus's own, up to 16 kHz
     """
 
-    features: FeatureConfig = _FEATURES
+    features: FeatureConfig = _DEFAULT_FEATURES
     warping: Warping = Warping()
     distance: Distance = "mahalanobis"
     templates: int | Literal["auto"] | None = "auto"

@@ -1,4 +1,4 @@
-"""Templates as a `Recognizer`."""
+"""The DTW template model as a `Recognizer`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,9 +9,9 @@ import numpy as np
 
 import lm
 from e2e.audio.reading import Clip
-from e2e.baselines.dtw.decoding import Path, Scoring, best_paths, confidence
+from e2e.baselines.dtw.decoding import UnitPath, WordScoring, best_paths, confidence
 from e2e.baselines.dtw.model import TemplateModel
-from e2e.baselines.dtw.onepass import Lattice, backtrack, one_pass, word_chain
+from e2e.baselines.dtw.onepass import WordEndLattice, backtrack, one_pass, word_chain
 from e2e.baselines.runtime import require_cpu_float32
 from e2e.decoding.alignment_map import AlignmentMap
 from e2e.decoding.registry import search_names
@@ -26,7 +26,7 @@ from e2e.vad.energy import has_speech
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError, some
 
-_UNSUPPORTED = (
+_UNSUPPORTED_SETTINGS = (
     "ctc_weight",
     "prior_weight",
     "neural_lm",
@@ -35,13 +35,20 @@ _UNSUPPORTED = (
     "rescore",
     "grammar",
 )
-_MAX_ALIGNED = 10_000_000
-"""Frames times words in one alignment: about three minutes of speech."""
+_MAX_ALIGNMENT_CELLS = 10_000_000
+"""The most frames times words in one forced alignment: about three minutes of speech."""
+_DEFAULT_LM_WEIGHT = 0.5
+_DEFAULT_BEAM_WITH_LM = 8
+_CONFIDENCE_STEEPNESS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Matched:
-    """A clip of `length` frames, whose `frames` begin at `first`. A clip without speech has none."""
+    """One clip's transformed features, and its lattice once that is needed.
+
+    The clip has `length` frames in all. `frames` is what end-point detection kept, from frame `first` on.
+    It is empty for a clip without speech.
+    """
 
     model: TemplateModel
     frames: np.ndarray
@@ -49,42 +56,49 @@ class Matched:
     length: int
 
     @cached_property
-    def lattice(self) -> Lattice:
-        """Made once for all the trials of tuning, and never for aligning."""
+    def lattice(self) -> WordEndLattice:
+        """The result of matching the templates. All tuning trials share it, and alignment never needs it."""
         return self.model.match(self.frames)
 
 
 class DtwRecognizer(Recognizer[Matched]):
-    """The acoustic score is minus the cost of the path, in which a well-matched frame costs about 1."""
+    """A DTW template recogniser for isolated or connected words.
+
+    The acoustic score is the negated cost of the warping path. A well-matched frame costs about 1.
+    """
 
     kind = "dtw"
 
     def __init__(self, model: TemplateModel, sample_rate: int, normalizer: Normalizer) -> None:
         super().__init__(sample_rate, normalizer)
-        self.model, self.config = model, model.config
+        self.model = model
+        self.config = model.config
         self.pools_speakers = self.config.features.normalize == "speaker"
         self.frame_seconds = frame_step(sample_rate, self.config.features) / sample_rate
         self._lms: dict[str, NgramModel] = {}
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
         require_cpu_float32(settings.runtime, "A DTW model")
-        refused = [name for name in _UNSUPPORTED if getattr(settings, name)]
+        refused = [name for name in _UNSUPPORTED_SETTINGS if getattr(settings, name)]
         if refused or settings.search in search_names():
             flag = refused[0].replace("_", "-") if refused else f"search {settings.search}"
             raise InputError(f"A DTW model cannot use --{flag}. Leave it out.")
         if settings.lm:
-            self._lm(settings.lm)
-            settings = settings.with_defaults(lm_weight=0.5, unknown_penalty=0.0)
-        beam = 8 if settings.lm and settings.search != "greedy" else 1
+            self._open_lm(settings.lm)
+            settings = settings.with_defaults(lm_weight=_DEFAULT_LM_WEIGHT, unknown_penalty=0.0)
+        beam = _DEFAULT_BEAM_WITH_LM if settings.lm and settings.search != "greedy" else 1
         bonus = -self.config.word_penalty if self.config.connected else 0.0
         return settings.with_defaults(beam=beam, length_bonus=bonus)
 
     def tunable(self, settings: SearchSettings) -> dict[str, tuple[float, float]]:
         ranges = {"lm_weight": (0.0, 2.0)} if settings.lm else {}
-        return ranges | ({"length_bonus": (-6.0, 3.0)} if self.config.connected else {})
+        if self.config.connected:
+            ranges["length_bonus"] = (-6.0, 3.0)
+        return ranges
 
     def encode(self, clips: Sequence[Clip]) -> list[Matched]:
-        features, rate = self.config.features, self.sample_rate
+        features = self.config.features
+        rate = self.sample_rate
         return [
             Matched(
                 self.model,
@@ -97,8 +111,9 @@ class DtwRecognizer(Recognizer[Matched]):
 
     def decode(self, encoded: Sequence[Matched], settings: SearchSettings) -> list[Hypothesis]:
         settings = self.resolve(settings)
-        ngram = self._lm(settings.lm) if settings.lm and settings.lm_weight else None
-        scoring, table = self._scoring(settings, ngram), ngram.table if ngram else None
+        ngram = self._open_lm(settings.lm) if settings.lm and settings.lm_weight else None
+        scoring = self._scoring(settings, ngram)
+        table = ngram.table if ngram else None
         results = []
         for clip in encoded:
             by_text: dict[str, Hypothesis] = {}
@@ -110,26 +125,32 @@ class DtwRecognizer(Recognizer[Matched]):
         return results
 
     def align(self, encoded: Matched, text: str) -> Hypothesis:
-        words, frames = text.split(), encoded.frames
+        """Return the word times of `text`, by one-pass DTW through its words' templates in order."""
+        words = text.split()
+        frames = encoded.frames
         if missing := sorted(set(words) - self.model.templates.keys()):
             raise InputError(f"The DTW model has no template of {some(missing)}. Align with another model.")
-        if len(words) * len(frames) > _MAX_ALIGNED:
+        if len(words) * len(frames) > _MAX_ALIGNMENT_CELLS:
             raise InputError(f"{len(words):,} words are too many for one DTW alignment. Cut the recording.")
         if not words and len(frames) == 0:
             return Hypothesis("")
         chain = word_chain([self.model.templates[word] for word in words], self.model.silence)
         lattice = one_pass(frames, chain, self.config.distance, self.config.warp_penalty)
         # The last word, or the silence after it, ends the clip.
-        finals = range(2 * len(words) + 1)[-2:] if len(frames) else ()
-        cost, final = min(((float(lattice.totals[-1, unit]), unit) for unit in finals), default=(np.inf, 0))
+        cost = np.inf
+        if len(frames):
+            final_units = range(2 * len(words) + 1)[-2:]
+            cost, final = min((float(lattice.totals[-1, unit]), unit) for unit in final_units)
         if cost == np.inf:
             raise InputError(f"The clip holds too little speech for {len(words)} words. Check the text.")
-        timed = []
-        for last, unit in (end for end in backtrack(lattice, chain, final) if end[1] % 2):
+        aligned_words = []
+        for last, unit in backtrack(lattice, chain, final):
+            if unit % 2 == 0:  # silence
+                continue
             start = int(lattice.starts[last, unit])
-            fit = _fit(float(lattice.costs[last, unit]) / (last + 1 - start))
-            timed.append(self.timed(words[unit // 2], encoded, start, last + 1, fit))
-        return Hypothesis(" ".join(words), -cost, {"acoustic": -cost}, tuple(timed))
+            word_confidence = _alignment_confidence(float(lattice.costs[last, unit]) / (last + 1 - start))
+            aligned_words.append(self.timed(words[unit // 2], encoded, start, last + 1, word_confidence))
+        return Hypothesis(" ".join(words), -cost, {"acoustic": -cost}, tuple(aligned_words))
 
     def alignment_map(self, encoded: Matched, hypothesis: Hypothesis) -> AlignmentMap:
         weights = np.zeros((len(hypothesis.words), encoded.length), np.float32)
@@ -146,7 +167,7 @@ class DtwRecognizer(Recognizer[Matched]):
     ) -> Self:
         return cls(TemplateModel.from_state(config, arrays), sample_rate, normalizer)
 
-    def _lm(self, path: str) -> NgramModel:
+    def _open_lm(self, path: str) -> NgramModel:
         if path not in self._lms:
             model = lm.load(path, self.normalizer)
             if not isinstance(model, NgramModel) or not model.units.are_words:
@@ -158,28 +179,31 @@ class DtwRecognizer(Recognizer[Matched]):
             self._lms[path] = model
         return self._lms[path]
 
-    def _scoring(self, settings: SearchSettings, ngram: NgramModel | None) -> Scoring:
+    def _scoring(self, settings: SearchSettings, ngram: NgramModel | None) -> WordScoring:
         bonuses = np.full(len(self.model.words), settings.length_bonus, np.float64)
         if ngram is None:
-            return Scoring(bonuses, np.zeros(0, np.int64))
+            return WordScoring(bonuses, np.zeros(0, np.int64))
         ids = np.array([*map(ngram.index, self.model.words), ngram.end], np.int64)
         bonuses[ids[:-1] == ngram.unknown] -= settings.unknown_penalty or 0.0
-        return Scoring(bonuses, ids, ngram.start_state, settings.lm_weight or 0.0)
+        return WordScoring(bonuses, ids, ngram.start_state, settings.lm_weight or 0.0)
 
     def _hypothesis(
-        self, clip: Matched, path: Path, settings: SearchSettings, ngram: NgramModel | None
+        self, clip: Matched, path: UnitPath, settings: SearchSettings, ngram: NgramModel | None
     ) -> Hypothesis:
-        lattice, vocabulary, reject = clip.lattice, self.model.words, self.config.reject
+        """Return a lattice path as a hypothesis, without the words that the rejection threshold drops."""
+        lattice = clip.lattice
+        vocabulary = self.model.words
+        reject = self.config.reject
         words = []
-        for last, unit in (end for end in path if end[1] < len(vocabulary)):
-            start, end = (
-                int(lattice.starts[last, unit]),
-                last + 1 if self.config.connected else len(clip.frames),
-            )
+        for last, unit in path:
+            if unit >= len(vocabulary):  # silence
+                continue
+            start = int(lattice.starts[last, unit])
+            end = last + 1 if self.config.connected else len(clip.frames)
             if reject is None or lattice.costs[last, unit] <= reject * (end - start):
                 words.append(self.timed(vocabulary[unit], clip, start, end, confidence(lattice, last, unit)))
         texts = [word.text for word in words]
-        parts = {"acoustic": -sum((float(lattice.costs[end]) for end in path), 0.0)}
+        parts = {"acoustic": -sum((float(lattice.costs[last, unit]) for last, unit in path), 0.0)}
         parts["length"] = (settings.length_bonus or 0.0) * len(words)
         if ngram:
             parts["lm"] = (settings.lm_weight or 0.0) * ngram.score(texts)
@@ -187,12 +211,13 @@ class DtwRecognizer(Recognizer[Matched]):
         return Hypothesis(" ".join(texts), sum(parts.values()), parts, tuple(words))
 
     def timed(self, text: str, clip: Matched, start: int, end: int, certainty: float) -> Word:
+        """Return the word that covers `clip.frames[start:end]`, with times in seconds and a confidence."""
         seconds = self.frame_seconds
         return Word(
             text, round((clip.first + start) * seconds, 6), round((clip.first + end) * seconds, 6), certainty
         )
 
 
-def _fit(cost: float) -> float:
-    """An aligned word has no rivals, so its confidence comes from its cost a frame: 1/2 at 1."""
-    return 1 / (1 + cost**10)
+def _alignment_confidence(cost: float) -> float:
+    """Return an aligned word's confidence from its cost per frame. A cost of 1 gives 0.5."""
+    return 1 / (1 + cost**_CONFIDENCE_STEEPNESS)

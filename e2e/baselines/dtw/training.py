@@ -1,4 +1,4 @@
-"""From transcribed clips to templates."""
+"""DTW training: cutting transcribed clips into word examples, and making templates of those."""
 
 import logging
 from collections import defaultdict
@@ -30,37 +30,45 @@ from lm.support.errors import InputError, some
 log = logging.getLogger(__name__)
 
 MAX_WORDS = 2000
-_SHORTEST = 3
-"""Frames in a usable example."""
-_SILENCES = 32
-_SILENCE_SAMPLE = 1000
+_MIN_EXAMPLE_FRAMES = 3
+_SILENCE_TEMPLATES = 32
+_MAX_SILENCE_FRAMES = 1000
+_TEMPLATES_PER_ISOLATED_WORD = 24
+_TEMPLATES_PER_CONNECTED_WORD = 6
+_MAX_SAMPLE_RATE_HZ = 16_000
+_SAMPLE_RATE_PROBES = 25  # files whose median sample rate the model takes
 
 
 def train_dtw(
     utterances: Sequence[Utterance], config: DtwConfig | None = None, lexicon: Path | None = None
 ) -> DtwRecognizer:
-    """Where clips hold several words, an HMM is trained (with `lexicon`, if any) to cut them apart."""
-    config, normalizer = config or DtwConfig(), Normalizer()
+    """Train a DTW recogniser from transcribed clips.
+
+    If clips hold several words, a monophone HMM is trained first, with `lexicon` if one is given. Its
+    forced alignments cut the clips into words.
+    """
+    config = config or DtwConfig()
+    normalizer = Normalizer()
     utterances = [replace(utterance, text=normalizer(utterance.text)) for utterance in utterances]
     _check_vocabulary(utterances)
-    rates = (
-        audio_info(utterance.audio).sample_rate for utterance in utterances[:: 1 + len(utterances) // 25]
-    )
-    rate = config.sample_rate or min(16000, median_low(rates))
+    probes = utterances[:: 1 + len(utterances) // _SAMPLE_RATE_PROBES]
+    rates = (audio_info(utterance.audio).sample_rate for utterance in probes)
+    rate = config.sample_rate or min(_MAX_SAMPLE_RATE_HZ, median_low(rates))
     isolated = all(" " not in utterance.text for utterance in utterances)
     if config.connected is None:
         config = replace(config, connected=not isolated)
     if config.templates == "auto":
-        config = replace(config, templates=6 if config.connected else 24)
+        count = _TEMPLATES_PER_CONNECTED_WORD if config.connected else _TEMPLATES_PER_ISOLATED_WORD
+        config = replace(config, templates=count)
     if not isolated:  # the HMM finds the ends of words, and silence gets templates of its own
         config = replace(config, features=replace(config.features, endpoint_db=None))
 
-    examples = _Examples(rate, config.features, None if isolated else _train_aligner(utterances, lexicon))
+    examples = _WordExamples(rate, config.features, None if isolated else _train_aligner(utterances, lexicon))
     for group in by_speaker(utterances, lambda utterance: utterance.speaker):
         examples.add(group)
     examples.report(utterances)
 
-    recognizer = DtwRecognizer(_model(examples, config), rate, normalizer)
+    recognizer = DtwRecognizer(_build_model(examples, config), rate, normalizer)
     recognizer.clip_seconds = examples.seconds / len(utterances)
     return recognizer
 
@@ -77,14 +85,14 @@ def _check_vocabulary(utterances: Sequence[Utterance]) -> None:
 
 
 def _train_aligner(utterances: Sequence[Utterance], lexicon: Path | None) -> Recognizer:
-    log.info("Training a small HMM to cut the clips into words.")
-    # Whole-word models are too loose for this: from a flat start, their silence takes in speech.
+    log.info("Training a monophone HMM, to cut the clips into words by forced alignment.")
+    # Whole-word HMMs align badly: from a flat start, their silence model absorbs speech.
     return train_hmm(utterances, lexicon, HmmConfig(system="mono", units="phones" if lexicon else "letters"))
 
 
 @dataclass
-class _Examples:
-    """The frames of each word and of silence, gathered a speaker at a time."""
+class _WordExamples:
+    """Collects the feature frames of each word's examples and of silence, one speaker at a time."""
 
     rate: int
     features: FeatureConfig
@@ -98,17 +106,18 @@ class _Examples:
         clips = [read_clip(utterance, self.rate) for utterance in utterances]
         self.seconds += sum(len(clip.samples) for clip in clips) / self.rate
         features = extract(clips, self.rate, self.features)
-        for clip, frames, words in zip(clips, features, self._times(utterances), strict=True):
+        for clip, frames, words in zip(clips, features, self._word_times(utterances), strict=True):
             if (
                 words is None
-                or len(frames) < _SHORTEST
+                or len(frames) < _MIN_EXAMPLE_FRAMES
                 or (words and not has_speech(clip.samples, self.rate))
             ):
                 self.skipped.append(clip.id)
             else:
-                self._cut(clip, frames, words)
+                self._cut_into_words(clip, frames, words)
 
-    def _times(self, utterances: Sequence[Utterance]) -> list[Sequence[Word] | None]:
+    def _word_times(self, utterances: Sequence[Utterance]) -> list[Sequence[Word] | None]:
+        """Return each utterance's timed words, or None where forced alignment fails."""
         if self.aligner is None:
             return [[Word(word, 0.0, np.inf, 1.0) for word in u.text.split()] for u in utterances]
         times: list[Sequence[Word] | None] = []
@@ -120,42 +129,51 @@ class _Examples:
                 times.append(None)
         return times
 
-    def _cut(self, clip: Clip, frames: np.ndarray, words: Sequence[Word]) -> None:
+    def _cut_into_words(self, clip: Clip, frames: np.ndarray, words: Sequence[Word]) -> None:
         span = speech_span(clip.samples, self.rate, self.features)
-        middles = (np.arange(span.start, span.stop) + 0.5) * frame_step(self.rate, self.features) / self.rate
-        quiet = np.ones(len(frames), bool)
+        frame_centres = (
+            (np.arange(span.start, span.stop) + 0.5) * frame_step(self.rate, self.features) / self.rate
+        )
+        is_silence = np.ones(len(frames), bool)
         for word in words:
-            inside = (word.start <= middles) & (middles < word.end)
-            quiet &= ~inside
-            if inside.sum() >= _SHORTEST:
+            inside = (word.start <= frame_centres) & (frame_centres < word.end)
+            is_silence &= ~inside
+            if inside.sum() >= _MIN_EXAMPLE_FRAMES:
                 self.words[word.text].append(frames[inside])
-        quiet[levels(clip.samples, self.rate, self.features)[span].argmin()] = True
-        self.silence.append(frames[quiet])
+        # The quietest frame always counts as silence, so that every clip gives some.
+        is_silence[levels(clip.samples, self.rate, self.features)[span].argmin()] = True
+        self.silence.append(frames[is_silence])
 
     def report(self, utterances: Sequence[Utterance]) -> None:
+        """Warn about skipped clips and words without examples. Raise InputError if no word has one."""
         if not self.words:
             raise InputError(f"No clip holds a usable word: {some(self.skipped)} are silent or too short.")
         if self.skipped:
             log.warning(
-                "Left out %d clips, silent or unfit for their text: %s.",
+                "Left out %d clips that are silent or cannot be aligned to their text: %s.",
                 len(self.skipped),
                 some(self.skipped),
             )
-        if lost := sorted({word for u in utterances for word in u.text.split()} - self.words.keys()):
+        if without_examples := sorted(
+            {word for u in utterances for word in u.text.split()} - self.words.keys()
+        ):
             log.warning(
-                "%d words have no usable example and will not be recognised: %s.", len(lost), some(lost)
+                "%d words have no usable example and will not be recognised: %s.",
+                len(without_examples),
+                some(without_examples),
             )
 
 
-def _model(examples: _Examples, config: DtwConfig) -> TemplateModel:
+def _build_model(examples: _WordExamples, config: DtwConfig) -> TemplateModel:
     transform = learn_transform(list(examples.words.values()), config.distance)
     templates = {
         word: reduce_examples([frames @ transform for frames in examples.words[word]], config)
         for word in sorted(examples.words)
     }
-    quiet = (
-        np.random.default_rng(0).permutation(np.concatenate(examples.silence))[:_SILENCE_SAMPLE] @ transform
+    silence_frames = (
+        np.random.default_rng(0).permutation(np.concatenate(examples.silence))[:_MAX_SILENCE_FRAMES]
+        @ transform
     )
-    silence = reduce_examples(list(quiet[:, None]), replace(config, templates=_SILENCES))
+    silence = reduce_examples(list(silence_frames[:, None]), replace(config, templates=_SILENCE_TEMPLATES))
     log.info("Kept %d templates of %d words.", sum(map(len, templates.values())), len(templates))
     return TemplateModel(config, transform, templates, silence)

@@ -1,4 +1,4 @@
-"""The acoustic model: from audio to the inputs that the search scores."""
+"""The HMM's acoustic model: lexicon, topology, state tying, feature pipeline and state likelihoods."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,35 +8,41 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from e2e.audio.reading import Clip
-from e2e.baselines.hmm.gmm import Gmm, Scorer, moments
-from e2e.baselines.hmm.graph import Graph, Topology, transcript_graph
+from e2e.baselines.hmm.gmm import Gmm, SenoneScorer, moments
+from e2e.baselines.hmm.graph import Topology, TrainingGraph, transcript_graph
 from e2e.baselines.hmm.lexicon import Lexicon
 from e2e.baselines.hmm.transforms import spliced, transformed
-from e2e.baselines.hmm.tying import Tying
+from e2e.baselines.hmm.tying import StateTying
 from e2e.frontend.classic import FeatureConfig, extract
 from e2e.frontend.classic.features import deltas
 
 if TYPE_CHECKING:
-    from e2e.baselines.hmm.network import Network
+    from e2e.baselines.hmm.network import SenoneClassifier
 
-GMM_SCALE, HYBRID_SCALE = 0.07, 0.3
+GMM_ACOUSTIC_SCALE = 0.07
+HYBRID_ACOUSTIC_SCALE = 0.3
 """Acoustic scores are scaled so that an LM weight near 1 is right, as it is for the other recognisers."""
 
 
 @dataclass(frozen=True)
-class Frontend:
-    """Static features with their deltas or, given a `projection`, spliced and projected in their place."""
+class HmmFrontend:
+    """The feature pipeline: static features with deltas, or spliced and projected by LDA+MLLT.
+
+    `projection` is the LDA+MLLT transform. Without one, deltas are appended.
+    """
 
     config: FeatureConfig
     projection: np.ndarray | None = None
 
     def statics(self, clips: Sequence[Clip], sample_rate: int) -> list[np.ndarray]:
+        """Return each clip's static features [frames, dims], such as MFCCs without deltas."""
         return extract(clips, sample_rate, replace(self.config, deltas=0))
 
     def features(self, statics: np.ndarray) -> np.ndarray:
+        """Return the features that the GMMs model, before any speaker adaptation."""
         if self.projection is not None:
-            reach = (self.projection.shape[1] - 1) // statics.shape[1] // 2
-            return transformed(spliced(statics, reach), self.projection)
+            context_frames = (self.projection.shape[1] - 1) // statics.shape[1] // 2
+            return transformed(spliced(statics, context_frames), self.projection)
         parts = [statics]
         for _ in range(self.config.deltas):
             parts.append(deltas(parts[-1], self.config.delta_reach) if len(statics) else statics)
@@ -45,7 +51,11 @@ class Frontend:
 
 @dataclass(frozen=True)
 class Tandem:
-    """Mixtures over the features and, beside them, a network's states, all through `projection`."""
+    """The GMMs of a tandem system (Hermansky, Ellis and Sharma, 2000).
+
+    They model the acoustic features joined with a network's hidden states, reduced by the LDA+MLLT
+    `projection`.
+    """
 
     projection: np.ndarray
     gmm: Gmm
@@ -53,19 +63,24 @@ class Tandem:
 
 @dataclass(frozen=True)
 class AcousticModel:
-    """If there is an `unadapted` model for a first pass, `gmm` expects features adapted to the speaker.
+    """Everything that turns audio into the log-likelihoods of senones (tied HMM states).
 
-    A `network` scores the senones in place of `gmm`, or feeds `tandem`, which does. So do mixtures
-    that are `refined` by MMI or MAP, while `gmm` still finds each speaker's transform.
+    Attributes:
+        gmm: The maximum-likelihood GMMs. After speaker-adaptive training (SAT) they expect fMLLR features.
+        unadapted: A SAT system's speaker-independent GMMs, for the first pass (Kaldi's alignment model).
+        network: Scores the senones in a hybrid system, and supplies features in a tandem system.
+        tandem: The GMMs that score the senones in a tandem system.
+        refined: A SAT system's GMMs after MMI training or MAP adaptation. They score the senones, while
+            `gmm` still estimates the fMLLR transforms.
     """
 
     lexicon: Lexicon
     topology: Topology
-    tying: Tying
-    frontend: Frontend
+    tying: StateTying
+    frontend: HmmFrontend
     gmm: Gmm
     unadapted: Gmm | None = None
-    network: "Network | None" = None
+    network: "SenoneClassifier | None" = None
     tandem: Tandem | None = None
     refined: Gmm | None = None
 
@@ -75,29 +90,32 @@ class AcousticModel:
 
     @property
     def mixtures(self) -> Gmm:
-        """Those that score the `inputs`, unless it is a hybrid."""
+        """The GMMs that score the senones. A hybrid system uses its network instead."""
         return self.tandem.gmm if self.tandem else self.refined or self.gmm
 
     def with_mixtures(self, gmm: Gmm) -> "AcousticModel":
+        """Return a copy of the model in which `gmm` replaces `mixtures`."""
         if self.tandem:
             return replace(self, tandem=replace(self.tandem, gmm=gmm))
         return replace(self, refined=gmm) if self.unadapted else replace(self, gmm=gmm)
 
     @cached_property
-    def scorer(self) -> Scorer:
+    def scorer(self) -> SenoneScorer:
         if self.network and self.is_hybrid:
             return self.network.scorer(self.gmm.scorer)
         return self.mixtures.scorer
 
     @property
     def scale(self) -> float:
-        return HYBRID_SCALE if self.is_hybrid else GMM_SCALE
+        """The acoustic scale, by which log-likelihoods are multiplied in decoding."""
+        return HYBRID_ACOUSTIC_SCALE if self.is_hybrid else GMM_ACOUSTIC_SCALE
 
-    def graph(self, words: Sequence[str]) -> Graph:
+    def graph(self, words: Sequence[str]) -> TrainingGraph:
+        """Return the training graph of a transcript, for forced alignment."""
         return transcript_graph([self.lexicon.spell_or_stand_in(word) for word in words], self.topology)
 
     def inputs(self, features: np.ndarray) -> np.ndarray:
-        """What `scorer` takes."""
+        """Return the [frames, width] array that `scorer` scores, from the (adapted) features."""
         if self.network is None:
             return moments(features)
         if self.tandem is None:

@@ -1,4 +1,4 @@
-"""Which HMM system to train."""
+"""The configuration of HMM training."""
 
 import math
 from dataclasses import dataclass, field
@@ -12,15 +12,15 @@ SYSTEMS = ("mono", "tri", "lda", "sat", "hybrid", "tandem")
 
 
 @dataclass(frozen=True)
-class NetworkConfig:
+class HybridConfig:
     """The Conformer of the hybrid and tandem systems.
 
     Args:
-        width: channels in each block
-        blocks: number of blocks
+        width: the model dimension of each Conformer block
+        blocks: the number of Conformer blocks
         epochs: passes over the training data
-        learning_rate: the peak, after warm-up
-        dropout: applied to each layer's output
+        learning_rate: the peak learning rate, reached after warm-up
+        dropout: the dropout probability of each layer's output
     """
 
     width: int = 96
@@ -40,26 +40,30 @@ class NetworkConfig:
         )
 
 
+NetworkConfig = HybridConfig  # its released name
+
+
 @dataclass(frozen=True)
 class HmmConfig:
-    """An HMM recogniser. What is null is chosen from the data.
+    """The settings for training an HMM recogniser. Those that are null are chosen from the data.
 
     Args:
-        system: the last stage: monophones, tied triphones, LDA with MLLT, speaker adaptation, or a network
-        units: what has an HMM; auto is phones with a lexicon, words if they are few, else letters
-        states: states in the HMM of a unit
-        leaves: tied states of the triphones
-        gaussians: Gaussians in all the mixtures together
-        method: count over all paths, or over the best one
-        iterations: re-estimations in each stage
-        variance_floor: no variance falls below this share of the data's
-        splice: frames on each side that LDA sees
-        lda_dims: dimensions that LDA keeps
-        lm_order: order of the n-gram of the transcripts, which decodes when no other is given
-        max_hours: train on an even sample of this size if there is more audio
-        seed: for splitting Gaussians and for the network
-        guess: whether to learn spelling to sound from the lexicon, for the words that it lacks
-        mmi: iterations of discriminative training after the last stage; 2 are usually enough
+        system: the last training stage: monophones, tied triphones, LDA+MLLT, speaker-adaptive training
+            (SAT) with fMLLR, or a hybrid or tandem neural network
+        units: the modelling units; auto is phones with a lexicon, whole words if they are few, else letters
+        states: emitting states in the HMM of one unit
+        leaves: tied triphone states (senones), which are the leaves of the decision trees
+        gaussians: the total number of Gaussians in all mixtures
+        method: Baum-Welch training, which sums over all paths, or Viterbi training on the best path
+        iterations: re-estimation iterations in each stage
+        variance_floor: the variance floor, as a fraction of the global variance of the features
+        splice: frames of context on each side that are spliced together before LDA
+        lda_dims: the feature dimension after LDA
+        lm_order: the order of the n-gram of the transcripts, which is used when no other LM is given
+        max_hours: train on a random sample of this many hours if there is more audio
+        seed: the random seed for splitting Gaussians and for the network
+        guess: whether a grapheme-to-phoneme (G2P) model pronounces the words that the lexicon lacks
+        mmi: iterations of boosted MMI training after the last stage; 2 are usually enough
     """
 
     system: Literal["mono", "tri", "lda", "sat", "hybrid", "tandem"] = "sat"
@@ -76,7 +80,7 @@ class HmmConfig:
     max_hours: float = 20.0
     seed: int = 0
     features: FeatureConfig = field(default_factory=lambda: FeatureConfig(normalize="utterance"))
-    network: NetworkConfig = field(default_factory=NetworkConfig)
+    network: HybridConfig = field(default_factory=HybridConfig)
     guess: bool = True
     mmi: int = 0
 
@@ -96,7 +100,8 @@ class HmmConfig:
             mmi=(0, 100),
         )
         if self.mmi and self.system == "hybrid":
-            raise InputError("mmi trains mixtures, and a hybrid has none. Choose another system.")
+            raise InputError("MMI trains Gaussian mixtures, and a hybrid has none. Choose another system.")
 
     def reaches(self, system: str) -> bool:
+        """Return whether the configured system is `system` or a later one in `SYSTEMS`."""
         return SYSTEMS.index(self.system) >= SYSTEMS.index(system)

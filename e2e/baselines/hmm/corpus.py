@@ -1,4 +1,4 @@
-"""The training data in memory: each usable utterance's features and the graph of its transcript."""
+"""Loading HMM training data: choosing units and topology, and each utterance's features and graph."""
 
 import logging
 from collections import Counter
@@ -9,12 +9,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from e2e.baselines.hmm.acoustics import Frontend
+from e2e.baselines.hmm.acoustics import HmmFrontend
 from e2e.baselines.hmm.config import HmmConfig
 from e2e.baselines.hmm.gmm import Occupancy
-from e2e.baselines.hmm.graph import Graph, Topology, transcript_graph
-from e2e.baselines.hmm.lexicon import Kind, Lexicon, read_lexicon
-from e2e.baselines.hmm.tying import Tying
+from e2e.baselines.hmm.graph import Topology, TrainingGraph, transcript_graph
+from e2e.baselines.hmm.lexicon import Lexicon, UnitKind, read_lexicon
+from e2e.baselines.hmm.tying import StateTying
 from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance
 from e2e.text.normalizer import is_spaceless
@@ -23,53 +23,69 @@ from lm.support.errors import InputError, some
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-_MOST_WHOLE_WORDS = 200
-_EXAMPLES_OF_A_WORD = 5
-_MOST_UNITS_IN_CONTEXT = 200  # beyond that units are syllables, and their triphones too many
-_FRAMES_IN_A_STATE = 4.5
-_CLIPS_AT_ONCE = 500
+# Whole-word models are chosen for a small vocabulary whose median word has enough examples.
+_MAX_WHOLE_WORD_VOCABULARY = 200
+_MIN_EXAMPLES_PER_WORD = 5
+_MAX_TRIPHONE_UNITS = 200  # a larger inventory holds syllables, which have too many triphones
+_STATES_PER_SUBWORD_UNIT = 3
+_FRAMES_PER_WORD_STATE = 4.5
+_WORD_STATES_RANGE = (3, 12)
+_MAX_CLIPS_PER_BATCH = 500
 
 
 @dataclass
-class Example:
-    """Training replaces `features` and `occupancy`, which is over the graph's states, as it goes."""
+class TrainingExample:
+    """One training utterance: its static features, and the training graph of its transcript.
+
+    Each training stage replaces `features`. Each realignment replaces `occupancy`, the posteriors of the
+    graph's states.
+    """
 
     speaker: str | None
     statics: np.ndarray
-    graph: Graph
+    graph: TrainingGraph
     features: np.ndarray = field(init=False)
     occupancy: Occupancy = field(init=False)
-    _tied: tuple[Tying, np.ndarray] | None = field(init=False, default=None)
+    _cached_senones: tuple[StateTying, np.ndarray] | None = field(init=False, default=None)
 
-    def senones(self, tying: Tying) -> np.ndarray:
-        """Of the graph's states. Every pass over the data asks, so the last answer is kept."""
-        if self._tied is None or self._tied[0] is not tying:
-            self._tied = tying, tying.senones(self.graph.contexts)
-        return self._tied[1]
+    def senones(self, tying: StateTying) -> np.ndarray:
+        """Return the senone of each of the graph's states. The result is cached for the latest `tying`."""
+        if self._cached_senones is None or self._cached_senones[0] is not tying:
+            self._cached_senones = tying, tying.senones(self.graph.contexts)
+        return self._cached_senones[1]
 
 
 def choose_lexicon(
     transcripts: Iterable[str], path: Path | None, config: HmmConfig, normalize: Callable[[str], str]
 ) -> Lexicon:
+    """Return the lexicon of the transcripts, with the dictionary in `path` if the units are phones."""
     counts = Counter(word for text in transcripts for word in text.split())
     if not counts:
         raise InputError("The training data has no transcribed words.")
-    kind = _units_for(counts, path) if config.units == "auto" else config.units
+    kind = _default_units(counts, path) if config.units == "auto" else config.units
     if (kind == "phones") != (path is not None):
         raise InputError(f"Units of {kind} {'take no' if path else 'need a'} --lexicon.")
     entries = read_lexicon(path, normalize) if path else {}
     return Lexicon.covering(counts, kind, entries, guesses=kind == "phones" and config.guess)
 
 
-def _units_for(counts: Counter[str], lexicon: Path | None) -> Kind:
+def _default_units(counts: Counter[str], lexicon: Path | None) -> UnitKind:
     if lexicon:
         return "phones"
-    small = len(counts) <= _MOST_WHOLE_WORDS and np.median(list(counts.values())) >= _EXAMPLES_OF_A_WORD
-    return "words" if small else "characters" if is_spaceless(" ".join(counts)) else "letters"
+    is_small_vocabulary = (
+        len(counts) <= _MAX_WHOLE_WORD_VOCABULARY
+        and np.median(list(counts.values())) >= _MIN_EXAMPLES_PER_WORD
+    )
+    if is_small_vocabulary:
+        return "words"
+    return "characters" if is_spaceless(" ".join(counts)) else "letters"
 
 
 def report_missing_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> None:
-    """One stand-in HMM takes all that have no guess, so that the rest of their utterances is not lost."""
+    """Warn about words that the lexicon lacks, or raise InputError if they are most of the speech.
+
+    Words that G2P cannot pronounce share one garbage model, so the rest of their utterances is still used.
+    """
     counts = Counter(word for utterance in utterances for word in utterance.text.split())
     missing = {word: count for word, count in counts.most_common() if word not in lexicon.entries}
     if missing and lexicon.kind == "phones":
@@ -79,48 +95,55 @@ def report_missing_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> N
         )
         if 2 * sum(missing.values()) > counts.total():
             raise InputError(f"{report} That is most of the speech. Add them, or drop --lexicon.")
-        lost = [word for word in missing if not lexicon.spell(word)]
-        guessed = " Their pronunciations are guessed." * (len(lost) < len(missing))
-        log.warning(
-            report + guessed + f" Until you add them, {some(lost)} cannot be recognised." * bool(lost)
-        )
+        unpronounceable = [word for word in missing if not lexicon.spell(word)]
+        if len(unpronounceable) < len(missing):
+            report += " Their pronunciations are guessed."
+        if unpronounceable:
+            report += f" Until you add them, {some(unpronounceable)} cannot be recognised."
+        log.warning(report)
 
 
 def choose_topology(
     utterances: Sequence[Utterance], seconds: float, lexicon: Lexicon, config: HmmConfig
 ) -> Topology:
+    """Choose the number of states for each unit, and whether units are context-dependent."""
     if lexicon.kind != "words":
-        return Topology(
-            config.states or 3, config.reaches("tri") and len(lexicon.units) <= _MOST_UNITS_IN_CONTEXT
-        )
-    frames = seconds / config.features.frame_seconds / sum(len(u.text.split()) for u in utterances)
-    return Topology(config.states or int(np.clip(round(frames / _FRAMES_IN_A_STATE), 3, 12)), False)
+        triphones = config.reaches("tri") and len(lexicon.units) <= _MAX_TRIPHONE_UNITS
+        return Topology(config.states or _STATES_PER_SUBWORD_UNIT, triphones)
+    word_count = sum(len(utterance.text.split()) for utterance in utterances)
+    frames_per_word = seconds / config.features.frame_seconds / word_count
+    states = int(np.clip(round(frames_per_word / _FRAMES_PER_WORD_STATE), *_WORD_STATES_RANGE))
+    return Topology(config.states or states, triphones=False)
 
 
 def load_examples(
     utterances: Sequence[Utterance],
     sample_rate: int,
-    frontend: Frontend,
+    frontend: HmmFrontend,
     lexicon: Lexicon,
     topology: Topology,
-) -> list[Example]:
-    """Clips with fewer frames than their transcripts have states are left out and reported."""
-    examples, short = [], []
-    for part in in_parts(utterances):
-        clips = [read_clip(utterance, sample_rate) for utterance in part]
-        for utterance, statics in zip(part, frontend.statics(clips, sample_rate), strict=True):
+) -> list[TrainingExample]:
+    """Extract the static features and build the training graph of each utterance.
+
+    Clips with fewer frames than their transcripts have states are left out and reported.
+    """
+    examples = []
+    too_short = []
+    for batch in speaker_batches(utterances):
+        clips = [read_clip(utterance, sample_rate) for utterance in batch]
+        for utterance, statics in zip(batch, frontend.statics(clips, sample_rate), strict=True):
             graph = transcript_graph(list(map(lexicon.spell_or_stand_in, utterance.text.split())), topology)
             if len(statics) >= graph.shortest:
-                examples.append(Example(utterance.speaker, statics, graph))
+                examples.append(TrainingExample(utterance.speaker, statics, graph))
             else:
-                short.append(utterance.id)
+                too_short.append(utterance.id)
     cause = "have fewer frames than their words have states"
-    report_left_out(short, len(utterances), cause, "Check the transcripts, or lower --states.")
+    report_left_out(too_short, len(utterances), cause, "Check the transcripts, or lower --states.")
     return examples
 
 
 def report_left_out(ids: Sequence[str], total: int, cause: str, advice: str) -> None:
-    """A warning, or an error if no clip is left."""
+    """Warn that the clips `ids` are left out, or raise InputError if no clip is left."""
     report = f"{len(ids)} of {total} clips {cause}"
     if len(ids) == total:
         raise InputError(f"{report}: {some(ids)}. {advice}")
@@ -128,15 +151,15 @@ def report_left_out(ids: Sequence[str], total: int, cause: str, advice: str) -> 
         log.warning("%s and are left out: %s.", report, some(ids, 10))
 
 
-def in_parts(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:
-    """Each part is one speaker's, and small enough for its audio to be in memory."""
+def speaker_batches(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:
+    """Yield batches of one speaker's utterances, each small enough for its audio to fit in memory."""
     for group in by_speaker(utterances, lambda utterance: utterance.speaker):
-        for part in np.array_split(np.arange(len(group)), -(-len(group) // _CLIPS_AT_ONCE)):
-            yield [group[number] for number in part]
+        for batch in np.array_split(np.arange(len(group)), -(-len(group) // _MAX_CLIPS_PER_BATCH)):
+            yield [group[number] for number in batch]
 
 
 def by_speaker(items: Iterable[T], speaker: Callable[[T], str | None]) -> list[list[T]]:
-    """An item without a speaker is a group of its own."""
+    """Group the items by speaker. An item without a speaker is a group of its own."""
     groups: dict[Hashable, list[T]] = {}
     for number, item in enumerate(items):
         name = speaker(item)
@@ -144,11 +167,12 @@ def by_speaker(items: Iterable[T], speaker: Callable[[T], str | None]) -> list[l
     return list(groups.values())
 
 
-def even_sample(items: Sequence[T], share: float) -> list[T]:
-    """About that `share` of the items, and at least one, from all over the list."""
-    count = int(np.clip(round(share * len(items)), 1, len(items)))
+def even_sample(items: Sequence[T], fraction: float) -> list[T]:
+    """Return a repeatable random sample of about that `fraction` of the items: at least one, in order."""
+    count = int(np.clip(round(fraction * len(items)), 1, len(items)))
     return [items[number] for number in sorted(np.random.default_rng(0).permutation(len(items))[:count])]
 
 
-def at_most(examples: Sequence[Example], frames: int) -> list[Example]:
+def sample_frames(examples: Sequence[TrainingExample], frames: int) -> list[TrainingExample]:
+    """Return a repeatable random sample of the examples with about `frames` frames, or all of them."""
     return even_sample(examples, frames / sum(len(example.statics) for example in examples))

@@ -1,4 +1,4 @@
-"""Recognising one clip's frames with one language and one set of weights."""
+"""The first-pass HMM decoder: from one clip's frames to a word lattice and its best hypotheses."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,76 +7,98 @@ from itertools import islice
 import numpy as np
 
 from e2e.baselines.hmm.acoustics import AcousticModel
-from e2e.baselines.hmm.gmm import Scorer
-from e2e.baselines.hmm.language import Language
-from e2e.baselines.hmm.lattice import Lattice, Path
+from e2e.baselines.hmm.decoding_lm import DecodingLm
+from e2e.baselines.hmm.gmm import SenoneScorer
+from e2e.baselines.hmm.lattice import LatticePath, WordLattice
 from e2e.baselines.hmm.lexicon import Lexicon
 from e2e.baselines.hmm.lexicon_tree import LexiconTree, lexicon_tree, look_ahead
-from e2e.baselines.hmm.token_passing import Weights, search
+from e2e.baselines.hmm.token_passing import SearchWeights, search
 from e2e.hypothesis import Hypothesis, Word
 
 TOKENS_PER_BEAM = 100
-"""One hypothesis is spread over about this many states."""
-_WIDENINGS = (1, 2, 8)  # of the margin, tried in turn while no path reaches the end
+"""Active tokens for each unit of ``--beam``: one hypothesis is spread over about this many states."""
+_RETRY_BEAM_FACTORS = (1, 2, 8)  # factors on the score beam, tried in turn while no path reaches the end
+_RETRY_MAX_ACTIVE = 10_000  # tokens, which are multiplied by the factor too
 
 
 @dataclass(frozen=True)
 class SearchSpace:
-    language: Language
+    """The decoding graph: a lexicon tree, and the n-gram or grammar that is applied on the fly."""
+
+    language: DecodingLm
     lexicon: Lexicon
     tree: LexiconTree
 
     @classmethod
-    def of(cls, language: Language, model: AcousticModel) -> "SearchSpace":
-        spellings = [model.lexicon.spell(word) for word in language.words]
-        return cls(language, model.lexicon, lexicon_tree(spellings, model.topology, model.tying))
+    def of(cls, language: DecodingLm, model: AcousticModel) -> "SearchSpace":
+        """Compile the lexicon tree of the LM's vocabulary for an acoustic model."""
+        pronunciations = [model.lexicon.spell(word) for word in language.words]
+        return cls(language, model.lexicon, lexicon_tree(pronunciations, model.topology, model.tying))
 
     @cached_property
-    def unigrams_ahead(self) -> np.ndarray:
-        return look_ahead(self.tree, self.language.unigrams + self.language.favours)
+    def unigram_look_ahead(self) -> np.ndarray:
+        """The unigram LM look-ahead score of each node of the tree."""
+        return look_ahead(self.tree, self.language.unigrams + self.language.boosts)
 
 
 @dataclass(frozen=True)
-class Decoder:
-    """Keeps the best `beam` * TOKENS_PER_BEAM tokens, of those within `margin` of the very best."""
+class HmmDecoder:
+    """A token-passing decoder with one decoding graph and one set of weights.
+
+    Beam pruning drops the tokens that are more than `score_beam` nats below the best. Histogram pruning
+    keeps about `beam` * `TOKENS_PER_BEAM` of the rest (Kaldi's max-active). A negative `length_bonus` is a
+    word insertion penalty.
+    """
 
     space: SearchSpace
-    scorer: Scorer
+    scorer: SenoneScorer
     acoustic_scale: float
     lm_weight: float = 1.0
     length_bonus: float = -1.0
     unknown_penalty: float = 0.0
     beam: int = 50
-    margin: float = 14.0
+    score_beam: float = 14.0
 
-    def lattice(self, inputs: np.ndarray) -> Lattice:
-        space, tokens = self.space, TOKENS_PER_BEAM * self.beam
-        for widening in _WIDENINGS:
-            margin = widening * (self.margin + abs(self.length_bonus) / 2)
+    def lattice(self, inputs: np.ndarray) -> WordLattice:
+        """Decode one clip into a word lattice, retrying with wider beams if no path reaches the end."""
+        space = self.space
+        max_active = TOKENS_PER_BEAM * self.beam
+        for factor in _RETRY_BEAM_FACTORS:
+            score_beam = factor * (self.score_beam + abs(self.length_bonus) / 2)
             edges = search(
-                space.tree, space.language.automaton, self._weights, self.scorer, inputs, margin, tokens
+                space.tree,
+                space.language.automaton,
+                self._weights,
+                self.scorer,
+                inputs,
+                score_beam,
+                max_active,
             )
-            if lattice := Lattice(edges):
+            if lattice := WordLattice(edges):
                 break
-            tokens = max(tokens, widening * 10_000)
+            max_active = max(max_active, factor * _RETRY_MAX_ACTIVE)
         return lattice
 
     def words(self, inputs: np.ndarray) -> list[str]:
+        """Return the words of the best path."""
         _, spans = next(self.lattice(inputs).paths(), (0.0, ()))
         return [self.space.language.words[span.word] for span in spans]
 
-    def best(self, lattice: Lattice, times: np.ndarray, nbest: int = 1) -> Hypothesis:
-        """Frame t lasts from times[t] to times[t + 1]."""
-        found = [self.described(path, lattice, times) for path in islice(lattice.paths(), nbest)]
-        best = found[0] if found else Hypothesis("")
-        return replace(best, nbest=tuple(found)) if nbest > 1 else best
+    def best(self, lattice: WordLattice, times: np.ndarray, nbest: int = 1) -> Hypothesis:
+        """Return the best hypothesis, with an n-best list if asked. Frame t starts at times[t] seconds."""
+        hypotheses = [self.to_hypothesis(path, lattice, times) for path in islice(lattice.paths(), nbest)]
+        best = hypotheses[0] if hypotheses else Hypothesis("")
+        return replace(best, nbest=tuple(hypotheses)) if nbest > 1 else best
 
-    def described(self, path: Path, lattice: Lattice, times: np.ndarray) -> Hypothesis:
-        language, (score, spans), numbers = self.space.language, path, list(path.words)
+    def to_hypothesis(self, path: LatticePath, lattice: WordLattice, times: np.ndarray) -> Hypothesis:
+        """Return a lattice path as a hypothesis, with word times, confidences and the parts of its score."""
+        language = self.space.language
+        score, spans = path
+        word_ids = list(path.words)
         parts = {
-            "lm": self.lm_weight * language.log_prob(numbers),
-            "length": self.length_bonus * len(numbers),
-            "unknown": -self.unknown_penalty * int(language.unknown[numbers].sum()),
+            "lm": self.lm_weight * language.log_prob(word_ids),
+            "length": self.length_bonus * len(word_ids),
+            "unknown": -self.unknown_penalty * int(language.unknown[word_ids].sum()),
         }
         words = tuple(
             Word(
@@ -91,8 +113,12 @@ class Decoder:
         return Hypothesis(text, score, {"acoustic": score - sum(parts.values()), **parts}, words)
 
     @cached_property
-    def _weights(self) -> Weights:
-        words = self.length_bonus - self.unknown_penalty * self.space.language.unknown.astype(np.float64)
-        words += self.lm_weight * self.space.language.favours
-        ahead = np.float32(self.lm_weight) * self.space.unigrams_ahead
-        return Weights(float(self.acoustic_scale), float(self.lm_weight), words, ahead)
+    def _weights(self) -> SearchWeights:
+        word_bonuses = self.length_bonus - self.unknown_penalty * self.space.language.unknown.astype(
+            np.float64
+        )
+        word_bonuses += self.lm_weight * self.space.language.boosts
+        look_ahead_scores = np.float32(self.lm_weight) * self.space.unigram_look_ahead
+        return SearchWeights(
+            float(self.acoustic_scale), float(self.lm_weight), word_bonuses, look_ahead_scores
+        )

@@ -1,4 +1,4 @@
-"""Word lattices: their best word sequences, the detours from the best, and posteriors."""
+"""Word lattices: n-best paths, word posteriors and confidences, the oracle error, and phrase search."""
 
 import heapq
 from collections import defaultdict
@@ -13,22 +13,27 @@ from e2e.baselines.hmm.trellis import log_add
 from lm.support.jit import kernel
 
 EDGE = np.dtype([("source", "i4"), ("target", "i4"), ("word", "i4"), ("frame", "i4"), ("score", "f8")])
-"""A word or a pause that ends before `frame`. `score` is that of the best path from the origin through it."""
-ORIGIN, END = 0, 1
+"""A word or silence that ends before `frame`. `score` is that of the best path up to the edge's end."""
+ORIGIN = 0  # the start node
+END = 1  # the final node
 
-_POSTERIOR_SCALE = 0.6  # neighbouring frames are not independent, so plain posteriors would be too sure
-_NEGLIGIBLE = 1e-6
+_POSTERIOR_SCALE = 0.6  # neighbouring frames are not independent, so unscaled posteriors are overconfident
+_MIN_EDGE_POSTERIOR = 1e-6
 
 
-class Span(NamedTuple):
+class WordSpan(NamedTuple):
+    """A word id, and its frames from `start` up to but not including `end`."""
+
     word: int
     start: int
     end: int
 
 
-class Path(NamedTuple):
+class LatticePath(NamedTuple):
+    """A path through a lattice: its total score, and its words without the silences."""
+
     score: float
-    spans: tuple[Span, ...]
+    spans: tuple[WordSpan, ...]
 
     @property
     def words(self) -> tuple[int, ...]:
@@ -36,37 +41,44 @@ class Path(NamedTuple):
 
 
 class Detour(NamedTuple):
-    """`edges` take the place of the best path's from `first` to `end`, exclusive."""
+    """A local alternative to the best path: `edges` replace that path's edges [first:end]."""
 
     first: int
     end: int
     edges: tuple[int, ...]
 
 
-class Lattice:
-    """Every edge into a node comes before those out of it. Edges that lead nowhere are dropped."""
+class WordLattice:
+    """A word lattice, given as an array of `EDGE` records in topological order.
+
+    Edges from which the final node cannot be reached are dropped.
+    """
 
     def __init__(self, edges: np.ndarray) -> None:
         nodes = int(edges["target"].max(initial=END)) + 1
         self.edges = edges = edges[_reaching_end(edges, nodes)]
-        self._best = np.full(nodes, -np.inf)
-        self._best[ORIGIN] = 0.0
-        np.maximum.at(self._best, edges["target"], edges["score"])
+        self._forward_scores = np.full(nodes, -np.inf)
+        self._forward_scores[ORIGIN] = 0.0
+        np.maximum.at(self._forward_scores, edges["target"], edges["score"])
         frames = np.zeros(nodes, np.int32)
         frames[edges["target"]] = edges["frame"]
-        self._starts = frames[edges["source"]]
-        self.gains = edges["score"] - self._best[edges["source"]]
-        """What each edge adds to a path's score."""
+        self._start_frames = frames[edges["source"]]
+        self.edge_scores = edges["score"] - self._forward_scores[edges["source"]]
+        """Each edge's own score: what it adds to the score of a path."""
 
     def __bool__(self) -> bool:
         """Whether any path reaches the end."""
         return len(self.edges) > 0
 
-    def paths(self) -> Iterator[Path]:
-        """The best path of each word sequence, best first: A* from the end, whose estimates are exact."""
+    def paths(self) -> Iterator[LatticePath]:
+        """Yield the best path of each distinct word sequence, best first.
+
+        This is an A* search backwards from the final node, with the forward Viterbi scores as an exact
+        heuristic.
+        """
         order = np.argsort(self.edges["target"], kind="stable")
         targets = self.edges["target"][order]
-        queue: list[tuple[float, int, tuple[Span, ...]]] = [(-float(self._best[END]), END, ())]
+        queue: list[tuple[float, int, tuple[WordSpan, ...]]] = [(-float(self._forward_scores[END]), END, ())]
         seen = set()
         while queue:
             cost, node, spans = heapq.heappop(queue)
@@ -74,101 +86,118 @@ class Lattice:
                 continue
             seen.add(key)
             if node == ORIGIN:
-                yield Path(-cost, spans)
-            into = order[slice(*np.searchsorted(targets, np.array([node, node + 1], np.int32)))]
+                yield LatticePath(-cost, spans)
+            incoming = order[slice(*np.searchsorted(targets, np.array([node, node + 1], np.int32)))]
             for (source, _, word, frame, score), start in zip(
-                self.edges[into].tolist(), self._starts[into].tolist(), strict=True
+                self.edges[incoming].tolist(), self._start_frames[incoming].tolist(), strict=True
             ):
-                longer = spans if word == NO_WORD else (Span(word, start, frame), *spans)
-                heapq.heappush(queue, (cost + (float(self._best[node]) - score), source, longer))
+                extended = spans if word == NO_WORD else (WordSpan(word, start, frame), *spans)
+                heapq.heappush(queue, (cost + (float(self._forward_scores[node]) - score), source, extended))
 
     def detours(self) -> Iterator[Detour]:
-        """The ways to leave the best path once for other words, best first: the best through each edge."""
-        into, out_of, ahead = self._ways
+        """Yield the detours that change the words of the best path, best first.
+
+        Each is the best path through some edge, from where it leaves the best path to where it rejoins it.
+        """
+        best_in, best_out, backward = self._links
         sources, targets = self.edges["source"].tolist(), self.edges["target"].tolist()
-        places = {ORIGIN: 0} | {targets[edge]: place for place, edge in enumerate(self._best_edges, 1)}
-        taken, seen = set(self._best_edges), {self.taking([]).words}
-        for edge in np.argsort(-self.edges["score"] - ahead[self.edges["target"]], kind="stable").tolist():
-            if edge in taken:
+        positions = {ORIGIN: 0} | {
+            targets[edge]: position for position, edge in enumerate(self._best_edges, 1)
+        }
+        covered = set(self._best_edges)
+        seen = {self.best_path_with([]).words}
+        for edge in np.argsort(-self.edges["score"] - backward[self.edges["target"]], kind="stable").tolist():
+            if edge in covered:
                 continue
             edges = [edge]
-            while sources[edges[0]] not in places:
-                edges.insert(0, int(into[sources[edges[0]]]))
-            while targets[edges[-1]] not in places:
-                edges.append(int(out_of[targets[edges[-1]]]))
-            detour = Detour(places[sources[edges[0]]], places[targets[edges[-1]]], tuple(edges))
-            taken.update(edges)
-            if (words := self.taking([detour]).words) not in seen:
+            while sources[edges[0]] not in positions:
+                edges.insert(0, int(best_in[sources[edges[0]]]))
+            while targets[edges[-1]] not in positions:
+                edges.append(int(best_out[targets[edges[-1]]]))
+            detour = Detour(positions[sources[edges[0]]], positions[targets[edges[-1]]], tuple(edges))
+            covered.update(edges)
+            if (words := self.best_path_with([detour]).words) not in seen:
                 seen.add(words)
                 yield detour
 
-    def taking(self, detours: Sequence[Detour]) -> Path:
-        """The best path, but for `detours`, which are in order and do not overlap."""
+    def best_path_with(self, detours: Sequence[Detour]) -> LatticePath:
+        """Return the best path with `detours` applied. They must be in order, and must not overlap."""
         edges = list(self._best_edges)
-        for first, end, others in reversed(detours):
-            edges[first:end] = others
-        columns = self.edges["word"][edges], self._starts[edges], self.edges["frame"][edges]
-        spans = map(Span, *(column.tolist() for column in columns))
-        return Path(float(self.gains[edges].sum()), tuple(span for span in spans if span.word != NO_WORD))
+        for first, end, replacement in reversed(detours):
+            edges[first:end] = replacement
+        columns = self.edges["word"][edges], self._start_frames[edges], self.edges["frame"][edges]
+        spans = map(WordSpan, *(column.tolist() for column in columns))
+        return LatticePath(
+            float(self.edge_scores[edges].sum()), tuple(span for span in spans if span.word != NO_WORD)
+        )
 
     def oracle_errors(self, reference: Sequence[int]) -> int:
-        """The fewest edits between any path and the `reference`."""
-        return int(_fewest_edits(self.edges, np.array(reference, np.int64), len(self._best)))
+        """Return the smallest edit distance between any path and the `reference` word ids."""
+        return int(
+            _oracle_edit_distance(self.edges, np.array(reference, np.int64), len(self._forward_scores))
+        )
 
-    def confidence(self, span: Span) -> float:
-        """The highest posterior, over the span's frames, that the frame belongs to its word."""
+    def confidence(self, span: WordSpan) -> float:
+        """Return a word's confidence: its highest frame posterior within its span (Wessel et al., 2001)."""
         same = np.flatnonzero(self.edges["word"] == span.word)
         frames = np.arange(span.start, span.end)[:, None]
-        covers = (self._starts[same] <= frames) & (frames < self.edges["frame"][same])
+        covers = (self._start_frames[same] <= frames) & (frames < self.edges["frame"][same])
         return min(float((covers @ self._posteriors[same]).max()), 1.0)
 
     def occurrences(self, words: Sequence[int]) -> Iterator[tuple[int, int, float]]:
-        """The start, end and posterior of each place where paths have these `words` in a row.
+        """Yield the start frame, end frame and posterior of each occurrence of the phrase `words`.
 
-        Paths differ a little in their times. A place has the likeliest's, and all that cover its middle.
+        Paths differ a little in their times. An occurrence takes the times of its likeliest span, and the
+        summed posterior of all spans that cover the middle of that one.
         """
-        spans = self._spans(words)
+        spans = self._phrase_posteriors(words)
         while spans:
             start, end = max(spans, key=spans.__getitem__)
             same = [span for span in spans if span[0] <= (start + end) / 2 < span[1]]
             yield start, end, min(sum(map(spans.pop, same)), 1.0)
 
-    def _spans(self, words: Sequence[int]) -> dict[tuple[int, int], float]:
-        """The posterior that the `words` take exactly the frames from a start to an end."""
+    def _phrase_posteriors(self, words: Sequence[int]) -> dict[tuple[int, int], float]:
+        """Return the posterior of the phrase `words` for each exact (start frame, end frame)."""
         spans: dict[tuple[int, int], float] = defaultdict(float)
-        if not self._likely.keys() >= set(words):
+        if not self._likely_edges_by_word.keys() >= set(words):
             return spans
         # flows[node][matched, start] is the posterior of reaching the node with so many of the words.
         flows: dict[int, dict[tuple[int, int], float]] = defaultdict(lambda: defaultdict(float))
-        for index in sorted(index for word in {NO_WORD, *words} for index in self._likely.get(word, ())):
+        for index in sorted(
+            index for word in {NO_WORD, *words} for index in self._likely_edges_by_word.get(word, ())
+        ):
             source, target, word, frame, _ = self.edges[index].tolist()
-            passing = self._node_posteriors[source]
-            for (matched, start), flow in [((0, int(self._starts[index])), passing), *flows[source].items()]:
+            node_posterior = self._node_posteriors[source]
+            for (matched, start), flow in [
+                ((0, int(self._start_frames[index])), node_posterior),
+                *flows[source].items(),
+            ]:
                 if word == words[matched] or (word == NO_WORD and matched):
-                    longer = matched + (word != NO_WORD)
-                    flow = float(flow * self._posteriors[index] / passing)
-                    if longer == len(words):
+                    now_matched = matched if word == NO_WORD else matched + 1
+                    flow = float(flow * self._posteriors[index] / node_posterior)
+                    if now_matched == len(words):
                         spans[start, frame] += flow
                     else:
-                        flows[target][longer, start] += flow
+                        flows[target][now_matched, start] += flow
         return spans
 
     @cached_property
-    def _ways(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return _best_ways(self.edges, self.gains, self._best)
+    def _links(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return _viterbi_links(self.edges, self.edge_scores, self._forward_scores)
 
     @cached_property
     def _best_edges(self) -> list[int]:
-        edges = [int(self._ways[0][END])]
+        """The edges of the best path, in order."""
+        edges = [int(self._links[0][END])]
         while (node := self.edges["source"][edges[-1]]) != ORIGIN:
-            edges.append(int(self._ways[0][node]))
+            edges.append(int(self._links[0][node]))
         return edges[::-1]
 
     @cached_property
-    def _likely(self) -> dict[int, list[int]]:
-        """Each word's edges, but for those that are next to impossible."""
+    def _likely_edges_by_word(self) -> dict[int, list[int]]:
+        """The indices of each word's edges, without those whose posterior is negligible."""
         edges = defaultdict(list)
-        for index in np.flatnonzero(self._posteriors > _NEGLIGIBLE).tolist():
+        for index in np.flatnonzero(self._posteriors > _MIN_EDGE_POSTERIOR).tolist():
             edges[int(self.edges["word"][index])].append(index)
         return edges
 
@@ -178,12 +207,14 @@ class Lattice:
 
     @cached_property
     def _posteriors(self) -> np.ndarray:
-        return _edge_posteriors(self.edges, _POSTERIOR_SCALE * self.gains, len(self._best))
+        return _edge_posteriors(self.edges, _POSTERIOR_SCALE * self.edge_scores, len(self._forward_scores))
 
 
 @kernel
 def _reaching_end(edges: np.ndarray, nodes: int) -> np.ndarray:
-    useful, reaches = np.zeros(len(edges), np.bool_), np.zeros(nodes, np.bool_)
+    """Return a mask of the edges from which the final node can be reached."""
+    useful = np.zeros(len(edges), np.bool_)
+    reaches = np.zeros(nodes, np.bool_)
     reaches[END] = True
     for index in range(len(edges) - 1, -1, -1):
         if reaches[edges[index]["target"]]:
@@ -192,40 +223,46 @@ def _reaching_end(edges: np.ndarray, nodes: int) -> np.ndarray:
 
 
 @kernel
-def _best_ways(
-    edges: np.ndarray, gains: np.ndarray, best: np.ndarray
+def _viterbi_links(
+    edges: np.ndarray, edge_scores: np.ndarray, best: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each node, the best edge into it, the best out of it, and the best score from it to the end."""
-    into, out_of, ahead = np.full(len(best), -1), np.full(len(best), -1), np.full(len(best), -np.inf)
-    ahead[END] = 0.0
+    """Return each node's best incoming edge, best outgoing edge, and best score to the final node."""
+    best_in = np.full(len(best), -1)
+    best_out = np.full(len(best), -1)
+    backward = np.full(len(best), -np.inf)
+    backward[END] = 0.0
     for index in range(len(edges) - 1, -1, -1):
         source, target = edges[index]["source"], edges[index]["target"]
         if edges[index]["score"] == best[target]:
-            into[target] = index
-        if gains[index] + ahead[target] >= ahead[source]:
-            out_of[source], ahead[source] = index, gains[index] + ahead[target]
-    return into, out_of, ahead
+            best_in[target] = index
+        if edge_scores[index] + backward[target] >= backward[source]:
+            best_out[source] = index
+            backward[source] = edge_scores[index] + backward[target]
+    return best_in, best_out, backward
 
 
 @kernel
-def _fewest_edits(edges: np.ndarray, reference: np.ndarray, nodes: int) -> int:
-    """edits[node, j] is Levenshtein's distance from the nearest path into the node to reference[:j]."""
-    rows, count = np.full(nodes, -1), 1  # most nodes led nowhere, and need no row
+def _oracle_edit_distance(edges: np.ndarray, reference: np.ndarray, nodes: int) -> int:
+    """Return the edit distance between the reference and the lattice path that is closest to it.
+
+    edits[node, j] is Levenshtein's distance from the nearest path into the node to reference[:j].
+    """
+    rows = np.full(nodes, -1)  # most nodes led nowhere, and need no row
+    count = 1
     rows[ORIGIN] = 0
     for index in range(len(edges)):
         if rows[edges[index]["target"]] < 0:
-            rows[edges[index]["target"]], count = count, count + 1
+            rows[edges[index]["target"]] = count
+            count = count + 1
     edits = np.full((count, len(reference) + 1), 1 << 30, np.int32)
     for j in range(len(reference) + 1):
         edits[0, j] = j
     for index in range(len(edges)):
-        source, target, word = (
-            rows[edges[index]["source"]],
-            rows[edges[index]["target"]],
-            edges[index]["word"],
-        )
+        source = rows[edges[index]["source"]]
+        target = rows[edges[index]["target"]]
+        word = edges[index]["word"]
         for j in range(len(reference) + 1):
-            fewest = edits[source, j] + (word != NO_WORD)
+            fewest = edits[source, j] + (word != NO_WORD)  # an insertion, which is free for silence
             if j and word != NO_WORD:
                 fewest = min(
                     fewest, edits[source, j - 1] + (word != reference[j - 1]), edits[target, j - 1] + 1
@@ -235,15 +272,17 @@ def _fewest_edits(edges: np.ndarray, reference: np.ndarray, nodes: int) -> int:
 
 
 @kernel
-def _edge_posteriors(edges: np.ndarray, gains: np.ndarray, nodes: int) -> np.ndarray:
-    """exp(alpha[source] + gain + beta[target] - alpha[END]), by forward and backward sums."""
-    alpha, beta, posteriors = np.full(nodes, -np.inf), np.full(nodes, -np.inf), np.empty(len(edges))
+def _edge_posteriors(edges: np.ndarray, edge_scores: np.ndarray, nodes: int) -> np.ndarray:
+    """Return each edge's posterior, exp(alpha[source] + score + beta[target] - alpha[END])."""
+    alpha = np.full(nodes, -np.inf)
+    beta = np.full(nodes, -np.inf)
+    posteriors = np.empty(len(edges))
     alpha[ORIGIN] = beta[END] = 0.0
     for index in range(len(edges)):
         source, target = edges[index]["source"], edges[index]["target"]
-        alpha[target] = log_add(alpha[target], alpha[source] + gains[index])
+        alpha[target] = log_add(alpha[target], alpha[source] + edge_scores[index])
     for index in range(len(edges) - 1, -1, -1):
         source, target = edges[index]["source"], edges[index]["target"]
-        beta[source] = log_add(beta[source], gains[index] + beta[target])
-        posteriors[index] = np.exp(alpha[source] + gains[index] + beta[target] - alpha[END])
+        beta[source] = log_add(beta[source], edge_scores[index] + beta[target])
+        posteriors[index] = np.exp(alpha[source] + edge_scores[index] + beta[target] - alpha[END])
     return posteriors

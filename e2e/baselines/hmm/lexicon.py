@@ -1,4 +1,4 @@
-"""How words are spelled in HMM units: phones from a dictionary, letters, or one unit a word."""
+"""The pronunciation lexicon: words as sequences of HMM units, which are phones, letters or whole words."""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -12,24 +12,26 @@ from lm.support.errors import InputError
 from lm.support.textfile import fallback_encoding, numbered_lines, open_bytes
 
 SILENCE = 0
-"""The number of the silence unit. It is also the context at both ends of an utterance."""
-Spelling = tuple[int, ...]
-Kind = Literal["phones", "letters", "words", "characters"]
+"""The id of the silence unit. It is also the context at both ends of an utterance."""
+Pronunciation = tuple[int, ...]
+"""One pronunciation of a word, as unit ids."""
+UnitKind = Literal["phones", "letters", "words", "characters"]
 """Characters, for scripts without spaces, are letters that the search treats as words."""
 
-_ANY_WORD = "<any word>"  # the unit that stands in for the words that the lexicon lacks
-_VARIANT = re.compile(r"\(\d+\)$")
+_GARBAGE_UNIT = "<any word>"  # the garbage model, for training words that have no pronunciation
+_VARIANT_SUFFIX = re.compile(r"\(\d+\)$")
 _COMMENT = re.compile(r"^\s*(;;;|#+(\s|$)).*|\s#(\s.*|$)")
 _PROBABILITY = re.compile(r"\d*\.\d+(e-?\d+)?|[01]")
-_STRESSED = re.compile(r"(A[AEHOWXY]|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]")
+_STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]")
 _FILLER = re.compile(r"<.*>|\[.*\]|\+\+.*\+\+|!sil", re.IGNORECASE)
-_ENGLISH_LINE = re.compile(
+_MAX_LINE_BYTES = 1000
+_CMUDICT_LINE = re.compile(
     rb"(;;;.*|(?=\S*[A-Za-z])\S+(?=.*[012])([ \t]+([AEIOU][A-Z][012]|[A-Z][GH]?))+)\s*"
 )
 
 
 def read_lexicon(path: str | Path, normalize: Callable[[str], str]) -> dict[str, list[str]]:
-    """Each word's pronunciations, as phones joined by spaces, from a CMUdict or Kaldi dictionary.
+    """Read a CMUdict or Kaldi dictionary: each word's pronunciations, as phones joined by spaces.
 
     An entry that loses punctuation to `normalize` (``a.``, ``'em``) counts only if the plain word has none.
     """
@@ -43,12 +45,15 @@ def read_lexicon(path: str | Path, normalize: Callable[[str], str]) -> dict[str,
 
 
 def _has_english_loanwords(path: str | Path) -> bool:
-    """Whether all words with accents have CMUdict's phones. Its one ``DÉJÀ`` could be in many code pages."""
+    """Return whether every non-ASCII line looks like CMUdict's, so that the file can be read as cp1252.
+
+    CMUdict has one accented word, ``DÉJÀ``, which is too little to detect a code page from.
+    """
     if not Path(path).is_file():
         return False
     with open_bytes(path) as file:
-        lines = [line for line in iter(lambda: file.readline(1000), b"") if not line.isascii()]
-    return bool(lines) and all(map(_ENGLISH_LINE.fullmatch, lines))
+        lines = [line for line in iter(lambda: file.readline(_MAX_LINE_BYTES), b"") if not line.isascii()]
+    return bool(lines) and all(map(_CMUDICT_LINE.fullmatch, lines))
 
 
 def _read_entries(path: str | Path, normalize: Callable[[str], str]) -> dict[str, list[str]]:
@@ -57,7 +62,8 @@ def _read_entries(path: str | Path, normalize: Callable[[str], str]) -> dict[str
     for number, line in numbered_lines(path):
         if not (fields := _COMMENT.sub("", line).split()):
             continue
-        written, phones = _VARIANT.sub("", fields[0]), fields[1:]
+        written = _VARIANT_SUFFIX.sub("", fields[0])
+        phones = fields[1:]
         while len(phones) > 1 and _PROBABILITY.fullmatch(phones[0]):
             del phones[0]
         if not phones:
@@ -69,9 +75,11 @@ def _read_entries(path: str | Path, normalize: Callable[[str], str]) -> dict[str
         if word and " " not in word and not _FILLER.fullmatch(written):
             entries = plain if written[0].isalnum() and written[-1] not in ".'" else punctuated
             variants = entries.setdefault(word, [])
-            spoken = " ".join(phone[:-1] if _STRESSED.fullmatch(phone) else phone for phone in phones)
-            if spoken not in variants:
-                variants.append(spoken)
+            pronunciation = " ".join(
+                phone[:-1] if _STRESSED_VOWEL.fullmatch(phone) else phone for phone in phones
+            )
+            if pronunciation not in variants:
+                variants.append(pronunciation)
     if not plain and not punctuated:
         raise InputError(f"{path}: has no entries. Write a word and its phones on each line.")
     return punctuated | plain
@@ -79,12 +87,16 @@ def _read_entries(path: str | Path, normalize: Callable[[str], str]) -> dict[str
 
 @dataclass(frozen=True)
 class Lexicon:
-    """`units` are those that have an HMM, in order from 1; `entries` is the dictionary of `read_lexicon`.
+    """The unit inventory, and the pronunciations of words in those units.
 
-    If it `guesses`, other words get their phones from the `pronouncer`, or from one learnt at the first need.
+    Attributes:
+        units: The names of the units that have an HMM. Their ids count from 1, since 0 is silence.
+        entries: The dictionary from `read_lexicon`, if the units are phones.
+        guesses: Whether other words are pronounced by grapheme-to-phoneme (G2P) conversion.
+        pronouncer: The G2P model. If there is none, it is trained on `entries` when first needed.
     """
 
-    kind: Kind
+    kind: UnitKind
     units: Sequence[str]
     entries: Mapping[str, list[str]]
     guesses: bool = False
@@ -94,53 +106,63 @@ class Lexicon:
     def covering(
         cls,
         words: Collection[str],
-        kind: Kind,
+        kind: UnitKind,
         entries: Mapping[str, list[str]],
         guesses: bool = False,
     ) -> "Lexicon":
-        """The lexicon that has the units of `words` and no others."""
-        is_needed = guesses and not entries.keys() >= set(words)
-        bare = cls(kind, (), entries, guesses, Pronouncer.learn(entries) if is_needed else None)
+        """Return the lexicon whose inventory is exactly the units that `words` need."""
+        needs_g2p = guesses and not entries.keys() >= set(words)
+        without_units = cls(kind, (), entries, guesses, Pronouncer.learn(entries) if needs_g2p else None)
         units = {
-            unit for word in words for variant in bare._variants(word) or [[_ANY_WORD]] for unit in variant
+            unit
+            for word in words
+            for variant in without_units._variants(word) or [[_GARBAGE_UNIT]]
+            for unit in variant
         }
-        return replace(bare, units=sorted(units))
+        return replace(without_units, units=sorted(units))
 
-    def with_guesses(self, words: Iterable[str]) -> "Lexicon":
-        """With entries for these `words` too, so that recognising them needs no guessing."""
+    def with_g2p_entries(self, words: Iterable[str]) -> "Lexicon":
+        """Return a copy with G2P pronunciations of `words` as entries, so that decoding needs no G2P."""
         new = sorted(set(words) - self.entries.keys())
-        guesses = {word: spoken for word in new if (spoken := self._guess(word))}
+        guesses = {word: pronunciation for word in new if (pronunciation := self._g2p(word))}
         return replace(self, entries={**self.entries, **guesses})
 
     def split(self, text: str) -> list[str]:
+        """Split a text into the decoder's words, which are single characters in scripts without spaces."""
         return list(text.replace(" ", "")) if self.kind == "characters" else text.split()
 
     def join(self, words: Iterable[str]) -> str:
         return ("" if self.kind == "characters" else " ").join(words)
 
-    def spell(self, word: str) -> list[Spelling]:
-        """The ways to say `word` in units that have an HMM; none if it is unknown."""
+    def spell(self, word: str) -> list[Pronunciation]:
+        """Return the pronunciations of `word` whose units all have an HMM. The list may be empty."""
         return [
-            tuple(self._numbers[unit] for unit in variant)
+            tuple(self._unit_ids[unit] for unit in variant)
             for variant in self._variants(word)
-            if all(unit in self._numbers for unit in variant)
+            if all(unit in self._unit_ids for unit in variant)
         ]
 
-    def spell_or_stand_in(self, word: str) -> list[Spelling]:
-        """For alignment. There is a stand-in only if the training data had words without a spelling."""
-        return self.spell(word) or ([(self._numbers[_ANY_WORD],)] if _ANY_WORD in self._numbers else [])
+    def spell_or_stand_in(self, word: str) -> list[Pronunciation]:
+        """Return the pronunciations of `word`, or else the garbage model, for forced alignment.
+
+        There is a garbage model only if the training data had words without a pronunciation.
+        """
+        return self.spell(word) or (
+            [(self._unit_ids[_GARBAGE_UNIT],)] if _GARBAGE_UNIT in self._unit_ids else []
+        )
 
     def _variants(self, word: str) -> list[list[str]]:
+        """Return the pronunciation variants of `word`, as lists of unit names."""
         if self.kind == "phones":
-            return [variant.split() for variant in self.entries.get(word) or self._guess(word)]
+            return [variant.split() for variant in self.entries.get(word) or self._g2p(word)]
         return [[word] if self.kind == "words" else list(word.replace("'", "") or word)]
 
     @cached_property
-    def _guess(self) -> Callable[[str], list[str]]:
+    def _g2p(self) -> Callable[[str], list[str]]:
         if not (self.guesses or self.pronouncer):
             return lambda _: []
         return cache((self.pronouncer or Pronouncer.learn(self.entries)).guess)
 
     @cached_property
-    def _numbers(self) -> dict[str, int]:
+    def _unit_ids(self) -> dict[str, int]:
         return {unit: number for number, unit in enumerate(self.units, SILENCE + 1)}

@@ -1,9 +1,9 @@
-"""Maximum mutual information: mixtures that tell the right senones from all others, not just fit them.
+"""Lattice-free boosted MMI (maximum mutual information) training of the GMM means.
 
-The numerator is each utterance's alignment, whose boundaries may move a little. The denominator is every
-path through a bigram of the senones of those alignments, so no lattice is needed. The update is the
-extended Baum-Welch algorithm, with the boosting, cancelling and smoothing of Povey and others (2008).
-Only the means move: new variances fit the training speakers, and cost errors on others.
+The numerator is each utterance's alignment, whose state boundaries may move a little. The denominator sums
+over every path through a bigram of senones, estimated from those alignments, so no lattices are needed. The
+update is extended Baum-Welch, with the boosting, cancelling of statistics and I-smoothing of Povey et al.
+(2008). Only the means are updated: new variances overfit the training speakers.
 """
 
 import logging
@@ -14,156 +14,225 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array, sparray
 
-from e2e.baselines.hmm.gmm import Gmm, Occupancy, Scorer, Statistics, emission, halves, moments
+from e2e.baselines.hmm.gmm import (
+    Gmm,
+    GmmStatistics,
+    Occupancy,
+    SenoneScorer,
+    emission,
+    moments,
+    split_moments,
+)
 from e2e.baselines.hmm.graph import UNIT
-from e2e.baselines.hmm.training import Trainer
+from e2e.baselines.hmm.training import GmmTrainer
 from lm.support.jit import fast_kernel, kernel
 
 log = logging.getLogger(__name__)
 
-_SCALE = 0.1  # of the log-likelihoods; at 1 nearly every frame would be right, and teach nothing
-_BOOST = 0.2  # nats by which the wrong units are favoured at each frame
-_CAUTION, _SMOOTHING = 2.0, 50.0  # E and τ
-_SHORTLISTED = 1e-3  # the least posterior, under single Gaussians, of a senone that is considered at a frame
-_LEAST_WEIGHT = 0.1  # smaller ones are rounded to it or to 0, at random
-_LEAK, _BEAM = 1e-9, 1e-4
-_SLACK = 3  # frames by which the numerator may stray from the alignment
-_LONGEST = 2000  # frames; longer utterances are cut, to bound the memory
+_ACOUSTIC_SCALE = 0.1  # at 1 nearly every frame would be recognised correctly, and give no gradient
+_BOOST_NATS = 0.2  # boosted MMI favours the wrong units by this much at each frame
+_EBW_E = 2.0  # the constant E of extended Baum-Welch
+_I_SMOOTHING_FRAMES = 50.0  # τ, the weight of I-smoothing towards the previous iteration's means
+_MIN_SHORTLIST_POSTERIOR = 1e-3  # under single Gaussians, for a senone to compete at a frame
+_MIN_WEIGHT = 0.1  # smaller weights are rounded at random to this or to 0
+_LEAK_PROB = 1e-9  # the probability of jumping to any state
+_PRUNE_FRACTION = 1e-4  # states with less of a frame's forward probability are pruned
+_LOG_LIKELIHOOD_FLOOR = -50  # nats below a frame's best senone
+_TOLERANCE_FRAMES = 3  # how far the numerator's state boundaries may move from the alignment
+_MAX_CHUNK_FRAMES = 2000  # longer utterances are cut into chunks, to bound the memory
 
 
-class Bigram(NamedTuple):
-    """From senone s to targets[i] with weights[i], for i from offsets[s] to offsets[s + 1]."""
+class Transitions(NamedTuple):
+    """A sparse transition matrix.
+
+    State s goes to targets[i] with weights[i], for each i from offsets[s] up to offsets[s + 1].
+    """
 
     offsets: np.ndarray
     targets: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def of(cls, paths: Sequence[np.ndarray], stay: np.ndarray) -> "Bigram":
-        """As in recognition, staying and leaving are scaled with the likelihoods, but where to go is not."""
+    def of(cls, paths: Sequence[np.ndarray], stay: np.ndarray) -> "Transitions":
+        """Estimate the denominator's senone bigram from alignments, given the self-loop probabilities.
+
+        As in decoding, the acoustic scale applies to staying and leaving, but not to the choice of the next
+        senone.
+        """
         moves = np.hstack([np.stack([path[:-1], path[1:]])[:, path[:-1] != path[1:]] for path in paths])
         counts = csr_array((np.ones(moves.shape[1]), tuple(moves)), shape=(len(stay), len(stay)))
-        leave = (1 - stay) ** _SCALE / np.maximum(counts.sum(axis=1), 1)
-        return cls._of_matrix(diags_array(leave) @ counts + diags_array(stay**_SCALE))
+        leave = (1 - stay) ** _ACOUSTIC_SCALE / np.maximum(counts.sum(axis=1), 1)
+        return cls._of_matrix(diags_array(leave) @ counts + diags_array(stay**_ACOUSTIC_SCALE))
 
     @classmethod
-    def chain(cls, stay: np.ndarray) -> "Bigram":
-        """States in a row."""
-        return cls._of_matrix(diags_array([stay**_SCALE, (1 - stay[:-1]) ** _SCALE], offsets=[0, 1]))
+    def chain(cls, stay: np.ndarray) -> "Transitions":
+        """Return the transitions of a left-to-right chain of states, for the numerator."""
+        return cls._of_matrix(
+            diags_array([stay**_ACOUSTIC_SCALE, (1 - stay[:-1]) ** _ACOUSTIC_SCALE], offsets=[0, 1])
+        )
 
     @classmethod
-    def _of_matrix(cls, moves: sparray) -> "Bigram":
+    def _of_matrix(cls, moves: sparray) -> "Transitions":
         matrix = csr_array(moves)
         return cls(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
 
 
-class Cells(NamedTuple):
-    """Frame t may be in states[bounds[t]:bounds[t + 1]]."""
+class ActiveStates(NamedTuple):
+    """The states that are considered at each frame: states[bounds[t]:bounds[t + 1]] at frame t.
+
+    A cell is one such pair of a frame and a state.
+    """
 
     bounds: np.ndarray
     states: np.ndarray
 
     @property
     def frames(self) -> np.ndarray:
+        """The frame of each cell."""
         return np.repeat(np.arange(len(self.bounds) - 1, dtype=np.int32), np.diff(self.bounds))
 
 
 @dataclass(frozen=True)
-class Contest:
-    """An utterance: the senones in `rivals`, and at `places` among them the `right` states of its `chain`."""
+class MmiExample:
+    """The numerator and denominator trellises of one utterance, which all MMI iterations reuse.
+
+    Attributes:
+        denominator: The competing senones at each frame.
+        chain: The transitions between the states of the reference alignment.
+        numerator: The states of `chain` that each frame may be in.
+        numerator_indices: For each numerator cell, the denominator cell with the same frame and senone.
+    """
 
     features: np.ndarray
-    rivals: Cells
-    chain: Bigram
-    right: Cells
-    places: np.ndarray
+    denominator: ActiveStates
+    chain: Transitions
+    numerator: ActiveStates
+    numerator_indices: np.ndarray
 
     @classmethod
-    def of(cls, features: np.ndarray, path: np.ndarray, bigram: Bigram, rough: Gmm) -> "Contest":
-        """The rivals are the senones that the `rough` model of single Gaussians finds likely."""
-        frames, size, begins = np.arange(len(path)), len(rough.stay), np.diff(path, prepend=-1) != 0
-        states, senones = np.cumsum(begins) - 1, path[begins]
-        firsts, lasts = (states[(frames + shift).clip(0, len(path) - 1)] for shift in (-_SLACK, _SLACK))
+    def of(
+        cls, features: np.ndarray, path: np.ndarray, bigram: Transitions, single_gaussians: Gmm
+    ) -> "MmiExample":
+        """Build both trellises from the senone alignment `path`."""
+        frames = np.arange(len(path))
+        senone_count = len(single_gaussians.stay)
+        begins_state = np.diff(path, prepend=-1) != 0
+        states = np.cumsum(begins_state) - 1
+        senones = path[begins_state]
+        # The numerator allows each frame the states that the alignment has within the tolerance.
+        firsts, lasts = (
+            states[(frames + shift).clip(0, len(path) - 1)]
+            for shift in (-_TOLERANCE_FRAMES, _TOLERANCE_FRAMES)
+        )
         counts = lasts - firsts + 1
-        bounds, kind = np.append(0, counts.cumsum()), np.min_scalar_type(max(size, _LONGEST))
-        right = Cells(bounds, (np.arange(bounds[-1]) + np.repeat(firsts - bounds[:-1], counts)).astype(kind))
+        bounds = np.append(0, counts.cumsum())
+        dtype = np.min_scalar_type(max(senone_count, _MAX_CHUNK_FRAMES))
+        numerator = ActiveStates(
+            bounds, (np.arange(bounds[-1]) + np.repeat(firsts - bounds[:-1], counts)).astype(dtype)
+        )
 
-        scores = moments(features) @ (_SCALE * rough.scorer.slopes.T)
-        scores += _SCALE * rough.scorer.biases
+        # The denominator keeps the senones that are likely under the single Gaussians, and the numerator's.
+        scores = moments(features) @ (_ACOUSTIC_SCALE * single_gaussians.scorer.slopes.T)
+        scores += _ACOUSTIC_SCALE * single_gaussians.scorer.biases
         scores -= scores.max(axis=1, keepdims=True)
-        every = Cells(np.arange(len(path) + 1) * size, np.tile(np.arange(size, dtype=kind), len(path)))
-        likelihoods = np.exp(np.maximum(scores, -50, out=scores), out=scores).ravel()
-        is_kept = posteriors(bigram, every, likelihoods) > _SHORTLISTED
-        needed = right.frames * size + senones[right.states]
+        all_senones = ActiveStates(
+            np.arange(len(path) + 1) * senone_count, np.tile(np.arange(senone_count, dtype=dtype), len(path))
+        )
+        likelihoods = np.exp(np.maximum(scores, _LOG_LIKELIHOOD_FLOOR, out=scores), out=scores).ravel()
+        is_kept = posteriors(bigram, all_senones, likelihoods) > _MIN_SHORTLIST_POSTERIOR
+        needed = numerator.frames * senone_count + senones[numerator.states]
         is_kept[needed] = True
         kept = np.flatnonzero(is_kept)
-        rivals = Cells(np.searchsorted(kept, every.bounds), every.states[kept])
-        places = np.searchsorted(kept, needed).astype(np.int32)
-        return cls(features, rivals, Bigram.chain(rough.stay[senones]), right, places)
+        denominator = ActiveStates(np.searchsorted(kept, all_senones.bounds), all_senones.states[kept])
+        numerator_indices = np.searchsorted(kept, needed).astype(np.int32)
+        return cls(
+            features,
+            denominator,
+            Transitions.chain(single_gaussians.stay[senones]),
+            numerator,
+            numerator_indices,
+        )
 
-    def margins(self, gmm: Gmm, bigram: Bigram, units: np.ndarray) -> np.ndarray:
-        """Each rival's posterior in the numerator less that in the denominator. `units` is by senone."""
-        frames = self.rivals.frames
-        scores = _SCALE * _emissions(gmm.scorer, moments(self.features), frames, self.rivals.states)
-        scores -= np.maximum.reduceat(scores, self.rivals.bounds[:-1])[frames]
-        likelihoods = np.exp(scores.clip(-50), dtype=np.float32)
-        in_chain = posteriors(self.chain, self.right, likelihoods[self.places])
-        wanted = np.bincount(self.places, in_chain, len(scores))
-        alike = frames * (units.max() + 1) + units[self.rivals.states]
-        boosts = np.exp(-_BOOST * np.bincount(alike, wanted)[alike], dtype=np.float32)
-        return wanted - posteriors(bigram, self.rivals, likelihoods * boosts)
+    def posterior_differences(self, gmm: Gmm, bigram: Transitions, units: np.ndarray) -> np.ndarray:
+        """Return the numerator posterior minus the denominator posterior, for each denominator cell.
+
+        units[s] is the unit that senone s belongs to.
+        """
+        frames = self.denominator.frames
+        scores = _ACOUSTIC_SCALE * _emissions(
+            gmm.scorer, moments(self.features), frames, self.denominator.states
+        )
+        scores -= np.maximum.reduceat(scores, self.denominator.bounds[:-1])[frames]
+        likelihoods = np.exp(scores.clip(_LOG_LIKELIHOOD_FLOOR), dtype=np.float32)
+        chain_posteriors = posteriors(self.chain, self.numerator, likelihoods[self.numerator_indices])
+        numerator_posteriors = np.bincount(self.numerator_indices, chain_posteriors, len(scores))
+        # Boosting lowers each senone's likelihood by the numerator posterior of its unit at that frame.
+        frame_and_unit = frames * (units.max() + 1) + units[self.denominator.states]
+        boosts = np.exp(
+            -_BOOST_NATS * np.bincount(frame_and_unit, numerator_posteriors)[frame_and_unit], dtype=np.float32
+        )
+        return numerator_posteriors - posteriors(bigram, self.denominator, likelihoods * boosts)
 
 
-def train_mmi(trainer: Trainer, gmm: Gmm, iterations: int) -> Gmm:
-    """`trainer` holds best paths."""
-    pieces = [
-        (features[first : first + _LONGEST], path.states[first : first + _LONGEST])
-        for features, path in trainer.labelled()
-        for first in range(0, len(features), _LONGEST)
+def train_mmi(trainer: GmmTrainer, gmm: Gmm, iterations: int) -> Gmm:
+    """Return `gmm` after some iterations of boosted MMI. `trainer` must hold Viterbi alignments."""
+    chunks = [
+        (features[first : first + _MAX_CHUNK_FRAMES], path.states[first : first + _MAX_CHUNK_FRAMES])
+        for features, path in trainer.aligned_features()
+        for first in range(0, len(features), _MAX_CHUNK_FRAMES)
     ]
-    rough = trainer.single_gaussians()
-    bigram = Bigram.of([path for _, path in pieces], rough.stay)
-    contests = [Contest.of(features, path, bigram, rough) for features, path in pieces]
-    units, rng = np.zeros(trainer.tying.size, np.int32), np.random.default_rng(trainer.config.seed)
+    single_gaussians = trainer.single_gaussians()
+    bigram = Transitions.of([path for _, path in chunks], single_gaussians.stay)
+    mmi_examples = [MmiExample.of(features, path, bigram, single_gaussians) for features, path in chunks]
+    units = np.zeros(trainer.tying.size, np.int32)
+    rng = np.random.default_rng(trainer.config.seed)
     for example in trainer.examples:
         units[example.senones(trainer.tying)] = example.graph.contexts[:, UNIT]
     for iteration in range(1, iterations + 1):
-        numerator, denominator = _counted(gmm, contests, bigram, units, rng)
-        share = 100 * denominator.counts.sum() / trainer.frames
-        log.info("MMI iteration %d: wrong senones take %.1f%% of the frames.", iteration, share)
+        numerator, denominator = _accumulate(gmm, mmi_examples, bigram, units, rng)
+        wrong_percent = 100 * denominator.counts.sum() / trainer.frames
+        log.info("MMI iteration %d: %.1f%% of the posterior is on wrong senones.", iteration, wrong_percent)
         gmm = extended_baum_welch(numerator, denominator)
     return gmm
 
 
-def _counted(
-    gmm: Gmm, contests: Sequence[Contest], bigram: Bigram, units: np.ndarray, rng: np.random.Generator
-) -> tuple[Statistics, Statistics]:
-    """Of the numerator and the denominator, less what they have in common."""
-    numerator, denominator = Statistics(gmm), Statistics(gmm)
-    for contest in contests:
-        margins, frames = contest.margins(gmm, bigram, units).astype(np.float32), contest.rivals.frames
-        least = _LEAST_WEIGHT * rng.random(len(margins), np.float32)
-        for statistics, weights in ((numerator, margins), (denominator, -margins)):
-            kept = np.flatnonzero(weights > least)
-            senones, rounded = contest.rivals.states[kept].astype(np.int32), weights[kept].clip(_LEAST_WEIGHT)
-            statistics.add(contest.features, Occupancy(frames[kept], senones, rounded, 0 * rounded))
+def _accumulate(
+    gmm: Gmm, examples: Sequence[MmiExample], bigram: Transitions, units: np.ndarray, rng: np.random.Generator
+) -> tuple[GmmStatistics, GmmStatistics]:
+    """Return the numerator and denominator statistics, after cancelling what they share at each frame."""
+    numerator, denominator = GmmStatistics(gmm), GmmStatistics(gmm)
+    for example in examples:
+        differences = example.posterior_differences(gmm, bigram, units).astype(np.float32)
+        frames = example.denominator.frames
+        thresholds = _MIN_WEIGHT * rng.random(len(differences), np.float32)
+        for statistics, weights in ((numerator, differences), (denominator, -differences)):
+            kept = np.flatnonzero(weights > thresholds)
+            senones = example.denominator.states[kept].astype(np.int32)
+            rounded = weights[kept].clip(_MIN_WEIGHT)
+            statistics.add(
+                example.features, Occupancy(frames[kept], senones, rounded, np.zeros_like(rounded))
+            )
     return numerator, denominator
 
 
-def extended_baum_welch(numerator: Statistics, denominator: Statistics) -> Gmm:
-    """Each mean becomes that of its numerator, less its denominator, and of D frames at the old mean.
+def extended_baum_welch(numerator: GmmStatistics, denominator: GmmStatistics) -> Gmm:
+    """Return the GMMs after one extended Baum-Welch update of the means.
 
-    D is τ + E times its frames in the denominator.
+        μ' = (numerator sum - denominator sum + D μ) / (numerator count - denominator count + D)
+
+    D is τ + E * denominator count, for each Gaussian.
     """
     gmm = numerator.gmm
     counts = (numerator.counts - denominator.counts)[:, None]
-    sums, _ = halves(numerator.sums - denominator.sums, gmm.means.shape[1])
-    steady = _SMOOTHING + _CAUTION * denominator.counts[:, None]
-    return replace(gmm, means=(sums + steady * gmm.means) / (counts + steady))
+    sums, _ = split_moments(numerator.sums - denominator.sums, gmm.means.shape[1])
+    d_frames = _I_SMOOTHING_FRAMES + _EBW_E * denominator.counts[:, None]
+    return replace(gmm, means=(sums + d_frames * gmm.means) / (counts + d_frames))
 
 
 @fast_kernel
-def _emissions(scorer: Scorer, inputs: np.ndarray, frames: np.ndarray, senones: np.ndarray) -> np.ndarray:
+def _emissions(
+    scorer: SenoneScorer, inputs: np.ndarray, frames: np.ndarray, senones: np.ndarray
+) -> np.ndarray:
     scores = np.empty(len(frames))
     for cell in range(len(frames)):
         scores[cell] = emission(scorer, senones[cell], inputs, frames[cell])
@@ -171,41 +240,49 @@ def _emissions(scorer: Scorer, inputs: np.ndarray, frames: np.ndarray, senones: 
 
 
 @kernel
-def posteriors(bigram: Bigram, cells: Cells, likelihoods: np.ndarray) -> np.ndarray:
-    """Of the cells, by forward and backward sums that are scaled to 1 at each frame.
+def posteriors(transitions: Transitions, cells: ActiveStates, likelihoods: np.ndarray) -> np.ndarray:
+    """Return the posterior of each cell, by forward-backward with sums rescaled to 1 at each frame.
 
     alpha[t, j] = b_j(t) Σ_i alpha[t - 1, i] (a_ij + leak). The leak keeps a path through any shortlist.
     """
-    (offsets, targets, weights), (bounds, senones) = bigram, cells
-    shares, flow = np.zeros(len(senones), np.float32), np.zeros(len(offsets) - 1)
-    alive, ends, count = np.empty(len(senones), np.uint32), np.zeros(len(bounds), np.int64), 0
+    offsets, targets, weights = transitions
+    bounds, senones = cells
+    gamma = np.zeros(len(senones), np.float32)
+    flow = np.zeros(len(offsets) - 1)
+    alive = np.empty(len(senones), np.uint32)
+    ends = np.zeros(len(bounds), np.int64)
+    count = 0
     for t in range(len(bounds) - 1):
         total = 0.0
         for cell in range(np.uint64(bounds[t]), np.uint64(bounds[t + 1])):
-            shares[cell] = likelihoods[cell] * (flow[senones[cell]] + _LEAK)
-            total += shares[cell]
+            gamma[cell] = likelihoods[cell] * (flow[senones[cell]] + _LEAK_PROB)
+            total += gamma[cell]
         for cell in range(np.uint64(bounds[t]), np.uint64(bounds[t + 1])):
-            is_alive = shares[cell] > _BEAM * total
-            shares[cell] *= is_alive / total
+            is_alive = gamma[cell] > _PRUNE_FRACTION * total
+            # Pruning is written as arithmetic, because a branch here would be unpredictable.
+            gamma[cell] *= is_alive / total
             alive[count] = cell
             count += is_alive
-        flow[:], ends[t + 1] = 0, count
+        flow[:] = 0
+        ends[t + 1] = count
         for cell in alive[ends[t] : count]:
             for arc in range(offsets[senones[cell]], offsets[senones[cell] + 1]):
-                flow[targets[arc]] += shares[cell] * weights[arc]
+                flow[targets[arc]] += gamma[cell] * weights[arc]
 
-    flow[:], onwards = 0, np.empty(len(flow))  # flow[j] is now b_j(t + 1) beta[t + 1, j]
+    flow[:] = 0  # in the backward pass, flow[j] is b_j(t + 1) beta[t + 1, j]
+    weighted_beta = np.empty(len(flow))
     for t in range(len(bounds) - 2, -1, -1):
-        total = ahead = 0.0
-        for place, cell in enumerate(alive[ends[t] : ends[t + 1]]):
-            beta = _LEAK
+        total = beta_total = 0.0
+        for index, cell in enumerate(alive[ends[t] : ends[t + 1]]):
+            beta = _LEAK_PROB
             for arc in range(offsets[senones[cell]], offsets[senones[cell] + 1]):
                 beta += weights[arc] * flow[targets[arc]]
-            onwards[place] = beta * likelihoods[cell]
-            shares[cell] *= beta
-            total, ahead = total + shares[cell], ahead + onwards[place]
+            weighted_beta[index] = beta * likelihoods[cell]
+            gamma[cell] *= beta
+            total = total + gamma[cell]
+            beta_total = beta_total + weighted_beta[index]
         flow[:] = 0
-        for place, cell in enumerate(alive[ends[t] : ends[t + 1]]):
-            flow[senones[cell]] = onwards[place] / ahead
-            shares[cell] /= total
-    return shares
+        for index, cell in enumerate(alive[ends[t] : ends[t + 1]]):
+            flow[senones[cell]] = weighted_beta[index] / beta_total
+            gamma[cell] /= total
+    return gamma

@@ -1,4 +1,4 @@
-"""A Conformer that learns to tell each frame's senone, for the hybrid and tandem systems."""
+"""The neural network of the hybrid and tandem systems: a Conformer that classifies frames into senones."""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,23 +10,28 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
-from e2e.baselines.hmm.config import NetworkConfig
-from e2e.baselines.hmm.gmm import Scorer, padded
+from e2e.baselines.hmm.config import HybridConfig
+from e2e.baselines.hmm.gmm import SenoneScorer, pad_to_lanes
 from e2e.models.encoders.conformer import Conformer
 
 log = logging.getLogger(__name__)
 
-_STRIDE = 2  # frames that share one state of the network
-_WINDOW, _OVERLAP = 128, 24  # frames seen at once; in recognition, those at each end serve only as context
-_BATCH = 16  # windows
-_INPUT_NOISE = 0.8  # features have variance 1 within a senone
-_PADDING = -1
+_SUBSAMPLING = 2  # input frames for each output frame
+_WINDOW_FRAMES = 128  # the network sees an utterance in windows of this length
+_CONTEXT_FRAMES = 24  # in recognition, this much at each end of a window serves only as context
+_WINDOWS_PER_BATCH = 16
+_INPUT_NOISE_STD = 0.8  # added in training; the features have variance 1 within a senone
+_PADDING_LABEL = -1
+_WEIGHT_DECAY = 0.05
+_MAX_GRADIENT_NORM = 1.0
 
 
-class Network(nn.Module):
+class SenoneClassifier(nn.Module):
+    """A Conformer with a softmax over senones. `log_priors` holds the senones' log prior probabilities."""
+
     log_priors: Tensor
 
-    def __init__(self, config: NetworkConfig, dims: int, senones: int) -> None:
+    def __init__(self, config: HybridConfig, dims: int, senones: int) -> None:
         super().__init__()
         self.config = config
         self.encoder = Conformer(
@@ -34,7 +39,7 @@ class Network(nn.Module):
             config.width,
             config.blocks,
             kernel=7,
-            subsampling=_STRIDE,
+            subsampling=_SUBSAMPLING,
             dropout=config.dropout,
             expansion=2,
         )
@@ -44,9 +49,10 @@ class Network(nn.Module):
     @classmethod
     def restored(
         cls, config: Mapping[str, Any], dims: int, senones: int, arrays: Mapping[str, np.ndarray]
-    ) -> "Network":
+    ) -> "SenoneClassifier":
+        """Rebuild a network from its stored config and the weights that `arrays` returned."""
         with torch.device("meta"):
-            network = cls(NetworkConfig(**config), dims, senones)
+            network = cls(HybridConfig(**config), dims, senones)
         network.load_state_dict(
             {name: torch.from_numpy(array) for name, array in arrays.items()}, assign=True
         )
@@ -56,35 +62,40 @@ class Network(nn.Module):
         return {name: tensor.numpy() for name, tensor in self.state_dict().items()}
 
     def forward(self, windows: Sequence[Tensor]) -> Tensor:
-        """[windows, frames / stride, width]."""
+        """Return the encoder's output [windows, subsampled frames, width]."""
         lengths = torch.tensor([len(window) for window in windows])
         return self.encoder(pad_sequence(list(windows), batch_first=True), lengths)[0]
 
     @torch.inference_mode()
     def states(self, features: np.ndarray) -> np.ndarray:
-        """[frames, width]: what the output layer sees."""
-        frames, hop = torch.from_numpy(features), _WINDOW - 2 * _OVERLAP
-        parts, starts = [torch.zeros(0, self.config.width)], range(0, len(frames), hop)
-        for first in range(0, len(starts), _BATCH):
-            batch = starts[first : first + _BATCH]
-            states = self([frames[max(start - _OVERLAP, 0) : start + hop + _OVERLAP] for start in batch])
-            for start, window in zip(batch, states.repeat_interleave(_STRIDE, dim=1), strict=True):
-                parts.append(window[min(start, _OVERLAP) :][:hop])
+        """Return the last hidden layer [frames, width] at the input frame rate, from overlapping windows."""
+        frames = torch.from_numpy(features)
+        hop = _WINDOW_FRAMES - 2 * _CONTEXT_FRAMES
+        parts = [torch.zeros(0, self.config.width)]
+        starts = range(0, len(frames), hop)
+        for first in range(0, len(starts), _WINDOWS_PER_BATCH):
+            batch = starts[first : first + _WINDOWS_PER_BATCH]
+            states = self(
+                [frames[max(start - _CONTEXT_FRAMES, 0) : start + hop + _CONTEXT_FRAMES] for start in batch]
+            )
+            for start, window in zip(batch, states.repeat_interleave(_SUBSAMPLING, dim=1), strict=True):
+                parts.append(window[min(start, _CONTEXT_FRAMES) :][:hop])
         return torch.cat(parts)[: len(frames)].numpy()
 
     @torch.inference_mode()
     def inputs(self, features: np.ndarray) -> np.ndarray:
-        """For `scorer`: the states, and the log of the softmax's denominator."""
+        """Return what `scorer` takes: each frame's hidden state and the log of its softmax denominator."""
         states = torch.from_numpy(self.states(features))
-        return padded(torch.column_stack([states, self.output(states).logsumexp(dim=1)]).numpy())
+        return pad_to_lanes(torch.column_stack([states, self.output(states).logsumexp(dim=1)]).numpy())
 
-    def scorer(self, transitions: Scorer) -> Scorer:
-        """Scores log P(senone | frame) - log P(senone), a likelihood but for a factor that all share."""
-        weight, bias = (
-            self.output.weight.detach().numpy(),
-            (self.output.bias - self.log_priors).detach().numpy(),
-        )
-        slopes = padded(np.column_stack([weight, -np.ones(len(weight))]))
+    def scorer(self, transitions: SenoneScorer) -> SenoneScorer:
+        """Return a scorer of scaled likelihoods, log P(senone | frame) - log P(senone).
+
+        The transition probabilities are taken from `transitions`.
+        """
+        weight = self.output.weight.detach().numpy()
+        bias = (self.output.bias - self.log_priors).detach().numpy()
+        slopes = pad_to_lanes(np.column_stack([weight, -np.ones(len(weight))]))
         return transitions._replace(offsets=np.arange(len(weight) + 1), biases=bias, slopes=slopes)
 
 
@@ -92,19 +103,20 @@ def train_network(
     features: Sequence[np.ndarray],
     targets: Sequence[np.ndarray],
     senones: int,
-    config: NetworkConfig,
+    config: HybridConfig,
     seed: int,
-) -> Network:
-    """By cross-entropy; targets[i] holds the senone of each frame of features[i]."""
+) -> SenoneClassifier:
+    """Train by frame-level cross-entropy. targets[i] holds the senone of each frame of features[i]."""
     rng = np.random.default_rng(seed)
     epochs = [list(_batches([len(frames) for frames in features], rng)) for _ in range(config.epochs)]
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        network = Network(config, features[0].shape[1], senones)
+        network = SenoneClassifier(config, features[0].shape[1], senones)
         optimizer = torch.optim.AdamW(
-            network.parameters(), config.learning_rate, weight_decay=0.05, fused=True
+            network.parameters(), config.learning_rate, weight_decay=_WEIGHT_DECAY, fused=True
         )
         steps = sum(map(len, epochs))
+        # The learning rate rises over about the first tenth of the steps, then falls linearly to 0.
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: min(10 * (step + 1) / steps, 1 - step / steps)
         )
@@ -116,7 +128,7 @@ def train_network(
                 )
                 optimizer.zero_grad()
                 loss.backward()
-                nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+                nn.utils.clip_grad_norm_(network.parameters(), _MAX_GRADIENT_NORM)
                 optimizer.step()
                 schedule.step()
                 total += loss.item()
@@ -126,27 +138,30 @@ def train_network(
     return network.eval()
 
 
-def _loss(network: Network, features: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -> Tensor:
-    noisy = [torch.from_numpy(frames) + _INPUT_NOISE * torch.randn(frames.shape) for frames in features]
+def _loss(network: SenoneClassifier, features: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -> Tensor:
+    """Return the mean cross-entropy. Each output frame predicts the labels of all its input frames."""
+    noisy = [torch.from_numpy(frames) + _INPUT_NOISE_STD * torch.randn(frames.shape) for frames in features]
     log_probs = network.output(network(noisy)).log_softmax(dim=-1)
-    labels = pad_sequence([torch.from_numpy(frames).long() for frames in targets], True, _PADDING)
-    labels = functional.pad(labels, (0, -labels.shape[1] % _STRIDE), value=_PADDING).unflatten(
-        1, (-1, _STRIDE)
+    labels = pad_sequence([torch.from_numpy(frames).long() for frames in targets], True, _PADDING_LABEL)
+    labels = functional.pad(labels, (0, -labels.shape[1] % _SUBSAMPLING), value=_PADDING_LABEL).unflatten(
+        1, (-1, _SUBSAMPLING)
     )
-    return -log_probs.gather(2, labels.clamp(min=0))[labels != _PADDING].mean()
+    return -log_probs.gather(2, labels.clamp(min=0))[labels != _PADDING_LABEL].mean()
 
 
 def _batches(lengths: Sequence[int], rng: np.random.Generator) -> Iterator[list[tuple[int, slice]]]:
-    """Every utterance cut into windows at a random place, and those of like length put together."""
+    """Yield one epoch's batches of (utterance, frames): windows at a random offset, bucketed by length."""
     windows = []
     for number, length in enumerate(lengths):
-        first = -int(rng.integers(_WINDOW)) if length > _WINDOW else 0
+        first = -int(rng.integers(_WINDOW_FRAMES)) if length > _WINDOW_FRAMES else 0
         windows += [
-            (number, slice(max(start, 0), min(start + _WINDOW, length)))
-            for start in range(first, length, _WINDOW)
+            (number, slice(max(start, 0), min(start + _WINDOW_FRAMES, length)))
+            for start in range(first, length, _WINDOW_FRAMES)
         ]
     windows.sort(key=lambda window: window[1].stop - window[1].start + rng.random())
     ends = np.cumsum([span.stop - span.start for _, span in windows])
-    batches = np.split(np.arange(len(windows)), np.flatnonzero(np.diff(ends // (_BATCH * _WINDOW))) + 1)
+    batches = np.split(
+        np.arange(len(windows)), np.flatnonzero(np.diff(ends // (_WINDOWS_PER_BATCH * _WINDOW_FRAMES))) + 1
+    )
     for index in rng.permutation(len(batches)):
         yield [windows[number] for number in batches[index]]

@@ -1,4 +1,4 @@
-"""An acoustic model and its n-gram as plain data and arrays, for the model container."""
+"""Serialising an HMM's acoustic model and n-gram as plain data and arrays, for the model container."""
 
 import json
 import zlib
@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from e2e.baselines.hmm.acoustics import AcousticModel, Frontend, Tandem
+from e2e.baselines.hmm.acoustics import AcousticModel, HmmFrontend, Tandem
 from e2e.baselines.hmm.gmm import Gmm, moments
 from e2e.baselines.hmm.graph import LEFT, POSITION, Topology
 from e2e.baselines.hmm.lexicon import Lexicon
-from e2e.baselines.hmm.tying import Tying
+from e2e.baselines.hmm.tying import StateTying
 from e2e.baselines.pronunciation import Pronouncer
 from e2e.frontend.classic import FeatureConfig
 from lm.ngram.model import NgramModel
@@ -20,10 +20,11 @@ from lm.support.errors import InputError
 
 VERSION = 2
 Arrays = dict[str, np.ndarray]
-Part = TypeVar("Part", Gmm, Tying)
+Component = TypeVar("Part", Gmm, StateTying)
 
 
 def pack(model: AcousticModel, ngram: NgramModel) -> tuple[dict[str, Any], Arrays]:
+    """Return the config and the named arrays that a model file stores."""
     config = {
         "version": VERSION,
         "units": {"kind": model.lexicon.kind, "names": list(model.lexicon.units)},
@@ -36,84 +37,92 @@ def pack(model: AcousticModel, ngram: NgramModel) -> tuple[dict[str, Any], Array
             "counts": list(ngram.counts),
         },
     }
-    arrays = {"lexicon": _zipped(model.lexicon.entries), "ngram": ngram.table.rows}
+    arrays = {"lexicon": _compress_json(model.lexicon.entries), "ngram": ngram.table.rows}
     if pronouncer := model.lexicon.pronouncer:
-        arrays["pronouncer"] = _zipped([pronouncer.graphones, pronouncer.words])
-    arrays |= _named("tying", model.tying) | _named("gmm", model.gmm)
+        arrays["pronouncer"] = _compress_json([pronouncer.graphones, pronouncer.words])
+    arrays |= _component_arrays("tying", model.tying) | _component_arrays("gmm", model.gmm)
     if model.frontend.projection is not None:
         arrays["projection"] = model.frontend.projection
     if model.unadapted:
-        arrays |= _named("unadapted", model.unadapted)
+        arrays |= _component_arrays("unadapted", model.unadapted)
     if model.refined:
-        arrays |= _named("refined", model.refined)
+        arrays |= _component_arrays("refined", model.refined)
     if model.network:
         config["network"] = asdict(model.network.config)
         arrays |= {f"network.{name}": array for name, array in model.network.arrays().items()}
     if model.tandem:
-        arrays |= {"tandem.projection": model.tandem.projection} | _named("tandem", model.tandem.gmm)
+        arrays |= {"tandem.projection": model.tandem.projection} | _component_arrays(
+            "tandem", model.tandem.gmm
+        )
     return config, arrays
 
 
 def unpack(config: dict[str, Any], arrays: Arrays) -> tuple[AcousticModel, NgramModel]:
+    """Rebuild the acoustic model and the n-gram from what `pack` returned, in this or an older version."""
     if config["version"] > VERSION:
         raise InputError(
             f"has HMM format {config['version']}; this release reads {VERSION}. Upgrade e2e-asr."
         )
-    tying, gmm = _part(Tying, "tying", arrays), _part(Gmm, "gmm", arrays)
+    tying = _read_component(StateTying, "tying", arrays)
+    gmm = _read_component(Gmm, "gmm", arrays)
     network = None
     if "network" in config:
-        from e2e.baselines.hmm.network import Network
+        from e2e.baselines.hmm.network import SenoneClassifier
 
         weights = {
             name.partition(".")[2]: array for name, array in arrays.items() if name.startswith("network.")
         }
-        network = Network.restored(config["network"], gmm.means.shape[1], tying.size, weights)
-    pronouncer = Pronouncer(*_unzipped(arrays["pronouncer"])) if "pronouncer" in arrays else None
-    units, entries = config["units"], _unzipped(arrays["lexicon"])
+        network = SenoneClassifier.restored(config["network"], gmm.means.shape[1], tying.size, weights)
+    pronouncer = Pronouncer(*_decompress_json(arrays["pronouncer"])) if "pronouncer" in arrays else None
+    units = config["units"]
+    entries = _decompress_json(arrays["lexicon"])
     model = AcousticModel(
         Lexicon(units["kind"], units["names"], entries, config.get("guesses", False), pronouncer),
         Topology(**config["topology"]),
         tying,
-        Frontend(FeatureConfig(**config["features"]), arrays.get("projection")),
+        HmmFrontend(FeatureConfig(**config["features"]), arrays.get("projection")),
         gmm,
-        _part(Gmm, "unadapted", arrays) if "unadapted.means" in arrays else None,
+        _read_component(Gmm, "unadapted", arrays) if "unadapted.means" in arrays else None,
         network,
-        Tandem(arrays["tandem.projection"], _part(Gmm, "tandem", arrays))
+        Tandem(arrays["tandem.projection"], _read_component(Gmm, "tandem", arrays))
         if "tandem.means" in arrays
         else None,
-        _part(Gmm, "refined", arrays) if "refined.means" in arrays else None,
+        _read_component(Gmm, "refined", arrays) if "refined.means" in arrays else None,
     )
     ngram = NgramModel(table=Table(arrays["ngram"]), **config["ngram"])
-    if not _fit_together(model) or len(ngram.unigrams) != len(ngram.spellings):
+    if not _is_consistent(model) or len(ngram.unigrams) != len(ngram.spellings):
         raise ValueError("the sizes of the HMM's arrays disagree")
     return model, ngram
 
 
-def _zipped(content: object) -> np.ndarray:
+def _compress_json(content: object) -> np.ndarray:
     return np.frombuffer(zlib.compress(json.dumps(content).encode()), np.uint8)
 
 
-def _unzipped(array: np.ndarray) -> Any:
+def _decompress_json(array: np.ndarray) -> Any:
     return json.loads(zlib.decompress(array.tobytes()))
 
 
-def _named(prefix: str, part: Gmm | Tying) -> Arrays:
-    return {f"{prefix}.{field.name}": getattr(part, field.name) for field in fields(part)}
+def _component_arrays(prefix: str, component: Gmm | StateTying) -> Arrays:
+    return {f"{prefix}.{field.name}": getattr(component, field.name) for field in fields(component)}
 
 
-def _part(kind: type[Part], prefix: str, arrays: Arrays) -> Part:
+def _read_component(kind: type[Component], prefix: str, arrays: Arrays) -> Component:
     return kind(**{field.name: arrays[f"{prefix}.{field.name}"] for field in fields(kind)})
 
 
-def _fit_together(model: AcousticModel) -> bool:
-    """All that the kernels, which check no index, take on trust."""
-    tying, units = model.tying, len(model.lexicon.units) + 1
-    columns, questions, children = tying.nodes[:, 0], tying.nodes[:, 1], tying.nodes[:, 2:]
+def _is_consistent(model: AcousticModel) -> bool:
+    """Return whether the arrays' shapes and indices agree. The kernels do not check their bounds."""
+    tying = model.tying
+    units = len(model.lexicon.units) + 1
+    columns = tying.nodes[:, 0]
+    questions = tying.nodes[:, 1]
+    children = tying.nodes[:, 2:]
     config = model.frontend.config
     features = model.frontend.features(np.zeros((1, config.dims // (1 + config.deltas)), np.float32))
     scorers = [(gmm.scorer, moments(features).shape[1]) for gmm in (model.gmm, model.unadapted) if gmm]
     return bool(
-        tying.roots.shape == Tying.monophones(units, model.topology).roots.shape
+        tying.roots.shape == StateTying.monophones(units, model.topology).roots.shape
         and max(tying.roots.max(), children.max(initial=-1)) < len(tying.nodes)
         and np.all((children < 0) | (children > np.arange(len(children))[:, None]))
         and np.all(

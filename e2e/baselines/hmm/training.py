@@ -1,4 +1,4 @@
-"""The steps that every stage of training is made of: aligning, re-estimating, splitting and tying."""
+"""The steps of GMM-HMM training: alignment, re-estimation, mixture splitting and state tying."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -6,35 +6,39 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from e2e.baselines.hmm.config import HmmConfig
-from e2e.baselines.hmm.corpus import Example, at_most
-from e2e.baselines.hmm.gmm import Gmm, Occupancy, Statistics, moments
+from e2e.baselines.hmm.corpus import TrainingExample, sample_frames
+from e2e.baselines.hmm.gmm import Gmm, GmmStatistics, Occupancy, moments
 from e2e.baselines.hmm.graph import SILENCE_STATES
 from e2e.baselines.hmm.transforms import add_sums
 from e2e.baselines.hmm.trellis import forward_backward, viterbi
-from e2e.baselines.hmm.tying import Tying, grow_trees
+from e2e.baselines.hmm.tying import StateTying, grow_trees
 
 BEAM = 120.0
-_REALIGN_EVERY = 4
-_GROWING_SHARE = 0.7  # of the iterations; the rest let the mixtures settle
-_QUIET_SHARE = 0.1
+"""The beam of forced alignment in training, in nats of unscaled log-likelihood."""
+_REALIGN_EVERY_ITERATIONS = 4
+_MIX_UP_FRACTION = 0.7  # of the iterations split Gaussians; the rest let the mixtures converge
+_SILENCE_FRACTION = 0.1  # of the frames, those with the least energy, initialise the silence model
+_GLOBAL_STATISTICS_FRAMES = 50_000
 
 
 @dataclass
-class Trainer:
-    """Works on the `features` of the examples, and keeps their `occupancy` up to date."""
+class GmmTrainer:
+    """Viterbi or Baum-Welch training on the examples' `features`. It keeps their `occupancy` up to date."""
 
-    examples: Sequence[Example]
-    tying: Tying
+    examples: Sequence[TrainingExample]
+    tying: StateTying
     config: HmmConfig
 
-    def labelled(self, examples: Sequence[Example] | None = None) -> Iterator[tuple[np.ndarray, Occupancy]]:
-        """Features, and their alignment to senones."""
+    def aligned_features(
+        self, examples: Sequence[TrainingExample] | None = None
+    ) -> Iterator[tuple[np.ndarray, Occupancy]]:
+        """Yield each example's features and senone posteriors."""
         for example in examples or self.examples:
             senones = example.senones(self.tying)
             yield example.features, example.occupancy._replace(states=senones[example.occupancy.states])
 
     def align(self, gmm: Gmm, beam: float = BEAM) -> float:
-        """Returns the log-likelihood of a frame."""
+        """Realign all examples by Viterbi or forward-backward, and return the log-likelihood per frame."""
         algorithm = viterbi if self.config.method == "viterbi" else forward_backward
         total = 0.0
         for example in self.examples:
@@ -44,55 +48,64 @@ class Trainer:
             total += alignment.log_likelihood
         return total / self.frames
 
-    def on_best_paths(self, gmm: Gmm) -> "Trainer":
-        """Aligned anew, with one state a frame whatever the method."""
+    def viterbi_aligned(self, gmm: Gmm) -> "GmmTrainer":
+        """Realign the examples by Viterbi whatever the configured method, and return a trainer of them."""
         trainer = replace(self, config=replace(self.config, method="viterbi"))
         trainer.align(gmm)
         return trainer
 
-    def count(self, gmm: Gmm) -> Statistics:
-        statistics = Statistics(gmm)
-        for features, senones in self.labelled():
+    def accumulate(self, gmm: Gmm) -> GmmStatistics:
+        """Return the statistics of `gmm` under the current alignments (the E step)."""
+        statistics = GmmStatistics(gmm)
+        for features, senones in self.aligned_features():
             statistics.add(features, senones)
         return statistics
 
     def flat_start(self) -> Gmm:
-        """Every state starts as the Gaussian of all frames; those of silence as that of the quietest."""
-        frames = self._sample()
+        """Return Gaussians with the global mean and variance. Silence gets the quietest frames' mean."""
+        frames = self._sample_features()
         gmm = Gmm.flat(self.tying.size, frames, self.variance_floor())
-        quiet = frames[frames[:, 0] <= np.quantile(frames[:, 0], _QUIET_SHARE)]
+        quiet = frames[frames[:, 0] <= np.quantile(frames[:, 0], _SILENCE_FRACTION)]
         gmm.means[:SILENCE_STATES] = quiet.mean(axis=0)
         return gmm
 
     def single_gaussians(self) -> Gmm:
-        """A fresh model from the alignments, for when the features or the tying have changed."""
+        """Estimate one Gaussian for each senone from the alignments, after the features or tying changed."""
         floor = self.variance_floor()
-        return self.count(Gmm.flat(self.tying.size, self._sample(), floor)).estimate(floor)
+        return self.accumulate(Gmm.flat(self.tying.size, self._sample_features(), floor)).estimate(floor)
 
     def fit(
         self,
         gmm: Gmm,
         gaussians: int,
         iterations: int,
-        realign_every: int = _REALIGN_EVERY,
+        realign_every: int = _REALIGN_EVERY_ITERATIONS,
         after_aligning: Callable[[Gmm], None] | None = None,
     ) -> Gmm:
-        """Re-estimate `gmm` while it grows to `gaussians`. Alignments change slowly, so they are reused."""
-        floor, rng = self.variance_floor(), np.random.default_rng(self.config.seed)
-        growth = np.geomspace(len(gmm.weights), gaussians, int(_GROWING_SHARE * iterations) + 1)[1:]
+        """Re-estimate `gmm` by EM, mixing up to a total of `gaussians`.
+
+        Alignments change slowly, so they are renewed only every `realign_every` iterations.
+        `after_aligning` is then called, which is where SAT re-estimates the fMLLR transforms.
+        """
+        floor = self.variance_floor()
+        rng = np.random.default_rng(self.config.seed)
+        gaussian_schedule = np.geomspace(len(gmm.weights), gaussians, int(_MIX_UP_FRACTION * iterations) + 1)[
+            1:
+        ]
         for iteration in range(iterations):
             if (iteration + 1) % realign_every == 0:
                 self.align(gmm)
                 if after_aligning:
                     after_aligning(gmm)
-            statistics = self.count(gmm)
+            statistics = self.accumulate(gmm)
             gmm = statistics.estimate(floor)
-            if iteration < len(growth):
-                gmm = gmm.split(statistics.frames, round(growth[iteration]), rng)
+            if iteration < len(gaussian_schedule):
+                gmm = gmm.split(statistics.frames, round(gaussian_schedule[iteration]), rng)
         return gmm
 
-    def tie(self, monophones: Tying, leaves: int) -> None:
-        """Grow the decision trees on the alignments."""
+    def tie(self, monophones: StateTying, leaves: int) -> None:
+        """Replace `tying` by decision trees with up to `leaves` senones, grown on the current alignments."""
+        # Accumulate [occupancy, Σx, Σx²] for each distinct context, which is encoded as one integer key.
         sizes = np.max([example.graph.contexts.max(axis=0) for example in self.examples], axis=0) + 1
         keys = [np.ravel_multi_index(tuple(example.graph.contexts.T), sizes) for example in self.examples]
         contexts = np.unique(np.concatenate(keys))
@@ -107,11 +120,14 @@ class Trainer:
         self.tying = grow_trees(monophones, columns, sums[seen], leaves, floor)
 
     def variance_floor(self) -> np.ndarray:
-        return self.config.variance_floor * self._sample().var(axis=0, dtype=np.float64) + 1e-10
+        """Return the variance floor of each feature dimension."""
+        return self.config.variance_floor * self._sample_features().var(axis=0, dtype=np.float64) + 1e-10
 
     @property
     def frames(self) -> int:
         return sum(len(example.statics) for example in self.examples)
 
-    def _sample(self) -> np.ndarray:
-        return np.concatenate([example.features for example in at_most(self.examples, 50_000)])
+    def _sample_features(self) -> np.ndarray:
+        return np.concatenate(
+            [example.features for example in sample_frames(self.examples, _GLOBAL_STATISTICS_FRAMES)]
+        )

@@ -1,4 +1,4 @@
-"""Which senone a state has in each context: a decision tree for every state of every unit."""
+"""Decision-tree state tying (Young, Odell and Woodland, 1994), with a tree for each state of each unit."""
 
 import heapq
 from dataclasses import dataclass
@@ -20,14 +20,16 @@ from e2e.baselines.hmm.graph import (
 )
 from lm.support.jit import kernel
 
-_FEWEST_FRAMES = 50.0  # in a leaf
+_MIN_LEAF_FRAMES = 50.0
 
 
 @dataclass(frozen=True)
-class Tying:
-    """roots[unit, state] is a row of `nodes`, or the leaf ~senone if it is negative.
+class StateTying:
+    """The phonetic decision trees, which map a state in context to its senone.
 
-    A node (column, question, no, yes) asks whether questions[question, context[column]] holds.
+    A reference to a tree node is a row of `nodes`, or ~senone for a leaf. roots[unit, state] is such a
+    reference. A row of `nodes` is (column, question, no, yes): it asks whether questions[question,
+    context[column]] is true, and refers to a child for each answer.
     """
 
     roots: np.ndarray
@@ -35,8 +37,8 @@ class Tying:
     questions: np.ndarray
 
     @classmethod
-    def monophones(cls, units: int, topology: Topology) -> "Tying":
-        """A senone for each state whatever its context, those of silence first. `units` counts silence."""
+    def monophones(cls, units: int, topology: Topology) -> "StateTying":
+        """Return the tying with one senone for each state of each unit. `units` counts silence too."""
         lengths = np.array([topology.length(unit) for unit in range(units)])
         exists = np.arange(lengths.max()) < lengths[:, None]
         roots = ~(np.cumsum(exists).reshape(exists.shape) - 1)
@@ -44,14 +46,18 @@ class Tying:
 
     @property
     def size(self) -> int:
+        """The number of senones."""
         return -int(min(self.roots.min(), self.nodes.min(initial=0)))
 
     def senones(self, contexts: np.ndarray) -> np.ndarray:
-        return _descend(self.roots, self.nodes, self.questions, contexts)
+        """Return the senone of each row of `contexts` [states, 5]."""
+        return _look_up_senones(self.roots, self.nodes, self.questions, contexts)
 
 
 @kernel
-def _descend(roots: np.ndarray, nodes: np.ndarray, questions: np.ndarray, contexts: np.ndarray) -> np.ndarray:
+def _look_up_senones(
+    roots: np.ndarray, nodes: np.ndarray, questions: np.ndarray, contexts: np.ndarray
+) -> np.ndarray:
     senones = np.empty(len(contexts), np.int32)
     for row in range(len(contexts)):
         node = roots[contexts[row, UNIT], contexts[row, STATE]]
@@ -62,19 +68,20 @@ def _descend(roots: np.ndarray, nodes: np.ndarray, questions: np.ndarray, contex
 
 
 def grow_trees(
-    monophones: Tying, contexts: np.ndarray, sums: np.ndarray, leaves: int, variance_floor: np.ndarray
-) -> Tying:
-    """Split leaves, the largest gain in likelihood first, until there are `leaves`. Silence is not split.
+    monophones: StateTying, contexts: np.ndarray, sums: np.ndarray, leaves: int, variance_floor: np.ndarray
+) -> StateTying:
+    """Grow the trees to `leaves` senones, greedily by gain in log-likelihood. Silence is not split.
 
     sums[i] is [frames, Σx, Σx²] of the frames seen in contexts[i].
     """
-    questions = _questions(contexts, sums, len(monophones.roots))
-    roots, nodes = monophones.roots.copy(), np.zeros((max(leaves - monophones.size, 0), 4), np.int64)
+    questions = _cluster_questions(contexts, sums, len(monophones.roots))
+    roots = monophones.roots.copy()
+    nodes = np.zeros((max(leaves - monophones.size, 0), 4), np.int64)
     queue: list[tuple[float, int, int, int, np.ndarray, np.ndarray]] = []
     order = count()
 
-    def propose(link: np.ndarray, members: np.ndarray) -> None:
-        """`link` is a view of the one number that points at the leaf of the contexts `members`."""
+    def queue_best_split(link: np.ndarray, members: np.ndarray) -> None:
+        """Queue the best split of the leaf with the contexts `members`. `link` is a view of its reference."""
         gain, column, question = _best_split(contexts[members], sums[members], questions, variance_floor)
         if gain > 0:
             heapq.heappush(queue, (-gain, next(order), column, question, link, members))
@@ -83,63 +90,62 @@ def grow_trees(
     for senone in np.unique(senones[senones >= SILENCE_STATES]):
         members = np.flatnonzero(senones == senone)
         unit, state = contexts[members[0], [UNIT, STATE]]
-        propose(roots[unit, state : state + 1], members)
+        queue_best_split(roots[unit, state : state + 1], members)
     used = 0
     while queue and used < len(nodes):
         _, _, column, question, link, members = heapq.heappop(queue)
         nodes[used] = column, question, link[0], ~(monophones.size + used)
         link[0] = used
         answers = questions[question, contexts[members, column]]
-        propose(nodes[used, 2:3], members[~answers])
-        propose(nodes[used, 3:4], members[answers])
+        queue_best_split(nodes[used, 2:3], members[~answers])
+        queue_best_split(nodes[used, 3:4], members[answers])
         used += 1
-    return Tying(roots, nodes[:used], questions)
+    return StateTying(roots, nodes[:used], questions)
 
 
 def _best_split(
     contexts: np.ndarray, sums: np.ndarray, questions: np.ndarray, variance_floor: np.ndarray
 ) -> tuple[float, int, int]:
+    """Return the gain in log-likelihood, the context column and the question of a leaf's best split."""
     total = sums.sum(axis=0, keepdims=True)
     best = (0.0, 0, 0)
     for column in (LEFT, RIGHT, POSITION):
         values, value_of = np.unique(contexts[:, column], return_inverse=True)
         yes = questions[:, values] @ ((value_of == np.arange(len(values))[:, None]) @ sums)
-        allowed = np.flatnonzero(np.minimum(yes[:, 0], total[0, 0] - yes[:, 0]) >= _FEWEST_FRAMES)
+        allowed = np.flatnonzero(np.minimum(yes[:, 0], total[0, 0] - yes[:, 0]) >= _MIN_LEAF_FRAMES)
         if len(allowed):
-            split = _likelihood(yes[allowed], variance_floor) + _likelihood(
+            split = _log_likelihood(yes[allowed], variance_floor) + _log_likelihood(
                 total - yes[allowed], variance_floor
             )
-            gain = split.max() - _likelihood(total, variance_floor)[0]
+            gain = split.max() - _log_likelihood(total, variance_floor)[0]
             best = max(best, (float(gain), column, int(allowed[split.argmax()])))
     return best
 
 
-def _likelihood(sums: np.ndarray, variance_floor: np.ndarray) -> np.ndarray:
-    """Of each row's frames under their own Gaussian, but for a term that no split changes."""
+def _log_likelihood(sums: np.ndarray, variance_floor: np.ndarray) -> np.ndarray:
+    """Return the log-likelihood of each row's frames under their own Gaussian, up to a constant."""
     means, squares = np.hsplit(sums[:, 1:] / sums[:, :1], 2)
     return -0.5 * sums[:, 0] * np.log(np.maximum(squares - means**2, variance_floor)).sum(axis=1)
 
 
-def _questions(contexts: np.ndarray, sums: np.ndarray, units: int) -> np.ndarray:
-    """[questions, values]: sets of units that sound alike, so that no phonetic table is needed.
+def _cluster_questions(contexts: np.ndarray, sums: np.ndarray, units: int) -> np.ndarray:
+    """Return the questions as a boolean array [questions, values], found without a phonetic table.
 
-    They are all the clusters of Ward's method, run on the units' means in each state in turn.
+    The phone sets are all the clusters of Ward's method, run on the units' means in each HMM state in turn.
     """
     from scipy.cluster.hierarchy import linkage  # only training needs it, and the small install lacks it
 
-    sets = [{value} for value in range(max(units, ALONE + 1))] + [
-        {FIRST, ALONE},
-        {LAST, ALONE},
-        {FIRST, LAST},
-    ]
+    # Ask about each single unit or word position, and about some pairs of positions.
+    sets = [{value} for value in range(max(units, ALONE + 1))]
+    sets += [{FIRST, ALONE}, {LAST, ALONE}, {FIRST, LAST}]
     mean, square = np.split(sums[:, 1:].sum(axis=0) / sums[:, 0].sum(), 2)
-    spread = np.sqrt(np.maximum(square - mean**2, 1e-9))
+    deviation = np.sqrt(np.maximum(square - mean**2, 1e-9))
     for state in np.unique(contexts[:, STATE]):
         rows = contexts[:, STATE] == state
         pooled = (contexts[rows, UNIT] == np.arange(units)[:, None]) @ sums[rows]
         means = (pooled[:, 1 : 1 + len(mean)] + mean) / (pooled[:, :1] + 1)
         clusters = [{unit} for unit in range(units)]
-        for one, other in linkage(means / spread, "ward")[:-1, :2].astype(int):
+        for one, other in linkage(means / deviation, "ward")[:-1, :2].astype(int):
             clusters.append(clusters[one] | clusters[other])
         sets += clusters[units:]
     values = range(max(units, ALONE + 1))

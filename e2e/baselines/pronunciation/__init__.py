@@ -1,4 +1,4 @@
-"""Spelling to sound: pronunciations for the words that a lexicon lacks."""
+"""Grapheme-to-phoneme (G2P) conversion: pronunciations for the words that a lexicon lacks."""
 
 from e2e.baselines.pronunciation.model import Pronouncer
 

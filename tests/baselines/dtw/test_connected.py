@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from e2e.baselines.dtw.decoding import Scoring, best_paths
-from e2e.baselines.dtw.onepass import Lattice, backtrack, one_pass, word_chain, word_loop
+from e2e.baselines.dtw.decoding import WordScoring, best_paths
+from e2e.baselines.dtw.onepass import WordEndLattice, backtrack, one_pass, word_chain, word_loop
 from lm.ngram.model import NgramModel
 
 RNGS = st.integers(0, 10**6).map(np.random.default_rng)
@@ -45,7 +45,7 @@ def test_one_pass_finds_the_best_of_all_segmentations(rng):
 
     lattice = one_pass(frames, word_loop(words, silence, 0.5), "euclidean", WARP_PENALTY)
     assert lattice.totals[-1].min() == pytest.approx(best(len(frames)), abs=0.01)
-    (path,) = best_paths(lattice, Scoring(np.full(2, -0.5), np.zeros(0, np.int64)), None, 1, 1)
+    (path,) = best_paths(lattice, WordScoring(np.full(2, -0.5), np.zeros(0, np.int64)), None, 1, 1)
     found = sum(
         segment_cost(frames[lattice.starts[t, u] : t + 1], units[u][0]) + units[u][1] for t, u in path
     )
@@ -76,7 +76,9 @@ def test_a_chain_takes_each_word_once_and_in_order(rng):
 def test_the_n_best_under_an_lm_are_those_of_exhaustive_search(rng):
     ngram = NgramModel.estimate([["a", "b"], ["b", "b", "a"], ["a"]], 2)
     costs = rng.random((5, 3), np.float32) * 3
-    lattice = Lattice(costs.astype(float), costs, rng.integers(0, np.arange(1, 6)[:, None], (5, 3), np.int32))
+    lattice = WordEndLattice(
+        costs.astype(float), costs, rng.integers(0, np.arange(1, 6)[:, None], (5, 3), np.int32)
+    )
 
     def paths(t):
         return (
@@ -90,7 +92,9 @@ def test_the_n_best_under_an_lm_are_those_of_exhaustive_search(rng):
         return words, 0.3 * len(words) + 0.7 * ngram.score(words) - sum(costs[end] for end in path)
 
     exact = sorted(dict(sorted(map(scored, paths(4)), key=lambda pair: pair[1])).values(), reverse=True)
-    scoring = Scoring(np.full(2, 0.3), np.array([*map(ngram.index, "ab"), ngram.end]), ngram.start_state, 0.7)
+    scoring = WordScoring(
+        np.full(2, 0.3), np.array([*map(ngram.index, "ab"), ngram.end]), ngram.start_state, 0.7
+    )
     for count in (1, 3):
         found = [scored(path)[1] for path in best_paths(lattice, scoring, ngram.table, 100, count)]
         assert found == pytest.approx(exact[:count], abs=1e-4)

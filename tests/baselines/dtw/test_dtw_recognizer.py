@@ -21,7 +21,7 @@ def clip(text):
     return Clip(say(text, np.random.default_rng(7)))
 
 
-def hear(recognizer, audio, **settings):
+def decoded(recognizer, audio, **settings):
     return recognizer.decode(recognizer.encode([audio]), SearchSettings(**settings))[0]
 
 
@@ -51,14 +51,14 @@ def connected(tmp_path_factory):
 def test_isolated_words_with_their_times_at_any_gain(isolated, text):
     audio = clip(text)
     for gain in (1, 0.1):
-        (word,) = hear(isolated, Clip(gain * audio.samples)).words
+        (word,) = decoded(isolated, Clip(gain * audio.samples)).words
         assert word.text == text and word.confidence > 0.9
         assert 0.09 < word.start < 0.18 and 0.42 < word.end < 0.62
 
 
 def test_connected_words_from_templates_cut_by_an_hmm(connected):
     audio = clip("bed ace ace dab")
-    hypothesis = hear(connected, audio, nbest=3)
+    hypothesis = decoded(connected, audio, nbest=3)
     assert hypothesis.text == hypothesis.nbest[0].text == "bed ace ace dab"
     assert [h.score for h in hypothesis.nbest] == sorted({h.score for h in hypothesis.nbest}, reverse=True)
     times = [time for word in hypothesis.words for time in (word.start, word.end)]
@@ -68,28 +68,30 @@ def test_connected_words_from_templates_cut_by_an_hmm(connected):
 
 
 def test_connected_words_from_isolated_templates(single_words):
-    assert hear(train_dtw(single_words, DtwConfig(connected=True)), clip("cab bad bed")).text == "cab bad bed"
+    assert (
+        decoded(train_dtw(single_words, DtwConfig(connected=True)), clip("cab bad bed")).text == "cab bad bed"
+    )
 
 
 def test_the_length_bonus_is_the_word_penalty(connected):
     assert "length_bonus" in connected.tunable(SearchSettings())
-    assert hear(connected, clip("cab bad"), length_bonus=-1000).text == ""
+    assert decoded(connected, clip("cab bad"), length_bonus=-1000).text == ""
 
 
 def test_an_lm_counts_by_its_weight(connected, tmp_path):
     ngram = NgramModel.estimate([["bed", "bed"]] * 5, 2)
     ngram.save(tmp_path / "lm.arpa")
     audio, lm = clip("bad bed"), tmp_path / "lm.arpa"
-    assert hear(connected, audio, lm=lm, lm_weight=0) == hear(connected, audio)
-    fused = hear(connected, audio, lm=lm, lm_weight=50)
+    assert decoded(connected, audio, lm=lm, lm_weight=0) == decoded(connected, audio)
+    fused = decoded(connected, audio, lm=lm, lm_weight=50)
     assert fused.text == "bed bed" and fused.parts["lm"] == pytest.approx(50 * ngram.score(["bed", "bed"]))
     assert fused.score == pytest.approx(sum(fused.parts.values()))
 
 
 def test_a_word_far_from_all_templates_is_rejected(isolated):
     strict = configured(isolated, reject=1.5)
-    assert hear(isolated, clip("ecd")).text != ""
-    assert [hear(strict, clip(text)).text for text in ("ecd", "bad")] == ["", "bad"]
+    assert decoded(isolated, clip("ecd")).text != ""
+    assert [decoded(strict, clip(text)).text for text in ("ecd", "bad")] == ["", "bad"]
 
 
 @pytest.mark.parametrize("length", [0, 1, 400, 48000])
@@ -97,7 +99,7 @@ def test_silence_has_no_words(isolated, connected, length):
     for recognizer in (isolated, connected):
         for level in (0, 0.01):
             silence = Clip(np.random.default_rng(0).normal(0, level, length).astype(np.float32))
-            hypothesis = hear(recognizer, silence)
+            hypothesis = decoded(recognizer, silence)
             assert hypothesis.text == "" and np.isfinite(hypothesis.score)
             assert recognizer.align(recognizer.encode([silence])[0], "").words == ()
 
@@ -125,7 +127,7 @@ def test_unusable_clips_are_named_and_one_example_is_enough(single_words, tmp_pa
     short = Utterance("short", str(tmp_path / "short.wav"), "Zebra")
     recognizer = train_dtw([short, *{utterance.text: utterance for utterance in single_words}.values()])
     assert "Left out 1 clips" in caplog.text and "short" in caplog.text and "zebra" in caplog.text
-    assert hear(recognizer, clip("ace")).text == "ace"
+    assert decoded(recognizer, clip("ace")).text == "ace"
     for utterances, message in (([short], "No clip holds"), ([], "no words")):
         with pytest.raises(InputError, match=message):
             train_dtw(utterances)
@@ -133,11 +135,11 @@ def test_unusable_clips_are_named_and_one_example_is_enough(single_words, tmp_pa
 
 def test_saving_and_loading(connected, tmp_path):
     connected.save(tmp_path / "model.e2e")
-    assert hear(e2e.load(tmp_path / "model.e2e"), clip("dab cab")) == hear(connected, clip("dab cab"))
+    assert decoded(e2e.load(tmp_path / "model.e2e"), clip("dab cab")) == decoded(connected, clip("dab cab"))
 
 
 def test_the_first_format_still_opens():
-    assert [hear(e2e.load(FIXTURE), clip(word)).text for word in WORDS] == list(WORDS)
+    assert [decoded(e2e.load(FIXTURE), clip(word)).text for word in WORDS] == list(WORDS)
 
 
 @pytest.mark.parametrize("name", ["transform", "frames", "lengths"])

@@ -21,6 +21,6 @@ def held_out(tones):
 
 
 @pytest.fixture(scope="session")
-def speller(train):
+def letter_hmm(train):
     """The default system, over letters."""
     return train_hmm(train, None, HmmConfig(units="letters", iterations=6))

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
 
-from e2e.baselines.hmm.gmm import Gmm, Occupancy, Statistics, best_emissions, expected_slopes, moments
+from e2e.baselines.hmm.gmm import Gmm, GmmStatistics, Occupancy, best_emissions, expected_slopes, moments
 from tests.baselines.hmm.toys import gaussian_scores, random_frames, random_gmm, senone_scores
 
 
@@ -22,7 +22,7 @@ def test_scores_and_counts_match_the_textbook_formulas(seed, dims):
     for frame, senone, weight, _ in zip(*occupancy, strict=True):
         own = slice(*gmm.offsets[senone : senone + 2])
         shares[frame, own] += weight * softmax(scores[frame, own])
-    statistics = Statistics(gmm)
+    statistics = GmmStatistics(gmm)
     statistics.add(frames, occupancy)
     np.testing.assert_allclose(statistics.counts, shares.sum(axis=0), atol=1e-3)
     np.testing.assert_allclose(
@@ -35,7 +35,7 @@ def test_scores_and_counts_match_the_textbook_formulas(seed, dims):
 
 def fitted(gmm, frames, floor):
     ones = np.ones(len(frames), np.float32)
-    statistics = Statistics(gmm)
+    statistics = GmmStatistics(gmm)
     statistics.add(
         frames, Occupancy(np.arange(len(frames), dtype=np.int32), np.zeros(len(frames), np.int32), ones, ones)
     )
@@ -59,12 +59,12 @@ def test_splitting_finds_two_modes_and_the_floor_holds_a_constant_dimension():
 def test_splitting_keeps_each_mean_and_spares_senones_with_little_data():
     rng = np.random.default_rng(0)
     gmm = random_gmm(rng, 3)
-    grown = gmm.split(np.array([5, 1000, 16000]), 30, rng)
-    sizes = np.diff(grown.offsets)
+    enlarged = gmm.split(np.array([5, 1000, 16000]), 30, rng)
+    sizes = np.diff(enlarged.offsets)
     assert (sizes[0], sizes.sum()) == (gmm.offsets[1], 30)
     assert sizes[2] == pytest.approx(2 * sizes[1], abs=2)
     np.testing.assert_allclose(
-        *(model.per_senone(model.weights[:, None] * model.means) for model in (gmm, grown))
+        *(model.per_senone(model.weights[:, None] * model.means) for model in (gmm, enlarged))
     )
 
 

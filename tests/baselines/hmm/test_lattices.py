@@ -15,7 +15,7 @@ from e2e.audio.reading import Clip
 from e2e.baselines.hmm import lattice
 from e2e.baselines.hmm.graph import NO_WORD
 from e2e.baselines.hmm.htk import _escaped
-from e2e.baselines.hmm.rescoring import SecondPass
+from e2e.baselines.hmm.rescoring import LatticeRescorer
 from e2e.data.clips import read_clip
 from e2e.search.settings import SearchSettings
 from e2e.text.tokenizer import Tokenizer
@@ -33,7 +33,7 @@ def built(links):
         best[target] = max(best[target], best[source] + gain)
         node = lattice.END if target == last else target + 1
         edges.append((source and source + 1, node, word, target, best[source] + gain))
-    return lattice.Lattice(np.array(edges, lattice.EDGE))
+    return lattice.WordLattice(np.array(edges, lattice.EDGE))
 
 
 def random_links(seed):
@@ -76,7 +76,7 @@ def test_detours_are_paths_with_other_words_and_come_best_first(seed):
     found, scores = built(random_links(seed)), defaultdict(list)
     for score, spans in every_path(random_links(seed)):
         scores[tuple(spans)].append(pytest.approx(score))
-    paths = [found.taking(detours) for detours in ([], *([each] for each in found.detours()))]
+    paths = [found.best_path_with(detours) for detours in ([], *([each] for each in found.detours()))]
     assert all(path.score in scores[path.spans] for path in paths)
     assert len({path.words for path in paths}) == len(paths)
     assert np.diff([path.score for path in paths]).max(initial=0) < 1e-9
@@ -84,9 +84,9 @@ def test_detours_are_paths_with_other_words_and_come_best_first(seed):
 
 
 @given(st.integers(0, 999))
-def test_a_second_pass_takes_all_the_detours_that_gain(speller, seed):
+def test_a_second_pass_takes_all_the_detours_that_gain(letter_hmm, seed):
     """Its LM has no context here, so the best of 3⁵ paths follows from ten detours."""
-    rng, decoder = np.random.default_rng(seed), speller.decoder(SearchSettings())
+    rng, decoder = np.random.default_rng(seed), letter_hmm.decoder(SearchSettings())
     language, gains, unigrams = decoder.space.language, rng.normal(size=(5, 3)), 2 * rng.normal(size=3)
 
     def scores(texts):
@@ -94,23 +94,23 @@ def test_a_second_pass_takes_all_the_detours_that_gain(speller, seed):
         return [language.log_prob(words) + unigrams[words].sum() for words in sentences]
 
     found = built([(i, i + 1, word, gains[i, word]) for i, word in product(range(5), range(3))])
-    best = SecondPass(decoder, scores, 0.5, "neural_lm").best(found, np.arange(6), nbest=4)
+    best = LatticeRescorer(decoder, scores, 0.5, "neural_lm").best(found, np.arange(6), nbest=4)
     totals = gains + 0.5 * unigrams
     assert best.text.split() == [language.words[word] for word in totals.argmax(axis=1)]
     assert best.score == pytest.approx(totals.max(axis=1).sum()) == sum(best.parts.values())
     assert len({other.text for other in best.nbest}) == 4
 
 
-def test_every_kind_of_lm_rescores(speller, tmp_path):
+def test_every_kind_of_lm_rescores(letter_hmm, tmp_path):
     units, pieces, neural = Tokenizer.train(WORDS).units, tmp_path / "lm.bin", FIXTURES / "lm-lstm-v1.e2e"
     NgramModel.estimate(map(units.split, ["bad ace", "cab"]), 3, units=units).save(pieces)
-    encoded = speller.encode([Clip(say("bad ace", np.random.default_rng(1)))])
-    own = speller.ngram.score(["bad", "ace"])
+    encoded = letter_hmm.encode([Clip(say("bad ace", np.random.default_rng(1)))])
+    own = letter_hmm.ngram.score(["bad", "ace"])
     for path in (pieces, neural):
         model = lm.load(path)
         score = model.score(model.units.split("bad ace"))
-        (alone,) = speller.decode(encoded, SearchSettings(lm=path, lm_weight=0.7))
-        (beside,) = speller.decode(encoded, SearchSettings(neural_lm=path, neural_lm_weight=0.3))
+        (alone,) = letter_hmm.decode(encoded, SearchSettings(lm=path, lm_weight=0.7))
+        (beside,) = letter_hmm.decode(encoded, SearchSettings(neural_lm=path, neural_lm_weight=0.3))
         assert alone.text == beside.text == "bad ace"
         assert alone.parts["lm"] == pytest.approx(0.7 * score, abs=1e-3)
         assert (beside.parts["lm"], beside.parts["neural_lm"]) == pytest.approx(
@@ -118,7 +118,7 @@ def test_every_kind_of_lm_rescores(speller, tmp_path):
         )
         assert alone.parts["acoustic"] == pytest.approx(beside.parts["acoustic"], abs=1e-3)
     with pytest.raises(InputError, match="give the word n-gram as --lm"):
-        speller.resolve(SearchSettings(lm=pieces, neural_lm=neural))
+        letter_hmm.resolve(SearchSettings(lm=pieces, neural_lm=neural))
 
 
 def best_of_slf(path):
@@ -137,16 +137,16 @@ def best_of_slf(path):
     return best[len(times) - 1]
 
 
-def test_htk_files_hold_what_the_search_found(cli, speller, tones, held_out, tmp_path):
-    speller.save(model := tmp_path / "hmm.e2e")
+def test_htk_files_hold_what_the_search_found(cli, letter_hmm, tones, held_out, tmp_path):
+    letter_hmm.save(model := tmp_path / "hmm.e2e")
     done = cli("baseline", "lattices", model, tones / "test.jsonl", "--out", tmp_path, "--lm-weight", 0.8)
     assert done.status == 0 and "WER     0.00%" in done.out and "oracle  0.00%" in done.out
-    heard = e2e.load(model, lm_weight=0.8).recognize([read_clip(each, RATE) for each in held_out])
-    for utterance, best in zip(held_out, heard, strict=True):
+    hypotheses = e2e.load(model, lm_weight=0.8).recognize([read_clip(each, RATE) for each in held_out])
+    for utterance, best in zip(held_out, hypotheses, strict=True):
         score, log_prob, words = best_of_slf(tmp_path / f"{utterance.id}.slf")
         assert words == [(word.text, pytest.approx(word.end)) for word in best.words]
-        assert log_prob == pytest.approx(speller.ngram.score(best.text.split()), abs=1e-3)
-        assert score * speller.model.scale == pytest.approx(best.score, abs=0.05)
+        assert log_prob == pytest.approx(letter_hmm.ngram.score(best.text.split()), abs=1e-3)
+        assert score * letter_hmm.model.scale == pytest.approx(best.score, abs=0.05)
     refused = cli("baseline", "lattices", FIXTURES / "dtw-v1.e2e", tones / "test.jsonl", "--out", tmp_path)
     assert refused.status == 2 and "not an HMM" in refused.err
 

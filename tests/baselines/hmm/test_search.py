@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 from e2e.baselines.hmm import lattice
-from e2e.baselines.hmm.decoder import Decoder, SearchSpace
+from e2e.baselines.hmm.decoder import HmmDecoder, SearchSpace
+from e2e.baselines.hmm.decoding_lm import DecodingLm
 from e2e.baselines.hmm.gmm import moments
 from e2e.baselines.hmm.graph import NO_WORD, Topology, transcript_graph
-from e2e.baselines.hmm.language import Language
 from e2e.baselines.hmm.lexicon import Lexicon
 from e2e.baselines.hmm.lexicon_tree import lexicon_tree
 from e2e.baselines.hmm.trellis import viterbi
@@ -33,9 +33,9 @@ def test_token_passing_finds_the_best_of_all_sentences(seed, triphones, use_gram
     scorer, inputs = random_gmm(rng, tying.size).scorer, moments(2 * random_frames(rng, rng.integers(3, 10)))
     ngram = NgramModel.estimate([rng.choice(list(ENTRIES), 3).tolist() for _ in range(5)], 3)
     if use_grammar:
-        language = Language.of_grammar(GRAMMAR, LEXICON, ngram.table, "grammar")
+        language = DecodingLm.from_grammar(GRAMMAR, LEXICON, ngram.table, "grammar")
     else:
-        language = Language.of_ngram(ngram, ENTRIES)
+        language = DecodingLm.from_ngram(ngram, ENTRIES)
 
     expected = {}
     for words in (words for count in range(5) for words in product(ENTRIES, repeat=count)):
@@ -46,7 +46,9 @@ def test_token_passing_finds_the_best_of_all_sentences(seed, triphones, use_gram
             expected[" ".join(words)] = (0.9 * acoustic, 0.7 * log_prob, 1.5 * len(words))
 
     tree = lexicon_tree([LEXICON.spell(word) for word in language.words], topology, tying)
-    decoder = Decoder(SearchSpace(language, LEXICON, tree), scorer, 0.9, 0.7, 1.5, 0.0, beam=50, margin=1e3)
+    decoder = HmmDecoder(
+        SearchSpace(language, LEXICON, tree), scorer, 0.9, 0.7, 1.5, 0.0, beam=50, score_beam=1e3
+    )
     best = decoder.best(decoder.lattice(inputs), np.arange(len(inputs) + 1), nbest=5)
     assert best.score == pytest.approx(max(map(sum, expected.values())), abs=1e-3)
     assert [best.parts[name] for name in ("acoustic", "lm", "length")] == pytest.approx(
@@ -68,7 +70,7 @@ def test_lattice_paths_and_posteriors_match_listing_every_path(seed):
     edges += [
         (nodes[i], nodes[i + 1], w, 10 * i + 10, before[i] + gains[i, w]) for i in range(3) for w in (0, 1)
     ]
-    found = lattice.Lattice(np.array([*edges, (4, lattice.END, NO_WORD, 30, before[3])], lattice.EDGE))
+    found = lattice.WordLattice(np.array([*edges, (4, lattice.END, NO_WORD, 30, before[3])], lattice.EDGE))
     expected = sorted(
         ((gains[range(3), words].sum(), words) for words in product((0, 1), repeat=3)), reverse=True
     )

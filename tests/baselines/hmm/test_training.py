@@ -8,13 +8,13 @@ import pytest
 import e2e
 from e2e.audio.reading import Clip
 from e2e.baselines.hmm import HmmConfig, train_hmm
-from e2e.baselines.hmm.acoustics import Frontend
-from e2e.baselines.hmm.config import NetworkConfig
+from e2e.baselines.hmm.acoustics import HmmFrontend
+from e2e.baselines.hmm.config import HybridConfig
 from e2e.baselines.hmm.corpus import load_examples
 from e2e.baselines.hmm.graph import Topology
 from e2e.baselines.hmm.lexicon import Lexicon
-from e2e.baselines.hmm.training import Trainer
-from e2e.baselines.hmm.tying import Tying
+from e2e.baselines.hmm.training import GmmTrainer
+from e2e.baselines.hmm.tying import StateTying
 from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 from lm.ngram.model import NgramModel
@@ -36,11 +36,11 @@ def write_lexicon(path, words):
 @pytest.mark.parametrize("method", ["baum-welch", "viterbi"])
 def test_the_likelihood_never_falls(train, method):
     config, topology = HmmConfig(method=method), Topology(3, False)
-    frontend, lexicon = Frontend(config.features), Lexicon.covering(WORDS, "letters", {})
+    frontend, lexicon = HmmFrontend(config.features), Lexicon.covering(WORDS, "letters", {})
     examples = load_examples(train[:16], RATE, frontend, lexicon, topology)
     for example in examples:
         example.features = frontend.features(example.statics)
-    trainer = Trainer(examples, Tying.monophones(6, topology), config)
+    trainer = GmmTrainer(examples, StateTying.monophones(6, topology), config)
     gmm = trainer.flat_start()
     for gaussians in (30, 60):
         likelihoods = []
@@ -65,7 +65,7 @@ def test_the_likelihood_never_falls(train, method):
     ids=lambda changes: changes["system"],
 )
 def test_each_system_learns_and_survives_saving(train, held_out, tmp_path, changes):
-    network = NetworkConfig(width=16, blocks=1, epochs=12, learning_rate=0.02)
+    network = HybridConfig(width=16, blocks=1, epochs=12, learning_rate=0.02)
     recognizer = train_hmm(train, None, replace(QUICK, **{"units": "letters", "network": network} | changes))
     hypotheses = recognized(recognizer, held_out)
     assert [hypothesis.text for hypothesis in hypotheses] == [utterance.text for utterance in held_out]
@@ -95,10 +95,10 @@ def test_words_that_the_lexicon_lacks_are_guessed(train, tmp_path, caplog):
     train_hmm(train, write_lexicon(tmp_path / "words.dic", set(WORDS) - {"dab"}), QUICK).save(tmp_path / "m")
     assert "missing from the lexicon: dab. Their pronunciations are guessed." in caplog.text
     NgramModel.estimate([["cad"]], 2).save(tmp_path / "lm.arpa")
-    heard = e2e.load(tmp_path / "m", lm=tmp_path / "lm.arpa").recognize(
+    hypotheses = e2e.load(tmp_path / "m", lm=tmp_path / "lm.arpa").recognize(
         [Clip(say("dab cad", np.random.default_rng(0)))]
     )
-    assert heard[0].text == "dab cad"
+    assert hypotheses[0].text == "dab cad"
 
 
 def test_data_that_nothing_can_be_learnt_from_is_refused(train, tmp_path):

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from e2e.baselines.hmm.gmm import Gmm, Occupancy
-from e2e.baselines.hmm.transforms import Fmllr, _maximised, lda_mllt, spliced, transformed
+from e2e.baselines.hmm.transforms import Fmllr, _maximize_auxiliary, lda_mllt, spliced, transformed
 
 
 def aligned_to(senones):
@@ -48,7 +48,7 @@ def test_row_updates_reach_the_optimum_of_a_general_optimiser(seed):
 
     expected = scipy.optimize.minimize(cost, np.eye(3, 4).ravel()).x
     np.testing.assert_allclose(
-        _maximised(np.eye(3, 4), quadratic, linear, 30.0, 50).ravel(), expected, atol=1e-3
+        _maximize_auxiliary(np.eye(3, 4), quadratic, linear, 30.0, 50).ravel(), expected, atol=1e-3
     )
 
 
@@ -59,7 +59,7 @@ def test_fmllr_undoes_a_distortion_and_is_the_identity_without_data():
     )
     senones = rng.integers(8, size=60_000)
     clean = rng.normal(gmm.means[senones], np.sqrt(gmm.variances[senones]))
-    heard = transformed(clean.astype(np.float32), np.eye(3, 4) + rng.normal(0, 0.15, (3, 4)))
-    transform = Fmllr(gmm).estimate([(heard, aligned_to(senones))], [heard])
-    assert np.abs(transformed(heard, transform) - clean).mean() < 0.05 * np.abs(heard - clean).mean()
+    distorted = transformed(clean.astype(np.float32), np.eye(3, 4) + rng.normal(0, 0.15, (3, 4)))
+    transform = Fmllr(gmm).estimate([(distorted, aligned_to(senones))], [distorted])
+    assert np.abs(transformed(distorted, transform) - clean).mean() < 0.05 * np.abs(distorted - clean).mean()
     np.testing.assert_allclose(Fmllr(gmm).estimate([], []), np.eye(3, 4), atol=1e-6)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 from e2e.baselines.hmm.gmm import moments
-from e2e.baselines.hmm.graph import PAUSE, Topology, transcript_graph
+from e2e.baselines.hmm.graph import SILENCE_TRIPHONE, Topology, transcript_graph
 from e2e.baselines.hmm.trellis import forward_backward, viterbi
 from tests.baselines.hmm.toys import random_frames, random_gmm, senone_scores
 
@@ -31,13 +31,13 @@ def test_graph_holds_every_pronunciation_with_and_without_pauses_in_context(word
     topology = Topology(1, triphones)
     expected = set()
     for chosen, pauses in product(product(*words), product((True, False), repeat=len(words) + 1)):
-        units = [PAUSE] * pauses[0]
+        units = [SILENCE_TRIPHONE] * pauses[0]
         for number, spelling in enumerate(chosen):
             before = chosen[number - 1][-1] if triphones and number and not pauses[number] else 0
             runs_on = triphones and number + 1 < len(chosen) and not pauses[number + 1]
             after = chosen[number + 1][0] if runs_on else 0
             units += [topology.triphone(spelling, index, before, after) for index in range(len(spelling))]
-            units += [PAUSE] * pauses[number + 1]
+            units += [SILENCE_TRIPHONE] * pauses[number + 1]
         if units:
             expected.add(topology.contexts(units).tobytes())
 

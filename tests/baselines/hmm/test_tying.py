@@ -4,13 +4,13 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from e2e.baselines.hmm.graph import LEFT, PAUSE, STATE, UNIT, Topology, Triphone
-from e2e.baselines.hmm.tying import Tying, grow_trees
+from e2e.baselines.hmm.graph import LEFT, SILENCE_TRIPHONE, STATE, UNIT, Topology, Triphone
+from e2e.baselines.hmm.tying import StateTying, grow_trees
 from tests.baselines.hmm.toys import random_tying
 
 TOPOLOGY = Topology(1, True)
 CONTEXTS = TOPOLOGY.contexts(
-    [PAUSE, *(Triphone(*key, 0) for key in product(range(5), range(1, 5), range(5)))]
+    [SILENCE_TRIPHONE, *(Triphone(*key, 0) for key in product(range(5), range(1, 5), range(5)))]
 )
 
 
@@ -36,7 +36,7 @@ def test_the_first_split_is_the_context_that_matters_and_serves_unseen_triphones
     means += 3 * shifted
     sums = 100 * np.column_stack([np.ones(len(means)), means, means**2 + 1])
     seen = np.arange(len(CONTEXTS)) % 7 != 0
-    monophones = Tying.monophones(5, TOPOLOGY)
+    monophones = StateTying.monophones(5, TOPOLOGY)
     tying = grow_trees(monophones, CONTEXTS[seen], sums[seen], monophones.size + 1, np.array([0.01]))
     senones = tying.senones(CONTEXTS)
     assert tying.size == monophones.size + 1 == len(set(senones))

@@ -5,7 +5,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from e2e.baselines.hmm.gmm import Gmm
-from e2e.baselines.hmm.tying import Tying
+from e2e.baselines.hmm.tying import StateTying
 
 
 def random_gmm(rng, senones, dims=2):
@@ -24,7 +24,7 @@ def random_frames(rng, count, dims=2):
 
 def random_tying(rng, units, topology):
     """Every state but those of silence asks one question of each column in turn."""
-    monophones = Tying.monophones(units, topology)
+    monophones = StateTying.monophones(units, topology)
     roots, nodes, size = monophones.roots.copy(), [], monophones.size
     for unit in range(1, units):
         for state in range(topology.states):
@@ -34,7 +34,7 @@ def random_tying(rng, units, topology):
                 )
                 size += 1
             roots[unit, state] = len(nodes) - 3
-    return Tying(roots, np.array(nodes), rng.random((6, max(units, 4))) < 0.5)
+    return StateTying(roots, np.array(nodes), rng.random((6, max(units, 4))) < 0.5)
 
 
 def gaussian_scores(gmm, frames):
