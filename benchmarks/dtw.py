@@ -54,7 +54,10 @@ def compare_searches(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--corpora", type=Path, default=os.environ.get("E2E_CORPORA", "../shared/corpora"))
+    corpora = os.environ.get("E2E_CORPORA")
+    parser.add_argument(
+        "--corpora", type=Path, default=corpora, required=not corpora, help="or set E2E_CORPORA"
+    )
     parser.add_argument("--every", type=int, default=1, metavar="N", help="use only every Nth test clip")
     args = parser.parse_args()
 

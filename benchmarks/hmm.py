@@ -106,7 +106,10 @@ def best_cpu_seconds(step: Callable[[], object]) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--corpora", type=Path, default=os.environ.get("E2E_CORPORA", "../shared/corpora"))
+    corpora = os.environ.get("E2E_CORPORA")
+    parser.add_argument(
+        "--corpora", type=Path, default=corpora, required=not corpora, help="or set E2E_CORPORA"
+    )
     paths = sorted((parser.parse_args().corpora / "fsdd" / "recordings").glob("7_*"))
     clips = extract(
         [Clip(read_audio(path, SAMPLE_RATE_HZ)) for path in paths],

@@ -119,7 +119,10 @@ def warm_up(dev: Path, scratch: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--corpora", type=Path, default=os.environ.get("E2E_CORPORA", "../shared/corpora"))
+    corpora = os.environ.get("E2E_CORPORA")
+    parser.add_argument(
+        "--corpora", type=Path, default=corpora, required=not corpora, help="or set E2E_CORPORA"
+    )
     parser.add_argument("--lmplz", default=shutil.which("lmplz"), help="KenLM's estimator, if not on PATH")
     parser.add_argument("--order", type=int, default=4)
     parser.add_argument("--times", type=int, nargs="+", default=[1, 10], help="sizes of text to measure")

@@ -40,6 +40,7 @@ _FLAT_START_FRAMES = 60_000
 _FLAT_START_ITERATIONS = 6
 _INTERMEDIATE_STAGE_FRAMES = {"mono": 250_000, "lda": 1_200_000}
 """A stage that only prepares the next one needs no more data than this."""
+_STAGE_TITLES = {"mono": "monophone", "tri": "triphone", "lda": "LDA+MLLT", "sat": "speaker-adaptive (SAT)"}
 
 
 def train_hmm(
@@ -107,7 +108,7 @@ class TrainingRecipe:
             model = stage(trainer, model, is_last)
             log.info(
                 "Trained the %s system (%d tied states, %d Gaussians) in %.0f s.",
-                name,
+                _STAGE_TITLES[name],
                 model.tying.size,
                 len(model.gmm.weights),
                 time.monotonic() - started,

@@ -20,7 +20,7 @@ from lm.support.errors import InputError
 
 VERSION = 2
 Arrays = dict[str, np.ndarray]
-Component = TypeVar("Part", Gmm, StateTying)
+Component = TypeVar("Component", Gmm, StateTying)
 
 
 def pack(model: AcousticModel, ngram: NgramModel) -> tuple[dict[str, Any], Arrays]:

@@ -68,7 +68,7 @@ def test_a_phrase_has_the_posterior_of_the_paths_that_say_it(seed, phrase):
         for part in (spans[first : first + len(phrase)] for first in range(len(spans))):
             if [word for word, *_ in part] == phrase:
                 expected[part[0][1], part[-1][2]] += share
-    assert built(random_links(seed))._spans(phrase) == pytest.approx(expected)
+    assert built(random_links(seed))._phrase_posteriors(phrase) == pytest.approx(expected)
 
 
 @given(st.integers(0, 999))

@@ -46,7 +46,7 @@ def test_the_likelihood_never_falls(train, method):
         likelihoods = []
         for _ in range(8):
             likelihoods.append(trainer.align(gmm, beam=np.inf))
-            statistics = trainer.count(gmm)
+            statistics = trainer.accumulate(gmm)
             gmm = statistics.estimate(trainer.variance_floor())
         assert np.diff(likelihoods).min() > -1e-5
         assert likelihoods[-1] > likelihoods[0] + 0.1
