@@ -7,7 +7,7 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from e2e.formats.transcript import Transcript
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SearchSettings
-from e2e.transcription import transcript as legacy
 from e2e.transcription.endpointing import StreamDecoder, TokenEndpointer, VadEndpointer
 from e2e.transcription.speaker_clustering import cluster_speakers
 from e2e.transcription.stitching import ChunkHypothesis, build_transcript, stitch
@@ -230,22 +229,3 @@ class Transcriber:
             return None
         samples = chunk.samples[round(last_word_end * self.sample_rate) :]
         return AudioChunk(chunk.start + last_word_end, chunk.end, samples)
-
-
-# The functions below stay only until their callers use the Transcriber.
-
-
-def unheard(recognizer: Recognizer, segment: AudioChunk, hypothesis: Hypothesis) -> AudioChunk | None:
-    return Transcriber(recognizer)._untranscribed_tail(segment, hypothesis)
-
-
-def as_clips(recognizer: Recognizer, group: Sequence[AudioChunk], name: str) -> list[Clip]:
-    return Transcriber(recognizer).as_clips(group, name)
-
-
-def transcribe_one(recognizer: Any, recording: Recording) -> legacy.Transcript:
-    transcriber, job = Transcriber(recognizer), _Job(recording)
-    for group in filter(None, transcriber.speech_chunks(replace(recording, blocks=job.blocks))):
-        transcriber._run_batch([(job, group)], recognizer.recognize)
-    passages = tuple(legacy.Passage(each.start, each.end, each.hypothesis) for each in stitch(job.chunks))
-    return legacy.Transcript(recording, job.duration, passages)
