@@ -80,7 +80,7 @@ class AdaptationPlan:
                 lines.append(f"{method.title}, with the audio at {len(speeds)} speeds from {factors}.")
             else:
                 lines.append(f"{method.title}.")
-        lines.append("Tuning the search on the dev set, and testing.")
+        lines.append("Tuning the search on the dev set, and comparing the systems on the test set.")
         return "\n  ".join(lines)
 
 

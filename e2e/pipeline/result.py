@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _LINE_WIDTH = 110
+_LEGEND = "WER and CER are word and character error rates. RTF is the seconds of work for a second of audio."
 
 
 @dataclass(frozen=True)
@@ -53,5 +54,5 @@ class RunResult:
     remark: str = ""
 
     def __str__(self) -> str:
-        table = f"{self.table}\n{self.remark}".rstrip()
+        table = f"{self.table}\n{_LEGEND}\n{self.remark}".rstrip()
         return f"{table}\n\n{textwrap.fill(self.conclusion, _LINE_WIDTH)}"

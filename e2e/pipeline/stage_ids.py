@@ -57,9 +57,9 @@ _TUNING_KEYS = {
 def preparation_for(method: AdaptationMethod) -> StageId:
     title = None
     if method.needs_punctuated_text:
-        title = "Encoding the training audio, and punctuating its transcripts"
+        title = "Caching the encoder's output, and punctuating the training transcripts"
     elif method.freezes_encoder:
-        title = "Encoding the training audio, so that training need not run the encoder"
+        title = "Caching the encoder's output for the training audio"
     return StageId(f"make ready for {method.name}", title)
 
 

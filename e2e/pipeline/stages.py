@@ -166,7 +166,8 @@ def evaluate_system(context: RunContext, system: System, manifest: Path, **setti
         recognizer = _open(context, system, **settings)
         encodings = context.models.encodings(system.model, recognizer, manifest)
         scores = evaluate(recognizer, encodings, folder, system.id.title, system.model, system.config).scores
-        log.info(f"{scores.metric.name.upper()} {scores.rate:.2%} on {len(scores.pairs):,} utterances.")
+        metric = f"{scores.metric.unit} error rate ({scores.metric.name.upper()})"
+        log.info(f"The {metric} is {scores.rate:.2%} on {len(scores.pairs):,} utterances.")
 
     inputs = [system.model, manifest, system.config, system.lm]
     outputs = [folder / "result.json", folder / "hyp.jsonl"]
