@@ -13,14 +13,43 @@ from e2e.hypothesis import Hypothesis, Word
 from lm.support.errors import InputError
 
 if TYPE_CHECKING:
+    from e2e.data.api import prepare
+    from e2e.evaluation.api import evaluate, score, tune
     from e2e.exporting.api import export
+    from e2e.formats.segment import Segment
+    from e2e.formats.transcript import Transcript
+    from e2e.pipeline.api import run
     from e2e.recognizers.base import Recognizer
+    from e2e.training.api import fit
 
-__all__ = ["Hypothesis", "InputError", "Recognizer", "Word", "export", "load"]
+__all__ = [
+    "Hypothesis",
+    "InputError",
+    "Recognizer",
+    "Segment",
+    "Transcript",
+    "Word",
+    "evaluate",
+    "export",
+    "fit",
+    "load",
+    "prepare",
+    "run",
+    "score",
+    "tune",
+]
 
 _MODULE_OF_NAME = {
     "Recognizer": "e2e.recognizers.base",
+    "Segment": "e2e.formats.segment",
+    "Transcript": "e2e.formats.transcript",
+    "evaluate": "e2e.evaluation.api",
     "export": "e2e.exporting.api",
+    "fit": "e2e.training.api",
+    "prepare": "e2e.data.api",
+    "run": "e2e.pipeline.api",
+    "score": "e2e.evaluation.api",
+    "tune": "e2e.evaluation.api",
 }
 
 # Without a handler, Python would print warnings for a caller who did not ask for any output.

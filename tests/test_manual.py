@@ -36,6 +36,11 @@ SMALL_FORM = {
     "run": [*BRIEFLY, "--data.hmm=null", "--no-baselines"],
     "tune": ["--trials=1"],
 }
+BRIEF_ARGUMENTS = {
+    'time="15m"': 'time="15m", baselines=False, overrides={"trainer.max_steps": 1}',
+    "epochs=20": "epochs=1",
+    "trials=20": "trials=1",
+}
 
 
 def commands(page):
@@ -108,6 +113,22 @@ def test_the_commands_run(page, home, stand_ins, tmp_path, cli, monkeypatch):
             assert done.status == 0, f"{written}\n{done.err}"
         elif not NOT_RUN.match(line):
             subprocess.run(line, shell=True, check=True)
+
+
+def test_the_python_examples_run_and_only_they_print(home, stand_ins, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(shutil.copytree(home, tmp_path / "home", ignore=shutil.ignore_patterns("cache")))
+    code = "\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "docs" / "python.md").read_text()))
+    for name, folder in stand_ins.items():
+        code = re.sub(name, Path(folder).as_posix(), code)
+    for written, brief in BRIEF_ARGUMENTS.items():
+        assert written in code
+        code = code.replace(written, brief)
+    printed = []
+    capfd.readouterr()
+    exec(code, {"print": lambda *values: printed.append(values)})
+    assert capfd.readouterr() == ("", "")
+    assert len(printed) > code.count("print(") / 2
+    assert Path("call.srt").exists() and Path("deploy", "export.e2e").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

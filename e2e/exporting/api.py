@@ -1,29 +1,20 @@
 """`e2e.export`: write a model as ONNX graphs that run without torch."""
 
 import logging
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from e2e.console import show_progress
-from e2e.evaluation.harness import evaluate
+from e2e.evaluation.api import EvaluationResult, evaluate
 from e2e.exporting.folder import write_export
 from e2e.recognizers.base import Recognizer
-from e2e.recognizers.loading import load_recognizer, recognizer_from
+from e2e.recognizers.loading import recognizer_from
 from e2e.recognizers.runs import locate, locate_network
 from lm.support.atomic import check_writable
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class DevRates:
-    """Word and character error rates on a run's dev set, as fractions."""
-
-    wer: float
-    cer: float
 
 
 @dataclass(frozen=True)
@@ -42,8 +33,8 @@ class ExportResult:
     folder: Path
     size_bytes: int
     relative_error: float
-    dev_before: DevRates | None = None
-    dev_after: DevRates | None = None
+    dev_before: EvaluationResult | None = None
+    dev_after: EvaluationResult | None = None
 
 
 def export(
@@ -87,14 +78,8 @@ def export(
         if isinstance(model, Recognizer) or not (dev := Path(model, "data", "dev.jsonl")).is_file():
             return ExportResult(out, size, error)
         try:
-            rates = [_dev_rates(each, dev) for each in (original, load_recognizer(out))]
+            results = [evaluate(each, dev) for each in (original, out)]
         except InputError as refusal:
             log.warning(f"{refusal} So the export was not scored on dev.")
-            rates = []
-        return ExportResult(out, size, error, *rates)
-
-
-def _dev_rates(recognizer: Recognizer, dev: Path) -> DevRates:
-    with tempfile.TemporaryDirectory() as scratch:
-        result = evaluate(recognizer, dev, scratch).result
-    return DevRates(result["wer"], result["cer"])
+            results = []
+        return ExportResult(out, size, error, *results)

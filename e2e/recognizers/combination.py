@@ -101,7 +101,9 @@ class SystemCombination(Recognizer[PairedEncoding]):
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         (ours, arrays), (theirs, more) = self.first.state(), self.second.state()
-        config = {"first": ours, "second": theirs, "settings": asdict(self.second.settings)}
+        settings = asdict(self.second.settings)
+        del settings["precision"]  # stored tuning trials are found by a digest of the settings without it
+        config = {"first": ours, "second": theirs, "settings": settings}
         return config, arrays | {f"second.{name}": array for name, array in more.items()}
 
     @classmethod
