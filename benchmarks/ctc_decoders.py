@@ -58,7 +58,8 @@ class Result:
 
 def argument_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--corpora", type=Path, default=os.environ.get("E2E_CORPORA", "../shared/corpora"))
+    corpora = os.environ.get("E2E_CORPORA")
+    parser.add_argument("--corpora", type=Path, default=corpora, required=not corpora)
     return parser
 
 

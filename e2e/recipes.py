@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from lm.support.errors import InputError, nearest
+from lm.support.errors import InputError, did_you_mean
 
 _PACKAGE = Path(__file__).parent
 # The wheel holds the recipes inside the package; a checkout holds them beside it.
@@ -25,7 +25,8 @@ def find_recipe(name: str | Path) -> Path:
             return path
     names = recipe_names()
     raise InputError(
-        f"{name}: no such file or recipe.{nearest(str(name), names)} Shipped recipes: {', '.join(names)}."
+        f"{name}: no such file or recipe.{did_you_mean(str(name), names)} Shipped recipes: "
+        f"{', '.join(names)}."
     )
 
 

@@ -28,7 +28,7 @@ from e2e.models.network import Network
 from e2e.models.parts import FrameClassifier, HeadLoss
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.base import Origin
-from e2e.search.alignment import align_words, ctc_log_prob, occupancy
+from e2e.search.alignment import align_words, ctc_log_prob, ctc_posteriors
 from e2e.text.normalizer import Normalizer
 from e2e.text.tokenizer import Tokenizer
 from lm.model import WORDS, LanguageModel
@@ -85,7 +85,7 @@ class WordListDecoding(Decoding):
         return align_words(self.output(encoding), tokens, pieces, blank, self.frame_seconds)
 
     def alignment_map(self, encoding, tokens, language):
-        weights = occupancy(self.output(encoding), tokens, self.vocabulary.blank)
+        weights = ctc_posteriors(self.output(encoding), tokens, self.vocabulary.blank)
         return AlignmentMap("word list", weights, self.token_labels(tokens))
 
 

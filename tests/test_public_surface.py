@@ -27,6 +27,8 @@ RELEASES = {name: json.loads((FIXTURES / f"public-{name}.json").read_text()) for
 
 # The blank is now told from the labels. Taking it for label 0 gave wrong words where it was not.
 CORRECTED = {"blank=0": "blank=None"}
+# As `arguments` spells ``**search_settings``, which no caller has to give.
+VARIADIC = {"*search_settings"}
 
 
 def arguments(function):
@@ -140,7 +142,7 @@ def assert_takes(today, released, name):
     positional = [each for each in released if not each.startswith("*")]
     assert today[: len(positional)] == positional, name
     assert set(today) >= set(released), name
-    assert all("=" in each for each in set(today) - set(released)), name
+    assert all("=" in each or each in VARIADIC for each in set(today) - set(released)), name
 
 
 @pytest.fixture(scope="module")

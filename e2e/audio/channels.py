@@ -10,7 +10,7 @@ _CANCELLATION_RATIO = 0.25
 """A downmix has phase cancellation if its power is below this share of what uncorrelated channels give."""
 
 
-def mix(channels: np.ndarray) -> np.ndarray:
+def downmix(channels: np.ndarray) -> np.ndarray:
     """Downmix [channels, time] to mono by averaging.
 
     If the average suffers phase cancellation, channels of inverted polarity are flipped first.
@@ -31,12 +31,12 @@ def channel_name(index: int) -> str:
     return chr(ord("A") + index) if index < 26 else str(index + 1)
 
 
-def side_named(label: str) -> int | None:
+def parse_channel_side(label: str) -> int | None:
     """Return the channel index of a label such as ``A`` or ``right``, or None for any other label."""
     return _SIDE_INDICES.get(label.strip().lower())
 
 
-def number_named(label: str) -> int | None:
+def parse_channel_number(label: str) -> int | None:
     """Return the number in a label such as ``1`` or ``ch2``, or None for any other label.
 
     The caller must decide whether the corpus counts its channels from 0 or from 1.

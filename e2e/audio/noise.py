@@ -23,7 +23,7 @@ _SILENT_POWER_RATIO = 0.01  # a block with less than this share of its noise's m
 
 
 @dataclass(frozen=True)
-class Noises:
+class NoiseBank:
     """Noise recordings to mix with speech at a given signal-to-noise ratio (SNR)."""
 
     sounds: Sequence[np.ndarray]
@@ -57,7 +57,7 @@ class Noises:
 
 
 @dataclass(frozen=True)
-class Rooms:
+class RirBank:
     """Room impulse responses (RIRs) to convolve speech with."""
 
     responses: Sequence[np.ndarray]

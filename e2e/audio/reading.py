@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from e2e.audio.channels import mix
+from e2e.audio.channels import downmix
 from lm.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ def stream_audio(
     if not 0 <= offset < math.inf or not 0 <= (duration or 0) < math.inf:
         raise InputError(f"{path}: offset {offset} and duration {duration} must be seconds, from 0 up.")
     with _open(path) as decoder:
-        warn_of_missing_band(path, decoder.rate, sample_rate)
+        warn_if_narrowband(path, decoder.rate, sample_rate)
         count = None if duration is None else round(duration * decoder.rate)
         blocks = _checked_blocks(path, decoder, round(offset * decoder.rate), count, channel)
         yield from resample_blocks(blocks, decoder.rate, sample_rate)
@@ -143,7 +143,7 @@ def check_samples(name: str | Path, samples: np.ndarray, rate: float, first: int
         raise InputError(f"{name}: has NaN or infinite samples, the first at {time:.2f} s. Export it again.")
 
 
-def warn_of_missing_band(name: str | Path, rate: float, model_rate: int) -> None:
+def warn_if_narrowband(name: str | Path, rate: float, model_rate: int) -> None:
     """Warn that narrowband audio is being upsampled.
 
     The warning is given once in a process, so that a corpus of telephone calls does not flood the log.
@@ -180,7 +180,7 @@ def _checked_blocks(
             continue
         channels = channels if stop is None else channels[:, : stop - position]
         # A mono stretch of a recording that was joined from several belongs to every channel.
-        block = mix(channels) if channel is None else channels[min(channel, len(channels) - 1)].copy()
+        block = downmix(channels) if channel is None else channels[min(channel, len(channels) - 1)].copy()
         check_samples(path, block, decoder.rate, position)
         yield block
         position += len(block)

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from e2e.audio import reading
-from e2e.audio.channels import channel_name, mix
+from e2e.audio.channels import channel_name, downmix
 from e2e.audio.ids import UniqueIds
 from lm.support.errors import InputError
 
@@ -84,11 +84,11 @@ def _stream_samples(samples: np.ndarray, rate: int, new_rate: int) -> Iterator[n
 
     def blocks() -> Iterator[np.ndarray]:
         for first in range(0, len(samples), _BLOCK_SAMPLES):
-            block = mix(as_floats(samples[first : first + _BLOCK_SAMPLES]).T)
+            block = downmix(as_floats(samples[first : first + _BLOCK_SAMPLES]).T)
             reading.check_samples("samples", block, rate, first)
             yield block
 
-    reading.warn_of_missing_band("samples", rate, new_rate)
+    reading.warn_if_narrowband("samples", rate, new_rate)
     return reading.resample_blocks(blocks(), rate, new_rate)
 
 

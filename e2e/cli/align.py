@@ -12,7 +12,7 @@ from e2e.cli.search_flags import add_model_argument, add_search_flags, open_reco
 from e2e.cli.transcript_flags import TranscriptOutput, add_output_flags, is_file
 from e2e.formats import DATA_SUFFIXES, SUFFIXES, read_transcript, strip_markup
 from e2e.formats.markup import dropped_notice
-from e2e.formats.segment import of_recording
+from e2e.formats.segment import segments_of_recording
 from e2e.transcription.forced_alignment import align_text
 from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError
@@ -49,7 +49,7 @@ def main(argv: Sequence[str]) -> int:
 def _spoken_text(path: str, recording: str) -> str:
     """Return the words that a transcript file has for the recording, without markup."""
     dropped: Counter[str] = Counter()
-    segments = of_recording(read_transcript(path), recording, path)
+    segments = segments_of_recording(read_transcript(path), recording, path)
     text = "\n".join(strip_markup(segment.text, dropped) for segment in segments)
     if dropped:
         log.warning(dropped_notice(path, dropped))

@@ -13,7 +13,7 @@ from e2e.cli.config_flags import ConfigFlags
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_search_flags, open_recognizer
 from e2e.data.manifest import read_manifest
-from lm.support.errors import InputError, nearest
+from lm.support.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
     from e2e.baselines.hmm.recognizer import HmmRecognizer
@@ -28,7 +28,7 @@ def main(argv: Sequence[str]) -> None:
     subcommand = argv[0] if argv else ""
     if subcommand not in _SUBCOMMANDS:
         if subcommand and not subcommand.startswith("-"):
-            hint = nearest(subcommand, _SUBCOMMANDS)
+            hint = did_you_mean(subcommand, _SUBCOMMANDS)
             raise InputError(f"{subcommand} is not a baseline.{hint} Choose from {', '.join(_SUBCOMMANDS)}.")
         parser = Parser("baseline", f"{__doc__} See e2e baseline dtw --help for the options.")
         parser.add_argument(

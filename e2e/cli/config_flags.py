@@ -12,7 +12,7 @@ import docstring_parser
 import jsonargparse
 
 from e2e.data.yamlfile import read_yaml
-from lm.support.errors import InputError, nearest
+from lm.support.errors import InputError, did_you_mean
 
 Config = TypeVar("Config")
 
@@ -80,7 +80,7 @@ class ConfigFlags(Generic[Config]):
     def _unknown_key_error(self, key: str) -> InputError:
         sections = {known.rpartition(".")[0] for known in self.fields}
         misplaced = [known for known in self.fields if known.rpartition(".")[2] == key.rpartition(".")[2]]
-        hint = f" Did you mean {misplaced[0]}?" if misplaced else nearest(key, {*self.fields, *sections})
+        hint = f" Did you mean {misplaced[0]}?" if misplaced else did_you_mean(key, {*self.fields, *sections})
         return InputError(f"{key} is not a config key.{hint}")
 
     def _converted(self, key: str, value: Any) -> Any:
@@ -91,7 +91,7 @@ class ConfigFlags(Generic[Config]):
         if value is not None or type(None) in get_args(hint):
             with suppress(jsonargparse.ArgumentError):
                 return parser.parse_object({"value": value}).value
-        suggestion = nearest(str(value), get_args(hint)) if get_origin(hint) is Literal else ""
+        suggestion = did_you_mean(str(value), get_args(hint)) if get_origin(hint) is Literal else ""
         raise InputError(f"{key} must be {_type_description(hint)}, not {value!r}.{suggestion}")
 
 

@@ -1,13 +1,9 @@
 """Decode a manifest with a model of any kind, and report its error rates and real-time factor."""
 
-import argparse
 from collections.abc import Sequence
-from dataclasses import fields
-from typing import Any
 
 from e2e.cli.parser import Parser
-from e2e.cli.search_flags import add_model_argument, add_search_flags
-from e2e.search.settings import SearchSettings
+from e2e.cli.search_flags import add_model_argument, add_search_flags, typed_settings
 
 
 def main(argv: Sequence[str]) -> None:
@@ -43,9 +39,3 @@ def main(argv: Sequence[str]) -> None:
         **typed_settings(args),
     )
     print(result)
-
-
-def typed_settings(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the search settings that were given as flags."""
-    values = {setting.name: getattr(args, setting.name) for setting in fields(SearchSettings)}
-    return {name: value for name, value in values.items() if value is not None}

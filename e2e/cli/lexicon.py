@@ -9,7 +9,7 @@ from pathlib import Path
 from e2e.cli.parser import Parser
 from e2e.text.normalizer import Normalizer
 from lm.support.atomic import write_lines
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 from lm.support.textfile import numbered_lines
 
 log = logging.getLogger(__name__)
@@ -57,8 +57,8 @@ def main(argv: Sequence[str]) -> None:
         count = f"{len(unpronounceable):,} of {len(words):,}"
         report = f"{args.words}: {count} words have letters that the lexicon lacks"
         if len(unpronounceable) == len(words):
-            raise InputError(f"{report}: {some(unpronounceable)}. Is it for another language?")
-        log.warning(f"{report}, and are left out: {some(unpronounceable)}.")
+            raise InputError(f"{report}: {abbreviated_list(unpronounceable)}. Is it for another language?")
+        log.warning(f"{report}, and are left out: {abbreviated_list(unpronounceable)}.")
     write_lines(
         args.out, (f"{word} {phones}" for word, variants in pronunciations.items() for phones in variants)
     )

@@ -14,7 +14,7 @@ from e2e.data.sentences import read_sentences
 from e2e.text.normalizer import Normalizer
 from lm.model import WORDS, Units
 from lm.perplexity import measure
-from lm.support.errors import InputError, nearest
+from lm.support.errors import InputError, did_you_mean
 
 log = logging.getLogger(__name__)
 
@@ -159,5 +159,7 @@ def main(argv: Sequence[str]) -> int | None:
         print("\n".join(f"  {name:<12}{command.__doc__}" for name, command in _COMMANDS.items()))
         return 0
     if argv[0] not in _COMMANDS:
-        raise InputError(f"{argv[0]} is not an lm command.{nearest(argv[0], _COMMANDS)} See e2e lm --help.")
+        raise InputError(
+            f"{argv[0]} is not an lm command.{did_you_mean(argv[0], _COMMANDS)} See e2e lm --help."
+        )
     return _COMMANDS[argv[0]](argv[1:])

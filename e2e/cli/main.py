@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from e2e.console import show_progress
-from lm.support.errors import InputError, nearest
+from lm.support.errors import InputError, did_you_mean
 from lm.support.textfile import fallback_encoding
 
 # The commands by task, each with its module and its summary.
@@ -106,7 +106,7 @@ def _dispatch(arguments: list[str]) -> int:
         return 0
     name = arguments[0]
     if name not in COMMANDS:
-        raise InputError(f"{name} is not a command.{nearest(name, COMMANDS)} See e2e --help.")
+        raise InputError(f"{name} is not a command.{did_you_mean(name, COMMANDS)} See e2e --help.")
     module = COMMANDS[name][0]
     with fallback_encoding(encoding):
         # LightningCLI reads its subcommand itself.

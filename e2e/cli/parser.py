@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from lm.support.atomic import check_writable
-from lm.support.errors import InputError, nearest
+from lm.support.errors import InputError, did_you_mean
 
 
 class Parser(argparse.ArgumentParser):
@@ -20,7 +20,7 @@ class Parser(argparse.ArgumentParser):
                 break
             flag = argument.partition("=")[0]
             if flag.startswith("--") and flag not in flags:
-                self.error(f"{flag} is not a flag of this command.{nearest(flag, flags)}")
+                self.error(f"{flag} is not a flag of this command.{did_you_mean(flag, flags)}")
         arguments = self.parse_args(argv) if "--" in argv else self.parse_intermixed_args(argv)
         if out := getattr(arguments, "out", None):
             check_writable(out)

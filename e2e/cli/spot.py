@@ -48,7 +48,7 @@ def main(argv: Sequence[str]) -> int:
         parser.error(f"{args.keywords}: is empty." if args.keywords else "Give a --keyword to search for.")
 
     from e2e.audio.recording import find_recordings
-    from e2e.formats.records import word_as_json
+    from e2e.formats.json_formats import word_as_json
     from e2e.keywords import KeywordSearch
 
     status = 0

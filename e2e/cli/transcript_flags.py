@@ -8,8 +8,8 @@ from itertools import chain
 from pathlib import Path
 
 from e2e.audio.recording import Recording
-from e2e.formats.lines import write_with_id
-from e2e.formats.records import write_manifest
+from e2e.formats.json_formats import write_manifest
+from e2e.formats.plain_text import write_with_id
 from e2e.formats.transcript import Transcript
 from e2e.formats.writing import FORMAT_OF_SUFFIX, OUTPUT_FORMATS, transcript_lines
 from lm.support.atomic import write_lines

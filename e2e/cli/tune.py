@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-from e2e.cli.evaluate import typed_settings
 from e2e.cli.parser import Parser
-from e2e.cli.search_flags import add_model_argument, add_search_flags
+from e2e.cli.search_flags import add_model_argument, add_search_flags, typed_settings
 
 
 def main(argv: Sequence[str]) -> None:

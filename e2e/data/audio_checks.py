@@ -6,12 +6,12 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-from e2e.audio.channels import number_named, side_named
+from e2e.audio.channels import parse_channel_number, parse_channel_side
 from e2e.audio.reading import AudioInfo, check_audio
 from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus
 from e2e.formats.fields import CHANNEL_KEY
 from e2e.formats.nist import is_ignored
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -119,14 +119,14 @@ def _channel_base(corpus: ImportedCorpus, checked: dict[str, AudioInfo | str]) -
     unknown = set()
     for entry in corpus.entries:
         if isinstance(entry.channel, str) and isinstance(info := checked[entry.audio], AudioInfo):
-            if (number := number_named(entry.channel)) is not None:
+            if (number := parse_channel_number(entry.channel)) is not None:
                 numbers.add((number, info.channels))
-            elif info.channels > 1 and side_named(entry.channel) is None:
+            elif info.channels > 1 and parse_channel_side(entry.channel) is None:
                 unknown.add(entry.channel)
     if unknown:
         corpus.notes.append(
-            f"All channels are mixed where the channel's label is not understood: {some(sorted(unknown))}. "
-            "To select one, write left or right."
+            "All channels are mixed where the channel's label is not understood: "
+            f"{abbreviated_list(sorted(unknown))}. To select one, write left or right."
         )
     if any(number == 0 for number, _ in numbers):
         return 0
@@ -137,8 +137,8 @@ def _channel_index(entry: CorpusEntry, info: AudioInfo, channel_base: int | None
     """Return the index of the entry's channel, or None for the mix. A mono file ignores the channel label."""
     if entry.channel is None or info.channels == 1:
         return None
-    index = entry.channel if isinstance(entry.channel, int) else side_named(entry.channel)
-    if index is None and (number := number_named(str(entry.channel))) is not None:
+    index = entry.channel if isinstance(entry.channel, int) else parse_channel_side(entry.channel)
+    if index is None and (number := parse_channel_number(str(entry.channel))) is not None:
         if channel_base is None:
             raise InputError(
                 f"cannot tell whether channel {number} of {entry.audio} counts from 0 or from 1. "

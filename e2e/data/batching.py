@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-Plan = list[tuple[int, ...]]
+BatchIndices = list[tuple[int, ...]]
 """A batch as indices: for each of its rows, the items that are concatenated to make that row."""
 
 _LENGTH_JITTER = (0.96, 1.04)
@@ -39,13 +39,13 @@ def batch_ends(lengths: np.ndarray, budget: float, few_shapes: bool = False) -> 
     return [*ends, len(lengths)] if len(lengths) else []
 
 
-def evaluation_batches(lengths: np.ndarray, budget: float, shard: Shard) -> list[Plan]:
+def evaluation_batches(lengths: np.ndarray, budget: float, shard: Shard) -> list[BatchIndices]:
     """Return this rank's batches, such that all ranks together see each item exactly once.
 
     Empty batches give every rank the same number of steps, so that none waits for another.
     """
     order = np.argsort(lengths, kind="stable")
-    batches: list[Plan] = [
+    batches: list[BatchIndices] = [
         [(int(item),) for item in batch] for batch in np.split(order, batch_ends(lengths[order], budget)[:-1])
     ]
     batches += [[]] * (-len(batches) % shard.world_size)
@@ -81,13 +81,13 @@ class TrainingBatches:
     def __len__(self) -> int:
         return math.ceil(len(self.ends) / self.shard.world_size)
 
-    def __iter__(self) -> Iterator[Plan]:
+    def __iter__(self) -> Iterator[BatchIndices]:
         epoch, done = divmod(self.position(), len(self))
         yield from self._epoch_batches(epoch)[done:]
         if done:
             yield from self._epoch_batches(epoch + 1)[:done]
 
-    def _epoch_batches(self, epoch: int) -> list[Plan]:
+    def _epoch_batches(self, epoch: int) -> list[BatchIndices]:
         random = np.random.default_rng([self.seed, epoch])
         order = np.argsort(self.lengths * random.uniform(*_LENGTH_JITTER, len(self.lengths)))
         batches = np.split(order, self.ends[:-1])
@@ -95,7 +95,7 @@ class TrainingBatches:
         schedule = np.resize(random.permutation(len(batches)), (len(self), self.shard.world_size))
         return [self._rows(batches[index], random) for index in schedule[:, self.shard.rank]]
 
-    def _rows(self, items: np.ndarray, random: np.random.Generator) -> Plan:
+    def _rows(self, items: np.ndarray, random: np.random.Generator) -> BatchIndices:
         """Return a batch's rows, which with probability `join` are random pairs of its items."""
         items_per_row = 2 if random.random() < self.join else 1
         if items_per_row > 1:

@@ -9,7 +9,7 @@ import numpy as np
 from e2e.audio.reading import resample
 from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance
-from lm.support.atomic import replacing
+from lm.support.atomic import atomic_path
 
 _CACHE_VERSION = 1
 _INT16_FULL_SCALE = 32767
@@ -43,11 +43,11 @@ def cached_array(
 
 def store_array(path: Path, array: np.ndarray) -> None:
     """Write an array to `path` atomically."""
-    with replacing(path) as temporary, temporary.open("wb") as file:
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.save(file, array)
 
 
-def at_speed(samples: np.ndarray, sample_rate: int, speed: float) -> np.ndarray:
+def speed_perturb(samples: np.ndarray, sample_rate: int, speed: float) -> np.ndarray:
     """Return the audio with speed perturbation (Ko et al., 2015), which scales tempo and pitch together."""
     return resample(samples, sample_rate * speed, sample_rate)
 
@@ -73,4 +73,4 @@ class AudioCache:
             return np.round(samples * (_INT16_FULL_SCALE / peak)).astype(np.int16)
 
         stored = cached_array(self.folder, utterance, (self.sample_rate, self.keep_gain), decode)
-        return at_speed(stored * np.float32(1 / _INT16_FULL_SCALE), self.sample_rate, speed)
+        return speed_perturb(stored * np.float32(1 / _INT16_FULL_SCALE), self.sample_rate, speed)

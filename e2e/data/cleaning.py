@@ -8,7 +8,7 @@ from e2e.data import transcript_checks
 from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus
 from e2e.data.importers.tree import fold_name
 from e2e.formats import strip_markup
-from lm.support.errors import some
+from lm.support.errors import abbreviated_list
 
 
 def clean_entries(
@@ -61,7 +61,7 @@ def _format_counts(counts: Counter[str], limit: int = 12) -> str:
         f"{text[:40] if text.isprintable() else ascii(text[:40])} ×{count:,}"
         for text, count in counts.most_common()
     )
-    return some(items, limit)
+    return abbreviated_list(items, limit)
 
 
 def _canonical_speakers(entries: list[CorpusEntry], corpus: ImportedCorpus) -> dict[str, str]:
@@ -72,6 +72,7 @@ def _canonical_speakers(entries: list[CorpusEntry], corpus: ImportedCorpus) -> d
         groups.setdefault(" ".join(fold_name(name).split()), []).append(name)
     if merged := [" = ".join(map(repr, names)) for names in groups.values() if len(names) > 1]:
         corpus.notes.append(
-            f"Merged speaker names that differ only in case, spaces or accent encoding: {some(merged)}."
+            "Merged speaker names that differ only in case, spaces or accent encoding: "
+            f"{abbreviated_list(merged)}."
         )
     return {name: " ".join(names[0].split()) for names in groups.values() for name in names}

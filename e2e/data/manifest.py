@@ -14,7 +14,7 @@ from typing import Any
 from e2e.audio.ids import UniqueIds, default_id
 from e2e.formats.fields import CHANNEL_KEY, MAX_SECONDS, parse_channel, parse_row, parse_seconds, parse_string
 from lm.support.atomic import write_lines
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 from lm.support.textfile import numbered_lines
 
 log = logging.getLogger(__name__)
@@ -104,7 +104,9 @@ def _parse_utterance(row: dict[str, Any], folder: str, ids: UniqueIds) -> Uttera
 
 def _required(row: dict[str, Any], key: str) -> str:
     if key not in row:
-        raise InputError(f"the row has no `{key}`, only {some(row)}. `e2e prepare` converts other layouts.")
+        raise InputError(
+            f"the row has no `{key}`, only {abbreviated_list(row)}. `e2e prepare` converts other layouts."
+        )
     return parse_string(row[key], key)
 
 

@@ -20,8 +20,8 @@ from e2e.data.manifest import Utterance, write_manifest
 from e2e.data.splitting import Splits, complete_splits
 from e2e.data.summary import PreparedCorpus, summarize
 from e2e.text.normalizer import Normalizer
-from lm.support.atomic import replacing, write_text
-from lm.support.errors import InputError, some
+from lm.support.atomic import atomic_path, write_text
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -88,12 +88,14 @@ def _note_unused_audio(corpus: ImportedCorpus, tree: FileTree) -> None:
     """Warn of non-speech segments, and of recordings that no transcript refers to."""
     if corpus.unspoken:
         corpus.notes.append(
-            f"Left out segments that the corpus marks as non-speech: {some(corpus.unspoken)}."
+            f"Left out segments that the corpus marks as non-speech: {abbreviated_list(corpus.unspoken)}."
         )
     if not tree.file and not corpus.problems:
         used = {entry.audio for entry in corpus.entries}
         if unused := [path.relative_to(tree.root) for path in tree.recordings if str(path) not in used]:
-            corpus.notes.append(f"Recordings that are not used ({len(unused):,}): {some(unused, 3)}.")
+            corpus.notes.append(
+                f"Recordings that are not used ({len(unused):,}): {abbreviated_list(unused, 3)}."
+            )
 
 
 def _relocate(
@@ -123,7 +125,7 @@ def _write_manifests(splits: Splits, manifests: dict[str, Path]) -> None:
     """Write all three manifests in full before any of them replaces an earlier one."""
     with ExitStack() as stack:
         for name, utterances in splits.items():
-            write_manifest(stack.enter_context(replacing(manifests[name])), utterances)
+            write_manifest(stack.enter_context(atomic_path(manifests[name])), utterances)
 
 
 def _indented_list(problems: Sequence[str]) -> str:

@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+from e2e.formats.data_detection import data_in
 from e2e.formats.document import Document
-from e2e.formats.formats import detect, read_segments
-from e2e.formats.lines import plain_lines
+from e2e.formats.json_formats import json_texts
 from e2e.formats.markup import dropped_notice, strip_markup
-from e2e.formats.phrases import phrases
-from e2e.formats.records import json_texts
-from e2e.formats.structure import data_in
+from e2e.formats.phrases import as_utterances
+from e2e.formats.plain_text import plain_lines
+from e2e.formats.reading import detect_format, read_segments
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ def read_sentences(
 
 
 def _texts(document: Document) -> Iterable[str]:
-    if (format_name := detect(document)) == "plain":
+    if (format_name := detect_format(document)) == "plain":
         return _plain_text_lines(document)
     if format_name == "jsonl":
         return json_texts(document)
@@ -50,7 +50,7 @@ def _texts(document: Document) -> Iterable[str]:
     segments = read_segments(document, format_name)
     return (
         segment.text
-        for segment in (segments if format_name in _UTTERANCE_FORMATS else phrases(list(segments)))
+        for segment in (segments if format_name in _UTTERANCE_FORMATS else as_utterances(list(segments)))
     )
 
 
@@ -69,5 +69,6 @@ def _plain_text_lines(document: Document) -> Iterator[str]:
             yield text
     if skipped:
         log.warning(
-            f"{document.place(first_skipped)}: left out this line as data, not speech ({skipped:,} in all)."
+            f"{document.location(first_skipped)}: left out this line as data, not speech ({skipped:,} in "
+            "all)."
         )

@@ -10,7 +10,7 @@ from pathlib import Path
 from e2e.data.importers.corpus import ImportedCorpus
 from e2e.data.manifest import Utterance
 from e2e.data.splitting import Splits
-from lm.support.errors import some
+from lm.support.errors import abbreviated_list
 
 _LONG_UTTERANCE_SECONDS = 40.0
 _MAX_ALPHABET_SHOWN = 150
@@ -161,20 +161,22 @@ def _held_out_warnings(splits: Splits) -> Iterator[str]:
     for name in ("dev", "test"):
         held_out = splits[name]
         if unseen := set(_alphabet(held_out)) - train_alphabet:
-            ids = some((utterance.id for utterance in held_out if not unseen.isdisjoint(utterance.text)), 3)
-            characters = some(map(_printable, sorted(unseen)), 30)
+            ids = abbreviated_list(
+                (utterance.id for utterance in held_out if not unseen.isdisjoint(utterance.text)), 3
+            )
+            characters = abbreviated_list(map(_printable, sorted(unseen)), 30)
             yield (
                 f"Characters that occur in {name} but not in train will always be errors: "
                 f"{characters} (in {ids})."
             )
         if speakers := train_speakers & _speakers(held_out):
             yield (
-                f"Speakers in both train and {name}: {some(sorted(speakers))}. "
+                f"Speakers in both train and {name}: {abbreviated_list(sorted(speakers))}. "
                 "Expect more errors on unseen speakers."
             )
         if recordings := train_recordings & {utterance.audio for utterance in held_out}:
             yield (
-                f"Recordings in both train and {name}: {some(sorted(recordings))}. "
+                f"Recordings in both train and {name}: {abbreviated_list(sorted(recordings))}. "
                 "They make the error rate look better than it is."
             )
 
@@ -184,10 +186,16 @@ def _utterance_warnings(splits: Splits) -> Iterator[str]:
     for name, utterances in splits.items():
         counts = Counter((utterance.audio, utterance.offset, utterance.channel) for utterance in utterances)
         if repeated := [audio for (audio, *_), count in counts.items() if count > 1]:
-            yield f"The same audio is listed more than once in {name}: {some(dict.fromkeys(repeated))}."
+            yield (
+                f"The same audio is listed more than once in {name}: "
+                f"{abbreviated_list(dict.fromkeys(repeated))}."
+            )
     utterances = _all_utterances(splits)
     if empty := [utterance.id for utterance in utterances if not utterance.text]:
-        yield f"Empty transcripts are taken to mean that nothing is said: {some(dict.fromkeys(empty))}."
+        yield (
+            "Empty transcripts are taken to mean that nothing is said: "
+            f"{abbreviated_list(dict.fromkeys(empty))}."
+        )
     too_long = [
         f"{utterance.audio} ({utterance.duration:,.0f} s)"
         for utterance in utterances
@@ -196,6 +204,6 @@ def _utterance_warnings(splits: Splits) -> Iterator[str]:
     if too_long:
         yield (
             f"Utterances over {_LONG_UTTERANCE_SECONDS:g} s are too long to train on well: "
-            f"{some(dict.fromkeys(too_long))}. Put subtitles beside each recording, or segment it by forced "
-            "alignment: e2e align MODEL AUDIO TEXT --format manifest."
+            f"{abbreviated_list(dict.fromkeys(too_long))}. Put subtitles beside each recording, or segment "
+            "it by forced alignment: e2e align MODEL AUDIO TEXT --format manifest."
         )

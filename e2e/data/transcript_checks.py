@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from e2e.data.importers.corpus import CorpusEntry
-from e2e.formats.structure import numbers_beside, structure_in
-from lm.support.errors import InputError, some
+from e2e.formats.data_detection import find_number_column, structure_in
+from lm.support.errors import InputError, abbreviated_list
 
 _MAX_LETTERS_PER_SECOND = 35
 """Fast English has about 20."""
@@ -107,7 +107,7 @@ def require_speech(entries: Sequence[CorpusEntry]) -> None:
     if 2 * kinds.total() > len(sample):
         kind = kinds.most_common(1)[0][0]
         example = next(entry for entry in sample if structure_in(entry.text) == kind)
-    elif (first := numbers_beside([entry.text for entry in sample])) is not None:
+    elif (first := find_number_column([entry.text for entry in sample])) is not None:
         kind = "a column of numbers"
         example = sample[first]
     else:
@@ -175,9 +175,15 @@ def _length_warnings(entries: Sequence[CorpusEntry]) -> Iterator[str]:
         if seconds > _MAX_SECONDS_PER_LETTER * letters + _SPARE_SILENCE_SECONDS:
             too_short.append(_describe_rate(entry, letters, seconds))
     if too_long:
-        yield f"Transcripts that are too long for their audio ({len(too_long):,}): {some(too_long, 3)}."
+        yield (
+            f"Transcripts that are too long for their audio ({len(too_long):,}): "
+            f"{abbreviated_list(too_long, 3)}."
+        )
     if too_short:
-        yield f"Transcripts that are too short for their audio ({len(too_short):,}): {some(too_short, 3)}."
+        yield (
+            f"Transcripts that are too short for their audio ({len(too_short):,}): "
+            f"{abbreviated_list(too_short, 3)}."
+        )
     if len(entries) >= _MIN_UTTERANCES_TO_CORRELATE and _varies(letter_counts) and _varies(durations):
         correlation = statistics.correlation(letter_counts, durations)
         has_sentences = statistics.median(letter_counts) > _MIN_MEDIAN_LETTERS_TO_CORRELATE

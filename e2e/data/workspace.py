@@ -14,7 +14,7 @@ _BLOCK_BYTES = 1 << 20
 
 
 @contextmanager
-def exclusive(lock: Path) -> Iterator[None]:
+def exclusive_lock(lock: Path) -> Iterator[None]:
     """Hold the file `lock` during the block, or raise InputError if another job holds it.
 
     The operating system releases the lock if the process dies.

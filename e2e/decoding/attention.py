@@ -13,8 +13,8 @@ from e2e.decoding.encoding import Encoding
 from e2e.decoding.word_times import words_from_attention
 from e2e.hypothesis import Hypothesis, Word
 from e2e.search.attention.beam import BeamSearch, Choices
-from e2e.search.attention.lengths import Allowance, without_loops
-from e2e.search.attention.scorers import DecoderScorer, InternalLmScorer, NeuralLmScorer, Scorer, TextScorer
+from e2e.search.attention.loops import LengthLimit, without_loops
+from e2e.search.attention.scorers import DecoderScorer, FusionScorer, InternalLmScorer, NeuralLmScorer, Scorer
 from e2e.search.attention.stepping import AttentionDecoder, Stepper, log_softmax, padded
 from e2e.search.fusion import Fusion
 from e2e.search.settings import SearchSettings
@@ -78,13 +78,13 @@ class AttentionDecoding(Decoding[EncoderOutput]):
         limits = [self._max_tokens(encoding, is_joint) for encoding in encodings]
         lists: dict[int, list[Hypothesis]] = {}
         if _max_bonus_per_token(context.settings):
-            allowances = [Allowance.around(each) for each in self._greedy_spellings(encodings, context)]
+            allowances = [LengthLimit.around(each) for each in self._greedy_spellings(encodings, context)]
             for scale in _BONUS_SCALES:
                 pending = [n for n in range(len(encodings)) if n not in lists]
                 clips = [(encodings[n], min(limits[n], 2 * allowances[n].tokens)) for n in pending]
                 results = self._beam_search(clips, _with_scaled_bonuses(context, scale))
                 for n, found in zip(pending, results, strict=True):
-                    if allowances[n].holds(self.spellings(found[0].tokens)):
+                    if allowances[n].allows(self.spellings(found[0].tokens)):
                         lists[n] = found
             context = _with_scaled_bonuses(context, 0.0)
         pending = [n for n in range(len(encodings)) if n not in lists]
@@ -227,7 +227,7 @@ class AttentionDecoding(Decoding[EncoderOutput]):
     def _fusion_scorer(
         self, fusion: Any, choices: Choices, languages: Sequence[str | None], context: SearchContext
     ) -> Scorer:
-        return TextScorer(fusion, shortlist=max(64, 2 * context.beam))
+        return FusionScorer(fusion, shortlist=max(64, 2 * context.beam))
 
     def _fusion_parts(self, fusion: Any, tokens: Sequence[int], language: str | None) -> Mapping[str, float]:
         return fusion.parts(tokens)

@@ -16,7 +16,7 @@ from e2e.search.attention.scorers import Scorer
 from e2e.search.attention.stepping import AttentionDecoder
 from e2e.search.internal_lm import InternalLm
 from e2e.search.settings import SearchSettings
-from e2e.search.transducer.joint import TransducerModel
+from e2e.search.transducer.model import TransducerModel
 from e2e.text.normalizer import Normalizer
 from e2e.text.vocabulary import Vocabulary
 from lm.ngram.model import NgramModel

@@ -10,11 +10,11 @@ from e2e.decoding.encoding import Encoding
 from e2e.decoding.frame_synchronous import FrameSynchronousDecoding
 from e2e.hypothesis import Hypothesis, Word
 from e2e.search import CtcBeamSearch
-from e2e.search.alignment import align_words, ctc_log_prob, occupancy
+from e2e.search.alignment import align_words, ctc_log_prob, ctc_posteriors
 from e2e.search.attention.beam import Choices
+from e2e.search.attention.ctc_character_prefix import CharacterCtcPrefixScorer
 from e2e.search.attention.ctc_prefix import CtcPrefixScorer
 from e2e.search.attention.scorers import Scorer
-from e2e.search.attention.spelled import SpelledScorer
 from e2e.search.greedy import greedy_tokens
 from e2e.text.vocabulary import Vocabulary
 
@@ -48,7 +48,7 @@ class CtcDecoding(FrameSynchronousDecoding):
         """Return the CTC prefix scorer of joint CTC/attention decoding (Watanabe et al., 2017)."""
         log_probs = list(map(self.output, batch))
         if vocabulary is not self.vocabulary:
-            return SpelledScorer(log_probs, self.vocabulary, vocabulary, choices)
+            return CharacterCtcPrefixScorer(log_probs, self.vocabulary, vocabulary, choices)
         return CtcPrefixScorer(log_probs, self.vocabulary.blank)
 
     def log_probs(
@@ -63,7 +63,7 @@ class CtcDecoding(FrameSynchronousDecoding):
         )
 
     def alignment_map(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> AlignmentMap:
-        weights = occupancy(self.output(encoding), tokens, self.vocabulary.blank)
+        weights = ctc_posteriors(self.output(encoding), tokens, self.vocabulary.blank)
         return AlignmentMap("CTC", weights, self.token_labels(tokens))
 
     def _best_path(self, log_probs: np.ndarray) -> Hypothesis:

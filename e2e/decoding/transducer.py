@@ -11,8 +11,8 @@ from e2e.decoding.encoding import Encoding
 from e2e.decoding.frame_synchronous import FrameSynchronousDecoding
 from e2e.hypothesis import Word
 from e2e.search.labels import read_labels
-from e2e.search.transducer.grid import EMIT, NEVER, occupancies
-from e2e.search.transducer.joint import TransducerModel, align, grid_of
+from e2e.search.transducer.lattice import LOG_ZERO, TOKEN_ARC, rnnt_forward_backward
+from e2e.search.transducer.model import TransducerModel, align, rnnt_lattice
 from e2e.search.transducer.search import TransducerSearch
 
 
@@ -38,17 +38,19 @@ class TransducerDecoding(FrameSynchronousDecoding):
         self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None
     ) -> list[float]:
         totals = (self._forward_backward(encoding, sentence)[0] for sentence in sentences)
-        return [total if total > NEVER / 2 else -np.inf for total in totals]
+        return [total if total > LOG_ZERO / 2 else -np.inf for total in totals]
 
     def align(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> tuple[Word, ...]:
         labels = read_labels(self.vocabulary.pieces, self.vocabulary.blank)
         alignment = align(self.model, self.output(encoding), np.array(tokens, np.int32), labels)
-        return alignment.words(self.frame_seconds, alignment.evidence)
+        return alignment.words(self.frame_seconds, alignment.acoustic_confidences)
 
     def alignment_map(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> AlignmentMap:
         _, posteriors = self._forward_backward(encoding, tokens)
-        return AlignmentMap("transducer", posteriors[EMIT, :, :-1].T, self.token_labels(tokens))
+        return AlignmentMap("transducer", posteriors[TOKEN_ARC, :, :-1].T, self.token_labels(tokens))
 
     def _forward_backward(self, encoding: Encoding, tokens: Sequence[int]) -> tuple[float, np.ndarray]:
         """Return log P(tokens), and the posterior of each arc of their RNN-T lattice."""
-        return occupancies(grid_of(self.model, self.output(encoding), tokens, self.vocabulary.blank), True)
+        return rnnt_forward_backward(
+            rnnt_lattice(self.model, self.output(encoding), tokens, self.vocabulary.blank), True
+        )

@@ -186,14 +186,15 @@ def evaluate(
     """
     from e2e.evaluation import harness
     from e2e.evaluation.conditions import AcousticConditions
-    from e2e.evaluation.encodings import Encodings
+    from e2e.evaluation.encodings import EncodedSet
+    from e2e.recognizers.loading import recognizer_from
 
     conditions = AcousticConditions.from_options(noise, snr, rooms)
     if out is not None:
         check_writable(out)
     with show_progress(progress):
-        recognizer = _recognizer(model, config, settings)
-        encodings = Encodings(manifest, recognizer, keep=False, conditions=conditions)
+        recognizer = recognizer_from(model, config, **settings)
+        encodings = EncodedSet(manifest, recognizer, keep=False, conditions=conditions)
         model_file = model if isinstance(model, str | Path) else None
         evaluation = harness.evaluate(recognizer, encodings, out, name, model_file, config)
     return EvaluationResult(
@@ -240,35 +241,16 @@ def tune(
         InputError: If the model, a setting, the manifest or any of its audio is unusable.
     """
     from e2e.evaluation.tuning import tuner
+    from e2e.recognizers.loading import recognizer_from
 
     if out is not None:
         check_writable(out)
     fixed = [name for name, value in settings.items() if value is not None]
     with show_progress(progress):
-        recognizer = _recognizer(model, config, settings)
+        recognizer = recognizer_from(model, config, **settings)
         return tuner.tune(
             recognizer, manifest, out, trials, grid=grid, seconds=seconds, seed=seed, fixed=fixed
         )
-
-
-def _recognizer(
-    model: "str | Path | Recognizer", config: str | Path | None, overrides: dict[str, Any]
-) -> "Recognizer":
-    """Load `model`, or copy it if it is loaded, with the settings of `config` and the `overrides`."""
-    from e2e.recognizers.base import Recognizer
-    from e2e.recognizers.loading import load_recognizer
-    from e2e.search.settings import SearchSettings
-
-    if isinstance(model, str | Path):
-        return load_recognizer(model, config, **overrides)
-    if not isinstance(model, Recognizer):
-        raise InputError(
-            f"model must be a name, a path or what e2e.load returns, not {type(model).__name__}."
-        )
-    settings = model.settings
-    if config:  # A file names no device or precision, so the model keeps its own.
-        settings = SearchSettings.load(config).updated(device=settings.device, precision=settings.precision)
-    return model.with_settings(settings.updated(**overrides))
 
 
 def _score_fields(scores: Scores) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from e2e.audio.noise import Noises, Rooms
+from e2e.audio.noise import NoiseBank, RirBank
 from e2e.audio.reading import Clip
 from lm.support.errors import InputError
 
@@ -17,8 +17,8 @@ _DEFAULT_SNR_DB = 10.0
 _MIN_SNR_DB = -50
 _MAX_SNR_DB = 100
 
-_open_noises = lru_cache(maxsize=1)(Noises.open)
-_open_rirs = lru_cache(maxsize=1)(Rooms.open)
+_open_noises = lru_cache(maxsize=1)(NoiseBank.open)
+_open_rirs = lru_cache(maxsize=1)(RirBank.open)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from e2e.data.manifest import read_manifest
 from e2e.evaluation.conditions import AcousticConditions
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
-from e2e.text.verbalization import like_reference
+from e2e.text.verbalization import match_reference_numerals
 from lm.support.errors import InputError
 
 MAX_CLIP_SECONDS = 120
@@ -84,7 +84,7 @@ class EvaluationSet:
         """Return the hypothesis normalised, and with its numbers written as the reference writes them."""
         language = hypothesis.language or self._recognizer.settings.language
         reference = self._unnormalized[position].text
-        return like_reference(hypothesis.text, reference, self._recognizer.normalizer, language)
+        return match_reference_numerals(hypothesis.text, reference, self._recognizer.normalizer, language)
 
     def clip(self, position: int, max_seconds: float = math.inf) -> Clip:
         """Read an utterance's audio, or its first `max_seconds`, and add any noise and reverberation."""

@@ -13,7 +13,7 @@ from typing import IO, Any, Self
 
 from e2e.evaluation.conditions import AcousticConditions
 from e2e.evaluation.dataset import EvaluationSet
-from e2e.evaluation.progress import Progress
+from e2e.evaluation.progress import ProgressLogger
 from e2e.recognizers.base import Recognizer
 
 _MAX_MEMORY_BYTES = 256 * 2**20
@@ -32,7 +32,7 @@ class _Cache:
     encoded: list[Any] = field(default_factory=list)
 
 
-class Encodings:
+class EncodedSet:
     """An iterable over the encoded batches of a manifest's short utterances.
 
     Args:
@@ -89,7 +89,7 @@ class Encodings:
         weakref.finalize(self, cache.spill_file.close)
         total_bytes = 0
         done = 0
-        progress = Progress()
+        progress = ProgressLogger()
         for positions, encoded in self._encode():
             total_bytes += sum(getattr(each, "nbytes", 0) for each in encoded)
             if total_bytes <= _MAX_MEMORY_BYTES:

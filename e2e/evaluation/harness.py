@@ -10,20 +10,20 @@ from typing import Any
 
 from e2e.audio.recording import Recording
 from e2e.data.manifest import Utterance
-from e2e.evaluation.encodings import Encodings
-from e2e.evaluation.progress import Progress
+from e2e.evaluation.encodings import EncodedSet
+from e2e.evaluation.progress import ProgressLogger
 from e2e.evaluation.report.examples import example_media
 from e2e.evaluation.results import Evaluation, write_evaluation
 from e2e.evaluation.scoring.rates import Pair, Scores
 from e2e.evaluation.tuning.trials import read_record, trials_path
-from e2e.formats.records import word_as_json
+from e2e.formats.json_formats import word_as_json
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.runs import locate
 from e2e.transcription.stitching import join_hypotheses
 from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError
-from lm.support.stored import read_versioned
+from lm.support.versioned_json import read_versioned
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ _WARM_UP_SECONDS = 3
 
 def evaluate(
     recognizer: Recognizer,
-    manifest: str | Path | Encodings,
+    manifest: str | Path | EncodedSet,
     out: str | Path | None,
     name: str | None = None,
     model: str | Path | None = None,
@@ -53,7 +53,7 @@ def evaluate(
     name = name or (folder.resolve().name if folder else str(model or recognizer.kind))
     if model:
         model, config = locate(model, config)
-    encodings = Encodings.of(manifest, recognizer, keep=False)
+    encodings = EncodedSet.of(manifest, recognizer, keep=False)
     data = encodings.data
     hypotheses, decode_seconds = _decode(recognizer, encodings)
     texts = [data.scored_text(position, hypothesis) for position, hypothesis in enumerate(hypotheses)]
@@ -93,7 +93,7 @@ def evaluate(
     return Evaluation(folder, result, scores, examples, by_id)
 
 
-def _decode(recognizer: Recognizer, encodings: Encodings) -> tuple[list[Hypothesis], float]:
+def _decode(recognizer: Recognizer, encodings: EncodedSet) -> tuple[list[Hypothesis], float]:
     """Return the hypotheses in the manifest's order, and the seconds that it took from samples to words.
 
     Short utterances are decoded in batches, and long ones by long-form transcription. With ``--chunk``,
@@ -104,7 +104,7 @@ def _decode(recognizer: Recognizer, encodings: Encodings) -> tuple[list[Hypothes
     is_streaming = recognizer.settings.chunk is not None
     hypotheses: dict[int, Hypothesis] = {}
     seconds = 0.0
-    progress = Progress()
+    progress = ProgressLogger()
     if not is_streaming:
         for positions, encoded in encodings:
             start = time.perf_counter()
@@ -136,7 +136,7 @@ def _decode_streaming(transcriber: Transcriber, recording: Recording) -> Hypothe
     return join_hypotheses([result.hypothesis for result in results if result.final])
 
 
-def _warm_up(recognizer: Recognizer, encodings: Encodings) -> None:
+def _warm_up(recognizer: Recognizer, encodings: EncodedSet) -> None:
     """Decode one clip before the clock starts, since the first call loads LMs and compiles kernels."""
     short = encodings.data.short_positions
     position = short[len(short) // 2] if short else encodings.data.long_positions[0]

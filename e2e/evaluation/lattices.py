@@ -9,9 +9,9 @@ from rapidfuzz.distance import Levenshtein
 from e2e.baselines.hmm.htk import slf_lines
 from e2e.baselines.hmm.recognizer import HmmRecognizer
 from e2e.evaluation.dataset import EvaluationSet
-from e2e.evaluation.progress import Progress
+from e2e.evaluation.progress import ProgressLogger
 from lm.support.atomic import write_lines
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 
 @dataclass
@@ -38,14 +38,15 @@ def write_lattices(recognizer: HmmRecognizer, manifest: str | Path, out: Path) -
     data = EvaluationSet(manifest, recognizer)
     if too_long := [data.utterances[position].id for position in data.long_positions]:
         raise InputError(
-            f"{manifest}: a lattice holds {data.max_clip_seconds:g} s at most. Cut {some(too_long)}."
+            f"{manifest}: a lattice holds {data.max_clip_seconds:g} s at most. Cut "
+            f"{abbreviated_list(too_long)}."
         )
     decoder = recognizer.decoder(recognizer.settings)
     split = recognizer.model.lexicon.split
     word_ids = {word: number for number, word in enumerate(decoder.space.language.words)}
     oov_id = len(word_ids)
     totals = LatticeStatistics()
-    progress = Progress()
+    progress = ProgressLogger()
     written = 0
     for positions, clips in data.batches():
         encoded = recognizer.encode(clips)

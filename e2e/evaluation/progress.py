@@ -6,7 +6,7 @@ import time
 log = logging.getLogger(__name__)
 
 
-class Progress:
+class ProgressLogger:
     """A rate-limited logger: it drops a message that comes too soon, so quick work stays silent."""
 
     def __init__(self, interval_seconds: float = 15.0) -> None:
@@ -19,7 +19,7 @@ class Progress:
             log.info(message)
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """Format a duration in seconds up to 90 s, in minutes up to 90 min, and in hours beyond."""
     if seconds < 90:
         return f"{seconds:.0f} s"

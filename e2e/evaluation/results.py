@@ -9,10 +9,10 @@ from typing import Any
 
 from e2e.evaluation.scoring.rates import Pair, Scores
 from e2e.hypothesis import Hypothesis
-from lm.support.atomic import replacing
+from lm.support.atomic import atomic_path
 from lm.support.errors import InputError
-from lm.support.stored import read_versioned
 from lm.support.textfile import numbered_lines
+from lm.support.versioned_json import read_versioned
 
 VERSION = 1
 RESULT_FILE = "result.json"
@@ -61,7 +61,7 @@ def write_evaluation(
     }
     with ExitStack() as renames:
         for name, lines in contents.items():
-            temporary = renames.enter_context(replacing(folder / name))
+            temporary = renames.enter_context(atomic_path(folder / name))
             with temporary.open("w", encoding="utf-8", newline="\n") as file:
                 file.writelines(line + "\n" for line in lines)
 

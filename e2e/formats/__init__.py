@@ -6,11 +6,11 @@ what a recogniser makes of a recording, and `Transcript.save` writes it.
 
 from pathlib import Path
 
+from e2e.formats.data_detection import structure_in
 from e2e.formats.document import Document
-from e2e.formats.formats import FORMATS, detect, read_segments
 from e2e.formats.markup import strip_markup
+from e2e.formats.reading import FORMATS, detect_format, read_segments
 from e2e.formats.segment import Segment
-from e2e.formats.structure import structure_in
 from e2e.formats.transcript import Transcript
 
 __all__ = [
@@ -39,4 +39,4 @@ def read_transcript(
     A faulty segment raises `InputError`. If a list of `problems` is given, it is added there and skipped.
     """
     document = Document(path, problems=problems)
-    return list(read_segments(document, format or detect(document)))
+    return list(read_segments(document, format or detect_format(document)))

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from e2e.formats.cue_layout import lay_out_cues
 from e2e.formats.cues import WORD_JOINER, Cue, cues_to_segments
-from e2e.formats.document import CLOCK, Document, times
-from e2e.formats.segment import Segment, in_order
+from e2e.formats.document import CLOCK, Document, parse_times
+from e2e.formats.segment import Segment, sorted_by_start
 from lm.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def read_subtitles(document: Document) -> Iterator[Segment]:
         with document.errors_at(number):
             if not (found := _TIMING.fullmatch(timing)):
                 raise InputError("expected times like 00:00:01,000 --> 00:00:02,500.")
-            cues.append(Cue(number, *times(found[1] or found[3], found[2] or found[4]), lines))
+            cues.append(Cue(number, *parse_times(found[1] or found[3], found[2] or found[4]), lines))
     return cues_to_segments(cues)
 
 
@@ -109,8 +109,8 @@ def read_substation(document: Document) -> list[Segment]:
                     raise InputError(f"a Dialogue line has the fields {', '.join(fields)}.")
                 text = _ASS_HIDDEN.sub("", row["text"]).replace("\\h", " ")
                 speaker = row.get("name", row.get("actor", "")).strip() or None
-                cues.append(Cue(number, *times(row.get("start"), row.get("end")), [text], speaker))
-    return in_order(cues_to_segments(cues))
+                cues.append(Cue(number, *parse_times(row.get("start"), row.get("end")), [text], speaker))
+    return sorted_by_start(cues_to_segments(cues))
 
 
 def write_subrip(transcript: "Transcript") -> Iterator[str]:

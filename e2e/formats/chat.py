@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from e2e.formats.document import Document, times
+from e2e.formats.document import Document, parse_times
 from e2e.formats.segment import Segment
 
 # A bullet holds a start and an end in milliseconds.
@@ -33,6 +33,6 @@ def read_chat(document: Document) -> Iterator[Segment]:
             with document.errors_at(number):
                 start = end = None
                 if bullets := _BULLET.findall(text):
-                    start, end = times(int(bullets[0][0]) / 1000, int(bullets[-1][1]) / 1000)
+                    start, end = parse_times(int(bullets[0][0]) / 1000, int(bullets[-1][1]) / 1000)
                 words = _UNTRANSCRIBED.sub(r"[\g<0>]", _ANNOTATION.sub("", _BULLET.sub(" ", text)))
                 yield Segment(" ".join(words.split()), start, end, speaker[1:], line=number)

@@ -90,15 +90,15 @@ class Document:
                 raise InputError(f"{self.path}: is longer than {MAX_TEXT:,} characters. Cut it into parts.")
         return "".join(lines)
 
-    def place(self, number: int | None) -> str:
+    def location(self, number: int | None) -> str:
         """Return ``path:number`` for a message, or only the path if the line is not known."""
         return f"{self.path}:{number}" if number else str(self.path)
 
     def report_error(self, number: int, cause: object) -> None:
         """Raise InputError for a faulty segment or, if problems are collected, note it and return."""
         if self._problems is None:
-            raise InputError(f"{self.place(number)}: {cause}") from None
-        self._problems.append(f"{self.place(number)}: {cause}")
+            raise InputError(f"{self.location(number)}: {cause}") from None
+        self._problems.append(f"{self.location(number)}: {cause}")
 
     @contextmanager
     def errors_at(self, number: int) -> Iterator[None]:
@@ -108,10 +108,8 @@ class Document:
         except InputError as error:
             self.report_error(number, error)
 
-    at = errors_at  # until e2e/data/importers/conversations.py uses the new name
 
-
-def times(start: object, end: object) -> tuple[float, float]:
+def parse_times(start: object, end: object) -> tuple[float, float]:
     """Parse a segment's start and end as seconds. Raises InputError if they are missing or reversed."""
     first, last = parse_seconds(start, "start"), parse_seconds(end, "end")
     if first is None or last is None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import PurePosixPath
 
-from e2e.formats.document import Document, times
+from e2e.formats.document import Document, parse_times
 from e2e.formats.segment import Segment
 from e2e.formats.speaker_labels import SpeakerLabels
 from lm.support.errors import InputError
@@ -74,7 +74,7 @@ def _timed_label(line: str, number: int) -> Segment | None:
     *speaker, text = (row["text"] or "").split("\t")
     if len(speaker) > 1 or (speaker and not any(map(str.isalpha, text))):
         raise InputError("has more columns than start, end, speaker and text. Name them in a header line.")
-    return Segment(text, *times(row["start"], row["end"]), "".join(speaker) or None, line=number)
+    return Segment(text, *parse_times(row["start"], row["end"]), "".join(speaker) or None, line=number)
 
 
 def is_labels_in_samples(document: Document) -> bool:
@@ -136,7 +136,9 @@ def read_mlf(document: Document) -> Iterator[Segment]:
                 document.report_error(number, "expected one word, perhaps with its times and score.")
             labels.append(label)
         elif line != "#!MLF!#":
-            raise InputError(f'{document.place(number)}: expected a file\'s name in quotes, like "*/a1.lab".')
+            raise InputError(
+                f'{document.location(number)}: expected a file\'s name in quotes, like "*/a1.lab".'
+            )
     if name is not None:
         document.report_error(
             first_line, f"the labels of {name} do not end with a line that holds a full stop."

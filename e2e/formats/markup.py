@@ -4,7 +4,7 @@ import html
 import re
 from collections import Counter
 
-from lm.support.errors import some
+from lm.support.errors import abbreviated_list
 
 _SOUNDS = (
     "applau[a-z]+|laugh(?:s|ter|ing)?|chuckl[a-z]+|giggl[a-z]+|music|nois[ey]s?|silence|sil|pause|inaudible|"
@@ -67,5 +67,5 @@ def strip_markup(text: str, dropped: Counter[str] | None = None) -> str:
 
 def dropped_notice(path: object, dropped: Counter[str]) -> str:
     """Return the warning that tells which marks `strip_markup` removed from a file."""
-    marks = some(f"{mark[:30]} ({count:,})" for mark, count in dropped.most_common())
+    marks = abbreviated_list(f"{mark[:30]} ({count:,})" for mark, count in dropped.most_common())
     return f"{path}: left out {dropped.total():,} marks that are not speech: {marks}."

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from e2e.audio.channels import channel_name
-from e2e.formats.document import Document, times
+from e2e.formats.document import Document, parse_times
 from e2e.formats.markup import strip_markup
 from e2e.formats.segment import Segment
 from e2e.hypothesis import Word
@@ -48,7 +48,7 @@ def _stm_segment(line: str, number: int) -> Segment:
     text = "".join(fields[5:])
     if label := _STM_LABEL.match(text):
         text = text[label.end() :]
-    return Segment(text, *times(start, end), speaker, channel, recording=recording, line=number)
+    return Segment(text, *parse_times(start, end), speaker, channel, recording=recording, line=number)
 
 
 def is_ctm(document: Document) -> bool:

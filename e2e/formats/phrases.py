@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-from e2e.formats.segment import Segment, in_order
+from e2e.formats.segment import Segment, sorted_by_start
 
 _MIN_PAUSE_SECONDS = 0.5
 _MAX_PHRASE_SECONDS = 20.0
@@ -14,7 +14,7 @@ _WORD_SECONDS = 0.55
 _WORD_GAP_SECONDS = 0.1
 
 
-def phrases(segments: Sequence[Segment]) -> list[Segment]:
+def as_utterances(segments: Sequence[Segment]) -> list[Segment]:
     """Divide long segments and join single words. If any lacks a time, return `segments` unchanged."""
     by_speaker = defaultdict(list)
     for whole in segments:
@@ -22,8 +22,8 @@ def phrases(segments: Sequence[Segment]) -> list[Segment]:
             by_speaker[segment.recording, segment.channel, segment.speaker].append(segment)
     joined: list[Segment] = []
     for own in by_speaker.values():
-        joined += joined_words(own) if _are_single_words(own) else own
-    return in_order(joined) if all(segment.start is not None for segment in joined) else list(segments)
+        joined += join_words(own) if _are_single_words(own) else own
+    return sorted_by_start(joined) if all(segment.start is not None for segment in joined) else list(segments)
 
 
 def _divided(whole: Segment) -> Iterator[Segment]:
@@ -34,7 +34,7 @@ def _divided(whole: Segment) -> Iterator[Segment]:
         words = [
             replace(whole, text=w.text, start=w.start, end=w.end, id=None, words=()) for w in whole.words
         ]
-        yield from joined_words(words)
+        yield from join_words(words)
     else:
         yield whole
 
@@ -48,7 +48,7 @@ def _are_single_words(segments: list[Segment]) -> bool:
     return are_short and sum(b[0] - a[1] < _WORD_GAP_SECONDS for a, b in pairwise(spans)) * 2 >= len(spans)
 
 
-def joined_words(words: list[Segment]) -> Iterator[Segment]:
+def join_words(words: list[Segment]) -> Iterator[Segment]:
     """Join one speaker's timed words into phrases, which end at pauses."""
     runs: list[list[Segment]] = []
     for word in words:

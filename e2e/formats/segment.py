@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from statistics import fmean
 
 from e2e.hypothesis import Word
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,17 +61,17 @@ def mean_confidence(words: Sequence[Word]) -> float:
     return fmean(word.confidence for word in words) if words else 0.0
 
 
-def in_order(segments: Iterable[Segment]) -> list[Segment]:
+def sorted_by_start(segments: Iterable[Segment]) -> list[Segment]:
     return sorted(segments, key=lambda segment: segment.start or 0.0)
 
 
-def of_recording(segments: list[Segment], name: str, path: object) -> list[Segment]:
+def segments_of_recording(segments: list[Segment], name: str, path: object) -> list[Segment]:
     """Return the segments of the recording `name`, in order: all, unless the file covers several."""
     names = [(segment.recording or segment.id or "").casefold() for segment in segments]
     if name.casefold() in names:
         segments = [segment for segment, own in zip(segments, names, strict=True) if own == name.casefold()]
     elif len(recordings := dict.fromkeys(segment.recording for segment in segments)) > 1:
         raise InputError(
-            f"{path}: is about several recordings, {some(recordings)}, and none is called {name}."
+            f"{path}: is about several recordings, {abbreviated_list(recordings)}, and none is called {name}."
         )
-    return in_order(segments)
+    return sorted_by_start(segments)

@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
-from e2e.formats.document import Document, times
+from e2e.formats.document import Document, parse_times
 from e2e.formats.fields import parse_seconds
 from e2e.formats.segment import Segment
 from lm.support.errors import InputError
@@ -96,7 +96,7 @@ def _rows(document: Document, header: int, delimiter: str) -> Iterator[tuple[int
             if any(cell.strip("-:") for cell in cells):  # neither empty, nor Markdown's rule
                 yield header + reader.line_num, cells
     except csv.Error as error:
-        place = document.place(header + reader.line_num)
+        place = document.location(header + reader.line_num)
         raise InputError(f"{place}: the table cannot be read ({error}). Check its quotes.") from error
 
 
@@ -117,7 +117,7 @@ def _times(row: dict[str, str], columns: dict[str, int], unit: float) -> tuple[f
     """Return a row's start and end in seconds. The end may be given as a duration."""
     if "start" not in columns:
         return None, None
-    start, end = times(row.get("start"), row.get("end" if "end" in columns else "start"))
+    start, end = parse_times(row.get("start"), row.get("end" if "end" in columns else "start"))
     if "end" not in columns:
         if (duration := parse_seconds(row.get("duration"), "duration")) is None:
             return round(start * unit, 6), None

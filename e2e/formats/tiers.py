@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from e2e.formats.document import Document, times
-from e2e.formats.segment import Segment, in_order
+from e2e.formats.document import Document, parse_times
+from e2e.formats.segment import Segment, sorted_by_start
 from e2e.formats.xml_formats import parse_xml
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 # The kinds of tier, in the order in which they are preferred as the transcript.
 _UTTERANCE_TIER = 0
@@ -123,10 +123,10 @@ def _segments(document: Document, tiers: list[_Tier]) -> list[Segment]:
     for tier in _transcript_tiers(document, tiers):
         for start, end, text in _spoken_intervals(tier):
             try:
-                segments.append(Segment(" ".join(text.split()), *times(start, end), tier.speaker))
+                segments.append(Segment(" ".join(text.split()), *parse_times(start, end), tier.speaker))
             except InputError as error:
                 document.report_error(0, f"{text[:40]!r} in the tier {tier.name}: {error}")
-    return in_order(segments)
+    return sorted_by_start(segments)
 
 
 def _spoken_intervals(tier: _Tier) -> Iterator[tuple[object, object, str]]:
@@ -139,8 +139,8 @@ def _transcript_tiers(document: Document, tiers: list[_Tier]) -> list[_Tier]:
     candidates = {tier.name: tier for tier in filled if not _OTHER_TIER_NAME.search(tier.name)}
     if filled and not candidates:
         raise InputError(
-            f"{document.path}: none of the tiers {some(tier.name for tier in filled)} seems to hold the "
-            "words. Name the one that does `text`."
+            f"{document.path}: none of the tiers {abbreviated_list(tier.name for tier in filled)} seems to "
+            "hold the words. Name the one that does `text`."
         )
     # A dependent tier is the transcript only where its parent is not: ELAN's `tx` under `ref`.
     speakers = defaultdict(list)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from e2e.formats.cues import Cue, cues_to_segments
-from e2e.formats.document import CLOCK, Document, times
+from e2e.formats.document import CLOCK, Document, parse_times
 from e2e.formats.fields import parse_seconds
 from e2e.formats.segment import Segment
 from lm.support.errors import InputError
@@ -88,7 +88,9 @@ def _cues(stamp: re.Match[str], number: int, lines: list[str], lead_seconds: flo
             raise InputError("of the columns after the times, the last must be the text.")
     if stamp["end"]:
         lines.append(text)
-        return [Cue(number, *times(stamp["start"].rstrip("s"), stamp["end"].rstrip("s")), lines, speaker)]
+        return [
+            Cue(number, *parse_times(stamp["start"].rstrip("s"), stamp["end"].rstrip("s")), lines, speaker)
+        ]
     starts = [stamp["start"].rstrip("s")]
     position = 0
     while repeat := _REPEAT_STAMP.match(text, position):
@@ -96,7 +98,8 @@ def _cues(stamp: re.Match[str], number: int, lines: list[str], lead_seconds: flo
         position = repeat.end()
     lines.append(_REPEAT_STAMP.sub(" ", text[position:]))
     return [
-        Cue(number, max(times(start, start)[0] - lead_seconds, 0.0), None, lines, speaker) for start in starts
+        Cue(number, max(parse_times(start, start)[0] - lead_seconds, 0.0), None, lines, speaker)
+        for start in starts
     ]
 
 

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from e2e.formats.cues import Cue, cues_to_segments
-from e2e.formats.document import Document, times
+from e2e.formats.document import Document, parse_times
 from e2e.formats.fields import parse_seconds
 from e2e.formats.segment import Segment
 from lm.support.errors import InputError
@@ -26,7 +26,7 @@ def parse_xml(document: Document) -> Element:
     try:
         root = ElementTree.fromstring(text.lstrip())
     except ElementTree.ParseError as error:
-        place = document.place(error.position[0])
+        place = document.location(error.position[0])
         raise InputError(f"{place}: not valid XML ({error.msg.partition(':')[0]}).") from error
     level = [root]
     for _ in range(_MAX_DEPTH):
@@ -77,7 +77,7 @@ def _cues(element: Element, origin: float, end: float | None, units: dict[str, f
     tag = _without_namespace(element.tag)
     has_timed_spans = any("begin" in span.attrib for span in element)
     if tag == "span" or (tag == "p" and (end is not None or not has_timed_spans)):
-        yield Cue(0, *times(start, end), [_cue_text(element)], fields.get("agent"))
+        yield Cue(0, *parse_times(start, end), [_cue_text(element)], fields.get("agent"))
     elif tag != "head":
         for child in element:
             yield from _cues(child, start, end, units)
@@ -118,4 +118,4 @@ def read_transcriber(document: Document) -> Iterator[Segment]:
         for start, end, pieces in zip(starts, [*starts[1:], turn.get("endTime")], texts, strict=True):
             if text := " ".join(" ".join(pieces).split()):
                 with document.errors_at(0):
-                    yield Segment(text, *times(start, end), names.get(turn.get("speaker")))
+                    yield Segment(text, *parse_times(start, end), names.get(turn.get("speaker")))

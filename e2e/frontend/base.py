@@ -22,7 +22,7 @@ class Frontend(Part):
     output_size: int
     longest_seconds: float = math.inf
     """The longest clip that it accepts."""
-    hears_gain: bool = True
+    is_gain_sensitive: bool = True
     """Whether scaling the waveform changes the features."""
     augmentation: Augmentation | None = None
     """Set for training. A frontend applies those of the augmentations that it supports."""

@@ -49,7 +49,7 @@ class FrontendConfig:
 class LogMel(Frontend):
     """Log-Mel energies with per-utterance mean normalisation, and augmentation in training mode."""
 
-    hears_gain = False
+    is_gain_sensitive = False
 
     def __init__(self, config: FrontendConfig, augmentation: Augmentation | None = None) -> None:
         super().__init__()

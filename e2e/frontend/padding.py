@@ -25,7 +25,7 @@ def valid_mask(lengths: Tensor, size: int) -> Tensor:
     return torch.arange(size, device=lengths.device) < lengths[:, None]
 
 
-def shape_padding(batch: Tensor, multiple: int) -> int:
+def bucket_padding(batch: Tensor, multiple: int) -> int:
     """Return how many steps to pad [batch, length, ...] by, so that training meets few distinct shapes.
 
     Only CPU autocast needs this, since it compiles bfloat16 kernels for each new shape. A length is rounded

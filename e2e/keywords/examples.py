@@ -9,7 +9,7 @@ import numpy as np
 from e2e.audio.reading import Clip, read_audio
 from e2e.baselines.dtw.config import DtwConfig
 from e2e.baselines.dtw.costs import local_costs
-from e2e.baselines.dtw.recognizer import DtwRecognizer, Matched
+from e2e.baselines.dtw.recognizer import DtwEncodedClip, DtwRecognizer
 from e2e.frontend.classic.endpoints import speech_span
 from e2e.hypothesis import Word
 from e2e.keywords.phrases import logistic
@@ -41,7 +41,7 @@ class ExampleSpotter:
             max(len(frames) for _, frames in self._queries) * recognizer.frame_seconds
         )
 
-    def hits(self, encoded: Matched) -> list[Word]:
+    def hits(self, encoded: DtwEncodedClip) -> list[Word]:
         """Return the matches of every example in one clip. They may overlap."""
         config = self._recognizer.config
         frames = encoded.frames

@@ -5,11 +5,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from e2e.baselines.hmm.decoder import SearchSpace
-from e2e.baselines.hmm.recognizer import Encoded, HmmRecognizer
+from e2e.baselines.hmm.decoder import DecodingGraph
+from e2e.baselines.hmm.recognizer import HmmEncodedClip, HmmRecognizer
 from e2e.hypothesis import Hypothesis, Word
 from e2e.keywords.phrases import Keyword
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -29,13 +29,15 @@ class LatticeSpotter:
             (keyword.text, model.lexicon.split(form)) for keyword in keywords for form in keyword.forms
         ]
         keyword_words = {
-            word for _, words in phrases if all(map(model.lexicon.spell, words)) for word in words
+            word for _, words in phrases if all(map(model.lexicon.pronounce, words)) for word in words
         }
-        language = decoder.space.language.favouring(keyword_words, math.log(_MIN_UNIGRAM_PROBABILITY))
+        language = decoder.space.language.with_boosted_words(
+            keyword_words, math.log(_MIN_UNIGRAM_PROBABILITY)
+        )
         if language.words == decoder.space.language.words:
             self._decoder = replace(decoder, space=replace(decoder.space, language=language))
         else:
-            self._decoder = replace(decoder, space=SearchSpace.of(language, model))
+            self._decoder = replace(decoder, space=DecodingGraph.of(language, model))
         word_ids = {word: number for number, word in enumerate(language.words)}
         self._phrases = [
             (text, [word_ids[word] for word in words])
@@ -45,13 +47,13 @@ class LatticeSpotter:
         searchable = {text for text, _ in self._phrases}
         if unspellable := [keyword.text for keyword in keywords if keyword.text not in searchable]:
             cause = "the grammar" if recognizer.settings.grammar else f"the model's {model.lexicon.kind}"
-            names = some(unspellable)
+            names = abbreviated_list(unspellable)
             report = f"These keywords cannot be spelled with {cause}, so they cannot be found: {names}."
             if not searchable:
                 raise InputError(report)
             log.warning(report)
 
-    def __call__(self, encoded: Encoded) -> tuple[Hypothesis, list[Word]]:
+    def __call__(self, encoded: HmmEncodedClip) -> tuple[Hypothesis, list[Word]]:
         lattice = self._decoder.lattice(encoded.inputs)
         times = encoded.times.tolist()
         hits = [

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from e2e.hypothesis import Hypothesis, Word
 from e2e.text.normalizer import Normalizer, is_spaceless
-from e2e.text.verbalization import readings
+from e2e.text.verbalization import verbalizations
 from lm.support.errors import InputError
 
 DEFAULT_THRESHOLD = 0.5
@@ -32,7 +32,7 @@ class Keyword:
     @classmethod
     def of(cls, text: str, normalizer: Normalizer, language: str | None) -> "Keyword":
         """Return the keyword with all verbalisations of `text`. Raises InputError if it has none."""
-        if not (forms := tuple(filter(None, readings(text, normalizer, language)))):
+        if not (forms := tuple(filter(None, verbalizations(text, normalizer, language)))):
             raise InputError(f"The keyword {text!r} has no letters. Give a word or a phrase.")
         return cls(text, forms)
 
@@ -47,7 +47,9 @@ class TextIndex:
         self._words: list[tuple[Word, list[list[str]]]] = []
         self._positions: dict[str, dict[int, None]] = {}  # each spoken word's ordered set of positions
         for word in (part for whole in words for part in _split_spaceless(whole)):
-            if verbalized := [text.split() for text in readings(word.text, normalizer, language) if text]:
+            if verbalized := [
+                text.split() for text in verbalizations(word.text, normalizer, language) if text
+            ]:
                 for unit in (unit for spoken in verbalized for unit in spoken):
                     self._positions.setdefault(unit, {})[len(self._words)] = None
                 self._words.append((word, verbalized))

@@ -17,7 +17,7 @@ from e2e.recognizers.combination import SystemCombination
 from e2e.recognizers.neural import NeuralRecognizer
 from e2e.transcription.stitching import ChunkHypothesis, stitch
 from e2e.transcription.transcriber import Transcriber
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 # The baselines are imported on demand, since an exported model may run without SciPy.
 if TYPE_CHECKING:
@@ -128,7 +128,9 @@ def _check_templates(recognizer: "DtwRecognizer", keywords: list[Keyword]) -> No
         if not any(known.issuperset(form.split()) for form in keyword.forms)
     ]
     if missing:
-        raise InputError(f"The DTW model has no templates for {some(missing)}. Give a spoken --example.")
+        raise InputError(
+            f"The DTW model has no templates for {abbreviated_list(missing)}. Give a spoken --example."
+        )
 
 
 def _example_spotter(recognizer: Recognizer, examples: list[tuple[str, str | Path]]) -> "ExampleSpotter":

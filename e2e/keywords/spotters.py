@@ -21,7 +21,7 @@ from e2e.recognizers.base import Recognizer
 from e2e.recognizers.combination import PairedEncoding
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import is_spaceless
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -128,7 +128,8 @@ class CtcSpotter(ScoringSpotter):
         spellable = {keyword for keyword, *_ in self._graphs}
         if unspellable := [keyword.text for keyword in keywords if keyword not in spellable]:
             log.warning(
-                f"The CTC head cannot spell {some(unspellable)}, so only the transcript is searched for it."
+                f"The CTC head cannot spell {abbreviated_list(unspellable)}, so only the transcript is "
+                "searched for it."
             )
 
     def candidates(

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from e2e.data.manifest import read_manifest, write_manifest
-from e2e.evaluation.report.tables import span
+from e2e.evaluation.report.tables import format_interval
 from e2e.evaluation.results import read_evaluation
 from e2e.families.registry import family_of
 from e2e.pipeline import stage_ids, stages
@@ -26,7 +26,7 @@ from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.text.normalizer import Normalizer
 from e2e.training.encoder_cache import EncoderOutputCache, perturbed_utterances
 from e2e.training.finetuning import load_for_finetuning
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -95,7 +95,7 @@ def _new_plan(context: RunContext) -> AdaptationPlan:
         test_clips=len(context.utterances("test")),
     )
     cached = perturbed_utterances(profile.utterances, plan.cached_speeds, base.longest_seconds)
-    EncoderOutputCache(context.cache_folder, frozen_encoder(base)).check_room(cached)
+    EncoderOutputCache(context.cache_folder, frozen_encoder(base)).check_disk_space(cached)
     log.info(
         f"The encoder runs {profile.mean_clip_seconds / speed.adapted_encoding:,.0f} times faster than real "
         f"time on this machine ({context.runtime.device})."
@@ -110,7 +110,8 @@ def _warn_of_long_clips(context: RunContext, longest_seconds: float) -> None:
     if too_long := [each.id for each in utterances if (each.duration or 0) > longest_seconds]:
         log.warning(
             f"The model takes at most {longest_seconds:g} s of audio at once, so {len(too_long)} longer "
-            f"clips are left out of training and tuning ({some(too_long)}). Cut them with e2e align."
+            f"clips are left out of training and tuning ({abbreviated_list(too_long)}). Cut them with e2e "
+            "align."
         )
 
 
@@ -225,7 +226,7 @@ def remark_on_whole_test(context: RunContext, plan: AdaptationPlan, best: System
         return f"{remark} To score the best on all: {command}"
     whole = read_evaluation(stages.evaluate_system(context, replace(best, id=SystemId.WHOLE_TEST), manifest))
     metric = whole.scores.metric.name
-    interval = span(whole.result[f"{metric}_ci95"])
+    interval = format_interval(whole.result[f"{metric}_ci95"])
     return (
         f"{remark} On all, “{best.id.title}” has {whole.scores.rate:.2%} {metric.upper()} "
         f"(95% interval {interval})."

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from e2e.data.manifest import Utterance, read_manifest
-from e2e.evaluation.progress import duration
+from e2e.evaluation.progress import format_duration
 from e2e.pipeline.clock import Clock
 from e2e.pipeline.layout import RunLayout
 from e2e.pipeline.model_cache import ModelCache
@@ -75,7 +75,7 @@ class RunContext:
             if self.stage_cache.is_done(stage.key, inputs, outputs):
                 log.info(f"== {stage.title}: already done")
             elif 0 < self.clock.remaining_seconds < math.inf:
-                log.info(f"== {stage.title} ({duration(self.clock.remaining_seconds)} left)")
+                log.info(f"== {stage.title} ({format_duration(self.clock.remaining_seconds)} left)")
             else:
                 log.info(f"== {stage.title}")
         return self.stage_cache.stage(stage.key, inputs, outputs, work)

@@ -1,7 +1,7 @@
 """Carrying out a request: the last checks, the lock on the folder, and the kind of run that was asked for."""
 
 from e2e.data.prepare import source_fingerprint
-from e2e.data.workspace import exclusive
+from e2e.data.workspace import exclusive_lock
 from e2e.families.loading import download
 from e2e.pipeline.adapting import adapt_pretrained
 from e2e.pipeline.clock import Clock
@@ -22,7 +22,7 @@ def execute(request: RunRequest, clock: Clock) -> RunResult:
         tune_process()  # before the model's speed is measured
         if is_hub_name(request.start) and not context.layout.base_model.exists():
             clock.exclude(download(request.start))
-    with exclusive(context.layout.lock):
+    with exclusive_lock(context.layout.lock):
         prepare_corpus(context, fingerprint)
         if request.start:
             return adapt_pretrained(context, request.start)

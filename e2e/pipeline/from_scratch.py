@@ -13,7 +13,7 @@ from pathlib import Path
 import yaml
 
 from e2e.data.manifest import read_manifest, write_manifest
-from e2e.evaluation.progress import duration
+from e2e.evaluation.progress import format_duration
 from e2e.pipeline import stage_ids, stages
 from e2e.pipeline.context import RunContext
 from e2e.pipeline.costs import CostModel
@@ -26,7 +26,7 @@ from e2e.pipeline.stages import MAX_TUNING_SECONDS
 from e2e.pipeline.systems import System, SystemId
 from e2e.recipes import find_recipe
 from e2e.recognizers.neural import DEFAULT_CHUNK_SECONDS
-from e2e.training.teacher import MOST_HOURS
+from e2e.training.hmm_targets import MAX_HMM_TRAINING_HOURS
 from lm.support.atomic import write_text
 
 log = logging.getLogger(__name__)
@@ -136,11 +136,11 @@ class _TimeBudget:
         if self.includes_hmm:
             later += self._hmm_recognition_seconds
         elif profile.suits_hmm:  # training will first make a small HMM for its alignments, at half the cost
-            later += self.costs.hmm_training_seconds(3600 * min(profile.hours, MOST_HOURS)) / 2
+            later += self.costs.hmm_training_seconds(3600 * min(profile.hours, MAX_HMM_TRAINING_HOURS)) / 2
         available = self.context.clock.remaining_seconds - later
         minimum = _MIN_TRAINING_SHARE * limit
         if available < minimum:
-            overrun = duration(minimum - available)
+            overrun = format_duration(minimum - available)
             log.warning(f"--time is short for this corpus: the run will take about {overrun} more.")
         return max(available, minimum)
 
@@ -161,8 +161,8 @@ def _suggest_adapting(context: RunContext) -> None:
     if request.language:
         command += ["--language", request.language]
     log.warning(
-        f"{duration(profile.seconds)} of speech is little for learning an open vocabulary from scratch. "
-        f"A pretrained model will do much better:\n  {shlex.join(command)}"
+        f"{format_duration(profile.seconds)} of speech is little for learning an open vocabulary from "
+        f"scratch. A pretrained model will do much better:\n  {shlex.join(command)}"
     )
 
 
@@ -224,7 +224,9 @@ def _chosen_recipe(context: RunContext) -> Path:
         cpu_seconds = None if context.runtime.device.startswith("cuda") else context.clock.limit_seconds
         recipe = choose_recipe(context.profile, streaming, cpu_seconds, context.training.adds_noise)
         write_text(path, yaml.safe_dump(recipe, sort_keys=False))
-        log.info(f"Wrote the training settings for {duration(context.profile.seconds)} of speech to {path}.")
+        log.info(
+            f"Wrote the training settings for {format_duration(context.profile.seconds)} of speech to {path}."
+        )
 
     inputs: list[Path | str] = [context.layout.manifest("train")]
     if streaming:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from e2e.evaluation.encodings import Encodings
+from e2e.evaluation.encodings import EncodedSet
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.loading import load_recognizer
 from e2e.training.hardware import release_memory
@@ -13,18 +13,18 @@ class ModelCache:
 
     def __init__(self) -> None:
         self._recognizers: dict[Path, Recognizer] = {}
-        self._encodings: dict[tuple[object, ...], Encodings] = {}
+        self._encodings: dict[tuple[object, ...], EncodedSet] = {}
 
     def recognizer(self, model: Path) -> Recognizer:
         if model not in self._recognizers:
             self._recognizers[model] = load_recognizer(model)
         return self._recognizers[model]
 
-    def encodings(self, model: Path, recognizer: Recognizer, manifest: Path) -> Encodings:
+    def encodings(self, model: Path, recognizer: Recognizer, manifest: Path) -> EncodedSet:
         """Return the `manifest` as encoded by `recognizer`, which is `model` with some settings."""
         key = (model, manifest, recognizer.settings.second, recognizer.settings.chunk)
         if key not in self._encodings:
-            self._encodings = {key: Encodings(manifest, recognizer)}
+            self._encodings = {key: EncodedSet(manifest, recognizer)}
         return self._encodings[key]
 
     def clear(self) -> None:

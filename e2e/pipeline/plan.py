@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from e2e.evaluation.progress import duration
+from e2e.evaluation.progress import format_duration
 from e2e.pipeline.costs import CostModel, MeasuredSpeed
 from e2e.pipeline.methods import CTC_HEAD, METHODS, POLISH, AdaptationMethod
 from e2e.pipeline.profile import CorpusProfile
@@ -72,7 +72,7 @@ class AdaptationPlan:
         return self.test < test_clips < _WHOLE_TEST_SHARE * self.seconds / self.clip_seconds
 
     def describe(self) -> str:
-        lines = [f"The plan for {duration(self.seconds)}:"]
+        lines = [f"The plan for {format_duration(self.seconds)}:"]
         for method in self.methods:
             speeds = self.speeds[method.name]
             if len(speeds) > 1:

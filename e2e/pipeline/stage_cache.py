@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from e2e.data.workspace import content_digest
 from lm.support.atomic import write_text
-from lm.support.stored import read_versioned
+from lm.support.versioned_json import read_versioned
 
 VERSION = 1
 Result = TypeVar("Result")

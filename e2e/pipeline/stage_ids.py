@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from e2e.evaluation.progress import duration
+from e2e.evaluation.progress import format_duration
 from e2e.pipeline.methods import AdaptationMethod
 from e2e.pipeline.systems import SystemId
 
@@ -16,7 +16,7 @@ class StageId:
 
     def lasting(self, seconds: float) -> "StageId":
         """Return this stage with its time limit in the title."""
-        return replace(self, title=f"{self.title} for up to {duration(seconds)}")
+        return replace(self, title=f"{self.title} for up to {format_duration(seconds)}")
 
 
 # Both kinds of run.

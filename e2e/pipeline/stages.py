@@ -31,8 +31,8 @@ from e2e.search import CtcBeamSearch
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from e2e.training.config import FitConfig
+from e2e.training.hmm_targets import MAX_HMM_TRAINING_HOURS, cached_hmm
 from e2e.training.procedure import fit
-from e2e.training.teacher import MOST_HOURS, own_hmm
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -240,8 +240,10 @@ def _train_baseline(context: RunContext, baseline: SystemId, dev: Path, tuning_s
     def work() -> None:
         if baseline is SystemId.DTW:
             train_dtw(profile.utterances, lexicon=context.lexicon).save(model)
-        elif profile.hours <= MOST_HOURS:  # the HMM that aligns the audio for training serves as both
-            load_recognizer(own_hmm(manifest, context.lexicon, context.cache_folder)).save(model)
+        elif (
+            profile.hours <= MAX_HMM_TRAINING_HOURS
+        ):  # the HMM that aligns the audio for training serves as both
+            load_recognizer(cached_hmm(manifest, context.lexicon, context.cache_folder)).save(model)
         else:
             train_hmm(profile.utterances, lexicon=context.lexicon).save(model)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from e2e.evaluation.tuning.trials import Record, read_record, trials_path
+from e2e.evaluation.tuning.trials import TuningRecord, read_record, trials_path
 
 
 class SystemId(Enum):
@@ -74,7 +74,7 @@ class System:
             return None
         return record.rate(record.trials[record.chosen])
 
-    def _tuning_record(self) -> Record | None:
+    def _tuning_record(self) -> TuningRecord | None:
         if self.config and trials_path(self.config).exists():
             return read_record(trials_path(self.config))
         return None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache, lru_cache
 from pathlib import Path
@@ -70,8 +71,13 @@ class SystemCombination(Recognizer[PairedEncoding]):
         )
 
     def with_settings(self, settings: SearchSettings) -> Recognizer:
-        loaded = self.second if settings.second == self.settings.second else None
-        return combined(self.first.with_settings(without_second(settings)), settings, loaded)
+        first = self.first.with_settings(without_second(settings))
+        if not settings.second or settings.second != self.settings.second:
+            return combined(first, settings)
+        own = copy(self)  # it shares the second model and the opened LM
+        own.first = first
+        own.settings = settings
+        return own
 
     def tunable(self, settings: SearchSettings) -> dict[str, tuple[float, float]]:
         return self.first.tunable(without_second(settings)) | {"second_weight": (0.0, 0.8)}
@@ -157,17 +163,15 @@ class SystemCombination(Recognizer[PairedEncoding]):
         return parts
 
 
-def combined(first: Recognizer, settings: SearchSettings, second: Recognizer | None = None) -> Recognizer:
-    """Wrap `first` in a system combination if the settings name a second model, which may be loaded."""
+def combined(first: Recognizer, settings: SearchSettings) -> Recognizer:
+    """Wrap `first` in a system combination if the settings name a second model."""
     from e2e.recognizers.loading import load_recognizer
 
     if not settings.second:
         if settings.second_weight is not None:
             raise InputError("--second-weight is the weight of a model that --second names.")
         return first
-    combination = SystemCombination(
-        first, second or load_recognizer(settings.second, second=None, second_weight=None)
-    )
+    combination = SystemCombination(first, load_recognizer(settings.second, second=None, second_weight=None))
     combination.settings = settings
     return combination
 

@@ -43,9 +43,15 @@ def recognizer_from(
     model: str | Path | Recognizer, config: str | Path | None = None, **overrides: Any
 ) -> Recognizer:
     """Return a recogniser with these settings, from a model's name or from one that is already loaded."""
-    if not isinstance(model, Recognizer):
+    if isinstance(model, str | Path):
         return load_recognizer(model, config, **overrides)
-    settings = SearchSettings.load(config).with_runtime(model.settings.runtime) if config else model.settings
+    if not isinstance(model, Recognizer):
+        raise InputError(
+            f"model must be a name, a path or what e2e.load returns, not {type(model).__name__}."
+        )
+    settings = model.settings
+    if config:  # A file names no device or precision, so the model keeps its own.
+        settings = SearchSettings.load(config).updated(device=settings.device, precision=settings.precision)
     return model.with_settings(settings.updated(**overrides))
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from lm.support.atomic import write_text
 from lm.support.errors import InputError
 from lm.support.hub import is_pretrained
-from lm.support.stored import read_versioned
+from lm.support.versioned_json import read_versioned
 
 VERSION = 1
 EXPORT = "export.e2e"

@@ -41,7 +41,7 @@ class Alignment(NamedTuple):
     texts: list[str]
     starts: np.ndarray
     ends: np.ndarray
-    evidence: np.ndarray
+    acoustic_confidences: np.ndarray
 
     def words(self, frame_seconds: float, confidences: np.ndarray) -> tuple[Word, ...]:
         """Return the words with their times in seconds and the given `confidences`."""
@@ -59,7 +59,7 @@ def align_words(
     label_set = read_labels(labels, blank)
     text_tokens = np.array([token for token in tokens if label_set.written[token]], np.int32)
     alignment = align(to_log_probs(log_probs, label_set), text_tokens, label_set, margin=_WIDE_MARGIN)
-    return alignment.words(frame_seconds, alignment.evidence)
+    return alignment.words(frame_seconds, alignment.acoustic_confidences)
 
 
 def align(log_probs: np.ndarray, tokens: np.ndarray, labels: Labels, margin: float) -> Alignment:
@@ -93,7 +93,7 @@ def alignment_from_path(
     return Alignment(log_prob, texts, *measures)
 
 
-def occupancy(log_probs: np.ndarray, tokens: Sequence[int], blank: int) -> np.ndarray:
+def ctc_posteriors(log_probs: np.ndarray, tokens: Sequence[int], blank: int) -> np.ndarray:
     """Return the posterior P(frame t emits token u | tokens) by forward-backward, [tokens, frames].
 
     The result is all zero if the tokens do not fit into the frames.

@@ -13,7 +13,7 @@ from e2e.search.notations import is_special, spell
 from e2e.text.normalizer import is_spaceless
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -118,7 +118,7 @@ def _are_pieces(units: Sequence[str], labels: Labels) -> bool:
         return any(names.get(name, name).strip().casefold() != name for name in map(str.casefold, units))
     if 10 * sum(unit.startswith("▁") for unit in units) > len(units):
         raise InputError(
-            f"The LM is over another tokenizer's pieces: the model lacks {some(foreign)}. "
+            f"The LM is over another tokenizer's pieces: the model lacks {abbreviated_list(foreign)}. "
             "Build the LM with this model's tokenizer, or use a word LM."
         )
     return False
@@ -134,7 +134,7 @@ def match_pieces(pieces: Sequence[str], written: Sequence[str]) -> list[int | No
         raise InputError(
             f"The LM is over another tokenizer's pieces: it has {len(ids)}, the model has "
             f"{sum(map(bool, label_texts))}, and only one of the two has "
-            f"{some(repr(text.replace(' ', '▁')) for text in sorted(unmatched))}. "
+            f"{abbreviated_list(repr(text.replace(' ', '▁')) for text in sorted(unmatched))}. "
             "Build the LM with this model's tokenizer, or use a word LM."
         )
     return [ids.get(text) for text in label_texts]
@@ -160,7 +160,7 @@ def _check_alphabet(model: NgramModel, words: dict[str, int], alphabet: str) -> 
     coverage = 1 - frequency[is_unspellable].sum() / frequency.sum() if words else 0.0
     if coverage >= _WARN_BELOW_COVERAGE:
         return
-    examples = some(compress(words, is_unspellable))
+    examples = abbreviated_list(compress(words, is_unspellable))
     finding = (
         f"The model's letters spell only {coverage:.0%} of the LM's text, and not {examples or 'one word'}."
     )

@@ -14,7 +14,7 @@ from e2e.search.lookahead import FIRST_LETTER, build_lookahead_tree
 from e2e.text.normalizer import is_spaceless
 from lm.ngram.model import NgramModel
 from lm.ngram.table import IMPOSSIBLE, Table
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 _cached_tables: WeakKeyDictionary[NgramModel, tuple[Labels, tuple[str, ...], UnitKind, FusionTables]] = (
     WeakKeyDictionary()
@@ -136,6 +136,6 @@ def _check_spelling(phrases: Sequence[str], alphabet: _Alphabet) -> None:
     for phrase in phrases:
         if missing := sorted({letter for letter in phrase if not alphabet.can_spell(letter)}):
             raise InputError(
-                f"The hotword {phrase!r} has {some(map(repr, missing))}, which the model cannot write. "
-                "Spell it as the model would."
+                f"The hotword {phrase!r} has {abbreviated_list(map(repr, missing))}, which the model cannot "
+                "write. Spell it as the model would."
             )

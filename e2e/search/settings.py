@@ -13,7 +13,7 @@ from e2e.data.yamlfile import read_yaml
 from e2e.decoding.registry import search_names
 from e2e.runtime import PRECISIONS, Runtime
 from lm.support.atomic import write_text
-from lm.support.errors import InputError, nearest
+from lm.support.errors import InputError, did_you_mean
 from lm.support.hub import is_hub_name
 
 VERSION = 1
@@ -111,7 +111,7 @@ class SearchSettings:
         known = [setting.name for setting in fields(self)]
         for name in changes:
             if name not in known:
-                raise InputError(f"{name} is not a search setting.{nearest(name, known)}")
+                raise InputError(f"{name} is not a search setting.{did_you_mean(name, known)}")
         return replace(self, **changes)
 
     def with_defaults(self, **defaults: Any) -> "SearchSettings":

@@ -57,7 +57,7 @@ _NONSTANDARD_WORD = re.compile(rf"{_NUMERAL}|\b(?P<title>{_TITLE})\b", re.VERBOS
 _DIGIT_OR_TITLE = re.compile(f"[0-9]|{_TITLE}")  # a much faster test, which rules out most texts
 
 
-def has_short_forms(text: str) -> bool:
+def has_nonstandard_words(text: str) -> bool:
     """Whether a text has a non-standard word: a numeral, or an abbreviated title such as Mr."""
     return _DIGIT_OR_TITLE.search(text) is not None and _NONSTANDARD_WORD.search(text) is not None
 
@@ -77,21 +77,23 @@ def _span_verbalizations(text: str, normalize: Normalize, language: str | None) 
     return [span for span in normalized if any(span)]
 
 
-def readings(text: str, normalize: Normalize, language: str | None) -> list[str]:
+def verbalizations(text: str, normalize: Normalize, language: str | None) -> list[str]:
     """Return the normalised verbalizations of a short text. The first item is the text as it is written."""
-    if not has_short_forms(text):
+    if not has_nonstandard_words(text):
         return [normalize(text)]
     spoken = islice(product(*_span_verbalizations(text, normalize, language)), _MAX_VERBALIZATIONS)
     return list(dict.fromkeys([normalize(text), *map(" ".join, spoken)]))
 
 
-def like_reference(hypothesis: str, reference: str, normalize: Normalize, language: str | None) -> str:
+def match_reference_numerals(
+    hypothesis: str, reference: str, normalize: Normalize, language: str | None
+) -> str:
     """Return the normalised `hypothesis`, with its numbers written as in `reference` wherever they agree.
 
     So "1984" and "nineteen eighty-four" are equal, whichever side has which, and the reference never changes.
     """
     text = normalize(hypothesis)
-    if not (has_short_forms(hypothesis) or has_short_forms(reference)):
+    if not (has_nonstandard_words(hypothesis) or has_nonstandard_words(reference)):
         return text
     reference_words = normalize(reference).split()
 

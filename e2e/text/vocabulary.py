@@ -65,13 +65,13 @@ class Vocabulary(ABC):
         return type(self), (self.proto,)
 
 
-def whole_letters(data: bytes) -> tuple[str, bytes]:
+def decode_partial_utf8(data: bytes) -> tuple[str, bytes]:
     """Decode UTF-8, and return the text and any trailing bytes of an incomplete character."""
     text, used = codecs.utf_8_decode(data, "ignore", False)
     return text, data[used:]
 
 
-class Characters(Vocabulary):
+class CharacterVocabulary(Vocabulary):
     """A plain list of labels, as pretrained CTC models have. Text is encoded by greedy longest match."""
 
     kind = "characters"
@@ -117,7 +117,7 @@ class Characters(Vocabulary):
         return self.alphabet.issuperset(self._match_case(letter))
 
 
-class BytePairs(Vocabulary):
+class ByteLevelBpeVocabulary(Vocabulary):
     """Byte-level BPE, as in GPT-2 and Whisper. `proto` is the JSON of the tokenizers library."""
 
     kind = "byte pairs"

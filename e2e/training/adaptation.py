@@ -16,7 +16,7 @@ from e2e.models.heads.classifiers import ConformerCtcHead, Projection
 from e2e.models.network import Network
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.text.normalizer import Normalizer
-from e2e.text.vocabulary import Characters
+from e2e.text.vocabulary import CharacterVocabulary
 from e2e.training.finetune_state import add_lora
 from e2e.training.finetuning import resize_vocabulary
 from lm.support.errors import InputError
@@ -110,13 +110,13 @@ class Adaptation:
         normalize = Normalizer() if decoders else start.normalizer
         texts = [normalize(each.text) for each in utterances]
         letters = "".join(sorted(set().union(*texts) - {" "}))
-        if ctc_head and isinstance(known := vocabularies["ctc"], Characters):
+        if ctc_head and isinstance(known := vocabularies["ctc"], CharacterVocabulary):
             vocabularies["ctc"] = extended = known.with_letters(letters)
             if len(extended) > len(known):
                 ctc_head = resize_vocabulary(ctc_head, known.with_letters(""), extended)
         elif self.way == "head" or not ctc_head:
             ctc_head = None
-            vocabularies["ctc"] = Characters.of(["", " ", *letters], blank=0)
+            vocabularies["ctc"] = CharacterVocabulary.of(["", " ", *letters], blank=0)
         needs_new_head = self.way == "head" or (not ctc_head and (ctc or not decoders))
         if needs_new_head and isinstance(ctc_head, Projection | None):
             ctc_head = _new_ctc_head(bare, len(vocabularies["ctc"]), ctc_head, utterances, texts)

@@ -16,7 +16,7 @@ from e2e.data.yamlfile import read_yaml
 from e2e.models.parts import Part
 from e2e.recipes import find_recipe
 from e2e.training import trainer_flags
-from lm.support.errors import InputError, nearest
+from lm.support.errors import InputError, did_you_mean
 
 DEFAULT_SEED = 0
 
@@ -36,7 +36,7 @@ class RecipeParser(LightningArgumentParser):
             (r"dot import path string: (\S+)", lambda: [part.__name__ for part in Part.classes.values()]),
         ):
             if mistyped := re.search(pattern, message):
-                message += f".{nearest(mistyped[1], known_names())}"
+                message += f".{did_you_mean(mistyped[1], known_names())}"
                 break
         raise InputError(
             re.sub(r"required: (fit\.|validate\.|test\.|predict\.)?", "required: --", message)

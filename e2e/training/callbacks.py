@@ -10,10 +10,10 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from e2e.evaluation.progress import duration
+from e2e.evaluation.progress import format_duration
 from e2e.training.checkpoints import Checkpoints
-from e2e.training.trainable import Trainable
-from lm.support.atomic import replacing, write_text
+from e2e.training.trainable import TrainingModule
+from lm.support.atomic import atomic_path, write_text
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +57,7 @@ class LastCheckpoint(Checkpoint):
 
     def _save(self, trainer: Trainer) -> None:
         if trainer.is_global_zero:
-            with replacing(self.files.last) as temporary:
+            with atomic_path(self.files.last) as temporary:
                 trainer.save_checkpoint(temporary, weights_only=False)
                 if self.files.last.exists():
                     self.files.last.replace(self.files.previous)
@@ -95,7 +95,7 @@ class History(Callback):
             self._restart_clock()
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.sanity_checking or not isinstance(module, Trainable):
+        if trainer.sanity_checking or not isinstance(module, TrainingModule):
             return
         loss_sum, batches = module.take_totals("train_loss", "train_batches")
         metrics = {"train_loss": loss_sum / max(batches, 1)}
@@ -122,9 +122,9 @@ class History(Callback):
 
     def _log_progress(self, trainer: Trainer, progress: float, metrics: dict[str, float]) -> None:
         self._logged_at = time.monotonic()
-        line = f"{progress:4.0%} after {duration(self.seconds)}, epoch {trainer.current_epoch + 1}"
+        line = f"{progress:4.0%} after {format_duration(self.seconds)}, epoch {trainer.current_epoch + 1}"
         if 0 < progress < 1:
-            line += f", {duration(self.seconds * (1 - progress) / progress)} left"
+            line += f", {format_duration(self.seconds * (1 - progress) / progress)} left"
         shown = [_METRIC_FORMATS[name].format(metrics[name]) for name in metrics if name in _METRIC_FORMATS]
         if trainer.is_global_zero:
             log.info(f"{line}: {', '.join(shown)}" if shown else line)

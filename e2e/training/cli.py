@@ -18,11 +18,11 @@ from e2e.training.procedure import fit
 from e2e.training.process_state import quiet_lightning, training_process
 from e2e.training.session import LAST_CHECKPOINT, TrainerSession
 from e2e.training.stopping import exit_on_sigterm
-from e2e.training.trainable import Trainable
+from e2e.training.trainable import TrainingModule
 
 
 def run_cli(
-    model: type[Trainable], data: type[BucketedDataModule], argv: Sequence[str], prog: str = "e2e"
+    model: type[TrainingModule], data: type[BucketedDataModule], argv: Sequence[str], prog: str = "e2e"
 ) -> None:
     """Run the subcommand that `argv` begins with."""
     with exit_on_sigterm(), quiet_lightning():
@@ -58,7 +58,7 @@ class _CommandLineConfig(FitConfig):
 class TrainingCli(LightningCLI):
     """A LightningCLI that turns its command line into a `FitConfig`, and runs the subcommand on that."""
 
-    model_class: type[Trainable]
+    model_class: type[TrainingModule]
     datamodule_class: type[BucketedDataModule]
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:

@@ -22,7 +22,7 @@ from e2e.training.data import BucketedDataModule
 from e2e.training.durations import format_max_time, parse_duration
 from e2e.training.speech import SpeechModel
 from e2e.training.speech_data import SpeechData
-from e2e.training.trainable import Trainable
+from e2e.training.trainable import TrainingModule
 from lm.support.errors import InputError
 
 __all__ = ["FitChanges", "FitConfig", "Overrides", "Recipe", "parse_duration"]
@@ -99,7 +99,7 @@ class FitConfig:
     overrides: tuple[str, ...] = ()
     runtime: Runtime | None = None
     single_device: bool = False
-    model_class: type[Trainable] = SpeechModel
+    model_class: type[TrainingModule] = SpeechModel
     data_class: type[BucketedDataModule] = SpeechData
 
     @classmethod

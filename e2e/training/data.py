@@ -9,13 +9,13 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from e2e.data.batching import Plan, Shard, TrainingBatches, evaluation_batches
+from e2e.data.batching import BatchIndices, Shard, TrainingBatches, evaluation_batches
 
 
 class _FixedBatches(Dataset):
     """The same batches in the same order in every epoch."""
 
-    def __init__(self, dataset: Dataset, plans: list[Plan]) -> None:
+    def __init__(self, dataset: Dataset, plans: list[BatchIndices]) -> None:
         self.dataset = dataset
         self.plans = plans
 

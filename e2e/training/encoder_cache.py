@@ -10,11 +10,11 @@ import numpy as np
 import torch
 
 from e2e.data.batching import batch_ends
-from e2e.data.cache import at_speed, cache_path, cached_array, store_array
+from e2e.data.cache import cache_path, cached_array, speed_perturb, store_array
 from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance
 from e2e.evaluation.dataset import digest
-from e2e.evaluation.progress import Progress
+from e2e.evaluation.progress import ProgressLogger
 from e2e.frontend.padding import pad
 from e2e.models.network import Network
 from e2e.training.finetuning import weights_digest
@@ -46,7 +46,7 @@ def perturbed_utterances(
     return [clip for clip in clips if clip.seconds <= max_seconds - _LENGTH_MARGIN_SECONDS]
 
 
-def in_batches(
+def process_in_batches(
     work: Callable[[Sequence[PerturbedUtterance]], int],
     clips: Sequence[PerturbedUtterance],
     batch_seconds: float,
@@ -58,7 +58,7 @@ def in_batches(
     The longest come first, so that each batch fits into the memory that earlier ones have freed.
     `work` returns the number of clips that it has done. `progress_format` takes that count and the total.
     """
-    progress = Progress()
+    progress = ProgressLogger()
     by_length = sorted(clips, key=lambda clip: clip.seconds)
     ends = batch_ends(np.array([clip.seconds for clip in by_length]), batch_seconds)
     batches = [by_length[start:end] for start, end in pairwise([0, *ends])]
@@ -77,7 +77,7 @@ class EncoderOutputCache:
         self.network = network.without(*network.heads)
         self.key = digest([self.network.blueprint(), weights_digest(self.network.state_dict().values())])
 
-    def states(self, clip: PerturbedUtterance) -> np.ndarray:
+    def encoder_output(self, clip: PerturbedUtterance) -> np.ndarray:
         """Return the encoder's output [frames, size], computing it if it is not cached."""
         return cached_array(
             self.folder, clip.utterance, self._clip_key(clip), lambda: self._encode([clip])[0]
@@ -85,9 +85,9 @@ class EncoderOutputCache:
 
     def fill(self, clips: Sequence[PerturbedUtterance], shard: slice = slice(None)) -> None:
         """Encode the uncached clips of a rank's `shard`, after checking that the disk has room for all."""
-        self.check_room(clips)
+        self.check_disk_space(clips)
         missing = self._missing(clips[shard])
-        in_batches(
+        process_in_batches(
             self._store,
             missing,
             _BATCH_SECONDS,
@@ -95,7 +95,7 @@ class EncoderOutputCache:
             "Cached the encoder's output for {:,} of {:,} clips.",
         )
 
-    def check_room(self, clips: Sequence[PerturbedUtterance]) -> None:
+    def check_disk_space(self, clips: Sequence[PerturbedUtterance]) -> None:
         """Raise InputError if the output for the uncached clips would not fit on the disk."""
         frontend = self.network.frontend
         frame_bytes = _FLOAT16_BYTES * self.network.encoder.output_size
@@ -135,7 +135,9 @@ class EncoderOutputCache:
     def _encode(self, clips: Sequence[PerturbedUtterance]) -> list[np.ndarray]:
         rate = self.network.frontend.sample_rate
         device = self.device
-        waveforms = [np.array(at_speed(read_clip(each, rate).samples, rate, speed)) for each, speed in clips]
+        waveforms = [
+            np.array(speed_perturb(read_clip(each, rate).samples, rate, speed)) for each, speed in clips
+        ]
         encoded, frames = self.network.eval()(*(tensor.to(device) for tensor in pad(waveforms)))
         in_float16 = encoded.clamp(-_FLOAT16_MAX, _FLOAT16_MAX).half().cpu().numpy()
         return [row[:count] for row, count in zip(in_float16, frames.tolist(), strict=True)]

@@ -16,7 +16,7 @@ from e2e.recognizers.loading import open_model
 from e2e.recognizers.runs import locate
 from e2e.text.tokenizer import Tokenizer
 from e2e.text.vocabulary import Vocabulary
-from lm.support.errors import InputError, nearest
+from lm.support.errors import InputError, did_you_mean
 
 
 def load_for_finetuning(path: str | Path, language: str | None = None) -> TorchRecognizer:
@@ -83,7 +83,7 @@ def freeze(network: Network, layers: Sequence[str]) -> None:
     modules = dict(network.named_modules())
     for layer in layers:
         if layer not in modules:
-            raise InputError(f"freeze: the network has no layer {layer}.{nearest(layer, modules)}")
+            raise InputError(f"freeze: the network has no layer {layer}.{did_you_mean(layer, modules)}")
         modules[layer].requires_grad_(False)
     if not any(weight.requires_grad for weight in network.parameters()):
         raise InputError("freeze: every layer is frozen, so there is nothing to train.")

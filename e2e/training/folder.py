@@ -8,8 +8,8 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 
 from e2e.training.checkpoints import Checkpoints
 from lm.support.atomic import write_text
-from lm.support.errors import InputError, some
-from lm.support.stored import read_versioned
+from lm.support.errors import InputError, abbreviated_list
+from lm.support.versioned_json import read_versioned
 
 VERSION = 1
 
@@ -51,7 +51,9 @@ class RunFolder(Callback):
             if checkpoint := self.checkpoints.latest():
                 return checkpoint
         elif not overwrite and (self.model.exists() or self.checkpoints.existing()):
-            changed = f" (changed: {some(self._changed_settings)})" if self._changed_settings else ""
+            changed = (
+                f" (changed: {abbreviated_list(self._changed_settings)})" if self._changed_settings else ""
+            )
             raise InputError(
                 f"{self.path}: holds the work of another run{changed}. Name another folder, or add "
                 "--overwrite to start again here."

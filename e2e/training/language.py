@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from e2e.data.batching import Plan
+from e2e.data.batching import BatchIndices
 from e2e.data.sentences import read_sentences
 from e2e.recognizers.loading import load_tokenizer
 from e2e.recognizers.runs import locate
 from e2e.training.data import BucketedDataModule
 from e2e.training.optimization import Optimization
-from e2e.training.trainable import Trainable
+from e2e.training.trainable import TrainingModule
 from lm.neural.model import NeuralModel, sentence_hashes, sentence_losses
-from lm.neural.networks import Network, NetworkConfig
+from lm.neural.networks import LmNetwork, NetworkConfig
 from lm.support.errors import InputError
 
 _HOLD_OUT_EVERY_NTH_SENTENCE = 20
@@ -36,7 +36,7 @@ class _Sentences(Dataset[list[list[int]]]):
         self.starts = starts
         self.lengths = lengths
 
-    def __getitem__(self, plan: Plan) -> list[list[int]]:
+    def __getitem__(self, plan: BatchIndices) -> list[list[int]]:
         return [self.sentence(number) for (number,) in plan]
 
     def sentence(self, number: int) -> list[int]:
@@ -104,9 +104,9 @@ class TextData(BucketedDataModule):
         return _Sentences(tokens, np.cumsum(lengths) - lengths, np.array(lengths))
 
 
-class TextModel(Trainable):
-    product = "lm.e2e"
-    network: Network
+class TextModel(TrainingModule):
+    model_filename = "lm.e2e"
+    network: LmNetwork
 
     def __init__(self, network: NetworkConfig = NetworkConfig(), optimization: Optimization = Optimization()):
         """An LSTM or Transformer language model."""
@@ -123,10 +123,10 @@ class TextModel(Trainable):
     def setup(self, stage: str) -> None:
         self.network = self.config.build(len(self._data.tokenizer))
 
-    def blueprint(self) -> dict[str, Any]:
+    def network_config(self) -> dict[str, Any]:
         return {"network": asdict(self.network.config), "vocabulary": self.network.vocabulary}
 
-    def rebuild(self, blueprint: dict[str, Any]) -> None:
+    def rebuild_network(self, blueprint: dict[str, Any]) -> None:
         self.network = NetworkConfig(**blueprint["network"]).build(blueprint["vocabulary"])
 
     def export(self, path: Path) -> None:
@@ -145,7 +145,7 @@ class TextModel(Trainable):
 
     def validation_step(self, sentences: list[list[int]]) -> None:
         if sentences:
-            self.count(
+            self.add_to_totals(
                 loss=sentence_losses(self.network, sentences).sum().item(), tokens=_count_tokens(sentences)
             )
 

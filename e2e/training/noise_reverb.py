@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from e2e.audio.noise import Noises, Rooms
+from e2e.audio.noise import NoiseBank, RirBank
 from e2e.frontend.augment import Augmentation
 from e2e.training.speech_data import SpeechBatch
 
@@ -22,14 +22,14 @@ class NoiseReverbAugment:
     sample_rate: int
 
     @cached_property
-    def noises(self) -> Noises | None:
+    def noises(self) -> NoiseBank | None:
         source = self.augmentation.background
-        return Noises.open(source, self.sample_rate) if source else None
+        return NoiseBank.open(source, self.sample_rate) if source else None
 
     @cached_property
-    def rirs(self) -> Rooms | None:
+    def rirs(self) -> RirBank | None:
         source = self.augmentation.rooms
-        return Rooms.open(source, self.sample_rate) if source else None
+        return RirBank.open(source, self.sample_rate) if source else None
 
     def __bool__(self) -> bool:
         return bool(self.noises or self.rirs)

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from e2e.data.workspace import content_digest, exclusive
+from e2e.data.workspace import content_digest, exclusive_lock
 from e2e.recipes import flattened
 from e2e.training.callbacks import History, LastCheckpoint
 from e2e.training.checkpoints import Checkpoints
@@ -66,10 +66,10 @@ def _fit(session: TrainerSession) -> FitResult:
     if session.options.trainer.fast_dev_run:
         session.run(session.trainer.fit, _named_checkpoint(session))
         log.info("The dry run passed. With --trainer.fast_dev_run no model or checkpoint is written.")
-        return FitResult(session.folder / session.model.product, "dry run")
-    with exclusive(session.folder / ".fit.lock") if session.trainer.is_global_zero else nullcontext():
+        return FitResult(session.folder / session.model.model_filename, "dry run")
+    with exclusive_lock(session.folder / ".fit.lock") if session.trainer.is_global_zero else nullcontext():
         settings_yaml = yaml.safe_dump(settings, sort_keys=False)
-        folder = RunFolder(session.folder, session.model.product, identity, settings_yaml)
+        folder = RunFolder(session.folder, session.model.model_filename, identity, settings_yaml)
         if folder.finished and not session.options.overwrite:
             log.info(f"{folder.model} is already trained with these settings. --overwrite trains it again.")
             return FitResult(folder.model, "already trained", read_history(folder.history))

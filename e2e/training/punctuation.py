@@ -16,8 +16,8 @@ from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.training.encoder_cache import (
     EncoderOutputCache,
     PerturbedUtterance,
-    in_batches,
     perturbed_utterances,
+    process_in_batches,
 )
 from e2e.training.finetuning import weights_digest
 
@@ -37,7 +37,7 @@ def punctuated(
     files = {each.id: cache_path(cache.folder, each, (key, each.text)) for each in utterances}
 
     def write(batch: Sequence[PerturbedUtterance]) -> int:
-        memories = [cache.states(each) for each in batch]
+        memories = [cache.encoder_output(each) for each in batch]
         texts = family.punctuate(recognizer, memories, [each.utterance.text for each in batch])
         for each, text in zip(batch, texts, strict=True):
             store_array(files[each.utterance.id], np.array(text))
@@ -46,7 +46,7 @@ def punctuated(
     missing = perturbed_utterances(
         [each for each in utterances if not files[each.id].exists()], [1.0], recognizer.longest_seconds
     )
-    in_batches(write, missing, _BATCH_SECONDS, cache.device, "Punctuated {:,} of {:,} transcripts.")
+    process_in_batches(write, missing, _BATCH_SECONDS, cache.device, "Punctuated {:,} of {:,} transcripts.")
     return [
         replace(each, text=str(np.load(files[each.id]))) if files[each.id].exists() else each
         for each in utterances

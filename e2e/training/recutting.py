@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from e2e.frontend.padding import pad
+from e2e.training.hmm_targets import WORD_COUNT_COLUMN
 from e2e.training.speech_data import SpeechBatch
-from e2e.training.teacher import WORD_COUNT_COLUMN
 
 _CURRICULUM_SHARE = 0.15  # of training, after which the new utterances have their full length
 _CURRICULUM_DOUBLINGS = 2  # of that length, so they start at a quarter
@@ -36,8 +36,8 @@ def recut(batch: SpeechBatch, seconds: float, progress: float, random: np.random
     Phrases are shuffled only within their own utterance, since those share a speaker.
     `progress` is the share of training that is done.
     """
-    assert batch.states is not None
-    frame_targets, hmm_frames = batch.states
+    assert batch.frame_targets is not None
+    frame_targets, hmm_frames = batch.frame_targets
     words: list[_WordClip] = []
     for row, count in enumerate(hmm_frames.tolist()):
         words += _shuffle_phrases(_cut_into_words(batch, row, frame_targets[row, :count]), random)

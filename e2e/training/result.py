@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from e2e.training.callbacks import History
-from lm.support.stored import read_versioned
+from lm.support.versioned_json import read_versioned
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Self
 
 from lm.support.atomic import write_text
 from lm.support.errors import InputError
-from lm.support.stored import read_versioned
+from lm.support.versioned_json import read_versioned
 
 VERSION = 1
 

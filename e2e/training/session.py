@@ -20,7 +20,7 @@ from e2e.training.hardware import has_bfloat16
 from e2e.training.ranks import stop_at_sigterm
 from e2e.training.schedule import Schedule
 from e2e.training.stopping import TrainingStopped
-from e2e.training.trainable import Trainable
+from e2e.training.trainable import TrainingModule
 from lm.support.errors import InputError
 
 LAST_CHECKPOINT = "last"
@@ -44,7 +44,7 @@ class TrainerSession:
             instances = self.parser.instantiate_classes(options)
         except ValueError as error:
             raise InputError(str(error)) from error
-        self.model: Trainable = instances.model
+        self.model: TrainingModule = instances.model
         self.data: BucketedDataModule = instances.data
         with trainer_flags.errors_naming_flags(options.trainer, Exception):
             self.trainer = Trainer(**vars(instances.trainer))

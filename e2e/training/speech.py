@@ -31,21 +31,21 @@ from e2e.text.tokenizer import Tokenizer, TokenizerConfig
 from e2e.training.adaptation import Adaptation
 from e2e.training.finetune_state import FinetuneState
 from e2e.training.finetuning import freeze, load_for_finetuning, set_language, with_new_tokenizer
+from e2e.training.hmm_targets import SENONE_COLUMN, frame_cross_entropy
 from e2e.training.noise_reverb import NoiseReverbAugment
 from e2e.training.optimization import Optimization
 from e2e.training.recutting import recut
 from e2e.training.speech_checkpoints import checkpoint_config, recognizer_from_checkpoint
 from e2e.training.speech_data import SpeechBatch
-from e2e.training.teacher import STATE, frame_losses
-from e2e.training.trainable import Trainable
-from lm.support.errors import InputError, some
+from e2e.training.trainable import TrainingModule
+from lm.support.errors import InputError, abbreviated_list
 from lm.support.hub import is_pretrained
 
 log = logging.getLogger(__name__)
 
 
-class SpeechModel(Trainable):
-    product = "model.e2e"
+class SpeechModel(TrainingModule):
+    model_filename = "model.e2e"
     network: Network
     trained_recognizer: TorchRecognizer
     """The network with its vocabularies, including the heads that only help in training."""
@@ -124,7 +124,9 @@ class SpeechModel(Trainable):
     def _prepare_training(self) -> None:
         """Add the auxiliary head for an HMM's alignments, and set up noise and reverberation."""
         if teacher := self.trainer.datamodule.teacher:  # type: ignore[attr-defined]
-            self.network.add_module(FRAME_HEAD, Projection(self.network.encoder.output_size, teacher.size))
+            self.network.add_module(
+                FRAME_HEAD, Projection(self.network.encoder.output_size, teacher.senone_count)
+            )
         elif self.augmentation.recut:
             log.info("Without data.hmm to find the words, no utterance is cut and joined anew.")
         self.noise_reverb = NoiseReverbAugment(self.augmentation, self.network.frontend.sample_rate)
@@ -216,7 +218,7 @@ class SpeechModel(Trainable):
             letter for letter in letters if not self.trained_recognizer.tokenizer.can_spell(letter)
         ]:
             log.warning(
-                f"The tokenizer of {self.init_from} cannot spell {some(sorted(unknown), 20)}. "
+                f"The tokenizer of {self.init_from} cannot spell {abbreviated_list(sorted(unknown), 20)}. "
                 "Add --model.new_tokenizer true to learn one that can."
             )
 
@@ -232,12 +234,12 @@ class SpeechModel(Trainable):
             )
         recognizer.save(path)
 
-    def blueprint(self) -> dict[str, Any]:
+    def network_config(self) -> dict[str, Any]:
         return checkpoint_config(self.trained_recognizer) | {
             "inheritance": self.finetune_state and self.finetune_state.to_checkpoint()
         }
 
-    def rebuild(self, blueprint: dict[str, Any]) -> None:
+    def rebuild_network(self, blueprint: dict[str, Any]) -> None:
         recognizer = recognizer_from_checkpoint(blueprint)
         self.finetune_state = None
         if stored := blueprint.get("inheritance"):
@@ -290,16 +292,18 @@ class SpeechModel(Trainable):
             )
             self.too_short.update(id_ for id_, fit in zip(batch.ids, fits.tolist(), strict=True) if not fit)
             losses = losses + self.objective.head_weight(name, len(heads)) * head_losses
-        if batch.states:
+        if batch.frame_targets:
             weight = self.objective.frame_loss_weight(self.progress, self.network.frame_seconds)
             log_probs, _ = self.network.heads[FRAME_HEAD](memory, frames)
-            targets, steps = batch.states
-            losses = losses + weight * frame_losses(log_probs, frames, targets[..., STATE], steps)
+            targets, hmm_frames = batch.frame_targets
+            losses = losses + weight * frame_cross_entropy(
+                log_probs, frames, targets[..., SENONE_COLUMN], hmm_frames
+            )
         return losses, (counts + 1).sum()
 
     def training_step(self, batch: SpeechBatch) -> Tensor:
         random = np.random.default_rng(torch.initial_seed())
-        if batch.states and random.random() < self.augmentation.recut:
+        if batch.frame_targets and random.random() < self.augmentation.recut:
             batch = recut(batch, self.augmentation.recut_seconds, self.progress, random)
         if self.noise_reverb:
             batch = self.noise_reverb(batch, random)
@@ -313,7 +317,8 @@ class SpeechModel(Trainable):
             self._reported = len(self.too_short)
             log.warning(
                 f"Left out of the loss, having more tokens than frames: {len(self.too_short)} utterances "
-                f"({some(sorted(self.too_short))}). If they are many, use less subsampling or larger pieces."
+                f"({abbreviated_list(sorted(self.too_short))}). If they are many, use less subsampling or "
+                "larger pieces."
             )
 
     def _transcribe(self, batch: SpeechBatch, memory: Tensor, frames: Tensor) -> list[str]:
@@ -326,7 +331,7 @@ class SpeechModel(Trainable):
             return
         memory, frames = self._run_encoder(batch)
         losses, tokens = self._losses(batch, memory, frames)
-        self.count(loss=losses.sum().item(), tokens=tokens.item(), utterances=len(losses))
+        self.add_to_totals(loss=losses.sum().item(), tokens=tokens.item(), utterances=len(losses))
         references = list(map(self.normalizer, batch.texts))
         hypotheses = list(map(self.normalizer, self._transcribe(batch, memory, frames)))
         for unit, compare in (("word", jiwer.process_words), ("character", jiwer.process_characters)):

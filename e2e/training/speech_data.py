@@ -14,14 +14,14 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from e2e.audio.reading import audio_info
-from e2e.data.batching import Plan
+from e2e.data.batching import BatchIndices
 from e2e.data.cache import AudioCache
 from e2e.data.manifest import Utterance, iter_manifest
 from e2e.frontend.padding import pad
 from e2e.training.data import BucketedDataModule
 from e2e.training.encoder_cache import EncoderOutputCache, PerturbedUtterance, perturbed_utterances
-from e2e.training.teacher import HmmTeacher, own_hmm
-from lm.support.errors import InputError, some
+from e2e.training.hmm_targets import HmmTeacher, cached_hmm
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,9 @@ class SpeechBatch(NamedTuple):
     samples: Tensor  # [batch, samples]; with a frozen encoder, its cached output [batch, frames, size]
     lengths: Tensor  # [batch], in samples or frames
     seconds: Tensor  # [batch]
-    states: tuple[Tensor, Tensor] | None = None  # the HMM's frame targets [batch, frames, 2] and lengths
+    frame_targets: tuple[Tensor, Tensor] | None = (
+        None  # the HMM's frame targets [batch, frames, 2] and lengths
+    )
 
 
 class _SpeechDataset(Dataset[SpeechBatch]):
@@ -68,7 +70,7 @@ class _SpeechDataset(Dataset[SpeechBatch]):
             list(pool.map(fill, {each.id: each for each in new}.values()))
         self._is_cached[items] = True
 
-    def __getitem__(self, plan: Plan) -> SpeechBatch:
+    def __getitem__(self, plan: BatchIndices) -> SpeechBatch:
         if not plan:
             return SpeechBatch([], [], torch.zeros(0, 0), torch.zeros(0), torch.zeros(0))
         self._fill_caches([item for row in plan for item in row])
@@ -83,7 +85,9 @@ class _SpeechDataset(Dataset[SpeechBatch]):
             ["+".join(clip.utterance.id for clip in row) for row in rows],
             [" ".join(clip.utterance.text for clip in row) for row in rows],
             *concatenate_and_pad(
-                cache.states if isinstance(cache, EncoderOutputCache) else lambda clip: cache.samples(*clip)
+                cache.encoder_output
+                if isinstance(cache, EncoderOutputCache)
+                else lambda clip: cache.samples(*clip)
             ),
             torch.tensor([sum(clip.seconds for clip in row) for row in rows]),
             concatenate_and_pad(lambda clip: teacher.frame_targets(clip.utterance)) if teacher else None,
@@ -164,13 +168,13 @@ class SpeechData(BucketedDataModule):
         if too_long := {each.id for each in utterances} - {clip.utterance.id for clip in clips}:
             cause = (
                 f"{len(too_long)} {split} utterances of over {frontend.longest_seconds:g} s "
-                f"({some(sorted(too_long))}) do not fit the model's input window"
+                f"({abbreviated_list(sorted(too_long))}) do not fit the model's input window"
             )
             if not clips:
                 raise InputError(f"All {cause}. Cut them with e2e align.")
             log.warning(f"{cause}, and are left out. Cut them with e2e align.")
         cache: AudioCache | EncoderOutputCache = AudioCache(
-            self._cache_folder, frontend.sample_rate, frontend.hears_gain
+            self._cache_folder, frontend.sample_rate, frontend.is_gain_sensitive
         )
         if module.reads_encoder_cache:
             cache = EncoderOutputCache(self._cache_folder, module.network)
@@ -187,7 +191,7 @@ class SpeechData(BucketedDataModule):
         if self.hmm != "auto":
             return HmmTeacher(Path(self.hmm), self._cache_folder)
         try:
-            file = own_hmm(self._manifest("train"), self.lexicon, self._cache_folder)
+            file = cached_hmm(self._manifest("train"), self.lexicon, self._cache_folder)
         except InputError as error:
             raise InputError(f"{error} To train without HMM alignments, add --data.hmm null.") from error
         return HmmTeacher(file, self._cache_folder)
@@ -214,8 +218,8 @@ class SpeechData(BucketedDataModule):
         if too_long:
             log.warning(
                 f"Leaving out {len(too_long)} training utterances of over {self.max_seconds:g} s "
-                f"({some(utterance.id for utterance in too_long)}). Cut them with e2e align, or raise "
-                "--data.max_seconds."
+                f"({abbreviated_list(utterance.id for utterance in too_long)}). Cut them with e2e align, or "
+                "raise --data.max_seconds."
             )
         return kept
 

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from e2e.training.optimization import LR_MULTIPLIER, Optimization, WeightEma
 from e2e.training.schedule import Schedule
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -24,13 +24,13 @@ CHECKPOINT_VERSION = 2
 MAX_SKIPPED_IN_A_ROW = 20
 
 
-class Trainable(LightningModule, ABC):
+class TrainingModule(LightningModule, ABC):
     """A Lightning module with an LR schedule, an EMA of the weights, and exact resumption.
 
     It skips a step whose gradient is not finite.
     """
 
-    product: ClassVar[str]
+    model_filename: ClassVar[str]
     """The name of the model file that training ends with."""
     network: nn.Module
 
@@ -50,11 +50,11 @@ class Trainable(LightningModule, ABC):
         """Write the trained model to one file."""
 
     @abstractmethod
-    def blueprint(self) -> dict[str, Any]:
+    def network_config(self) -> dict[str, Any]:
         """Return the network's config as plain data, so that a checkpoint loads without the recipe."""
 
     @abstractmethod
-    def rebuild(self, blueprint: dict[str, Any]) -> None:
+    def rebuild_network(self, blueprint: dict[str, Any]) -> None:
         """Replace the network by one built from a checkpoint's config. Lightning then loads its weights."""
 
     @property
@@ -71,16 +71,16 @@ class Trainable(LightningModule, ABC):
             non_finite = [
                 name for name, loss in zip(names, losses.tolist(), strict=True) if not math.isfinite(loss)
             ]
-            log.warning(f"The loss is not finite for {some(non_finite)}.")
+            log.warning(f"The loss is not finite for {abbreviated_list(non_finite)}.")
         local = torch.stack([losses.detach().sum().float(), tokens.float()])
         total, tokens = self.trainer.strategy.reduce(local, reduce_op="mean")
         tokens = tokens.clamp(min=1)
         self.log("train_loss", total / tokens, prog_bar=True, batch_size=len(losses))
         if total.isfinite():  # the same on every rank, so that the first rank's checkpoint holds it all
-            self.count(train_loss=(total / tokens).item(), train_batches=1)
+            self.add_to_totals(train_loss=(total / tokens).item(), train_batches=1)
         return losses.sum() / tokens
 
-    def count(self, **amounts: float) -> None:
+    def add_to_totals(self, **amounts: float) -> None:
         """Add to this rank's running totals, such as its word errors."""
         for name, amount in amounts.items():
             self.totals[name] += amount
@@ -152,8 +152,8 @@ class Trainable(LightningModule, ABC):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["e2e"] = {
             "version": CHECKPOINT_VERSION,
-            "product": self.product,
-            "blueprint": self.blueprint(),
+            "product": self.model_filename,
+            "blueprint": self.network_config(),
             "average": self.ema.weights,
             "totals": {name: self.totals[name] for name in ("train_loss", "train_batches")},
             "schedule": torch.tensor(self.recorded_schedule.batches, dtype=torch.float64),
@@ -163,9 +163,9 @@ class Trainable(LightningModule, ABC):
         stored = checkpoint.get("e2e", {})
         if stored.get("version", 0) > CHECKPOINT_VERSION:
             raise InputError(f"The checkpoint has format version {stored['version']}. Upgrade e2e-asr.")
-        if stored.get("product") != self.product:
-            raise InputError(f"The checkpoint is not from the training of a {self.product}.")
-        self.rebuild(stored["blueprint"])
+        if stored.get("product") != self.model_filename:
+            raise InputError(f"The checkpoint is not from the training of a {self.model_filename}.")
+        self.rebuild_network(stored["blueprint"])
         if self.trainer.state.fn == "fit":
             self.ema.weights = stored["average"]
             self.totals.update(stored.get("totals", {}))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from e2e.audio.recording import Recording, open_recording
-from e2e.formats.records import word_as_json
+from e2e.formats.json_formats import word_as_json
 from e2e.hypothesis import Hypothesis, Word
 from e2e.recognizers.streaming import MAX_UTTERANCE_SECONDS, StreamingModel
 from e2e.transcription.stitching import ChunkHypothesis

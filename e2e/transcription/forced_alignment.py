@@ -22,12 +22,12 @@ from e2e.formats.segment import Segment
 from e2e.formats.transcript import Transcript
 from e2e.hypothesis import Hypothesis, Word
 from e2e.text.normalizer import Normalizer
-from e2e.text.verbalization import readings
+from e2e.text.verbalization import verbalizations
 from e2e.transcription.matching import match_letters
 from e2e.transcription.stitching import ChunkHypothesis, build_transcript
 from e2e.transcription.transcriber import Transcriber
 from e2e.vad.segmenter import AudioChunk, SampleBuffer
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -101,7 +101,7 @@ def align_text(transcriber: Transcriber, recording: Recording, text: str) -> Tra
     if len(failed) == len(steps):
         raise InputError(f"{recording.name}: the text cannot be aligned: {failed[0].error}")
     if failed:
-        times = some(f"{step.aligned.start:.1f} s" for step in failed)
+        times = abbreviated_list(f"{step.aligned.start:.1f} s" for step in failed)
         log.warning(
             f"{recording.name}: the text does not fit at {times}, so the times there are guesses, "
             f"with confidence 0. The first cause: {failed[0].error}"
@@ -140,7 +140,7 @@ def _verbalize_numerals(
     candidates = [
         [word.spoken]
         if _ALPHANUMERIC_CODE.search(word.written)
-        else readings(word.written, normalizer, language)
+        else verbalizations(word.written, normalizer, language)
         for word in words
     ]
     if all(len(forms) == 1 for forms in candidates):
@@ -273,7 +273,7 @@ class _BoundarySearch:
         spoken = " ".join(word.spoken for word in words)
         hypothesis = self.transcriber.recognizer.align(encoded, spoken)
         if len(hypothesis.words) != len(spoken.split()):
-            raise InputError(f"the model cannot spell {some(spoken.split())}.")
+            raise InputError(f"the model cannot spell {abbreviated_list(spoken.split())}.")
         timed = tuple(_as_written(words, hypothesis.words))
         return replace(hypothesis, text=" ".join(word.text for word in timed), words=timed)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from e2e.audio import reading
-from e2e.audio.channels import mix
+from e2e.audio.channels import downmix
 from e2e.audio.pcm import Pcm
 from e2e.audio.recording import as_array, as_floats
 from e2e.transcription.endpointing import Result, StreamDecoder
@@ -39,7 +39,7 @@ class Stream:
         self._samples_fed = 0
         self._is_finished = False
         self._reset()
-        reading.warn_of_missing_band("the stream", sample_rate, self._decoder.sample_rate)
+        reading.warn_if_narrowband("the stream", sample_rate, self._decoder.sample_rate)
 
     def feed(self, samples: Any) -> list[Result]:
         """Decode more audio, and return the results that it brings.
@@ -56,11 +56,11 @@ class Stream:
         audio = as_floats(audio.T if is_channels_first else audio)
         reading.check_samples("the stream", np.abs(audio).max(axis=1), self._rate, self._samples_fed)
         self._samples_fed += len(audio)
-        return self._decode(self._resample(mix(block.T)) for block in self._input_blocks.cut(audio))
+        return self._decode(self._resample(downmix(block.T)) for block in self._input_blocks.cut(audio))
 
     def flush(self) -> list[Result]:
         """End the utterance here. What is fed next starts a new one, with no memory of the sound so far."""
-        results = self._decode([self._resample(mix(self._input_blocks.rest.T), last=True)])
+        results = self._decode([self._resample(downmix(self._input_blocks.rest.T), last=True)])
         results += self._decoder.finish(self._decoder_steps.rest[:, 0])
         self._reset()
         return results

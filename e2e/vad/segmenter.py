@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from e2e.frontend.classic.spectrum import frame_step
+from e2e.frontend.classic.spectrum import frame_shift_samples
 from e2e.vad.base import FRAMING, Vad, VadFrames
 from e2e.vad.energy import EnergyVad
 from e2e.vad.filters import running_max, running_mean
@@ -79,7 +79,7 @@ class Segmenter:
 
         The result does not depend on the sizes of the `blocks` of samples.
         """
-        shift = frame_step(self.sample_rate, FRAMING)
+        shift = frame_shift_samples(self.sample_rate, FRAMING)
         window_samples = _WINDOW_FRAMES * shift
         buffer = SampleBuffer(blocks)
         samples = buffer.read(0, window_samples)
@@ -109,7 +109,7 @@ class Segmenter:
         """Return one utterance without the silence around it, or no chunk if it holds no speech."""
         frames = self.vad.classify_frames(samples, self.sample_rate)
         first, stop = self._trimmed(frames, _Span(0, len(frames.power)))
-        shift = frame_step(self.sample_rate, FRAMING)
+        shift = frame_shift_samples(self.sample_rate, FRAMING)
         return self._chunks_with_speech([(first * shift, samples[first * shift : stop * shift])])
 
     def forced_endpoint(self, samples: np.ndarray) -> float:

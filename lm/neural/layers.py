@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
-from lm.neural.few_rows import Linear
+from lm.neural.small_batch_linear import Linear
 from lm.support.errors import InputError
 
 Attend = Callable[[Tensor, Tensor, Tensor], Tensor]

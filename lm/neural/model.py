@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from lm.model import LanguageModel, Units
-from lm.neural.networks import Network, NetworkConfig
+from lm.neural.networks import LmNetwork, NetworkConfig
 from lm.support import container
 from lm.support.errors import InputError
 
@@ -27,7 +27,7 @@ _MIN_TREE_ROWS = 4096
 _BATCH_TOKENS = 4096
 
 
-def sentence_losses(network: Network, sentences: Sequence[Sequence[int]]) -> Tensor:
+def sentence_losses(network: LmNetwork, sentences: Sequence[Sequence[int]]) -> Tensor:
     """Return the cross-entropy of each token and of the end, as [batch, longest + 1] padded with zeros."""
     rows = [torch.tensor([BOUNDARY, *sentence, BOUNDARY]) for sentence in sentences]
     padded = pad_sequence(rows, batch_first=True).to(network.embedding.weight.device)
@@ -50,7 +50,7 @@ def sentence_hashes(sentences: Iterable[Sequence[int]]) -> np.ndarray:
 class NeuralModel(LanguageModel):
     """An LSTM or Transformer LM over subword pieces. `seen` holds its training text's `sentence_hashes`."""
 
-    def __init__(self, network: Network, units: Units, seen: np.ndarray | None = None) -> None:
+    def __init__(self, network: LmNetwork, units: Units, seen: np.ndarray | None = None) -> None:
         self.network = network.eval()
         self.units = units
         self.seen = sentence_hashes([]) if seen is None else seen
@@ -117,7 +117,7 @@ class PrefixTree:
     with a common prefix share its nodes. Nodes are numbered from 0 in the order in which they are added.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: LmNetwork) -> None:
         self.network = network
         # Node n has row n + 1. Row 0 is a dummy, which is the parent of the roots and of itself.
         self._rows = 1

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
-from lm.neural.few_rows import Linear, linear
 from lm.neural.layers import (
     Attend,
     Dropout,
@@ -19,6 +18,7 @@ from lm.neural.layers import (
     head_size,
     rotations,
 )
+from lm.neural.small_batch_linear import Linear, linear
 from lm.support.errors import InputError
 
 _FEED_FORWARD_EXPANSION = 4
@@ -46,11 +46,11 @@ class NetworkConfig:
         if self.width < 1 or self.layers < 1:
             raise InputError("A language model's width and layers are at least 1.")
 
-    def build(self, vocabulary: int) -> "Network":
+    def build(self, vocabulary: int) -> "LmNetwork":
         return {"lstm": LstmNetwork, "transformer": TransformerNetwork}[self.kind](self, vocabulary)
 
 
-class Network(nn.Module):
+class LmNetwork(nn.Module):
     """The base class of the LM networks, with the embedding and the output layer."""
 
     reads_ancestors: bool
@@ -78,7 +78,7 @@ class Network(nn.Module):
         raise NotImplementedError
 
 
-class LstmNetwork(Network):
+class LstmNetwork(LmNetwork):
     """A stack of LSTM layers with residual connections."""
 
     reads_ancestors = False
@@ -106,7 +106,7 @@ class LstmNetwork(Network):
         return self.output(outputs)
 
 
-class TransformerNetwork(Network):
+class TransformerNetwork(LmNetwork):
     """A pre-norm, decoder-only Transformer with rotary position embeddings."""
 
     reads_ancestors = True

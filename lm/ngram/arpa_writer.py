@@ -10,7 +10,7 @@ import numpy as np
 from lm.model import Units
 from lm.ngram.arpa_lines import NUMBER_BYTES, PackedVocabulary, write_lines
 from lm.ngram.table import LN10, NgramLevel, contexts_of, units_of
-from lm.support.atomic import replacing
+from lm.support.atomic import atomic_path
 
 TOKENIZER_COMMENT = b"# sentencepiece-v1 "
 _CHUNK_NGRAMS = 1 << 15
@@ -18,7 +18,7 @@ _CHUNK_NGRAMS = 1 << 15
 
 def write_arpa(path: Path, vocabulary: Sequence[str], levels: Sequence[NgramLevel], units: Units) -> None:
     """Write an ARPA file, gzipped if the name ends in ``.gz``."""
-    with replacing(path) as temporary, temporary.open("wb") as file:
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
         parts = _file_parts(vocabulary, levels, units)
         if path.suffix.lower() == ".gz":
             with gzip.GzipFile("", "wb", compresslevel=3, fileobj=file, mtime=0) as zipped:

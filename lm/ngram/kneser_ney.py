@@ -20,7 +20,7 @@ from lm.ngram.table import (
     encode,
     units_of,
 )
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +79,7 @@ def _to_ids(sentences: Iterable[Sequence[str]]) -> tuple[list[str], np.ndarray]:
     if len(text) == 2 * text.count(_START_ID):
         raise InputError("The text has no words to estimate a language model from.")
     if invalid := [repr(unit) for unit in ids if unit.encode().split() != [unit.encode()]]:
-        raise InputError(f"A unit cannot be empty or hold white space: {some(invalid)}.")
+        raise InputError(f"A unit cannot be empty or hold white space: {abbreviated_list(invalid)}.")
     return list(ids), np.frombuffer(text, np.int32)
 
 
@@ -156,8 +156,8 @@ def _interpolate(counts: Sequence[_Counts], kept: Sequence[np.ndarray]) -> list[
     levels[0].log_probs[_START_ID] = IMPOSSIBLE
     if fallback_orders:
         log.warning(
-            f"The text is too small or too regular to estimate discounts for order {some(fallback_orders)}. "
-            "Using the fallback discounts 0.5, 1 and 1.5 there."
+            "The text is too small or too regular to estimate discounts for order "
+            f"{abbreviated_list(fallback_orders)}. Using the fallback discounts 0.5, 1 and 1.5 there."
         )
     return levels
 

@@ -15,7 +15,7 @@ from lm.ngram import binary, kneser_ney
 from lm.ngram.table import END, IMPOSSIBLE, ROOT, SCORE, START, TARGET, UNKNOWN, NgramLevel, Table
 from lm.ngram.vocabulary import normalize_vocabulary
 from lm.support import container
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 
 @dataclass(eq=False, repr=False)
@@ -95,7 +95,7 @@ class NgramModel(LanguageModel):
             raise InputError(f"{path}: the tokenizer in it is damaged. Copy the file again.") from None
         if foreign := [unit for unit in self.spellings if unit not in pieces]:
             raise InputError(
-                f"{path}: has units that are not pieces of the tokenizer: {some(foreign)}. "
+                f"{path}: has units that are not pieces of the tokenizer: {abbreviated_list(foreign)}. "
                 "Build it again with `e2e lm ngram --tokenizer MODEL`."
             )
 

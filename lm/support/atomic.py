@@ -22,7 +22,7 @@ _DISK_FULL_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
-def replacing(path: str | Path) -> Iterator[Path]:
+def atomic_path(path: str | Path) -> Iterator[Path]:
     """Yield a temporary name beside `path`, and rename it to `path` if the block succeeds.
 
     A file that is replaced keeps its permissions, and a link to it stays a link.
@@ -91,11 +91,11 @@ def _has_ended(pid: int) -> bool:
 
 def write_text(path: str | Path, text: str) -> None:
     """Write a text atomically, in UTF-8 with Unix line ends."""
-    with replacing(path) as temporary:
+    with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
 def write_lines(path: str | Path, lines: Iterable[str]) -> None:
     """Write lines atomically, in UTF-8, adding a Unix line end to each."""
-    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="\n") as file:
+    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="\n") as file:
         file.writelines(line + "\n" for line in lines)

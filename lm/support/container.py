@@ -14,7 +14,7 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from lm.support.atomic import replacing
+from lm.support.atomic import atomic_path
 from lm.support.errors import InputError
 
 _PLAIN_TENSORS_FORMAT = "plain tensors"
@@ -44,7 +44,7 @@ class Container:
             "header": header,
             "crc32": _checksum(header, arrays),
         }
-        with replacing(path) as temporary:
+        with atomic_path(path) as temporary:
             temporary.write_bytes(save(arrays, metadata))
 
 

@@ -1,6 +1,7 @@
 """Downloading models from the Hugging Face Hub into its standard cache, with clear errors."""
 
 import json
+import logging
 import re
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -82,8 +83,9 @@ def _download(repository: str, revision: str | None, patterns: Sequence[str], qu
     from huggingface_hub import snapshot_download
     from huggingface_hub.utils import disable_progress_bars
 
+    shows_progress = not quiet and logging.getLogger(__name__).isEnabledFor(logging.INFO)
     try:
-        with disable_progress_bars() if quiet else nullcontext():
+        with nullcontext() if shows_progress else disable_progress_bars():
             options: dict[str, Any] = {"allow_patterns": list(patterns), "ignore_patterns": "*/*"}
             return Path(snapshot_download(repository, revision=revision, **options))
     except Exception as error:  # the client lets the errors of its transports through

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 from lm.support.hub import Snapshot
 
 # Such settings name code: a repository's own classes, or kernels that transformers would fetch.
@@ -87,7 +87,7 @@ def read_model(model_class: Any, snapshot: Snapshot, **options: Any) -> tuple[An
 def check_complete(snapshot: Snapshot, missing: set[str]) -> None:
     """Raise InputError if weights are missing. transformers would silently initialise them at random."""
     if missing:
-        raise snapshot.damaged(f"it lacks the weights {some(sorted(missing), 3)}")
+        raise snapshot.damaged(f"it lacks the weights {abbreviated_list(sorted(missing), 3)}")
 
 
 def read_tokenizer(snapshot: Snapshot, **options: Any) -> Any:

@@ -11,7 +11,7 @@ from PIL import Image
 from e2e.evaluation.harness import evaluate
 from e2e.evaluation.report.comparison import compare
 from e2e.evaluation.report.page import write_report
-from e2e.evaluation.report.standings import Standings
+from e2e.evaluation.report.standings import Comparison
 from e2e.evaluation.results import read_evaluation
 from e2e.evaluation.scoring.rates import Pair, Scores
 from tests.evaluation.fakes import Scripted, write_set
@@ -122,7 +122,7 @@ def test_the_report_stays_small_for_a_large_test_set(folders, tmp_path):
     small = read_evaluation(folders[0])
     pairs = [Pair(str(n), "a b " * (5000 if n == 0 else n % 9), "a", f"s{n % 900}") for n in range(5000)]
     large = type(small)(small.folder, small.result, Scores(pairs), {"0": {"mp3": "A" * 4_000_000}})
-    write_report(Standings([large]), tmp_path / "report.html")
+    write_report(Comparison([large]), tmp_path / "report.html")
     assert (tmp_path / "report.html").stat().st_size < 100_000
 
 

@@ -12,7 +12,7 @@ from e2e.keywords.examples import subsequence_dtw
 from e2e.keywords.phrases import Keyword, TextIndex
 from e2e.keywords.spotters import _match_style
 from e2e.text.normalizer import Normalizer
-from e2e.text.vocabulary import Characters
+from e2e.text.vocabulary import CharacterVocabulary
 
 
 @given(
@@ -27,14 +27,14 @@ def test_the_cheapest_match_is_the_best_of_all_labellings_that_say_the_phrase(se
         for path in product(range(len(texts)), repeat=4)
         if f" {phrase} " in " " * (" " in texts) + "".join(texts[token] for token, _ in groupby(path)) + " "
     )
-    tokens = TokenIndex(Characters.of(texts, texts.index("")))
+    tokens = TokenIndex(CharacterVocabulary.of(texts, texts.index("")))
     found = find_matches(tokens.frame_costs(log_probs), tokens.keyword_graph(phrase), 99)
     assert min(cost for *_, cost in found) == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_match_spans_its_letters_and_no_part_of_a_word_is_one():
     texts = ["", " ", "A", "B"]
-    tokens = TokenIndex(Characters.of(texts, 0))
+    tokens = TokenIndex(CharacterVocabulary.of(texts, 0))
     costs = tokens.frame_costs(log_softmax(9 * np.eye(4)[[3, 2, 3, 1, 0, 2, 0, 3, 3, 0, 1]], axis=1))
     assert set(find_matches(costs, tokens.keyword_graph("ab"), 5)) == {(5, 9, 0)}
     assert tokens.keyword_graph("abc") is None

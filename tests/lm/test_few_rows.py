@@ -2,7 +2,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lm.neural.few_rows import Linear
+from lm.neural.small_batch_linear import Linear
 
 
 @given(st.integers(1, 22), st.integers(250, 259), st.integers(263, 270), st.booleans())

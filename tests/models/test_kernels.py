@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torch.nn import functional
 
 from e2e.models.encoders.depthwise import depthwise
-from e2e.models.encoders.stems import Patches
+from e2e.models.encoders.subsampling import PatchSubsampling
 from e2e.models.heads.ctc_loss import ctc_loss, fits_ctc
 from lm.neural.layers import attend, attend_causally
 
@@ -66,7 +66,7 @@ with torch.autocast("cpu"):
 @given(st.integers(1, 30), st.sampled_from([8, 12, 40]), st.sampled_from([1, 2, 3, 4, 6, 8]))
 def test_patches_are_a_two_dimensional_convolution(frames, mels, stride):
     torch.manual_seed(0)
-    stem, features = Patches(mels, 6, stride, filters=5), torch.randn(2, frames, mels)
+    stem, features = PatchSubsampling(mels, 6, stride, filters=5), torch.randn(2, frames, mels)
     ours, lengths = stem(features, torch.tensor([frames, frames]))
     kernels = stem.filters.weight.view(5, 1, 8, stem.span)
     images = functional.conv2d(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from e2e.data.manifest import Utterance
-from e2e.evaluation.tuning.trials import Record, Trial, trials_path
+from e2e.evaluation.tuning.trials import Trial, TuningRecord, trials_path
 from e2e.pipeline.decisions import best_after_run_off, best_on_dev, hmm_to_combine_with, should_polish
 from e2e.pipeline.profile import CorpusProfile
 from e2e.pipeline.systems import System, SystemId
@@ -14,7 +14,7 @@ def tuned(tmp_path_factory):
 
     def make(errors, system_id=SystemId.ADAPTED_LM):
         config = tmp_path_factory.mktemp("system") / "tuned.yaml"
-        Record("", "wer", 100, [Trial({}, False, np.array(errors))], 0).save(trials_path(config))
+        TuningRecord("", "wer", 100, [Trial({}, False, np.array(errors))], 0).save(trials_path(config))
         return System(system_id, config.with_name("model.e2e"), config)
 
     return make

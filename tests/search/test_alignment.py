@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.special import log_softmax
 
 from e2e import InputError
-from e2e.search.alignment import align, align_words, occupancy
+from e2e.search.alignment import align, align_words, ctc_posteriors
 from e2e.search.greedy import greedy_tokens
 from e2e.search.labels import read_labels
 from e2e.search.log_probs import to_log_probs
@@ -30,7 +30,7 @@ def test_alignment_and_occupancy_agree_with_listing_all_paths(seed, frames, toke
     if not paths:
         with pytest.raises(InputError, match="do not fit"):
             align_words(log_probs, tokens, WORDS, 0, 1.0)
-        assert not occupancy(log_probs, tokens, 0).any()
+        assert not ctc_posteriors(log_probs, tokens, 0).any()
         return
     total = np.logaddexp.reduce(list(paths.values()))
     found = align(to_log_probs(log_probs, labels), np.array(tokens, np.int32), labels, margin=100.0)
@@ -41,7 +41,7 @@ def test_alignment_and_occupancy_agree_with_listing_all_paths(seed, frames, toke
     for path, score in paths.items():
         for row, span in zip(expected, spans(path), strict=True):
             row[span] += np.exp(score - total)
-    np.testing.assert_allclose(occupancy(log_probs, tokens, 0), expected, atol=1e-5)
+    np.testing.assert_allclose(ctc_posteriors(log_probs, tokens, 0), expected, atol=1e-5)
 
 
 @given(arrays(np.float32, st.tuples(st.integers(1, 4), st.just(40)), elements=st.floats(-60, -1, width=32)))

@@ -9,11 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from e2e.search.attention.beam import BeamSearch
-from e2e.search.attention.spelled import SpelledScorer
+from e2e.search.attention.ctc_character_prefix import CharacterCtcPrefixScorer
+from e2e.search.attention.normalizing_fusion import (
+    NormalizingFusion,
+    NormalizingLmScorer,
+    out_of_vocabulary_tokens,
+)
 from e2e.search.attention.stepping import Selection
-from e2e.search.attention.written import NormalizingFusion, NormalizingLmScorer, foreign_tokens
 from e2e.text.normalizer import Normalizer
-from e2e.text.vocabulary import Characters
+from e2e.text.vocabulary import CharacterVocabulary
 from lm.ngram.model import NgramModel
 
 SPELLINGS = (b" A", b"a", b" ", b"aa", b",", b"\xc3", b"\xa9", b" 2", b"1", b"-a")
@@ -74,7 +78,7 @@ def test_a_beam_holds_different_words_and_not_one_text_with_many_commas():
     st.integers(0, 99),
 )
 def test_spelled_ctc_scores_equal_the_sum_over_all_paths(parts, frames, seed):
-    letters, tokens = Characters.of(["a", "", " ", "é"], blank=1), list(itertools.chain(*parts))
+    letters, tokens = CharacterVocabulary.of(["a", "", " ", "é"], blank=1), list(itertools.chain(*parts))
     log_probs = np.log(np.random.default_rng(seed).dirichlet(np.ones(4), frames))
     wanted = b"".join(SPELLINGS[token] for token in tokens).decode().lower().replace(",", "").lstrip()
     exact = sum(
@@ -82,11 +86,13 @@ def test_spelled_ctc_scores_equal_the_sum_over_all_paths(parts, frames, seed):
         for path in itertools.product(range(4), repeat=frames)
         if b"".join(letters.spellings[label] for label, _ in itertools.groupby(path)).decode() == wanted
     )
-    scorer = SpelledScorer([log_probs], letters, SimpleNamespace(spellings=SPELLINGS), lambda: CHOICES)
+    scorer = CharacterCtcPrefixScorer(
+        [log_probs], letters, SimpleNamespace(spellings=SPELLINGS), lambda: CHOICES
+    )
     assert np.exp(total(scorer, tokens)) == pytest.approx(exact, rel=1e-6, abs=1e-12)
 
 
 def test_a_closed_vocabulary_bars_the_tokens_that_fit_none_of_its_words():
-    vocabulary = Characters.of([" Twen", "ty,", " ty", "x", " 7", "!", " Zoo", "enty-on"], blank=0)
-    assert foreign_tokens(vocabulary, Normalizer(), LM, ()) == [2, 3, 6]
-    assert foreign_tokens(vocabulary, Normalizer(), LM, ("zoom",)) == [2, 3]
+    vocabulary = CharacterVocabulary.of([" Twen", "ty,", " ty", "x", " 7", "!", " Zoo", "enty-on"], blank=0)
+    assert out_of_vocabulary_tokens(vocabulary, Normalizer(), LM, ()) == [2, 3, 6]
+    assert out_of_vocabulary_tokens(vocabulary, Normalizer(), LM, ("zoom",)) == [2, 3]

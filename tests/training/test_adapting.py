@@ -181,7 +181,7 @@ def test_the_cache_serves_no_other_model_or_audio(random_whisper, few, tmp_path)
     take = PerturbedUtterance(read_manifest(data / "train.jsonl")[0])
 
     def states(model):
-        return EncoderOutputCache(tmp_path / "cache", load_for_finetuning(model).network).states(take)
+        return EncoderOutputCache(tmp_path / "cache", load_for_finetuning(model).network).encoder_output(take)
 
     first = states(random_whisper)
     np.testing.assert_array_equal(states(random_whisper), first)
@@ -210,7 +210,7 @@ def test_clips_that_are_encoded_side_by_side_get_their_own_states(model, few, tm
         torch.set_num_threads(threads)
     assert len(list(together.folder.rglob("*.npy"))) == len(takes)
     for take in takes:
-        np.testing.assert_allclose(together.states(take), alone.states(take), atol=4e-3)
+        np.testing.assert_allclose(together.encoder_output(take), alone.encoder_output(take), atol=4e-3)
 
 
 def test_a_transcript_is_punctuated_once_for_each_text(random_whisper, few, tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from e2e import InputError
-from e2e.audio.noise import Noises, Rooms
+from e2e.audio.noise import NoiseBank, RirBank
 from e2e.frontend.padding import pad
 from e2e.training.recutting import recut
 from e2e.training.speech_data import SpeechBatch
@@ -30,7 +30,7 @@ def test_recutting_keeps_each_word_with_its_samples_and_states(seed, progress, s
     )
     assert Counter(" ".join(new.texts).split()) == Counter(" ".join(texts).split())
     for text, sound, length, states, steps in zip(
-        new.texts, new.samples, new.lengths, *new.states, strict=True
+        new.texts, new.samples, new.lengths, *new.frame_targets, strict=True
     ):
         words = np.array(text.split(), int)
         assert sound[:length].tolist() == np.repeat(words, 10 * words).tolist()
@@ -44,7 +44,7 @@ def noises(tmp_path_factory):
     folder = tmp_path_factory.mktemp("noises")
     soundfile.write(folder / "hiss.flac", np.random.default_rng(0).uniform(-0.1, 0.1, 900), 16000)
     soundfile.write(folder / "click.wav", np.pad(np.ones(400) / 2, 4000), 8000)
-    return folder, Noises.open(folder, 8000)
+    return folder, NoiseBank.open(folder, 8000)
 
 
 @given(seeds, st.floats(-10, 40), st.integers(400, 20_000))
@@ -57,13 +57,13 @@ def test_noise_lies_as_far_below_the_speech_as_asked(noises, seed, decibels, len
 def test_a_room_keeps_the_time_of_the_direct_sound(tmp_path):
     soundfile.write(tmp_path / "room.wav", [0, 0, 0, 0.8, 0, 0.6], 8000, "FLOAT")
     click, random = np.array([0, 1, 0, 0, 0], np.float32), np.random.default_rng(0)
-    assert Rooms.open(tmp_path, 8000).reverberate(click, random) == pytest.approx(
+    assert RirBank.open(tmp_path, 8000).reverberate(click, random) == pytest.approx(
         [0, 0.8, 0, 0.6, 0], abs=1e-6
     )
     soundfile.write(tmp_path / "room.wav", np.zeros(9), 8000)
     for source, cause in ((tmp_path, "no audio that is not silent"), (tmp_path / "nothing", "no such file")):
         with pytest.raises(InputError, match=cause):
-            Rooms.open(source, 8000)
+            RirBank.open(source, 8000)
 
 
 def test_training_in_noise_is_seeded_and_changes_the_weights(toy_data, tmp_path):

@@ -8,7 +8,7 @@ import torch
 import yaml
 
 import e2e
-from e2e.data.workspace import exclusive
+from e2e.data.workspace import exclusive_lock
 from e2e.recipes import recipe_names
 from tests import tiny
 from tests.training.plugins import option
@@ -147,7 +147,7 @@ def test_a_finished_model_is_never_replaced_unasked(fit, toy_data, tmp_path):
 
 
 def test_a_second_run_in_the_folder_is_refused(fit, tmp_path):
-    with exclusive(tmp_path / "run" / ".fit.lock"):
+    with exclusive_lock(tmp_path / "run" / ".fit.lock"):
         refused = fit()
     assert refused.status == 2
     assert "another run is working here" in refused.err

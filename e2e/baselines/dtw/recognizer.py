@@ -17,14 +17,14 @@ from e2e.decoding.alignment_map import AlignmentMap
 from e2e.decoding.registry import search_names
 from e2e.frontend.classic import extract
 from e2e.frontend.classic.endpoints import speech_span
-from e2e.frontend.classic.spectrum import frame_step
+from e2e.frontend.classic.spectrum import frame_shift_samples
 from e2e.hypothesis import Hypothesis, Word
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from e2e.vad.energy import has_speech
 from lm.ngram.model import NgramModel
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 _UNSUPPORTED_SETTINGS = (
     "ctc_weight",
@@ -43,7 +43,7 @@ _CONFIDENCE_STEEPNESS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Matched:
+class DtwEncodedClip:
     """One clip's transformed features, and its lattice once that is needed.
 
     The clip has `length` frames in all. `frames` is what end-point detection kept, from frame `first` on.
@@ -61,7 +61,7 @@ class Matched:
         return self.model.match(self.frames)
 
 
-class DtwRecognizer(Recognizer[Matched]):
+class DtwRecognizer(Recognizer[DtwEncodedClip]):
     """A DTW template recogniser for isolated or connected words.
 
     The acoustic score is the negated cost of the warping path. A well-matched frame costs about 1.
@@ -74,7 +74,7 @@ class DtwRecognizer(Recognizer[Matched]):
         self.model = model
         self.config = model.config
         self.pools_speakers = self.config.features.normalize == "speaker"
-        self.frame_seconds = frame_step(sample_rate, self.config.features) / sample_rate
+        self.frame_seconds = frame_shift_samples(sample_rate, self.config.features) / sample_rate
         self._lms: dict[str, NgramModel] = {}
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
@@ -96,20 +96,20 @@ class DtwRecognizer(Recognizer[Matched]):
             ranges["length_bonus"] = (-6.0, 3.0)
         return ranges
 
-    def encode(self, clips: Sequence[Clip]) -> list[Matched]:
+    def encode(self, clips: Sequence[Clip]) -> list[DtwEncodedClip]:
         features = self.config.features
         rate = self.sample_rate
         return [
-            Matched(
+            DtwEncodedClip(
                 self.model,
                 (frames if has_speech(clip.samples, rate) else frames[:0]) @ self.model.transform,
                 speech_span(clip.samples, rate, features).start,
-                len(clip.samples) // frame_step(rate, features),
+                len(clip.samples) // frame_shift_samples(rate, features),
             )
             for clip, frames in zip(clips, extract(clips, rate, features), strict=True)
         ]
 
-    def decode(self, encoded: Sequence[Matched], settings: SearchSettings) -> list[Hypothesis]:
+    def decode(self, encoded: Sequence[DtwEncodedClip], settings: SearchSettings) -> list[Hypothesis]:
         settings = self.resolve(settings)
         ngram = self._open_lm(settings.lm) if settings.lm and settings.lm_weight else None
         scoring = self._scoring(settings, ngram)
@@ -124,12 +124,14 @@ class DtwRecognizer(Recognizer[Matched]):
             results.append(replace(ranked[0], nbest=ranked if settings.nbest > 1 else ()))
         return results
 
-    def align(self, encoded: Matched, text: str) -> Hypothesis:
+    def align(self, encoded: DtwEncodedClip, text: str) -> Hypothesis:
         """Return the word times of `text`, by one-pass DTW through its words' templates in order."""
         words = text.split()
         frames = encoded.frames
         if missing := sorted(set(words) - self.model.templates.keys()):
-            raise InputError(f"The DTW model has no template of {some(missing)}. Align with another model.")
+            raise InputError(
+                f"The DTW model has no template of {abbreviated_list(missing)}. Align with another model."
+            )
         if len(words) * len(frames) > _MAX_ALIGNMENT_CELLS:
             raise InputError(f"{len(words):,} words are too many for one DTW alignment. Cut the recording.")
         if not words and len(frames) == 0:
@@ -152,7 +154,7 @@ class DtwRecognizer(Recognizer[Matched]):
             aligned_words.append(self.timed(words[unit // 2], encoded, start, last + 1, word_confidence))
         return Hypothesis(" ".join(words), -cost, {"acoustic": -cost}, tuple(aligned_words))
 
-    def alignment_map(self, encoded: Matched, hypothesis: Hypothesis) -> AlignmentMap:
+    def alignment_map(self, encoded: DtwEncodedClip, hypothesis: Hypothesis) -> AlignmentMap:
         weights = np.zeros((len(hypothesis.words), encoded.length), np.float32)
         for row, word in zip(weights, hypothesis.words, strict=True):
             row[round(word.start / self.frame_seconds) : round(word.end / self.frame_seconds)] = 1
@@ -188,7 +190,7 @@ class DtwRecognizer(Recognizer[Matched]):
         return WordScoring(bonuses, ids, ngram.start_state, settings.lm_weight or 0.0)
 
     def _hypothesis(
-        self, clip: Matched, path: UnitPath, settings: SearchSettings, ngram: NgramModel | None
+        self, clip: DtwEncodedClip, path: UnitPath, settings: SearchSettings, ngram: NgramModel | None
     ) -> Hypothesis:
         """Return a lattice path as a hypothesis, without the words that the rejection threshold drops."""
         lattice = clip.lattice
@@ -210,7 +212,7 @@ class DtwRecognizer(Recognizer[Matched]):
             parts["unknown"] = -(settings.unknown_penalty or 0.0) * sum(text not in ngram for text in texts)
         return Hypothesis(" ".join(texts), sum(parts.values()), parts, tuple(words))
 
-    def timed(self, text: str, clip: Matched, start: int, end: int, certainty: float) -> Word:
+    def timed(self, text: str, clip: DtwEncodedClip, start: int, end: int, certainty: float) -> Word:
         """Return the word that covers `clip.frames[start:end]`, with times in seconds and a confidence."""
         seconds = self.frame_seconds
         return Word(

@@ -19,13 +19,13 @@ from e2e.baselines.hmm.corpus import by_speaker
 from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance
 from e2e.frontend.classic import FeatureConfig, extract
-from e2e.frontend.classic.endpoints import levels, speech_span
-from e2e.frontend.classic.spectrum import frame_step
+from e2e.frontend.classic.endpoints import frame_levels_db, speech_span
+from e2e.frontend.classic.spectrum import frame_shift_samples
 from e2e.hypothesis import Word
 from e2e.recognizers.base import Recognizer
 from e2e.text.normalizer import Normalizer
 from e2e.vad.energy import has_speech
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -132,7 +132,9 @@ class _WordExamples:
     def _cut_into_words(self, clip: Clip, frames: np.ndarray, words: Sequence[Word]) -> None:
         span = speech_span(clip.samples, self.rate, self.features)
         frame_centres = (
-            (np.arange(span.start, span.stop) + 0.5) * frame_step(self.rate, self.features) / self.rate
+            (np.arange(span.start, span.stop) + 0.5)
+            * frame_shift_samples(self.rate, self.features)
+            / self.rate
         )
         is_silence = np.ones(len(frames), bool)
         for word in words:
@@ -141,18 +143,20 @@ class _WordExamples:
             if inside.sum() >= _MIN_EXAMPLE_FRAMES:
                 self.words[word.text].append(frames[inside])
         # The quietest frame always counts as silence, so that every clip gives some.
-        is_silence[levels(clip.samples, self.rate, self.features)[span].argmin()] = True
+        is_silence[frame_levels_db(clip.samples, self.rate, self.features)[span].argmin()] = True
         self.silence.append(frames[is_silence])
 
     def report(self, utterances: Sequence[Utterance]) -> None:
         """Warn about skipped clips and words without examples. Raise InputError if no word has one."""
         if not self.words:
-            raise InputError(f"No clip holds a usable word: {some(self.skipped)} are silent or too short.")
+            raise InputError(
+                f"No clip holds a usable word: {abbreviated_list(self.skipped)} are silent or too short."
+            )
         if self.skipped:
             log.warning(
                 "Left out %d clips that are silent or cannot be aligned to their text: %s.",
                 len(self.skipped),
-                some(self.skipped),
+                abbreviated_list(self.skipped),
             )
         if without_examples := sorted(
             {word for u in utterances for word in u.text.split()} - self.words.keys()
@@ -160,7 +164,7 @@ class _WordExamples:
             log.warning(
                 "%d words have no usable example and will not be recognised: %s.",
                 len(without_examples),
-                some(without_examples),
+                abbreviated_list(without_examples),
             )
 
 

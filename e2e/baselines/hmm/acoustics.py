@@ -112,7 +112,7 @@ class AcousticModel:
 
     def graph(self, words: Sequence[str]) -> TrainingGraph:
         """Return the training graph of a transcript, for forced alignment."""
-        return transcript_graph([self.lexicon.spell_or_stand_in(word) for word in words], self.topology)
+        return transcript_graph([self.lexicon.pronounce_or_garbage(word) for word in words], self.topology)
 
     def inputs(self, features: np.ndarray) -> np.ndarray:
         """Return the [frames, width] array that `scorer` scores, from the (adapted) features."""

@@ -18,7 +18,7 @@ from e2e.baselines.hmm.tying import StateTying
 from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance
 from e2e.text.normalizer import is_spaceless
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -91,15 +91,15 @@ def report_missing_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> N
     if missing and lexicon.kind == "phones":
         report = (
             f"{len(missing)} of {len(counts)} words, said {sum(missing.values())} times, "
-            f"are missing from the lexicon: {some(missing, 10)}."
+            f"are missing from the lexicon: {abbreviated_list(missing, 10)}."
         )
         if 2 * sum(missing.values()) > counts.total():
             raise InputError(f"{report} That is most of the speech. Add them, or drop --lexicon.")
-        unpronounceable = [word for word in missing if not lexicon.spell(word)]
+        unpronounceable = [word for word in missing if not lexicon.pronounce(word)]
         if len(unpronounceable) < len(missing):
             report += " Their pronunciations are guessed."
         if unpronounceable:
-            report += f" Until you add them, {some(unpronounceable)} cannot be recognised."
+            report += f" Until you add them, {abbreviated_list(unpronounceable)} cannot be recognised."
         log.warning(report)
 
 
@@ -132,8 +132,10 @@ def load_examples(
     for batch in speaker_batches(utterances):
         clips = [read_clip(utterance, sample_rate) for utterance in batch]
         for utterance, statics in zip(batch, frontend.statics(clips, sample_rate), strict=True):
-            graph = transcript_graph(list(map(lexicon.spell_or_stand_in, utterance.text.split())), topology)
-            if len(statics) >= graph.shortest:
+            graph = transcript_graph(
+                list(map(lexicon.pronounce_or_garbage, utterance.text.split())), topology
+            )
+            if len(statics) >= graph.min_frames:
                 examples.append(TrainingExample(utterance.speaker, statics, graph))
             else:
                 too_short.append(utterance.id)
@@ -146,9 +148,9 @@ def report_left_out(ids: Sequence[str], total: int, cause: str, advice: str) -> 
     """Warn that the clips `ids` are left out, or raise InputError if no clip is left."""
     report = f"{len(ids)} of {total} clips {cause}"
     if len(ids) == total:
-        raise InputError(f"{report}: {some(ids)}. {advice}")
+        raise InputError(f"{report}: {abbreviated_list(ids)}. {advice}")
     if ids:
-        log.warning("%s and are left out: %s.", report, some(ids, 10))
+        log.warning("%s and are left out: %s.", report, abbreviated_list(ids, 10))
 
 
 def speaker_batches(utterances: Sequence[Utterance]) -> Iterator[list[Utterance]]:

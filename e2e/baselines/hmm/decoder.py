@@ -22,7 +22,7 @@ _RETRY_MAX_ACTIVE = 10_000  # tokens, which are multiplied by the factor too
 
 
 @dataclass(frozen=True)
-class SearchSpace:
+class DecodingGraph:
     """The decoding graph: a lexicon tree, and the n-gram or grammar that is applied on the fly."""
 
     language: DecodingLm
@@ -30,9 +30,9 @@ class SearchSpace:
     tree: LexiconTree
 
     @classmethod
-    def of(cls, language: DecodingLm, model: AcousticModel) -> "SearchSpace":
+    def of(cls, language: DecodingLm, model: AcousticModel) -> "DecodingGraph":
         """Compile the lexicon tree of the LM's vocabulary for an acoustic model."""
-        pronunciations = [model.lexicon.spell(word) for word in language.words]
+        pronunciations = [model.lexicon.pronounce(word) for word in language.words]
         return cls(language, model.lexicon, lexicon_tree(pronunciations, model.topology, model.tying))
 
     @cached_property
@@ -50,7 +50,7 @@ class HmmDecoder:
     word insertion penalty.
     """
 
-    space: SearchSpace
+    space: DecodingGraph
     scorer: SenoneScorer
     acoustic_scale: float
     lm_weight: float = 1.0

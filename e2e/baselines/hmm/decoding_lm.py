@@ -12,7 +12,7 @@ from e2e.search.jsgf import Grammar
 from lm.ngram.lookup import advance
 from lm.ngram.model import NgramModel
 from lm.ngram.table import Table
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 from lm.support.jit import kernel
 
 log = logging.getLogger(__name__)
@@ -86,10 +86,10 @@ class DecodingLm:
         compiles the search only once.
         """
         words = sorted({word for arcs in grammar.arcs for word in arcs})
-        if missing := [word for word in words if not lexicon.spell(word)]:
+        if missing := [word for word in words if not lexicon.pronounce(word)]:
             raise InputError(
                 f"{name}: {len(missing)} of its words cannot be spelled with the model's {lexicon.kind}: "
-                f"{some(missing)}. Remove them, or train with a lexicon that has them."
+                f"{abbreviated_list(missing)}. Remove them, or train with a lexicon that has them."
             )
         # Start in a copy of the start state, to which no arc returns. The copy can be made final, which
         # allows the empty sentence and no other new one.
@@ -109,7 +109,7 @@ class DecodingLm:
         automaton = LmAutomaton(start, len(words), unused_table, np.zeros(0, np.int64), *arrays)
         return cls(words, automaton, np.zeros(len(words)), np.zeros(len(words), bool))
 
-    def favouring(self, words: Set[str], min_log_prob: float) -> "DecodingLm":
+    def with_boosted_words(self, words: Set[str], min_log_prob: float) -> "DecodingLm":
         """Return a copy that includes `words`, each boosted to a unigram score of at least `min_log_prob`.
 
         A grammar is returned unchanged.
@@ -140,12 +140,12 @@ def words_of(model: NgramModel) -> set[str]:
 def spellable_words(model: NgramModel, lexicon: Lexicon, name: str) -> set[str]:
     """Return the words of the LM file `name` that have a pronunciation, and warn about the others."""
     known = words_of(model)
-    pronounceable = set(filter(lexicon.spell, known))
+    pronounceable = set(filter(lexicon.pronounce, known))
     if not pronounceable:
         raise InputError(f"{name}: the model can spell none of its words. Is it for another language?")
     if missing := sorted(known - pronounceable, key=lambda word: (-model.unigrams[model.index(word)], word)):
         log.warning(
             f"{name}: {len(missing)} of its {len(known)} words cannot be spelled with the model's "
-            f"{lexicon.kind} and are left out: {some(missing)}."
+            f"{lexicon.kind} and are left out: {abbreviated_list(missing)}."
         )
     return pronounceable

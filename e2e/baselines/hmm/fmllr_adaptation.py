@@ -6,7 +6,7 @@ import numpy as np
 
 from e2e.baselines.hmm.acoustics import GMM_ACOUSTIC_SCALE, AcousticModel
 from e2e.baselines.hmm.corpus import even_sample
-from e2e.baselines.hmm.decoder import HmmDecoder, SearchSpace
+from e2e.baselines.hmm.decoder import DecodingGraph, HmmDecoder
 from e2e.baselines.hmm.gmm import Gmm, Occupancy, moments
 from e2e.baselines.hmm.transforms import MAX_FMLLR_FRAMES, Fmllr, transformed
 from e2e.baselines.hmm.trellis import forward_backward
@@ -24,7 +24,7 @@ class FmllrAdapter:
     first pass adapted.
     """
 
-    def __init__(self, model: AcousticModel, unadapted: Gmm, space: SearchSpace) -> None:
+    def __init__(self, model: AcousticModel, unadapted: Gmm, space: DecodingGraph) -> None:
         self.model = model
         self.fmllr = Fmllr(model.gmm)
         self.passes = [
@@ -45,7 +45,7 @@ class FmllrAdapter:
     def _senone_posteriors(self, inputs: np.ndarray, decoder: HmmDecoder) -> Occupancy:
         """Decode a clip, and return the senone posteriors of its best hypothesis."""
         graph = self.model.graph(decoder.words(inputs))
-        if len(inputs) < graph.shortest:
+        if len(inputs) < graph.min_frames:
             states = np.zeros(0, np.int32)
             weights = np.zeros(0, np.float32)
             return Occupancy(states, states, weights, weights)

@@ -52,7 +52,7 @@ class TrainingGraph(NamedTuple):
     words: np.ndarray
 
     @property
-    def shortest(self) -> int:
+    def min_frames(self) -> int:
         """The fewest frames that a path takes."""
         return int(self.remaining[self.starts].min()) + 1
 

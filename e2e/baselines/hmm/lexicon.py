@@ -134,7 +134,7 @@ class Lexicon:
     def join(self, words: Iterable[str]) -> str:
         return ("" if self.kind == "characters" else " ").join(words)
 
-    def spell(self, word: str) -> list[Pronunciation]:
+    def pronounce(self, word: str) -> list[Pronunciation]:
         """Return the pronunciations of `word` whose units all have an HMM. The list may be empty."""
         return [
             tuple(self._unit_ids[unit] for unit in variant)
@@ -142,12 +142,12 @@ class Lexicon:
             if all(unit in self._unit_ids for unit in variant)
         ]
 
-    def spell_or_stand_in(self, word: str) -> list[Pronunciation]:
+    def pronounce_or_garbage(self, word: str) -> list[Pronunciation]:
         """Return the pronunciations of `word`, or else the garbage model, for forced alignment.
 
         There is a garbage model only if the training data had words without a pronunciation.
         """
-        return self.spell(word) or (
+        return self.pronounce(word) or (
             [(self._unit_ids[_GARBAGE_UNIT],)] if _GARBAGE_UNIT in self._unit_ids else []
         )
 

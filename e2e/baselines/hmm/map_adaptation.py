@@ -8,7 +8,7 @@ import numpy as np
 from e2e.baselines.hmm.corpus import report_left_out, speaker_batches
 from e2e.baselines.hmm.gmm import Gmm, GmmStatistics, split_moments
 from e2e.baselines.hmm.recognizer import HmmRecognizer
-from e2e.baselines.hmm.training import BEAM
+from e2e.baselines.hmm.training import ALIGNMENT_BEAM_NATS
 from e2e.baselines.hmm.trellis import forward_backward
 from e2e.data.clips import read_clip
 from e2e.data.manifest import Utterance
@@ -40,12 +40,14 @@ def adapt_hmm(
         clips = [read_clip(utterance, recognizer.sample_rate) for utterance in batch]
         for utterance, encoded in zip(batch, recognizer.encode(clips), strict=True):
             words = lexicon.split(recognizer.normalizer(utterance.text))
-            graph = model.graph(words) if words and all(map(lexicon.spell_or_stand_in, words)) else None
-            if graph is None or len(encoded.inputs) < graph.shortest or not encoded.has_speech:
+            graph = model.graph(words) if words and all(map(lexicon.pronounce_or_garbage, words)) else None
+            if graph is None or len(encoded.inputs) < graph.min_frames or not encoded.has_speech:
                 unusable.append(utterance.id)
                 continue
             senones = model.tying.senones(graph.contexts)
-            occupancy = forward_backward(graph, senones, model.scorer, encoded.inputs, BEAM).occupancy
+            occupancy = forward_backward(
+                graph, senones, model.scorer, encoded.inputs, ALIGNMENT_BEAM_NATS
+            ).occupancy
             features, _ = split_moments(encoded.inputs, model.mixtures.means.shape[1])
             statistics.add(features.copy(), occupancy._replace(states=senones[occupancy.states]))
     cause = f"have no speech, or a text that is empty, too long or not in the model's {lexicon.kind}"

@@ -12,7 +12,7 @@ from e2e.audio.reading import Clip
 from e2e.baselines.hmm import storage
 from e2e.baselines.hmm.acoustics import AcousticModel
 from e2e.baselines.hmm.corpus import by_speaker
-from e2e.baselines.hmm.decoder import HmmDecoder, SearchSpace
+from e2e.baselines.hmm.decoder import DecodingGraph, HmmDecoder
 from e2e.baselines.hmm.decoding_lm import DecodingLm, spellable_words, words_of
 from e2e.baselines.hmm.fmllr_adaptation import FmllrAdapter
 from e2e.baselines.hmm.gmm import best_emissions
@@ -32,7 +32,7 @@ from e2e.text.normalizer import Normalizer
 from e2e.vad.energy import has_speech
 from lm import LanguageModel
 from lm.ngram.model import NgramModel
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 _DEFAULTS: dict[str, Any] = {
     name: getattr(HmmDecoder, name) for name in ("beam", "lm_weight", "length_bonus", "unknown_penalty")
@@ -59,7 +59,7 @@ _SHARED_LM_WEIGHT = 0.5  # the default for each LM when a second one rescores
 
 
 @dataclass(frozen=True)
-class Encoded:
+class HmmEncodedClip:
     """One clip as the decoder takes it. Frame t of `inputs` lasts from times[t] to times[t + 1] seconds."""
 
     inputs: np.ndarray
@@ -80,13 +80,13 @@ class _SharedCache:
     """What is slow to build. The shallow copies that `with_settings` makes all refer to one cache."""
 
     lms: dict[tuple[str, int], tuple[LanguageModel, TextScores]] = field(default_factory=dict)
-    graphs: dict[Hashable, SearchSpace] = field(default_factory=dict)
+    graphs: dict[Hashable, DecodingGraph] = field(default_factory=dict)
     """The decoding graphs of the latest LMs and grammars, oldest first."""
-    default_graph: SearchSpace | None = None
+    default_graph: DecodingGraph | None = None
     adapter: FmllrAdapter | None = None
 
 
-class HmmRecognizer(Recognizer[Encoded]):
+class HmmRecognizer(Recognizer[HmmEncodedClip]):
     """A GMM-HMM, hybrid or tandem recogniser.
 
     `ngram` is the n-gram of the training transcripts, which is used when the settings name no LM or
@@ -108,7 +108,9 @@ class HmmRecognizer(Recognizer[Encoded]):
         if refused := [
             f"--{name.replace('_', '-')}" for name in settings.changed() if name not in _SUPPORTED_SETTINGS
         ]:
-            raise InputError(f"An HMM cannot use {some(refused)}. It takes language models or a grammar.")
+            raise InputError(
+                f"An HMM cannot use {abbreviated_list(refused)}. It takes language models or a grammar."
+            )
         if settings.lm and settings.grammar:
             raise InputError("Give --lm or --grammar, not both.")
         require_cpu_float32(settings.runtime, "An HMM")
@@ -127,7 +129,7 @@ class HmmRecognizer(Recognizer[Encoded]):
         rescoring_range = {"neural_lm_weight": (0.0, 1.5)} if settings.neural_lm else {}
         return {"lm_weight": (0.0, 2.5), "length_bonus": (-4.0, 3.0), **rescoring_range}
 
-    def encode(self, clips: Sequence[Clip]) -> list[Encoded]:
+    def encode(self, clips: Sequence[Clip]) -> list[HmmEncodedClip]:
         """Extract features, and adapt them to each speaker by fMLLR if this is a SAT system."""
         frontend = self.model.frontend
         is_speech = [has_speech(clip.samples, self.sample_rate) for clip in clips]
@@ -143,15 +145,15 @@ class HmmRecognizer(Recognizer[Encoded]):
                 for number, frames in zip(group, adapted, strict=True):
                     features[number] = frames
         return [
-            Encoded(self.model.inputs(frames), self._frame_times(clip, len(frames)), speech)
+            HmmEncodedClip(self.model.inputs(frames), self._frame_times(clip, len(frames)), speech)
             for clip, frames, speech in zip(clips, features, is_speech, strict=True)
         ]
 
-    def decode(self, encoded: Sequence[Encoded], settings: SearchSettings) -> list[Hypothesis]:
+    def decode(self, encoded: Sequence[HmmEncodedClip], settings: SearchSettings) -> list[Hypothesis]:
         return [best for _, best in self.lattices(encoded, settings)]
 
     def lattices(
-        self, encoded: Sequence[Encoded], settings: SearchSettings
+        self, encoded: Sequence[HmmEncodedClip], settings: SearchSettings
     ) -> Iterator[tuple[WordLattice, Hypothesis]]:
         """Yield each clip's first-pass lattice and its best hypothesis after any rescoring.
 
@@ -160,7 +162,7 @@ class HmmRecognizer(Recognizer[Encoded]):
         decoder = self.decoder(settings)
         final_pass = self._final_pass(settings)
 
-        def search(clip: Encoded) -> WordLattice:
+        def search(clip: HmmEncodedClip) -> WordLattice:
             return decoder.lattice(clip.inputs) if clip.has_speech else WordLattice(np.zeros(0, EDGE))
 
         with ThreadPoolExecutor(settings.threads or 1) as pool:
@@ -176,7 +178,7 @@ class HmmRecognizer(Recognizer[Encoded]):
         graph = self._graph(settings) if weights["lm_weight"] or settings.grammar else self._default_graph
         return HmmDecoder(graph, self.model.scorer, self.model.scale, **weights)
 
-    def align(self, encoded: Encoded, text: str) -> Hypothesis:
+    def align(self, encoded: HmmEncodedClip, text: str) -> Hypothesis:
         """Return the word times of `text`, by Viterbi forced alignment.
 
         A word's confidence comes from the mean gap between the scores of its frames and those of the best
@@ -199,10 +201,10 @@ class HmmRecognizer(Recognizer[Encoded]):
         score = self.model.scale * path.log_likelihood
         return Hypothesis(" ".join(words), score, {"acoustic": score}, tuple(timed))
 
-    def fit_of(self, encoded: Encoded, text: str) -> float:
+    def fit_of(self, encoded: HmmEncodedClip, text: str) -> float:
         return self.model.scale * self._forced_alignment(encoded, text)[1].log_likelihood
 
-    def alignment_map(self, encoded: Encoded, hypothesis: Hypothesis) -> AlignmentMap:
+    def alignment_map(self, encoded: HmmEncodedClip, hypothesis: Hypothesis) -> AlignmentMap:
         """Return the forced alignment of the hypothesis, with a row for each unit on the best path."""
         if not hypothesis.text:
             return AlignmentMap("HMM", np.ones((1, len(encoded.inputs)), np.float32), [_SILENCE_LABEL])
@@ -232,18 +234,18 @@ class HmmRecognizer(Recognizer[Encoded]):
         step = round(config.frame_seconds * self.sample_rate)
         return (first + np.arange(frames + 1)) * step / self.sample_rate
 
-    def _forced_alignment(self, encoded: Encoded, text: str) -> tuple[TrainingGraph, StateAlignment]:
+    def _forced_alignment(self, encoded: HmmEncodedClip, text: str) -> tuple[TrainingGraph, StateAlignment]:
         """Return the training graph of `text` and its Viterbi alignment, or raise InputError if none fits."""
         lexicon = self.model.lexicon
         words = lexicon.split(text)
-        if missing := [word for word in dict.fromkeys(words) if not lexicon.spell_or_stand_in(word)]:
+        if missing := [word for word in dict.fromkeys(words) if not lexicon.pronounce_or_garbage(word)]:
             raise InputError(
-                f"Some words cannot be spelled with the model's {lexicon.kind}: {some(missing)}."
+                f"Some words cannot be spelled with the model's {lexicon.kind}: {abbreviated_list(missing)}."
             )
         graph = self.model.graph(words)
-        if len(encoded.inputs) < graph.shortest:
+        if len(encoded.inputs) < graph.min_frames:
             raise InputError(
-                f"The text needs {graph.shortest} frames, but the audio has {len(encoded.inputs)}."
+                f"The text needs {graph.min_frames} frames, but the audio has {len(encoded.inputs)}."
             )
         senones = self.model.tying.senones(graph.contexts)
         return graph, viterbi(graph, senones, self.model.scorer, encoded.inputs, _ALIGNMENT_BEAM_NATS)
@@ -285,7 +287,7 @@ class HmmRecognizer(Recognizer[Encoded]):
         model, _ = self._open_lm(name)
         return model if isinstance(model, NgramModel) and model.units.are_words else None
 
-    def _graph(self, settings: SearchSettings) -> SearchSpace:
+    def _graph(self, settings: SearchSettings) -> DecodingGraph:
         """Return the decoding graph of the settings' grammar or word n-gram, from the cache if possible."""
         ngram = self._word_ngram(settings.lm) if settings.lm else None
         if not (name := settings.grammar or (ngram and settings.lm)):
@@ -294,7 +296,7 @@ class HmmRecognizer(Recognizer[Encoded]):
         graphs = self._cache.graphs
         if (graph := graphs.get(key)) is None:
             language = self._decoding_lm(name, ngram, settings.closed_vocabulary)
-            graph = graphs[key] = SearchSpace.of(language, self.model)
+            graph = graphs[key] = DecodingGraph.of(language, self.model)
             for old_key in list(graphs)[:-_MAX_CACHED_GRAPHS]:
                 graphs.pop(old_key, None)  # another thread may have removed it already
         return graph
@@ -310,9 +312,9 @@ class HmmRecognizer(Recognizer[Encoded]):
         )
 
     @property
-    def _default_graph(self) -> SearchSpace:
+    def _default_graph(self) -> DecodingGraph:
         """The decoding graph of the n-gram of the training transcripts."""
         if self._cache.default_graph is None:
-            words = filter(self.model.lexicon.spell, words_of(self.ngram))
-            self._cache.default_graph = SearchSpace.of(DecodingLm.from_ngram(self.ngram, words), self.model)
+            words = filter(self.model.lexicon.pronounce, words_of(self.ngram))
+            self._cache.default_graph = DecodingGraph.of(DecodingLm.from_ngram(self.ngram, words), self.model)
         return self._cache.default_graph

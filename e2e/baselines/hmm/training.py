@@ -13,7 +13,7 @@ from e2e.baselines.hmm.transforms import add_sums
 from e2e.baselines.hmm.trellis import forward_backward, viterbi
 from e2e.baselines.hmm.tying import StateTying, grow_trees
 
-BEAM = 120.0
+ALIGNMENT_BEAM_NATS = 120.0
 """The beam of forced alignment in training, in nats of unscaled log-likelihood."""
 _REALIGN_EVERY_ITERATIONS = 4
 _MIX_UP_FRACTION = 0.7  # of the iterations split Gaussians; the rest let the mixtures converge
@@ -37,7 +37,7 @@ class GmmTrainer:
             senones = example.senones(self.tying)
             yield example.features, example.occupancy._replace(states=senones[example.occupancy.states])
 
-    def align(self, gmm: Gmm, beam: float = BEAM) -> float:
+    def align(self, gmm: Gmm, beam: float = ALIGNMENT_BEAM_NATS) -> float:
         """Realign all examples by Viterbi or forward-backward, and return the log-likelihood per frame."""
         algorithm = viterbi if self.config.method == "viterbi" else forward_backward
         total = 0.0

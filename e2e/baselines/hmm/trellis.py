@@ -33,7 +33,7 @@ def forward_backward(
 ) -> StateAlignment:
     """Return the state posteriors over all paths, for Baum-Welch training.
 
-    senones[s] is the senone of state s. `inputs` must have at least `graph.shortest` frames.
+    senones[s] is the senone of state s. `inputs` must have at least `graph.min_frames` frames.
     """
     cells, bounds = _forward(graph, senones, scorer, inputs, beam, False)
     total = np.logaddexp.reduce(_final_scores(cells[bounds[-2] :], senones, scorer))

@@ -9,10 +9,10 @@ from e2e.data.importers.corpus import ImportedCorpus
 from e2e.data.importers.timed_transcripts import add_segments
 from e2e.data.importers.tree import FileTree, fold_name
 from e2e.formats import Segment, read_transcript
-from e2e.formats.document import Document, times
-from e2e.formats.phrases import joined_words
+from e2e.formats.document import Document, parse_times
+from e2e.formats.phrases import join_words
 from e2e.formats.xml_formats import parse_xml
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 from lm.support.textfile import numbered_lines
 
 _SWITCHBOARD_SIDE = re.compile(r"sw(\d{4})([AB])-ms98-a-trans\.text")
@@ -61,7 +61,7 @@ def _as_spoken(text: str) -> str:
 def _finish(corpus: ImportedCorpus, without_audio: list[str]) -> ImportedCorpus | None:
     """Warn of the transcripts `without_audio`. Return the corpus, or None if nothing was found."""
     if without_audio:
-        corpus.notes.append(f"Left out transcripts that have no audio: {some(without_audio)}.")
+        corpus.notes.append(f"Left out transcripts that have no audio: {abbreviated_list(without_audio)}.")
     return corpus if corpus.entries or corpus.problems else None
 
 
@@ -96,7 +96,7 @@ def read_ami(tree: FileTree) -> ImportedCorpus | None:
         )
         with corpus.collect_problems():
             if words := _ami_words(path, participant.get("global_name", f"{meeting}.{name[2]}")):
-                add_segments(corpus, list(joined_words(words)), path, str(audio[0]), split)
+                add_segments(corpus, list(join_words(words)), path, str(audio[0]), split)
     return _finish(corpus, without_audio)
 
 
@@ -108,8 +108,8 @@ def _ami_words(path: Path, speaker: str) -> list[Segment]:
         start, end = word.get("starttime"), word.get("endtime")
         text = word.text or ""
         if start and end and "punc" not in word.attrib:
-            with document.at(0):
-                words.append(Segment(text, *times(start, end), speaker))
+            with document.errors_at(0):
+                words.append(Segment(text, *parse_times(start, end), speaker))
         elif words:
             gap = "" if "punc" in word.attrib else " "
             words[-1] = replace(words[-1], text=words[-1].text + gap + text)

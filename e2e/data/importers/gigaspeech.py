@@ -10,7 +10,7 @@ from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus, segment_durat
 from e2e.data.importers.tree import FileTree
 from e2e.formats import strip_markup
 from e2e.formats.fields import parse_seconds, parse_string
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 from lm.support.textfile import MAX_TEXT, numbered_lines
 
 _LIST_START = re.compile(r'"audios"\s*:\s*\[')
@@ -38,7 +38,8 @@ def read_gigaspeech(tree: FileTree) -> ImportedCorpus | None:
                         _add_segments(_field(recording, "segments"), audio, where, corpus)
     if not_downloaded:
         corpus.notes.append(
-            f"Left out recordings that are listed but were not downloaded: {some(not_downloaded)}."
+            "Left out recordings that are listed but were not downloaded: "
+            f"{abbreviated_list(not_downloaded)}."
         )
     return corpus
 

@@ -5,11 +5,11 @@ import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
-from e2e.audio.channels import side_named
+from e2e.audio.channels import parse_channel_side
 from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus, segment_duration
 from e2e.data.importers.tree import FileTree
 from e2e.formats.fields import parse_seconds
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 from lm.support.textfile import numbered_lines
 
 # The decoders that a pipe in wav.scp may name. Each has its harmless options, and whether they take a value.
@@ -60,7 +60,7 @@ def _without_copies(tree: FileTree, folders: list[Path], corpus: ImportedCorpus)
     main = next((name for name in ("train_nodev", "train") if name in names), None)
     copies = [path for path in folders if main not in (None, path.name) and tree.split_of(path) == "train"]
     if copies:
-        corpus.notes.append(f"Skipped folders that look like copies of {main}: {some(copies)}.")
+        corpus.notes.append(f"Skipped folders that look like copies of {main}: {abbreviated_list(copies)}.")
     return [folder for folder in folders if folder not in copies]
 
 
@@ -97,7 +97,7 @@ def _read_folder(tree: FileTree, folder: Path, corpus: ImportedCorpus) -> None:
                 corpus.entries.append(entry)
     if untranscribed := [name for name in segments or recordings if name not in texts]:
         corpus.notes.append(
-            f"Left out utterances that {folder / 'text'} has no line for: {some(untranscribed)}."
+            f"Left out utterances that {folder / 'text'} has no line for: {abbreviated_list(untranscribed)}."
         )
 
 
@@ -134,7 +134,7 @@ def _parse_segment(where: str, line: str, recordings: _KaldiTable) -> _KaldiSegm
 
 def _parse_channel(field: str) -> int:
     """Return the channel index for a number from 0, or for a side such as ``A`` or ``left``."""
-    channel = int(field) if re.fullmatch("[0-9]{1,3}", field) else side_named(field)
+    channel = int(field) if re.fullmatch("[0-9]{1,3}", field) else parse_channel_side(field)
     if channel is None:
         raise InputError(f"the channel {field[:40]} is not a number from 0 up.")
     return channel

@@ -16,7 +16,7 @@ from e2e.data.importers.sidecars import read_sidecars
 from e2e.data.importers.tables import read_tables
 from e2e.data.importers.timed_transcripts import read_multi_recording_transcripts
 from e2e.data.importers.tree import FileTree, is_audio
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def _inventory(tree: FileTree) -> str:
     kinds = Counter(path.suffix.lower() or path.name for path in others)
     example = {path.suffix.lower() or path.name: path.name for path in others}
     phrases = (example[kind] if n == 1 else f"{n:,} {kind} files" for kind, n in kinds.most_common())
-    return f"{audio}, and {some(phrases, 8)}"
+    return f"{audio}, and {abbreviated_list(phrases, 8)}"
 
 
 def _advice(tree: FileTree) -> str:

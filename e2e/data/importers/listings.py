@@ -11,7 +11,7 @@ from e2e.data.importers.columns import is_metadata_file, resolve_transcript
 from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus
 from e2e.data.importers.tree import FileTree, audio_stem, is_audio
 from e2e.formats import structure_in
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 from lm.support.textfile import numbered_lines
 
 _PREVIEW_LINES = 20
@@ -80,7 +80,7 @@ class Listing:
                             corpus.entries.append(self._entry(fields, where, path, tree))
         if without_audio:
             corpus.notes.append(
-                f"Left out utterances that are listed but have no audio: {some(without_audio)}."
+                f"Left out utterances that are listed but have no audio: {abbreviated_list(without_audio)}."
             )
         return corpus
 

@@ -15,7 +15,7 @@ from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus, split_from_na
 from e2e.data.importers.tree import FileTree, audio_stem
 from e2e.formats import SUFFIXES
 from e2e.formats.fields import parse_row, parse_seconds, parse_string
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 from lm.support.textfile import numbered_lines, read_text
 
 NEMO_TARRED_MANIFEST = "tarred_audio_manifest.json"
@@ -144,7 +144,7 @@ def read_manifests(tree: FileTree) -> ImportedCorpus | None:
                 "audio",
                 "text",
             }:
-                other_keys = f", only {some(sorted(keys[path]), 10)}" if keys.get(path) else ""
+                other_keys = f", only {abbreviated_list(sorted(keys[path]), 10)}" if keys.get(path) else ""
                 tree.unreadable.setdefault(
                     path, f"{path}: no line is JSON with `audio_filepath` and `text`{other_keys}."
                 )

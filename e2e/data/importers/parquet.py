@@ -10,7 +10,7 @@ from typing import Any
 from e2e.data.importers.archive import UnpackBudget
 from e2e.data.importers.columns import column_roles
 from e2e.data.importers.tree import is_audio
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 _ROWS_PER_BATCH = 16
 _SUFFIX_BY_MAGIC = {b"RIFF": ".wav", b"fLaC": ".flac", b"OggS": ".ogg", b"NIST": ".sph"}
@@ -76,7 +76,9 @@ def unpack_parquet(path: Path, folder: Path, budget: UnpackBudget) -> None:
         column = _audio_column(table) or ""
         roles = column_roles(name for name in names if name != column)
         if "text" not in roles:
-            raise InputError(f"{path}: has no column of transcripts, only {some(names, 20)}. Name it `text`.")
+            raise InputError(
+                f"{path}: has no column of transcripts, only {abbreviated_list(names, 20)}. Name it `text`."
+            )
         # Times and channels tell where the clip was cut from, and no longer apply.
         kept_columns = {role: roles[role] for role in ("text", "speaker", "split") if role in roles}
         id_columns = [roles["id"]] if "id" in roles else []

@@ -10,7 +10,7 @@ from e2e.data.importers.corpus import SPLITS, CorpusEntry, ImportedCorpus, segme
 from e2e.data.importers.sheets import delimited_rows
 from e2e.data.importers.tree import FileTree, fold_name
 from e2e.formats import read_transcript
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 from lm.support.textfile import numbered_lines, read_text
 
 _AN4_DEV_SPEAKERS = 8
@@ -182,7 +182,7 @@ def read_vctk(tree: FileTree) -> ImportedCorpus | None:
                 CorpusEntry(str(path), str(audio[0]), text, path.stem, path.parent.name, split)
             )
     if without_audio:
-        corpus.notes.append(f"Left out transcripts that have no audio: {some(without_audio)}.")
+        corpus.notes.append(f"Left out transcripts that have no audio: {abbreviated_list(without_audio)}.")
     return corpus
 
 

@@ -9,9 +9,9 @@ from e2e.data.importers.corpus import ImportedCorpus
 from e2e.data.importers.timed_transcripts import add_segments
 from e2e.data.importers.tree import FileTree, audio_stem, fold_name
 from e2e.formats import DATA_SUFFIXES, SUFFIXES, read_transcript
-from e2e.formats.phrases import phrases
-from e2e.formats.segment import of_recording
-from lm.support.errors import InputError, some
+from e2e.formats.phrases import as_utterances
+from e2e.formats.segment import segments_of_recording
+from lm.support.errors import InputError, abbreviated_list
 
 _SUFFIXES_BY_PRIORITY = (*SUFFIXES, *DATA_SUFFIXES)
 _DOCUMENTATION_NAME = re.compile("readme|licen[cs]e|copying|changelog|notes", re.IGNORECASE)
@@ -41,7 +41,9 @@ def read_sidecars(tree: FileTree) -> ImportedCorpus | None:
     unused = [path for path in tree.files_ending_in(*SUFFIXES) if path not in used]
     orphans = [path for path in unused if not _DOCUMENTATION_NAME.match(path.name)]
     if orphans and not tree.file:
-        corpus.notes.append(f"Skipped transcripts whose names match no recording: {some(orphans)}.")
+        corpus.notes.append(
+            f"Skipped transcripts whose names match no recording: {abbreviated_list(orphans)}."
+        )
     _name_speakers_by_folder(corpus, tree)
     return corpus
 
@@ -88,9 +90,11 @@ def _add_recording(corpus: ImportedCorpus, audio: Path, transcripts: list[Path],
     }
     path, *tied = [path for path in ranks if ranks[path] == min(ranks.values())]
     if tied:
-        raise InputError(f"{audio}: has several transcripts: {some([path, *tied])}. Keep one.")
+        raise InputError(f"{audio}: has several transcripts: {abbreviated_list([path, *tied])}. Keep one.")
     problems: list[str] = []
-    segments = phrases(of_recording(read_transcript(path, problems=problems), audio.stem, path))
+    segments = as_utterances(
+        segments_of_recording(read_transcript(path, problems=problems), audio.stem, path)
+    )
     corpus.problems += problems
     if not segments and not problems and path.suffix.lower() not in (".txt", ".lab"):
         raise InputError(f"{path}: holds no words.")

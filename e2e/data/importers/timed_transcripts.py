@@ -6,7 +6,7 @@ from pathlib import Path
 from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus, segment_duration
 from e2e.data.importers.tree import FileTree, audio_stem
 from e2e.formats import Segment, read_transcript, strip_markup
-from e2e.formats.phrases import phrases
+from e2e.formats.phrases import as_utterances
 from lm.support.errors import InputError
 
 _NON_SPEECH_WARNING = "Segments that hold no words, or only non-speech tags such as [music], are left out."
@@ -71,5 +71,5 @@ def read_multi_recording_transcripts(tree: FileTree) -> ImportedCorpus | None:
         for name, segments in recordings.items():
             with corpus.collect_problems(str(path)):
                 audio = tree.find_audio(name, path.parent)
-                add_segments(corpus, phrases(segments), path, audio, tree.split_of(path))
+                add_segments(corpus, as_utterances(segments), path, audio, tree.split_of(path))
     return corpus

@@ -12,7 +12,7 @@ from pathlib import Path
 from e2e.audio.reading import AUDIO_SUFFIXES
 from e2e.data.importers.corpus import ImportedCorpus, split_from_name
 from e2e.data.manifest import is_absolute
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 OUTPUT_MARKER = ".e2e-prepared"
 """An empty file that marks a folder as the output of `prepare`, so that it is never read as a corpus."""
@@ -147,7 +147,7 @@ class FileTree:
             return index_files
         if unused := [path for path in index_files if not self.split_of(path)]:
             corpus.notes.append(
-                f"Skipped, because their names do not say which split they are: {some(unused)}."
+                f"Skipped, because their names do not say which split they are: {abbreviated_list(unused)}."
             )
         return [path for path in index_files if self.split_of(path)]
 
@@ -197,7 +197,7 @@ class FileTree:
             raise InputError(f"{written[:300]}: no such file.")
         best = matches[max(matches)]
         if len(best) > 1:
-            raise InputError(f"{written} could be any of {some(best)}. Write its folder too.")
+            raise InputError(f"{written} could be any of {abbreviated_list(best)}. Write its folder too.")
         return best[0]
 
 

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from lm.support.atomic import replacing
+from lm.support.atomic import atomic_path
 
 COLOURS = ("#2563c9", "#d9730d", "#0f9070", "#b8439a", "#6f56cf", "#8a6d1d", "#1693b8", "#c23b3b", "#5c6773")
 _TEXT_COLOUR = "#4b5563"
@@ -76,7 +76,7 @@ def tuning_chart(summary: dict[str, Any], colour: str = COLOURS[0]) -> Figure | 
 
 
 def save_png(figure: Figure, path: Path) -> None:
-    with replacing(path) as temporary:
+    with atomic_path(path) as temporary:
         figure.savefig(temporary, format="png", dpi=110)
 
 

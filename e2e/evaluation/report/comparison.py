@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from e2e.evaluation.report.standings import Standings
+from e2e.evaluation.report.standings import Comparison
 from e2e.evaluation.results import read_evaluation
 
 
 def compare(
     folders: Iterable[str | Path], report: str | Path | None = None, chosen: str | None = None
-) -> Standings:
+) -> Comparison:
     """Test the systems' differences for significance, and return a comparison that prints as a table.
 
     Args:
@@ -17,7 +17,7 @@ def compare(
         report: An HTML file to write.
         chosen: The name of the system that did best on dev, on which the conclusion then centres.
     """
-    standings = Standings([read_evaluation(folder) for folder in folders], chosen)
+    standings = Comparison([read_evaluation(folder) for folder in folders], chosen)
     if report:
         from e2e.evaluation.report.page import write_report
 

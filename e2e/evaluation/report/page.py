@@ -10,10 +10,10 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from e2e.evaluation.progress import duration
+from e2e.evaluation.progress import format_duration
 from e2e.evaluation.report.charts import COLOURS, svg_base64, training_chart, tuning_chart
-from e2e.evaluation.report.standings import Standings, format_p_value
-from e2e.evaluation.report.tables import span
+from e2e.evaluation.report.standings import Comparison, format_p_value
+from e2e.evaluation.report.tables import format_interval
 from e2e.evaluation.results import Evaluation
 from e2e.evaluation.scoring.rates import GroupScore
 from lm.support.atomic import write_text
@@ -53,7 +53,7 @@ class Breakdown:
         return max(cell.rate for row in self.rows for cell in row) or 1.0
 
 
-def write_report(standings: Standings, path: Path) -> None:
+def write_report(standings: Comparison, path: Path) -> None:
     """Render ``templates/report.html`` for these systems."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("e2e.evaluation.report"),
@@ -62,7 +62,12 @@ def write_report(standings: Standings, path: Path) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"span": span, "p": format_p_value, "duration": duration, "file_name": _file_name}
+    environment.filters |= {
+        "span": format_interval,
+        "p": format_p_value,
+        "duration": format_duration,
+        "file_name": _file_name,
+    }
     environment.filters |= {"percent": "{:.2%}".format, "grouped": "{:,}".format}
     systems = standings.systems
     colours = list(islice(cycle(COLOURS), len(systems)))

@@ -6,13 +6,13 @@ from itertools import combinations
 
 import numpy as np
 
-from e2e.evaluation.report.tables import span, table
+from e2e.evaluation.report.tables import format_interval, table
 from e2e.evaluation.results import Evaluation
 from e2e.evaluation.scoring.bootstrap import SIGNIFICANCE_LEVEL, Difference, paired_difference
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 
-class Standings:
+class Comparison:
     """A comparison of systems by paired bootstrap tests. It prints as a table.
 
     Attributes:
@@ -80,7 +80,7 @@ class Standings:
         ]
         metric = self.metric.name
         result = self.systems[subject].result
-        interval = span(result[f"{metric}_ci95"])
+        interval = format_interval(result[f"{metric}_ci95"])
         rate = f"{result[metric]:.2%} {metric.upper()} (95% confidence interval {interval})"
         if self.chosen is not None:
             predicate = f"did best on dev, and on the test set has {rate}"
@@ -98,7 +98,7 @@ class Standings:
                 str(n + 1),
                 self.names[n],
                 f"{system.result[headline]:.2%}",
-                span(system.result[f"{headline}_ci95"]),
+                format_interval(system.result[f"{headline}_ci95"]),
                 f"{system.result[secondary]:.2%}",
                 f"{system.result['rtf']:.4f}",
             ]
@@ -144,9 +144,9 @@ def _require_same_data(one: Evaluation, other: Evaluation) -> None:
         {pair.id: pair.reference for pair in system.scores.pairs} for system in (one, other)
     )
     if unshared := sorted(references.keys() ^ other_references.keys()):
-        cause = f"only one of them has {some(unshared)}"
+        cause = f"only one of them has {abbreviated_list(unshared)}"
     elif changed := [name for name in references if references[name] != other_references[name]]:
-        cause = f"their normalised references differ for {some(changed)}"
+        cause = f"their normalised references differ for {abbreviated_list(changed)}"
     elif one.result.get("conditions") != other.result.get("conditions"):
         cause = "their added noise or reverberation differs"
     elif one.result["data_fingerprint"] != other.result["data_fingerprint"]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from e2e.evaluation.scoring.rates import Edit, Scores
-from lm.support.atomic import replacing
+from lm.support.atomic import atomic_path
 
 
 def table(rows: Sequence[Sequence[object]], left: Sequence[int] = (0,)) -> str:
@@ -22,7 +22,7 @@ def table(rows: Sequence[Sequence[object]], left: Sequence[int] = (0,)) -> str:
     return "\n".join("  ".join(padded(*cell) for cell in enumerate(row)).rstrip() for row in cells)
 
 
-def span(interval: Sequence[float]) -> str:
+def format_interval(interval: Sequence[float]) -> str:
     """Format an interval of fractions in percentage points: ``3.10 to 4.25``."""
     return f"{100 * interval[0]:.2f} to {100 * interval[1]:.2f}"
 
@@ -40,8 +40,8 @@ def summary_text(summary: dict[str, Any]) -> str:
         return metric.upper(), f"{summary[metric]:.2%}", details[metric].format_map(summary)
 
     headline = summary["headline"]
-    bootstrap = span(summary[f"{headline}_ci95"])
-    binomial = span(summary[f"{headline}_binomial_ci95"])
+    bootstrap = format_interval(summary[f"{headline}_ci95"])
+    binomial = format_interval(summary[f"{headline}_binomial_ci95"])
     intervals = ("", "", f"95% confidence interval: bootstrap {bootstrap}, binomial {binomial}")
     return table(
         [row(headline), intervals, row("cer" if headline == "wer" else "wer"), row("ser")], left=(0, 2)
@@ -88,7 +88,7 @@ def write_csv(path: str | Path, rows: Iterable[Sequence[object]]) -> None:
         is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{cell}" if is_formula else cell
 
-    with replacing(path) as temporary, temporary.open("w", encoding="utf-8-sig", newline="") as file:
+    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8-sig", newline="") as file:
         csv.writer(file).writerows([escaped(cell) for cell in row] for row in rows)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2e.evaluation.scoring.rates import Metric
-from e2e.formats.choices import Alternatives, Optional, Wording, parse_wording
+from e2e.formats.alternatives import Alternatives, OptionalWord, Wording, parse_wording
 from lm.support.errors import InputError
 
 # The edit costs of sclite.
@@ -63,7 +63,7 @@ class _GraphAligner:
                 node = _Node(np.minimum.reduce([end.costs for end in ends]), ends)
             else:
                 for word in self._split(item if isinstance(item, str) else item.text):
-                    node = self._append_word(node, word, isinstance(item, Optional))
+                    node = self._append_word(node, word, isinstance(item, OptionalWord))
         return node
 
     def _append_word(self, node: _Node, word: str, is_optional: bool) -> _Node:

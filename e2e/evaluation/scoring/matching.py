@@ -11,12 +11,12 @@ from e2e.evaluation.scoring.rates import Pair
 from e2e.evaluation.scoring.recordings import are_segmented_differently, match_by_recording
 from e2e.evaluation.scoring.sources import Source
 from e2e.formats import Segment
-from e2e.formats.choices import has_choices
-from e2e.formats.lines import has_tabbed_ids, is_numbered
+from e2e.formats.alternatives import has_alternatives
+from e2e.formats.data_detection import refuse_data
 from e2e.formats.markup import dropped_notice, strip_markup
-from e2e.formats.structure import refuse_data
-from e2e.text.verbalization import like_reference
-from lm.support.errors import InputError, some
+from e2e.formats.plain_text import has_tabbed_ids, is_numbered
+from e2e.text.verbalization import match_reference_numerals
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +66,7 @@ def pair_files(
     allows_alternatives = references.allows_alternatives
     pairs = []
     for reference, hypothesis in matched:
-        if allows_alternatives and has_choices(reference.text):
+        if allows_alternatives and has_alternatives(reference.text):
             try:
                 texts = resolve_alternatives(reference.text, hypothesis.text, normalize)
             except InputError as error:
@@ -99,7 +99,8 @@ def read_matched(
         source.warn_of_dropped_markup()
         if missing := [name for name in ids if name not in table]:
             problem = (
-                f"{source.path} (read as {source.format}): lacks {len(missing)} of the ids: {some(missing)}."
+                f"{source.path} (read as {source.format}): lacks {len(missing)} of the ids: "
+                f"{abbreviated_list(missing)}."
             )
             # A CTM file has no way to say that an utterance is empty.
             if not (allow_missing or source.format == "ctm"):
@@ -112,7 +113,7 @@ def _normalized(
     reference: str, hypothesis: str, normalize: Callable[[str], str], language: str | None
 ) -> tuple[str, str]:
     if language:
-        return normalize(reference), like_reference(hypothesis, reference, normalize, language)
+        return normalize(reference), match_reference_numerals(hypothesis, reference, normalize, language)
     return normalize(reference), normalize(hypothesis)
 
 

@@ -12,8 +12,8 @@ from e2e.evaluation.scoring.resegmentation import concatenate, resegment_by_alig
 from e2e.evaluation.scoring.sources import Source
 from e2e.formats import Segment
 from e2e.formats.nist import is_ignored
-from e2e.formats.segment import in_order
-from lm.support.errors import InputError, some
+from e2e.formats.segment import sorted_by_start
+from lm.support.errors import InputError, abbreviated_list
 
 _TIME_TOLERANCE_SECONDS = 0.05
 _NAME_WITH_CHANNEL = re.compile(r"(.+)-([a-h])")  # `e2e transcribe` calls the channels call-a, call-b, ...
@@ -146,7 +146,7 @@ def _implied_recording(source: Source, names: dict[str, str], first_source: Sour
         return key
     raise InputError(
         f"{source.path} (read as {source.format}): does not say which recording it is of, and the other file "
-        f"has several: {some(names.values())}. Give a folder with a file named after each."
+        f"has several: {abbreviated_list(names.values())}. Give a folder with a file named after each."
     )
 
 
@@ -155,7 +155,7 @@ def _utterances(name: str, segments: list[Segment], source: Source, ids: UniqueI
 
     Segments that the file lists as utterances stay. Subtitle cues and lines are joined into speaker turns.
     """
-    segments = in_order(segments)
+    segments = sorted_by_start(segments)
     if source.format == "stm":
         return [
             replace(segment, id=ids.claim(f"{name}-{round((segment.start or 0) * 1000):08}"))

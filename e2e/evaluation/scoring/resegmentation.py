@@ -11,9 +11,9 @@ from rapidfuzz.distance import Levenshtein
 
 from e2e.evaluation.scoring.rates import WER, Metric
 from e2e.formats import Segment
-from e2e.formats.choices import first_choice
+from e2e.formats.alternatives import first_alternative
 from e2e.formats.nist import is_ignored
-from e2e.formats.segment import in_order
+from e2e.formats.segment import sorted_by_start
 from e2e.hypothesis import Word
 
 log = logging.getLogger(__name__)
@@ -62,7 +62,7 @@ def resegment_by_alignment(
 
 def concatenate(segments: Sequence[Segment]) -> Segment:
     """Join segments into one. If all have word times, it has them too, counted from the recording's start."""
-    segments = [segment for segment in in_order(segments) if segment.text]
+    segments = [segment for segment in sorted_by_start(segments) if segment.text]
     text = " ".join(segment.text for segment in segments)
     words = []
     if all(segment.words for segment in segments):
@@ -104,7 +104,7 @@ def _split_evenly(word: Word, texts: list[str]) -> list[Word]:
 
 def _first_alternative(text: str) -> str:
     """Resolve each ``{ a / b }`` to its first branch. Unbalanced braces are reported later."""
-    return first_choice(text) if text.count("{") == text.count("}") else text
+    return first_alternative(text) if text.count("{") == text.count("}") else text
 
 
 def _drop_ignored_words(ignored: list[Segment], hypothesis: Sequence[Segment]) -> list[Segment]:

@@ -10,10 +10,10 @@ from pathlib import Path
 from e2e.evaluation.results import HYPOTHESES_FILE
 from e2e.formats import SUFFIXES, Segment, read_transcript
 from e2e.formats.document import Document
-from e2e.formats.formats import FORMATS, marked_format, read_segments
 from e2e.formats.markup import dropped_notice, strip_markup
+from e2e.formats.reading import FORMATS, marked_format, read_segments
 from e2e.text.normalizer import Normalizer
-from lm.support.errors import InputError, nearest
+from lm.support.errors import InputError, did_you_mean
 from lm.support.textfile import numbered_lines
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ class Source:
 
     def __post_init__(self) -> None:
         if self.format and self.format not in FORMATS:
-            raise InputError(f"{self.format} is not a transcript format.{nearest(self.format, FORMATS)}")
+            raise InputError(f"{self.format} is not a transcript format.{did_you_mean(self.format, FORMATS)}")
         if (self.path / HYPOTHESES_FILE).is_file():
             self.path /= HYPOTHESES_FILE
         self._dropped_markup: Counter[str] = Counter()

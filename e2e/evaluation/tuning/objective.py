@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from e2e.evaluation.dataset import MAX_CLIP_SECONDS, EvaluationSet, digest, file_digest
-from e2e.evaluation.encodings import Encodings
+from e2e.evaluation.encodings import EncodedSet
 from e2e.evaluation.report.charts import save_png, tuning_chart
 from e2e.evaluation.scoring.rates import Metric
 from e2e.evaluation.tuning.mert import NbestPool
-from e2e.evaluation.tuning.trials import Ranges, Record, Trial, Weights, read_record
+from e2e.evaluation.tuning.trials import Ranges, Trial, TuningRecord, Weights, read_record
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SearchSettings
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ class TuningObjective:
     def __init__(
         self,
         recognizer: Recognizer,
-        dev: str | Path | Encodings,
+        dev: str | Path | EncodedSet,
         record_path: Path | None,
         ranges: Ranges,
         no_lm_settings: dict[str, Any],
@@ -46,7 +46,7 @@ class TuningObjective:
         self.record_path = record_path
         self.ranges = ranges
         self.no_lm_settings = no_lm_settings
-        self.encodings = Encodings.of(dev, recognizer, keep=True)
+        self.encodings = EncodedSet.of(dev, recognizer, keep=True)
         self.data = self.encodings.data
         _check_clip_lengths(self.data)
         self.metric = Metric.for_references(self.data.references)
@@ -111,7 +111,7 @@ class TuningObjective:
                     self.nbest_pool.add(position, hypothesis, count, settings)
             yield texts[0]
 
-    def _open_record(self) -> Record:
+    def _open_record(self) -> TuningRecord:
         """Return the stored record if its trials hold for these inputs, or else an empty one."""
         path = self.record_path
         fingerprint = _fingerprint(self.recognizer, self.data, self.ranges) if path else ""
@@ -121,7 +121,7 @@ class TuningObjective:
                 return record
         except InputError as error:
             log.warning(f"{error} Tuning starts again from the first trial.")
-        return Record(fingerprint, self.metric.name, int(self.lengths.sum()))
+        return TuningRecord(fingerprint, self.metric.name, int(self.lengths.sum()))
 
 
 def _check_clip_lengths(data: EvaluationSet) -> None:
@@ -130,7 +130,7 @@ def _check_clip_lengths(data: EvaluationSet) -> None:
     if too_long := [utterance.id for utterance, seconds in rows if seconds > MAX_CLIP_SECONDS]:
         raise InputError(
             f"{data.manifest}: tuning takes clips of up to {MAX_CLIP_SECONDS} s. "
-            f"Cut {some(too_long)} with e2e align."
+            f"Cut {abbreviated_list(too_long)} with e2e align."
         )
     limit = f"{data.max_clip_seconds:g} s"
     if not data.short_positions:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lm.support.atomic import write_text
 from lm.support.errors import InputError
-from lm.support.stored import read_versioned
+from lm.support.versioned_json import read_versioned
 
 VERSION = 1
 Weights = dict[str, float]
@@ -37,7 +37,7 @@ class Trial:
 
 
 @dataclass
-class Record:
+class TuningRecord:
     """All the trials of one tuning run.
 
     Attributes:
@@ -90,13 +90,15 @@ def trials_path(config: Path) -> Path:
     return config.with_name(f"{config.stem}.trials.json")
 
 
-def read_record(path: Path) -> Record:
+def read_record(path: Path) -> TuningRecord:
     content = read_versioned(path, VERSION)
     try:
         trials = [
             Trial(dict(row["weights"]), bool(row["muted"]), np.array(row["errors"], dtype=np.int64))
             for row in content["trials"]
         ]
-        return Record(content["inputs"], content["metric"], int(content["length"]), trials, content["chosen"])
+        return TuningRecord(
+            content["inputs"], content["metric"], int(content["length"]), trials, content["chosen"]
+        )
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"{path}: is damaged ({error!r}).") from error

@@ -12,8 +12,8 @@ from typing import Any
 
 import lm
 from e2e.evaluation.dataset import EvaluationSet
-from e2e.evaluation.encodings import Encodings
-from e2e.evaluation.progress import Progress
+from e2e.evaluation.encodings import EncodedSet
+from e2e.evaluation.progress import ProgressLogger
 from e2e.evaluation.scoring.bootstrap import Difference, paired_difference
 from e2e.evaluation.tuning.mert import mert_trials
 from e2e.evaluation.tuning.objective import TuningObjective
@@ -75,7 +75,7 @@ class TuningResult:
 
 def tune(
     recognizer: Recognizer,
-    manifest: str | Path | Encodings,
+    manifest: str | Path | EncodedSet,
     out: str | Path | None,
     trials: int = 50,
     *,
@@ -142,7 +142,7 @@ def _run_trials(
 ) -> list[Trial]:
     """Run trials until the `deadline`. At least one with the LMs and one without run, however late it is."""
     finished: dict[Trial, None] = {}  # an ordered set, since weights may be proposed twice
-    progress = Progress()
+    progress = ProgressLogger()
     for trial in _proposed_trials(objective, trials, grid, seed):
         finished[trial] = None
         best = min(map(objective.record.rate, finished))

@@ -17,8 +17,8 @@ from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.base import Origin
 from e2e.search.labels import spell
 from e2e.text.normalizer import Normalizer
-from e2e.text.vocabulary import Characters
-from lm.support.errors import InputError, nearest, some
+from e2e.text.vocabulary import CharacterVocabulary
+from lm.support.errors import InputError, abbreviated_list, did_you_mean
 from lm.support.hub import Snapshot
 from lm.support.pretrained import check_complete, read_model, read_tokenizer
 
@@ -86,9 +86,9 @@ def _adapter(snapshot: Snapshot, language: str | None) -> str | None:
     known = [code for code, labels in snapshot.read("vocab.json").items() if isinstance(labels, dict)]
     wanted = language or snapshot.read("tokenizer_config.json").get("target_lang")
     if known and wanted not in known:
-        hint = nearest(wanted, known) if wanted else ""
+        hint = did_you_mean(wanted, known) if wanted else ""
         cause = f"has no language {wanted}" if wanted else "needs a --language"
-        raise InputError(f"{cause}.{hint} Its codes are {some(sorted(known), 12)}.")
+        raise InputError(f"{cause}.{hint} Its codes are {abbreviated_list(sorted(known), 12)}.")
     return wanted if known else None
 
 
@@ -106,7 +106,7 @@ def _card_languages(snapshot: Snapshot) -> tuple[str, ...]:
     return codes if all(isinstance(code, str) and len(code) == 2 for code in codes) else ()
 
 
-def _vocabulary(snapshot: Snapshot, adapter: str | None, labels: int, pad: int | None) -> Characters:
+def _vocabulary(snapshot: Snapshot, adapter: str | None, labels: int, pad: int | None) -> CharacterVocabulary:
     """Return the tokenizer's labels. The blank is its pad token, whichever id that has."""
     tokenizer = read_tokenizer(snapshot, **({"target_lang": adapter} if adapter else {}))
     names = {token: name for name, token in tokenizer.get_vocab().items()}
@@ -121,6 +121,6 @@ def _vocabulary(snapshot: Snapshot, adapter: str | None, labels: int, pad: int |
             for token in range(labels)
         ]
     )
-    return Characters.of(
+    return CharacterVocabulary.of(
         [text.lower() for text in texts] if getattr(tokenizer, "do_lower_case", False) else texts, blank
     )

@@ -11,11 +11,15 @@ from e2e.decoding.base import DecodingDefaults, SearchContext
 from e2e.decoding.encoding import Encoding
 from e2e.hypothesis import Hypothesis
 from e2e.search.attention.beam import Choices
+from e2e.search.attention.normalizing_fusion import (
+    NormalizingFusion,
+    NormalizingLmScorer,
+    out_of_vocabulary_tokens,
+)
 from e2e.search.attention.punctuation import punctuate
-from e2e.search.attention.scorers import Scorer, Shortlist
+from e2e.search.attention.scorers import Scorer, TopKDecoderScorer
 from e2e.search.attention.stepping import log_softmax
-from e2e.search.attention.written import NormalizingFusion, NormalizingLmScorer, foreign_tokens
-from lm.support.errors import InputError, nearest
+from lm.support.errors import InputError, did_you_mean
 
 _MIN_CANDIDATES = 32  # the decoder's best tokens that the other scorers look at, for each beam
 # The thresholds of OpenAI's test for hallucinations (Radford et al., 2022, section 4.5).
@@ -94,7 +98,7 @@ class WhisperDecoding(AttentionDecoding):
     def check_language(self, language: str) -> None:
         if language not in (known := self.tokens.languages):
             raise InputError(
-                f"--language {language}: this model has no such language.{nearest(language, known)} "
+                f"--language {language}: this model has no such language.{did_you_mean(language, known)} "
                 f"It has {', '.join(sorted(known))}."
             )
 
@@ -119,11 +123,11 @@ class WhisperDecoding(AttentionDecoding):
         barred: Sequence[int] = ()
         # Tokens that no word of a closed vocabulary contains would crowd the others out of the candidates.
         if context.ngram and context.settings.closed_vocabulary:
-            barred = foreign_tokens(
+            barred = out_of_vocabulary_tokens(
                 self.vocabulary, context.normalizer, context.ngram, context.settings.hotwords
             )
         tokens = self.tokens
-        candidates = Shortlist(
+        candidates = TopKDecoderScorer(
             self._stepper(batch),
             self._prompts(languages),
             self.vocabulary.end,

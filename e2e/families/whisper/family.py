@@ -71,7 +71,7 @@ class WhisperFamily(Family):
             return language
         detected = _detect_language(recognizer, decoder, utterances)
         if language is None:
-            log.info(f"The language seems to be {detected}. If it is not, name it.")
+            log.info(f"The language seems to be {detected}. If it is not, name it with --language.")
             return detected
         log.warning(
             f"The model lacks the language {language}. It starts from {detected}, which sounds most like it."

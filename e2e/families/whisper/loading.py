@@ -10,7 +10,7 @@ from e2e.models.network import Network
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.base import Origin
 from e2e.text.normalizer import Normalizer
-from e2e.text.vocabulary import BytePairs
+from e2e.text.vocabulary import ByteLevelBpeVocabulary
 from lm.support.errors import InputError
 from lm.support.hub import Snapshot
 from lm.support.pretrained import check_complete, read_model, read_tokenizer
@@ -22,7 +22,7 @@ def load_whisper(snapshot: Snapshot) -> TorchRecognizer:
     """Load the checkpoint's weights, tokenizer and special tokens."""
     from transformers import WhisperForConditionalGeneration
 
-    vocabulary = BytePairs(read_tokenizer(snapshot).backend_tokenizer.to_str().encode())
+    vocabulary = ByteLevelBpeVocabulary(read_tokenizer(snapshot).backend_tokenizer.to_str().encode())
     model, missing = read_model(WhisperForConditionalGeneration, snapshot)
     check_complete(snapshot, missing)
     config = model.config
@@ -54,7 +54,7 @@ def load_whisper(snapshot: Snapshot) -> TorchRecognizer:
     return TorchRecognizer(network.eval(), vocabulary, Normalizer(), Origin(snapshot.name, snapshot.revision))
 
 
-def _special_tokens(snapshot: Snapshot, config: Any, vocabulary: BytePairs) -> dict[str, Any]:
+def _special_tokens(snapshot: Snapshot, config: Any, vocabulary: ByteLevelBpeVocabulary) -> dict[str, Any]:
     """Return the decoder's prompt, special tokens and alignment heads.
 
     Fine-tuned models often lack the generation config that lists them, so the vocabulary is the fallback.

@@ -8,19 +8,19 @@ import numpy as np
 from e2e.audio.reading import Clip
 from e2e.frontend.classic.config import FeatureConfig
 from e2e.frontend.classic.endpoints import speech_span
-from e2e.frontend.classic.pitch import pitch_features
-from e2e.frontend.classic.prediction import (
+from e2e.frontend.classic.linear_prediction import (
     auditory_spectrum,
     autocorrelation,
     levinson_durbin,
     predictor_cepstra,
 )
+from e2e.frontend.classic.pitch import pitch_features
 from e2e.frontend.classic.spectrum import (
     TINY,
     cut_frames,
     dithered,
     frame_energy,
-    frame_step,
+    frame_shift_samples,
     mel_filters,
     power_spectrum,
 )
@@ -54,7 +54,7 @@ def _clip_features(samples: np.ndarray, sample_rate: int, config: FeatureConfig)
         level = parts[0] if config.kind == "fbank" else parts[0][:, 0]
         level -= level.max()
     if config.pitch:
-        centres = (np.arange(len(frames)) + 0.5) * frame_step(sample_rate, config) / sample_rate
+        centres = (np.arange(len(frames)) + 0.5) * frame_shift_samples(sample_rate, config) / sample_rate
         parts = [np.hstack([parts[0], pitch_features(samples, sample_rate, centres)])]
     for _ in range(config.deltas):
         parts.append(deltas(parts[-1], config.delta_reach))

@@ -21,7 +21,7 @@ _NOISE_SHARE = 0.1  # spectral subtraction estimates the noise from this share o
 _SPECTRAL_FLOOR = 0.02  # as a share of the noise spectrum
 
 
-def frame_step(sample_rate: int, config: FeatureConfig) -> int:
+def frame_shift_samples(sample_rate: int, config: FeatureConfig) -> int:
     """Return the frame shift in samples."""
     return max(1, round(config.frame_seconds * sample_rate))
 
@@ -31,7 +31,7 @@ def cut_frames(samples: np.ndarray, sample_rate: int, config: FeatureConfig) -> 
 
     There is a frame for each whole frame shift in the clip, and it is centred on that shift.
     """
-    step = frame_step(sample_rate, config)
+    step = frame_shift_samples(sample_rate, config)
     width = max(2, round(config.window_seconds * sample_rate))
     count = len(samples) // step
     if count == 0:

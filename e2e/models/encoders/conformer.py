@@ -4,10 +4,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from e2e.frontend.padding import shape_padding, valid_mask
+from e2e.frontend.padding import bucket_padding, valid_mask
 from e2e.frontend.streaming import StreamingCache
 from e2e.models.encoders.chunk_mask import ChunkMask, StreamingChunkMask
-from e2e.models.encoders.stems import Conv1dSubsampling, Patches
+from e2e.models.encoders.subsampling import Conv1dSubsampling, PatchSubsampling
 from e2e.models.parts import Encoder
 from lm.neural.layers import Dropout, FeedForward, SelfAttention, head_size
 from lm.support.errors import InputError
@@ -71,7 +71,7 @@ class Conformer(Encoder):
         self.head_size = head_size(width, heads)
         self.stem = nn.ModuleList()  # the subsampling layers
         if patch_filters:
-            self.stem.append(Patches(input_size, width, subsampling, patch_filters))
+            self.stem.append(PatchSubsampling(input_size, width, subsampling, patch_filters))
         else:
             for layer, stride in enumerate(_STRIDES[subsampling]):
                 self.stem.append(Conv1dSubsampling(width if layer else input_size, width, stride))
@@ -87,7 +87,7 @@ class Conformer(Encoder):
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         chunk = 0
         if self.training:
-            padding = shape_padding(features, _PADDING_MULTIPLE_FRAMES * self.subsampling)
+            padding = bucket_padding(features, _PADDING_MULTIPLE_FRAMES * self.subsampling)
             features = functional.pad(features, (0, 0, 0, padding))
             if self.streams and torch.rand(()) > _FULL_CONTEXT_SHARE:
                 chunk = _TRAINING_CHUNK_FRAMES[torch.randint(len(_TRAINING_CHUNK_FRAMES), ())]

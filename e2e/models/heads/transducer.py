@@ -103,9 +103,12 @@ class Transducer(HeadModule):
         predicted, state = self.predictor(embedded, state)
         return self.dropout(predicted), state
 
-    def join(self, encoded: Tensor, predicted: Tensor) -> Tensor:
-        """Run the joiner on two [..., hidden] that broadcast. Returns float32 log-probabilities."""
-        return self.output((encoded + predicted).relu_()).float().log_softmax(-1)
+    def join(self, heard: Tensor, predicted: Tensor) -> Tensor:
+        """Return the joiner's float32 log-probabilities, from two [..., hidden] that broadcast.
+
+        `heard` is the output of `encoder_proj`, under its released name. `predicted` is that of `predict`.
+        """
+        return self.output((heard + predicted).relu_()).float().log_softmax(-1)
 
 
 class _StatelessPredictor(nn.Module):

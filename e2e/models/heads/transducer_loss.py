@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from e2e.search.transducer.grid import NEVER, occupancies
+from e2e.search.transducer.lattice import LOG_ZERO, rnnt_forward_backward
 
 Join = Callable[[Tensor, Tensor], Tensor]
 
@@ -83,7 +83,7 @@ def pruned_loss(
     )
     next_tokens = targets.next_tokens.flatten()[rows].view_as(places)
     inside = _blank_and_token_scores(log_probs, next_tokens, targets.blank)
-    outside = log_probs.new_full((batch, frames, prefixes), NEVER)
+    outside = log_probs.new_full((batch, frames, prefixes), LOG_ZERO)
     return _LatticeLoss.apply(*(outside.scatter(2, places, each) for each in inside), targets)[0]
 
 
@@ -119,7 +119,9 @@ class _LatticeLoss(torch.autograd.Function):
         for row, (frames, count) in enumerate(
             zip(targets.frames.tolist(), targets.counts.tolist(), strict=True)
         ):
-            total, shares = occupancies(grids[row, :, :frames, : count + 1].copy(), targets.token_a_frame)
+            total, shares = rnnt_forward_backward(
+                grids[row, :, :frames, : count + 1].copy(), targets.token_a_frame
+            )
             losses[row], posteriors[row, :, :frames, : count + 1] = -total, torch.from_numpy(shares)
         context.posteriors = posteriors = posteriors.to(stay.device)
         context.mark_non_differentiable(occupancy := posteriors.sum(1))

@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from e2e.frontend.padding import shape_padding
+from e2e.frontend.padding import bucket_padding
 from e2e.models.heads.kv_cache import BlockAttend, CachedDecoder
-from lm.neural.few_rows import Linear
 from lm.neural.layers import Attend, Dropout, FeedForward, SelfAttention, head_size, rotations
+from lm.neural.small_batch_linear import Linear
 
 _LENGTH_MULTIPLE = 16  # training pads the tokens to it, so that the CPU meets few shapes
 
@@ -48,7 +48,7 @@ class TransformerDecoder(CachedDecoder):
     def forward(self, memory: Tensor, valid: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
         length = previous.shape[1]
         if self.training and length > _LENGTH_MULTIPLE:  # short sentences have few shapes as they are
-            previous = nn.functional.pad(previous, (0, shape_padding(previous, _LENGTH_MULTIPLE)))
+            previous = nn.functional.pad(previous, (0, bucket_padding(previous, _LENGTH_MULTIPLE)))
         logits, weights = self.forward_tokens(memory, valid, previous)
         return logits[:, :length], weights[:, :length]
 

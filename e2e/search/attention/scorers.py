@@ -79,7 +79,7 @@ class DecoderScorer:
         self.eos_log_probs = self.log_probs[..., self.end]
 
 
-class Shortlist(DecoderScorer):
+class TopKDecoderScorer(DecoderScorer):
     """A decoder scorer for a large vocabulary, which offers only each hypothesis's top `size` tokens.
 
     The search and all other scorers then have one column for each of those tokens, which `choices` returns.
@@ -173,7 +173,7 @@ class InternalLmScorer:
         self.last = selection.tokens
 
 
-class TextScorer:
+class FusionScorer:
     """The scorer for a `Fusion`: n-gram shallow fusion, the insertion bonus and contextual biasing."""
 
     def __init__(self, fusion: Fusion, shortlist: int) -> None:

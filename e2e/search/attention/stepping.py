@@ -48,6 +48,10 @@ class Selection:
             for row, parents, tokens in steps
         ]
 
+    def of_grown(self, beams: list[list[T]], grown: Mapping[tuple[int, int, int], T]) -> list[list[T]]:
+        """The released name of `of_extensions`."""
+        return self.of_extensions(beams, grown)
+
 
 class Stepper(Protocol[Array]):
     """An incremental decoder, which keeps the KV cache or recurrent state of a batch of beams.

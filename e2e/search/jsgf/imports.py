@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from e2e.search.jsgf.syntax import GrammarFile, Reference, parse
-from lm.support.errors import nearest
+from lm.support.errors import did_you_mean
 
 _SUFFIXES = (".gram", ".jsgf")
 _MAX_FILE_NAME_BYTES = 255
@@ -42,7 +42,7 @@ class RuleResolver:
         elif any(name in candidate.rules for candidate in candidates):
             cause = "is private to its grammar. Make it public."
         else:
-            cause = "is not defined." + nearest(f"<{name}>", (f"<{rule}>" for rule in source.rules))
+            cause = "is not defined." + did_you_mean(f"<{name}>", (f"<{rule}>" for rule in source.rules))
         raise source.error(reference.line, f"<{reference.name}> {cause}")
 
     def _open(self, importer: GrammarFile, grammar: str, line: int) -> GrammarFile:

@@ -191,7 +191,9 @@ class PrefixSearch(ABC):
         hypotheses = []
         for tokens, alignment, neural_part in zip(sequences, alignments, neural_parts, strict=True):
             own_margins = margins if alignment is best else _shared_margins(alignment, best, margins)
-            words = alignment.words(self._frame_seconds, _confidences(alignment.evidence, own_margins))
+            words = alignment.words(
+                self._frame_seconds, _confidences(alignment.acoustic_confidences, own_margins)
+            )
             parts = {self.role: alignment.log_prob} | self._parts(tokens) | neural_part
             text = " ".join(alignment.texts)
             hypotheses.append(Hypothesis(text, sum(parts.values()), parts, words, tuple(tokens.tolist())))

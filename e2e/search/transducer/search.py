@@ -12,7 +12,7 @@ from e2e.search.prefixes.beam import NONE, Beam
 from e2e.search.prefixes.kernels import KernelConfig, step_transducer
 from e2e.search.prefixes.neural_lm import LmScores
 from e2e.search.prefixes.search import Advance, PrefixSearch
-from e2e.search.transducer.joint import TransducerModel, align
+from e2e.search.transducer.model import TransducerModel, align
 from lm.support.errors import InputError
 
 

@@ -41,9 +41,9 @@ def test_faults_are_named(tmp_path, text, message):
 
 def test_only_units_that_were_trained_spell_a_word():
     lexicon = Lexicon.covering(["don't"], "letters", {})
-    assert lexicon.spell("not") == [(2, 3, 4)]
-    assert lexicon.spell("note") == []
-    assert Lexicon.covering(["café"], "phones", CLEAN).spell("a") == [(2,)]
+    assert lexicon.pronounce("not") == [(2, 3, 4)]
+    assert lexicon.pronounce("note") == []
+    assert Lexicon.covering(["café"], "phones", CLEAN).pronounce("a") == [(2,)]
 
 
 def test_cmudict_with_its_one_latin_1_line(tmp_path):

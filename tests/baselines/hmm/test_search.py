@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 from e2e.baselines.hmm import lattice
-from e2e.baselines.hmm.decoder import HmmDecoder, SearchSpace
+from e2e.baselines.hmm.decoder import DecodingGraph, HmmDecoder
 from e2e.baselines.hmm.decoding_lm import DecodingLm
 from e2e.baselines.hmm.gmm import moments
 from e2e.baselines.hmm.graph import NO_WORD, Topology, transcript_graph
@@ -39,15 +39,15 @@ def test_token_passing_finds_the_best_of_all_sentences(seed, triphones, use_gram
 
     expected = {}
     for words in (words for count in range(5) for words in product(ENTRIES, repeat=count)):
-        graph = transcript_graph([LEXICON.spell(word) for word in words], topology)
-        if graph.shortest <= len(inputs):
+        graph = transcript_graph([LEXICON.pronounce(word) for word in words], topology)
+        if graph.min_frames <= len(inputs):
             log_prob = (GRAMMAR.score(words) if words else 0.0) if use_grammar else ngram.score(words)
             acoustic = viterbi(graph, tying.senones(graph.contexts), scorer, inputs).log_likelihood
             expected[" ".join(words)] = (0.9 * acoustic, 0.7 * log_prob, 1.5 * len(words))
 
-    tree = lexicon_tree([LEXICON.spell(word) for word in language.words], topology, tying)
+    tree = lexicon_tree([LEXICON.pronounce(word) for word in language.words], topology, tying)
     decoder = HmmDecoder(
-        SearchSpace(language, LEXICON, tree), scorer, 0.9, 0.7, 1.5, 0.0, beam=50, score_beam=1e3
+        DecodingGraph(language, LEXICON, tree), scorer, 0.9, 0.7, 1.5, 0.0, beam=50, score_beam=1e3
     )
     best = decoder.best(decoder.lattice(inputs), np.arange(len(inputs) + 1), nbest=5)
     assert best.score == pytest.approx(max(map(sum, expected.values())), abs=1e-3)

@@ -47,7 +47,7 @@ def test_graph_holds_every_pronunciation_with_and_without_pauses_in_context(word
         found += [path for path in paths if graph.remaining[path[-1]] == 0]
         paths = [[*path, state] for path in paths for state in successors(graph, path[-1])]
     assert {graph.contexts[path].tobytes() for path in found} == expected
-    assert graph.shortest == min(map(len, found))
+    assert graph.min_frames == min(map(len, found))
 
 
 @given(transcripts.map(lambda words: words[:2]), st.integers(0, 4), st.integers(0, 999))
@@ -55,7 +55,7 @@ def test_forward_backward_and_viterbi_agree_with_listing_every_path(words, spare
     rng = np.random.default_rng(seed)
     graph, gmm = transcript_graph(words, Topology(1, True)), random_gmm(rng, 5)
     senones = rng.integers(5, size=len(graph.words)).astype(np.int32)
-    frames = random_frames(rng, graph.shortest + spare)
+    frames = random_frames(rng, graph.min_frames + spare)
     emitted, stay = senone_scores(gmm, frames)[:, senones], gmm.stay[senones]
     paths = every_path(graph, len(frames))
     scores = np.array(

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from lm.support.atomic import replacing, write_lines, write_text
+from lm.support.atomic import atomic_path, write_lines, write_text
 from lm.support.errors import InputError
 
 STALL = """
@@ -74,5 +74,5 @@ def test_the_longest_name_in_a_new_folder(tmp_path):
 def test_only_plain_files_are_replaced(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     for path in (tmp_path, tmp_path / "pipe"):
-        with pytest.raises(InputError, match="Name a file"), replacing(path):
+        with pytest.raises(InputError, match="Name a file"), atomic_path(path):
             pass

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 from e2e.audio.channels import channel_name
 from e2e.audio.ids import UniqueIds, default_id
-from e2e.formats.document import Document, times
+from e2e.formats.document import Document, parse_times
 from e2e.formats.fields import CHANNEL_KEY, parse_channel, parse_row, parse_seconds, parse_string
 from e2e.formats.segment import Segment, mean_confidence
 from e2e.hypothesis import Hypothesis, Word
-from lm.support.errors import InputError, some
+from lm.support.errors import InputError, abbreviated_list
 
 if TYPE_CHECKING:
     from e2e.formats.transcript import Transcript
@@ -48,7 +48,7 @@ def read_json(document: Document) -> Iterator[Segment]:
     try:
         content = json.loads(document.text())
     except json.JSONDecodeError as error:
-        raise InputError(f"{document.place(error.lineno)}: not valid JSON ({error.msg}).") from error
+        raise InputError(f"{document.location(error.lineno)}: not valid JSON ({error.msg}).") from error
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
@@ -120,7 +120,7 @@ class _RowParser:
                 return (_part(row, line),)
         if self._field not in row and "text" not in row:
             raise InputError(
-                f"the row has no `text`, only {some(row)}. `e2e prepare` converts other layouts."
+                f"the row has no `text`, only {abbreviated_list(row)}. `e2e prepare` converts other layouts."
             )
         text = parse_string(row.get(self._field, row.get("text")), "text")
         start, end = _times(row)
@@ -156,7 +156,7 @@ def _times(row: dict[str, Any]) -> tuple[float | None, float | None]:
         elif isinstance(stamps := row.get("timestamp"), list) and len(stamps) == 2:
             start, end = stamps
         if start is not None and end is not None:
-            return times(start, end)
+            return parse_times(start, end)
     else:
         start = row["offset"]
     start = parse_seconds(start, "offset")

@@ -12,7 +12,7 @@ import numpy as np
 from e2e.search.attention.ctc_prefix import empty_prefix, eos_scores, extend_prefix
 from e2e.search.attention.scorers import pre_beam
 from e2e.search.attention.stepping import Selection
-from e2e.text.vocabulary import Vocabulary, whole_letters
+from e2e.text.vocabulary import Vocabulary, decode_partial_utf8
 
 _MIN_LOG_PROB = -25.0  # the lowest log-probability of a label in a frame
 _UNKNOWN_LETTER_LOG_PROB = -10.0  # for a letter or digit that is not among CTC's labels
@@ -29,7 +29,7 @@ class _CtcState(NamedTuple):
     """The first bytes of a character that the next token must complete."""
 
 
-class SpelledScorer:
+class CharacterCtcPrefixScorer:
     """A CTC prefix scorer that splits each candidate token into CTC's characters, and scores those in turn.
 
     Only the tokens that survive pre-beam pruning are scored. Capitals and punctuation that CTC lacks cost
@@ -80,7 +80,7 @@ class SpelledScorer:
     def _to_labels(self, token_bytes: bytes) -> tuple[np.ndarray, float, bytes]:
         """Return the bytes' CTC labels, the score of letters that CTC lacks, and any partial character."""
         if token_bytes not in self._label_cache:
-            text, unfinished = whole_letters(token_bytes)
+            text, unfinished = decode_partial_utf8(token_bytes)
             unknown_letters = sum(letter.isalnum() and not self.letters.can_spell(letter) for letter in text)
             labels = np.array(self.letters.encode(text), np.int64)
             self._label_cache[token_bytes] = labels, unknown_letters * _UNKNOWN_LETTER_LOG_PROB, unfinished

@@ -21,8 +21,8 @@ from e2e.search.compatibility import known_words
 from e2e.search.fusion import Fusion
 from e2e.search.fusion_kernels import FusionState, score_sequences
 from e2e.text.normalizer import Normalizer
-from e2e.text.verbalization import has_short_forms, readings
-from e2e.text.vocabulary import Vocabulary, whole_letters
+from e2e.text.verbalization import has_nonstandard_words, verbalizations
+from e2e.text.vocabulary import Vocabulary, decode_partial_utf8
 from lm.ngram.model import NgramModel
 
 _UNKNOWN_LETTER = "\ue000"  # stands for every letter that no word of the LM has
@@ -124,7 +124,7 @@ class NormalizingFusion:
             is_ended = closed or self.normalizer(text + "x").endswith(" x")
             texts = [
                 f"{each} " if each and is_ended else each
-                for each in readings(text, self.normalizer, language)
+                for each in verbalizations(text, self.normalizer, language)
             ]
             self._verbalization_cache[key] = [(each, self._labels(each)) for each in texts]
         return self._verbalization_cache[key]
@@ -151,7 +151,7 @@ def _alphabet(lm: NgramModel) -> set[str]:
 
 
 @lru_cache(maxsize=1)
-def foreign_tokens(
+def out_of_vocabulary_tokens(
     vocabulary: Vocabulary, normalizer: Normalizer, lm: NgramModel, hotwords: tuple[str, ...]
 ) -> list[int]:
     """Return the tokens that cannot be part of any word of the LM or the hotwords."""
@@ -164,7 +164,7 @@ def foreign_tokens(
         text = spelling.decode(errors="ignore")
         first, *others = normalizer(text).split() or [""]
         needed = [f" {first}" if text.startswith(" ") else first, *others]
-        if first and not substrings.issuperset(needed) and not has_short_forms(text):
+        if first and not substrings.issuperset(needed) and not has_nonstandard_words(text):
             foreign.append(token)
     return foreign
 
@@ -202,7 +202,7 @@ class NormalizingLmScorer:
             candidates, extended, strict=True
         ):
             self._extensions[row, beam, token] = prefix
-            key = row, normalized, whole_letters(prefix.chunk.written)[1]
+            key = row, normalized, decode_partial_utf8(prefix.chunk.written)[1]
             if total + gain > best.get(key, (-np.inf,))[0]:
                 best[key] = total + gain, gain, beam, column
         scores = np.full(totals.shape, -np.inf)

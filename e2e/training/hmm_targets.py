@@ -15,7 +15,7 @@ from e2e.audio.reading import Clip
 from e2e.baselines.hmm import HmmConfig, train_hmm
 from e2e.baselines.hmm.gmm import moments
 from e2e.baselines.hmm.recognizer import HmmRecognizer
-from e2e.baselines.hmm.training import BEAM
+from e2e.baselines.hmm.training import ALIGNMENT_BEAM_NATS
 from e2e.baselines.hmm.trellis import viterbi
 from e2e.data.cache import AudioCache, cached_array
 from e2e.data.manifest import Utterance, read_manifest
@@ -26,21 +26,21 @@ from lm.support.errors import InputError
 
 UNALIGNED = -1
 """In place of the senone or the word of a frame that has none."""
-STATE = 0
+SENONE_COLUMN = 0
 """The column of the frame targets that holds the senone."""
 WORD_COUNT_COLUMN = 1
 """The column that is 0 except at a word boundary, where it counts the words up to the next boundary."""
-MOST_HOURS = 1.5
+MAX_HMM_TRAINING_HOURS = 1.5
 """The most speech that the HMM is trained on. That is enough for good alignments, and takes a minute."""
 
 _CACHE_FORMAT = 1  # part of each cached alignment's key
 
 
-def own_hmm(manifest: Path, lexicon: Path | None, cache: Path) -> Path:
+def cached_hmm(manifest: Path, lexicon: Path | None, cache: Path) -> Path:
     """Return the file of an HMM for this training set, training it unless the `cache` folder has it."""
     path = cache / f"hmm-{content_digest(filter(None, [manifest, lexicon]))}.e2e"
     if not path.exists():
-        train_hmm(read_manifest(manifest), lexicon, HmmConfig(max_hours=MOST_HOURS)).save(path)
+        train_hmm(read_manifest(manifest), lexicon, HmmConfig(max_hours=MAX_HMM_TRAINING_HOURS)).save(path)
     return path
 
 
@@ -52,7 +52,7 @@ class HmmTeacher:
         if not isinstance(hmm, HmmRecognizer):
             raise InputError(f"{model}: is not an HMM. Train one with e2e baseline hmm.")
         self.hmm = hmm
-        self.size = hmm.model.tying.size  # the number of senones
+        self.senone_count = hmm.model.tying.size  # the number of senones
         self.cache = cache
         self._model_digest = content_digest([model])
 
@@ -77,12 +77,14 @@ class HmmTeacher:
         features = model.frontend.features(model.frontend.statics([clip], hmm.sample_rate)[0])
         entries_of_word = [model.lexicon.split(hmm.normalizer(word)) for word in words]
         entries = [entry for word in entries_of_word for entry in word]
-        if all(map(model.lexicon.spell_or_stand_in, entries)):
+        if all(map(model.lexicon.pronounce_or_garbage, entries)):
             graph = model.graph(entries)
             scorer = (model.unadapted or model.gmm).scorer
-            if len(features) >= graph.shortest:
+            if len(features) >= graph.min_frames:
                 senones = model.tying.senones(graph.contexts)
-                path = viterbi(graph, senones, scorer, moments(features), BEAM).occupancy.states
+                path = viterbi(
+                    graph, senones, scorer, moments(features), ALIGNMENT_BEAM_NATS
+                ).occupancy.states
                 word_of_entry = np.repeat(np.arange(len(words)), list(map(len, entries_of_word)))
                 word_of_entry = np.append(word_of_entry, UNALIGNED)  # silence has the entry -1
                 first = speech_span(clip.samples, hmm.sample_rate, config).start if config.endpoint_db else 0
@@ -104,7 +106,7 @@ def _word_counts(word_numbers: np.ndarray, words: int) -> np.ndarray:
     return counts
 
 
-def frame_losses(log_probs: Tensor, frames: Tensor, senones: Tensor, hmm_frames: Tensor) -> Tensor:
+def frame_cross_entropy(log_probs: Tensor, frames: Tensor, senones: Tensor, hmm_frames: Tensor) -> Tensor:
     """Return each utterance's cross-entropy against its senones, summed over the encoder's frames.
 
     The HMM's frames are mapped linearly onto the encoder's, so subsampling and speed perturbation fit.

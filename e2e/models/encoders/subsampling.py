@@ -31,7 +31,7 @@ class Conv1dSubsampling(nn.Module):
         return functional.silu(self.linear(spliced)), (lengths - 1) // self.stride + 1
 
 
-class Patches(nn.Module):
+class PatchSubsampling(nn.Module):
     """A strided 2-D convolution over time and frequency, followed by ReLU and a projection to `width`.
 
     The filters are shared across frequency, so a formant looks alike wherever it lies. The strides are so

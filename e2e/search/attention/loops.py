@@ -17,7 +17,7 @@ _MIN_REPEAT_LETTERS = 10  # a shorter stretch may recur by chance
 _LOOPED_SHARE = 0.25  # a hypothesis is repetitive if this share of its tokens are repeats
 
 
-class Allowance(NamedTuple):
+class LengthLimit(NamedTuple):
     """The most tokens and words that a search with bonuses may produce for a clip."""
 
     tokens: int
@@ -31,7 +31,7 @@ class Allowance(NamedTuple):
             int(_MAX_LENGTH_RATIO * _word_count(spellings)) + _SPARE_WORDS,
         )
 
-    def holds(self, spellings: Sequence[bytes]) -> bool:
+    def allows(self, spellings: Sequence[bytes]) -> bool:
         """Whether a hypothesis is within the limit."""
         return len(spellings) <= self.tokens and _word_count(spellings) <= self.words
 

@@ -16,10 +16,10 @@ from e2e.formats import (
     timestamped,
     xml_formats,
 )
-from e2e.formats.choices import first_choice
+from e2e.formats.alternatives import first_alternative
+from e2e.formats.data_detection import refuse_data
 from e2e.formats.document import Document
 from e2e.formats.segment import Segment
-from e2e.formats.structure import refuse_data
 from lm.support.errors import InputError
 
 
@@ -85,7 +85,7 @@ def marked_format(document: Document) -> str | None:
         for number, line in document.numbered_sample[:10]:
             if re.match(sign, line):
                 raise InputError(
-                    f"{document.place(number)}: {cause}. Give SubRip, or the spoken words alone."
+                    f"{document.location(number)}: {cause}. Give SubRip, or the spoken words alone."
                 )
     by_suffix = next((name for name, format in FORMATS.items() if document.suffix in format.suffixes), None)
     # NIST's formats can look alike, so among them the suffix has the first say.
@@ -95,13 +95,13 @@ def marked_format(document: Document) -> str | None:
             return name
     if by_suffix and by_suffix not in _STRICT_FORMATS and document.sample:
         raise InputError(
-            f"{document.place(document.numbered_sample[0][0])}: this is not how a {document.suffix} file "
+            f"{document.location(document.numbered_sample[0][0])}: this is not how a {document.suffix} file "
             "starts. If it holds the spoken words alone, name it .txt."
         )
     return by_suffix if by_suffix in _STRICT_FORMATS else None
 
 
-def detect(document: Document) -> str:
+def detect_format(document: Document) -> str:
     """Return the name of a file's format. Raises InputError if it holds data in no known format."""
     if name := marked_format(document):
         return name
@@ -117,4 +117,4 @@ def read_segments(document: Document, name: str) -> Iterator[Segment]:
             yield segment
         elif not nist.is_ignored(segment.text):
             with document.errors_at(segment.line):
-                yield replace(segment, text=first_choice(segment.text))
+                yield replace(segment, text=first_alternative(segment.text))

@@ -11,7 +11,7 @@ _MAX_DEPTH = 20
 
 
 @dataclass(frozen=True)
-class Optional:
+class OptionalWord:
     """A word that may be left out."""
 
     text: str
@@ -24,11 +24,11 @@ class Alternatives:
     branches: tuple["Wording", ...]
 
 
-Wording = tuple[str | Optional | Alternatives, ...]
+Wording = tuple[str | OptionalWord | Alternatives, ...]
 """A parsed reference: plain text, optional words and alternatives, in order."""
 
 
-def has_choices(text: str) -> bool:
+def has_alternatives(text: str) -> bool:
     """Return whether a text may hold alternatives or optional words, without parsing it."""
     return "(" in text or "{" in text
 
@@ -41,7 +41,7 @@ def _parse_branches(pieces: Iterator[tuple[int, str]], depth: int) -> tuple[Word
     """Parse up to the brace that closes this depth. The pieces with odd indices are marks."""
     if depth > _MAX_DEPTH:
         raise InputError(f"the alternatives are nested more than {_MAX_DEPTH} deep.")
-    branches: list[list[str | Optional | Alternatives]] = [[]]
+    branches: list[list[str | OptionalWord | Alternatives]] = [[]]
     for index, piece in pieces:
         if piece == "{":
             branches[-1].append(Alternatives(_parse_branches(pieces, depth + 1)))
@@ -50,7 +50,7 @@ def _parse_branches(pieces: Iterator[tuple[int, str]], depth: int) -> tuple[Word
         elif depth and piece == "/":
             branches.append([])
         elif index % 2 and piece[0] == "(":
-            branches[-1].append(Optional(piece[1:-1]))
+            branches[-1].append(OptionalWord(piece[1:-1]))
         elif not (depth and piece == "@"):
             before = branches[-1].pop() if branches[-1] and isinstance(branches[-1][-1], str) else ""
             branches[-1].append(f"{before}{piece}")
@@ -59,7 +59,7 @@ def _parse_branches(pieces: Iterator[tuple[int, str]], depth: int) -> tuple[Word
     return (tuple(branches[0]),)
 
 
-def first_choice(text: str) -> str:
+def first_alternative(text: str) -> str:
     """Return the text with the first of each set of alternatives. Optional words keep their brackets."""
     return " ".join(_first_branches(parse_wording(text)).split()) if "{" in text else text
 
@@ -69,7 +69,7 @@ def _first_branches(wording: Wording) -> str:
     for item in wording:
         if isinstance(item, Alternatives):
             texts.append(_first_branches(item.branches[0]))
-        elif isinstance(item, Optional):
+        elif isinstance(item, OptionalWord):
             texts.append(f"({item.text})")
         else:
             texts.append(item)

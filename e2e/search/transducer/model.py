@@ -7,7 +7,7 @@ import numpy as np
 
 from e2e.search.alignment import Alignment, alignment_from_path, too_many_tokens
 from e2e.search.labels import Labels
-from e2e.search.transducer.grid import BLANK_ARC, EMIT, occupancies, viterbi_frames
+from e2e.search.transducer.lattice import BLANK_ARC, TOKEN_ARC, rnnt_forward_backward, viterbi_frames
 
 _NODES_PER_JOINER_CALL = 4096  # bounds the memory of the joiner's output
 
@@ -34,7 +34,7 @@ class TransducerModel(Protocol):
         """Return the joiner's log-probabilities [a, b, labels]. Both inputs broadcast to [a, b, hidden]."""
 
 
-def grid_of(
+def rnnt_lattice(
     model: TransducerModel, encoded: np.ndarray, tokens: Sequence[int] | np.ndarray, blank: int
 ) -> np.ndarray:
     """Return the RNN-T lattice [2, frames, tokens + 1] of `tokens`, over `encoded` [frames, hidden]."""
@@ -46,7 +46,7 @@ def grid_of(
     for first in range(0, len(encoded), frames_per_call):
         log_probs = model.join(encoded[first : first + frames_per_call, None], predicted)
         lattice[BLANK_ARC, first : first + frames_per_call] = log_probs[:, :, blank]
-        lattice[EMIT, first : first + frames_per_call] = log_probs[:, np.arange(len(targets)), targets]
+        lattice[TOKEN_ARC, first : first + frames_per_call] = log_probs[:, np.arange(len(targets)), targets]
     return lattice
 
 
@@ -54,7 +54,7 @@ def align(model: TransducerModel, encoded: np.ndarray, tokens: np.ndarray, label
     """Return the Viterbi forced alignment of `tokens` with `encoded` [frames, hidden]."""
     if len(tokens) > len(encoded):
         raise too_many_tokens(len(tokens), len(encoded))
-    lattice = grid_of(model, encoded, tokens, labels.blank)
+    lattice = rnnt_lattice(model, encoded, tokens, labels.blank)
     times = np.arange(len(encoded))
     token_frames = viterbi_frames(lattice)
     positions = np.arange(len(tokens))
@@ -65,5 +65,5 @@ def align(model: TransducerModel, encoded: np.ndarray, tokens: np.ndarray, label
     log_probs = np.zeros((len(encoded), len(labels)), np.float32)
     path[token_frames] += 1
     log_probs[:, labels.blank] = lattice[BLANK_ARC, times, tokens_before]
-    log_probs[token_frames, tokens] = lattice[EMIT, token_frames, positions]
-    return alignment_from_path(path, occupancies(lattice, True)[0], log_probs, tokens, labels)
+    log_probs[token_frames, tokens] = lattice[TOKEN_ARC, token_frames, positions]
+    return alignment_from_path(path, rnnt_forward_backward(lattice, True)[0], log_probs, tokens, labels)

@@ -62,7 +62,7 @@ def data_in(line: str) -> str | None:
     return found
 
 
-def numbers_beside(texts: Sequence[str]) -> int | None:
+def find_number_column(texts: Sequence[str]) -> int | None:
     """Return the index of the first text with a column of numbers, if nearly all `texts` have one."""
     for column in _NUMBER_COLUMNS:
         found = [n for n, text in enumerate(texts) if column.search(text[:_EXAMINED_CHARACTERS])]
@@ -79,14 +79,14 @@ def refuse_data(document: Document, after_id: bool = False, known: Container[str
     texts = [_after_id(line, known) if after_id else line for line in document.sample]
     data = [(n, found) for n, text in enumerate(texts) if (found := data_in(text))]
     if len(data) * 2 < len(texts) and (len(data) < 2 or len(data) * 5 <= len(texts)):
-        first = numbers_beside(texts)
+        first = find_number_column(texts)
         data = [] if first is None else [(first, "numbers in columns")]
     if data:
         index, found = data[0]
         number, line = document.numbered_sample[index]
         raise InputError(
-            f"{document.place(number)}: {line[:80]!r} holds {found}, but the file is in no known transcript "
-            "format. Save it as SubRip, as JSON Lines with `text`, or as the spoken words alone."
+            f"{document.location(number)}: {line[:80]!r} holds {found}, but the file is in no known "
+            "transcript format. Save it as SubRip, as JSON Lines with `text`, or as the spoken words alone."
         )
 
 
