@@ -59,7 +59,7 @@ class Comparison:
         total = 0.0
         for clip in self.clips:
             alignment = forward_backward(self.graph, self.graph.words, self.start.scorer, moments(clip))
-            statistics.add(clip, alignment.ctc_posteriors)
+            statistics.add(clip, alignment.occupancy)
             total += alignment.log_likelihood
         return total, statistics.estimate(np.full(self.dims, 1e-6))
 

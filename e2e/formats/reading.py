@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from e2e.formats import (
     captions,
     chat,
+    json_formats,
     labels,
-    lines,
     nist,
-    records,
+    plain_text,
     table,
     tiers,
     timestamped,
@@ -50,8 +50,8 @@ FORMATS = {
     "ass": Format(captions.is_substation, captions.read_substation, (".ass", ".ssa")),
     "chat": Format(chat.is_chat, chat.read_chat, (".cha",)),
     "mlf": Format(labels.is_mlf, labels.read_mlf, (".mlf",)),
-    "json": Format(records.is_json, records.read_json),
-    "jsonl": Format(records.is_json_lines, records.read_json_lines, (".jsonl", ".json")),
+    "json": Format(json_formats.is_json, json_formats.read_json),
+    "jsonl": Format(json_formats.is_json_lines, json_formats.read_json_lines, (".jsonl", ".json")),
     "srt": Format(captions.is_subrip, captions.read_subtitles, (".srt",)),
     "table": Format(table.is_table, table.read_table),
     "stamped": Format(timestamped.is_timestamped, timestamped.read_timestamped, (".sbv", ".lrc")),
@@ -60,8 +60,8 @@ FORMATS = {
     "labels": Format(labels.is_labels_in_seconds, labels.read_labels_in_seconds),
     "timit": Format(labels.is_labels_in_samples, labels.read_labels_in_samples),
     "trn": Format(nist.is_trn, nist.read_trn, (".trn",), has_choices=True),
-    "kaldi": Format(lines.is_kaldi, lines.read_kaldi),
-    "plain": Format(lambda _: True, lines.read_plain),
+    "kaldi": Format(plain_text.is_kaldi, plain_text.read_kaldi),
+    "plain": Format(lambda _: True, plain_text.read_plain),
 }
 _UNMARKED_FORMATS = ("kaldi", "plain")
 # A suffix alone selects these, since their readers name a faulty line. Others would call the file empty.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from e2e.formats import captions, lines, nist, records
+from e2e.formats import captions, json_formats, nist, plain_text
 from lm.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,12 +28,12 @@ class OutputFormat:
 
 
 OUTPUT_FORMATS = {
-    "txt": OutputFormat(lines.write_plain, (".txt",)),
-    "json": OutputFormat(records.write_json, (".json", ".jsonl")),
+    "txt": OutputFormat(plain_text.write_plain, (".txt",)),
+    "json": OutputFormat(json_formats.write_json, (".json", ".jsonl")),
     "ctm": OutputFormat(nist.write_ctm, (".ctm",)),
     "srt": OutputFormat(captions.write_subrip, (".srt",), one_recording_per_file=True),
     "vtt": OutputFormat(captions.write_webvtt, (".vtt",), one_recording_per_file=True),
-    "manifest": OutputFormat(records.write_manifest),
+    "manifest": OutputFormat(json_formats.write_manifest),
 }
 FORMAT_OF_SUFFIX = {suffix: name for name, format in OUTPUT_FORMATS.items() for suffix in format.suffixes}
 

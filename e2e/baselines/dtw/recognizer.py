@@ -20,6 +20,7 @@ from e2e.frontend.classic.endpoints import speech_span
 from e2e.frontend.classic.spectrum import frame_shift_samples
 from e2e.hypothesis import Hypothesis, Word
 from e2e.recognizers.base import Recognizer
+from e2e.runtime import Runtime
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from e2e.vad.energy import has_speech
@@ -78,7 +79,8 @@ class DtwRecognizer(Recognizer[DtwEncodedClip]):
         self._lms: dict[str, NgramModel] = {}
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
-        require_cpu_float32(settings.runtime, "A DTW model")
+        # DTW has always taken any --device, and has run on the CPU all the same.
+        require_cpu_float32(Runtime("cpu", settings.precision), "A DTW model")
         refused = [name for name in _UNSUPPORTED_SETTINGS if getattr(settings, name)]
         if refused or settings.search in search_names():
             flag = refused[0].replace("_", "-") if refused else f"search {settings.search}"
