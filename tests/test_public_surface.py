@@ -27,6 +27,8 @@ RELEASES = {name: json.loads((FIXTURES / f"public-{name}.json").read_text()) for
 
 # The blank is now told from the labels. Taking it for label 0 gave wrong words where it was not.
 CORRECTED = {"blank=0": "blank=None"}
+# Networks now take a GPU where there is one. A program that names its device gets that one, as before.
+CORRECTED |= {"device='cpu'": "device='auto'"}
 # As `arguments` spells ``**search_settings``, which no caller has to give.
 VARIADIC = {"*search_settings"}
 

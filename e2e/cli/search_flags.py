@@ -4,7 +4,6 @@ import argparse
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
-import e2e
 from e2e.search.settings import SearchSettings, allowed_values
 
 if TYPE_CHECKING:
@@ -46,4 +45,6 @@ def typed_settings(args: argparse.Namespace) -> dict[str, Any]:
 
 def open_recognizer(args: argparse.Namespace) -> "Recognizer":
     """Load the model in `args.model`, set up as the search flags say."""
-    return e2e.load(args.model, args.config, **typed_settings(args))
+    from e2e.recognizers.loading import recognizer_from
+
+    return recognizer_from(args.model, args.config, **typed_settings(args))

@@ -15,7 +15,7 @@ from e2e.hypothesis import Hypothesis, Word
 from e2e.search.attention.beam import BeamSearch, Choices
 from e2e.search.attention.loops import LengthLimit, without_loops
 from e2e.search.attention.scorers import DecoderScorer, FusionScorer, InternalLmScorer, NeuralLmScorer, Scorer
-from e2e.search.attention.stepping import AttentionDecoder, Stepper, log_softmax, padded
+from e2e.search.attention.stepping import AttentionDecoder, CandidateStepper, Memory, padded
 from e2e.search.fusion import Fusion
 from e2e.search.settings import SearchSettings
 
@@ -40,7 +40,7 @@ class BeamPruning:
 class EncoderOutput:
     """An attention decoder's input for one clip."""
 
-    memory: np.ndarray
+    memory: Memory
     """The encoder's output, [frames, size]."""
     language: str | None = None
     """The language that the decoder detects, if it can."""
@@ -65,8 +65,8 @@ class AttentionDecoding(Decoding[EncoderOutput]):
     def decoder(self) -> AttentionDecoder:
         return self.backend.attention_decoder()
 
-    def prepare(self, rows: Sequence[np.ndarray]) -> list[EncoderOutput]:
-        return [EncoderOutput(memory.copy()) for memory in rows]
+    def prepare(self, rows: Sequence[Memory]) -> list[EncoderOutput]:
+        return [EncoderOutput(memory) for memory in rows]
 
     def search(self, encodings: Sequence[Encoding], context: SearchContext) -> list[list[Hypothesis]]:
         """Return each clip's n-best list, guarded against runaway output.
@@ -209,7 +209,7 @@ class AttentionDecoding(Decoding[EncoderOutput]):
         scorer = DecoderScorer(self._stepper(batch), self._prompts(languages), self.vocabulary.end)
         return scorer, lambda: self._writable_tokens
 
-    def _stepper(self, batch: Sequence[Encoding]) -> Stepper[np.ndarray]:
+    def _stepper(self, batch: Sequence[Encoding]) -> CandidateStepper:
         return self.decoder.stepper([self.output(encoding).memory for encoding in batch])
 
     def _prompts(self, languages: Sequence[str | None]) -> np.ndarray:
@@ -252,10 +252,8 @@ class AttentionDecoding(Decoding[EncoderOutput]):
         rows, valid = padded(
             [np.array([*prompt, *each, self.vocabulary.end], np.int64) for each in sentences]
         )
-        logits, weights = self.decoder.teacher_force(self.output(encoding).memory, rows[:, :-1])
-        text = slice(len(prompt) - 1, None)
-        log_probs = np.take_along_axis(log_softmax(logits[:, text]), rows[:, len(prompt) :, None], -1)
-        return log_probs[..., 0] * valid[:, len(prompt) :], weights[:, text]
+        log_probs, weights = self.decoder.teacher_force(self.output(encoding).memory, rows, len(prompt))
+        return log_probs * valid[:, len(prompt) :], weights
 
 
 def _max_bonus_per_token(settings: SearchSettings) -> float:

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
+HeadOutputs = Mapping[str, Any]
+"""What `HeadModule.search_inputs` gives for one clip, [rows, size], by the name of each head's search.
 
-HeadOutputs = Mapping[str, np.ndarray]
-"""What `HeadModule.search_inputs` gives for one clip, [rows, size], by the name of each head's search."""
+Each is a NumPy array, except that an attention decoder's may be a tensor that stays on its device.
+"""
 
 
 @dataclass(frozen=True)

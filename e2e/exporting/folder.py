@@ -24,7 +24,6 @@ from e2e.recognizers.base import Recognizer
 from e2e.recognizers.combination import SystemCombination, without_second
 from e2e.recognizers.loading import EXPORT_FORMAT, EXPORT_VERSION, open_model
 from e2e.recognizers.runs import EXPORT, EXPORT_SETTINGS, note_best
-from e2e.runtime import Runtime
 from e2e.search.settings import SearchSettings
 from e2e.text.vocabulary import Vocabulary
 from lm.ngram.model import NgramModel
@@ -54,7 +53,7 @@ def write_export(recognizer: Recognizer, out: Path, int8: bool = False) -> float
 
 
 def _write(recognizer: Recognizer, folder: Path, int8: bool) -> float:
-    settings = recognizer.settings.with_runtime(Runtime(batch_size=recognizer.settings.batch_size))
+    settings = recognizer.settings.updated(device="cpu", precision="float32", threads=None)
     network = recognizer.first if isinstance(recognizer, SystemCombination) else recognizer
     if not isinstance(network, TorchRecognizer):
         raise InputError(f"is a model of the kind {network.kind}. Only a neural one on torch is exported.")

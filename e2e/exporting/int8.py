@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from e2e.exporting.lowering import Rules
+from e2e.recognizers.backends.torch.cpu_kernels import INT8_MAX, quantize_rows
+from e2e.recognizers.backends.torch.overrides import Rules
 
 _MIN_WEIGHTS = 1 << 14  # a smaller layer gains no time
 _OUTPUT_LAYER_RATIO = 16  # outputs for each input, in a layer that scores a large vocabulary
-_INT8_MAX = 127
 
 
 class _QuantizedMatMul(torch.autograd.Function):
@@ -27,20 +27,10 @@ class _QuantizedMatMul(torch.autograd.Function):
 
     @staticmethod
     def symbolic(graph: Any, inputs: Any, weights: Any, scales: Any) -> Any:
-        step = graph.op("Constant", value_t=torch.tensor(1 / _INT8_MAX))
+        step = graph.op("Constant", value_t=torch.tensor(1 / INT8_MAX))
         zero = graph.op("Constant", value_t=torch.tensor(128, dtype=torch.uint8))
         sums = graph.op("MatMulInteger", graph.op("QuantizeLinear", inputs, step, zero), weights, zero)
         return graph.op("Mul", graph.op("Cast", sums, to_i=1), scales)
-
-
-def _quantize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return int8 weights and each row's scale. This uses NumPy, so that the trace does not record it.
-
-    Processors without VNNI add two neighbouring products in 16 bits, so such a pair shares the range.
-    """
-    pairs = values[:, :-1:2] + values[:, 1::2]
-    scales = np.maximum(np.abs(values).max(1), np.abs(pairs).max(1)).clip(1e-12) / np.float32(_INT8_MAX)
-    return np.rint(values / scales[:, None]).astype(np.int8), scales
 
 
 def _linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -52,9 +42,9 @@ def _linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tenso
         gaussian = np.random.default_rng(0).standard_normal((values.shape[1],) * 2, np.float32)
         rotation, _ = np.linalg.qr(gaussian)
         inputs, values = inputs @ torch.from_numpy(rotation), values @ rotation
-    levels, scales = _quantize(values)
+    levels, scales = quantize_rows(values)
     peaks = inputs.abs().amax(-1, keepdim=True).clamp(min=1e-12)
-    stored = torch.from_numpy(levels.T.copy()), torch.from_numpy(scales / np.float32(_INT8_MAX))
+    stored = torch.from_numpy(levels.T.copy()), torch.from_numpy(scales / np.float32(INT8_MAX))
     outputs = _QuantizedMatMul.apply(inputs / peaks, *stored) * peaks
     return outputs if bias is None else outputs + bias
 

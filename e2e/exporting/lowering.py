@@ -1,27 +1,15 @@
 """Operations that ONNX lacks, in terms of those that it has. The networks are traced as they are written."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 
-Rules = dict[Callable[..., Any], Callable[..., Any]]
-
-
-class Lowering(TorchFunctionMode):
-    """A context in which each torch function among the `rules` is replaced by its rule."""
-
-    def __init__(self, rules: Rules) -> None:
-        super().__init__()
-        self._rules = rules
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return self._rules.get(function, function)(*args, **kwargs or {})
+from e2e.recognizers.backends.torch.overrides import Rules
 
 
 @dataclass(frozen=True)

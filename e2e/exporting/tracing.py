@@ -10,8 +10,8 @@ import onnxruntime
 import torch
 from torch import Tensor, nn
 
-from e2e.exporting.lowering import Lowering, Rules
 from e2e.recognizers.backends.onnx.graphs import LOG_FATAL_ONLY
+from e2e.recognizers.backends.torch.overrides import FunctionOverrides, Rules
 
 _OPSET = 17
 _MAX_FILE_BYTES = 1_900_000_000  # protobuf ends at 2 GB; more weights go into a file beside the graph
@@ -42,7 +42,7 @@ class _Traced(nn.Module):
         self.rules = rules
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        with Lowering(self.rules):
+        with FunctionOverrides(self.rules):
             return tuple(self.run(*inputs))
 
 

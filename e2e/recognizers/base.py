@@ -14,6 +14,7 @@ from e2e.audio.reading import Clip
 from e2e.decoding.alignment_map import AlignmentMap
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.streaming import StreamingModel
+from e2e.runtime import Runtime
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from lm.support.container import Container
@@ -61,6 +62,8 @@ class Recognizer(ABC, Generic[Encoded]):
     """Whether it may leave out a clip's last sentences, as Whisper does, which are then decoded again."""
     clip_seconds: float = 10.0
     """The mean length of the training clips. Long recordings are cut to suit it."""
+    max_batch_seconds: float = 120
+    """The most audio that callers should give `recognize` at once. It grows with a GPU's free memory."""
 
     def __init__(self, sample_rate: int, normalizer: Normalizer) -> None:
         self.sample_rate = sample_rate
@@ -117,6 +120,14 @@ class Recognizer(ABC, Generic[Encoded]):
     def has_slow_search(self, settings: SearchSettings) -> bool:
         """Return whether tuning can afford only a few searches of a dev set."""
         return False
+
+    def describe_runtime(self) -> str | None:
+        """Return where the network runs, such as ``on the CPU in float32``, or None without one."""
+        return None
+
+    def default_batch_size(self, runtime: Runtime) -> int:
+        """Return the number of clips to decode together where the user names none."""
+        return runtime.batch_size
 
     def recognize(self, clips: Sequence[Clip]) -> list[Hypothesis]:
         """Encode and decode a batch of short clips, with this recogniser's settings."""

@@ -79,6 +79,9 @@ class SystemCombination(Recognizer[PairedEncoding]):
         own.settings = settings
         return own
 
+    def describe_runtime(self) -> str | None:
+        return self.first.describe_runtime()
+
     def tunable(self, settings: SearchSettings) -> dict[str, tuple[float, float]]:
         return self.first.tunable(without_second(settings)) | {"second_weight": (0.0, 0.8)}
 
@@ -108,7 +111,9 @@ class SystemCombination(Recognizer[PairedEncoding]):
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         (ours, arrays), (theirs, more) = self.first.state(), self.second.state()
         settings = asdict(self.second.settings)
-        del settings["precision"]  # stored tuning trials are found by a digest of the settings without it
+        # Stored tuning trials are found by a digest of this config, which must not depend on the machine.
+        settings["device"] = "cpu"
+        del settings["precision"]
         config = {"first": ours, "second": theirs, "settings": settings}
         return config, arrays | {f"second.{name}": array for name, array in more.items()}
 
@@ -171,7 +176,11 @@ def combined(first: Recognizer, settings: SearchSettings) -> Recognizer:
         if settings.second_weight is not None:
             raise InputError("--second-weight is the weight of a model that --second names.")
         return first
-    combination = SystemCombination(first, load_recognizer(settings.second, second=None, second_weight=None))
+    # The second model chooses its own device, which for an HMM is the CPU, unless all must stay on the CPU.
+    cpu_only = {"device": "cpu"} if settings.device == "cpu" else {}
+    combination = SystemCombination(
+        first, load_recognizer(settings.second, second=None, second_weight=None, **cpu_only)
+    )
     combination.settings = settings
     return combination
 

@@ -1,5 +1,6 @@
 """Opening a model of any kind: a file, the folder of a run or of an export, or a pretrained model."""
 
+import logging
 from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
@@ -13,6 +14,8 @@ from e2e.text.tokenizer import Tokenizer
 from lm.support import container
 from lm.support.errors import InputError
 from lm.support.hub import is_pretrained
+
+log = logging.getLogger(__name__)
 
 # Imported on demand, so that the classic recognisers start without torch.
 _KINDS = {
@@ -36,6 +39,8 @@ def load_recognizer(name: str | Path, config: str | Path | None = None, **overri
             f"{name}: is an encoder with no head, so it writes no text. Train one on your recordings: "
             f"e2e run FOLDER --from {name} --out RUN"
         )
+    if "batch_size" not in overrides and "batch_size" not in settings.changed():
+        settings = settings.updated(batch_size=recognizer.default_batch_size(settings.runtime))
     return recognizer.with_settings(settings)
 
 
@@ -44,7 +49,7 @@ def recognizer_from(
 ) -> Recognizer:
     """Return a recogniser with these settings, from a model's name or from one that is already loaded."""
     if isinstance(model, str | Path):
-        return load_recognizer(model, config, **overrides)
+        return announced(load_recognizer(model, config, **overrides))
     if not isinstance(model, Recognizer):
         raise InputError(
             f"model must be a name, a path or what e2e.load returns, not {type(model).__name__}."
@@ -52,7 +57,14 @@ def recognizer_from(
     settings = model.settings
     if config:  # A file names no device or precision, so the model keeps its own.
         settings = SearchSettings.load(config).updated(device=settings.device, precision=settings.precision)
-    return model.with_settings(settings.updated(**overrides))
+    return announced(model.with_settings(settings.updated(**overrides)))
+
+
+def announced(recognizer: Recognizer) -> Recognizer:
+    """Log the device and the precision that were chosen for a network, and return its recogniser."""
+    if runtime := recognizer.describe_runtime():
+        log.info(f"Recognising {runtime}.")
+    return recognizer
 
 
 def open_model(model: str | Path, language: str | None = None) -> Recognizer:

@@ -1,8 +1,9 @@
 """The part of a neural recogniser that is the same for every backend. It never imports torch."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from e2e.decoding.language_models import LanguageModelCache
 from e2e.decoding.passes import DecodingPasses
 from e2e.hypothesis import Hypothesis, Word
 from e2e.recognizers.base import Origin, Recognizer
+from e2e.recognizers.batch_halving import BatchHalving
 from e2e.recognizers.streaming_network import StreamingNetwork
 from e2e.runtime import Runtime
 from e2e.search.internal_lm import InternalLm
@@ -27,8 +29,7 @@ from e2e.vad.energy import has_speech
 from lm.support.errors import InputError
 
 DEFAULT_CHUNK_SECONDS = 0.64
-_MAX_BATCH_SECONDS = 100  # of audio that the encoder takes at once
-_MAX_BATCH_CLIPS = 64
+_MIN_CLIP_SECONDS = 100 / 64  # a shorter clip counts as this long when a batch is filled
 
 
 class NeuralRecognizer(Recognizer[Encoding]):
@@ -59,6 +60,8 @@ class NeuralRecognizer(Recognizer[Encoding]):
         self.origin = origin
         self.may_stop_early = bool(self.heads) and all(head.may_stop_early for head in self.heads.values())
         self.language_models = LanguageModelCache(normalizer, is_pretrained=origin is not None)
+        self._encoder_batches = BatchHalving()
+        self._search_batches = BatchHalving()
 
     @abstractmethod
     def run_encoder(self, clips: Sequence[np.ndarray], chunk: int = 0) -> list[HeadOutputs]:
@@ -74,6 +77,11 @@ class NeuralRecognizer(Recognizer[Encoding]):
     @abstractmethod
     def threads(self) -> int:
         """The number of threads that run the network, and by default the search."""
+
+    @property
+    def encoder_batch_seconds(self) -> float:
+        """The most audio, with its padding, that the encoder takes at once."""
+        return 100
 
     @property
     def tokenizer(self) -> Vocabulary:
@@ -103,21 +111,31 @@ class NeuralRecognizer(Recognizer[Encoding]):
 
     def encode(self, clips: Sequence[Clip]) -> list[Encoding]:
         chunk = self._chunk_frames(self.settings.chunk) if self.settings.chunk and self.streams else 0
-        budget = _MAX_BATCH_SECONDS * self.sample_rate
-        lengths = np.array([max(len(clip.samples), budget / _MAX_BATCH_CLIPS) for clip in clips])
+        budget = self.encoder_batch_seconds * self.sample_rate
+        lengths = np.array([max(len(clip.samples), _MIN_CLIP_SECONDS * self.sample_rate) for clip in clips])
         encodings: dict[int, Encoding] = {}
         for rows in filter(None, evaluation_batches(lengths, budget, Shard())):
             samples = [np.array(clips[number].samples, np.float32) for (number,) in rows]
-            seconds = [len(each) / self.sample_rate for each in samples]
-            batch = self.make_encodings(self.run_encoder(samples, chunk), seconds)
+            batch = self._encoder_batches.run(
+                partial(self._encode_batch, chunk=chunk), samples, self._too_large
+            )
             for (number,), encoding in zip(rows, batch, strict=True):
                 is_silent = not has_speech(clips[number].samples, self.sample_rate)
                 encodings[number] = replace(encoding, silent=is_silent)
         return [encodings[number] for number in range(len(clips))]
 
+    def _encode_batch(self, clips: Sequence[np.ndarray], chunk: int) -> list[Encoding]:
+        seconds = [len(each) / self.sample_rate for each in clips]
+        return self.make_encodings(self.run_encoder(clips, chunk), seconds)
+
+    def _too_large(self) -> InputError:
+        """Return the error for a clip that does not fit the device's memory even by itself."""
+        return InputError("There is not enough memory to recognise even one clip. Use a smaller model.")
+
     def make_encodings(self, outputs: Sequence[HeadOutputs], seconds: Sequence[float]) -> list[Encoding]:
         """Prepare the network's `outputs` for the search, for clips that are so many `seconds` long."""
-        prepared = {name: head.prepare([clip[name] for clip in outputs]) for name, head in self.heads.items()}
+        heads = self._heads_on(self.settings.runtime)
+        prepared = {name: head.prepare([clip[name] for clip in outputs]) for name, head in heads.items()}
         return [
             Encoding({name: clips[number] for name, clips in prepared.items()}, length)
             for number, length in enumerate(seconds)
@@ -139,19 +157,21 @@ class NeuralRecognizer(Recognizer[Encoding]):
         """Return the top of an n-best list, with its language, its word times and the rest of the list."""
         best = replace(nbest[0], language=nbest[0].language or passes.settings.language)
         if best.text and not best.words:
-            best = replace(best, words=self._timed_words(encoding, best, passes.head))
+            best = replace(best, words=self._timed_words(encoding, best, passes))
         return replace(best, nbest=(best, *nbest[1:])) if passes.settings.nbest > 1 else best
 
     def decode_lists(self, encoded: Sequence[Encoding], settings: SearchSettings) -> list[list[Hypothesis]]:
-        lists = iter(self._passes(settings).nbest([each for each in encoded if not each.silent]))
+        spoken = [each for each in encoded if not each.silent]
+        lists = iter(self._search_batches.run(self._passes(settings).nbest, spoken, self._too_large))
         return [[Hypothesis("")] if encoding.silent else next(lists) for encoding in encoded]
 
     def decode_texts(self, encoded: Sequence[Encoding], settings: SearchSettings) -> list[str]:
-        texts = iter(self._passes(settings).texts([each for each in encoded if not each.silent]))
+        spoken = [each for each in encoded if not each.silent]
+        texts = iter(self._search_batches.run(self._passes(settings).texts, spoken, self._too_large))
         return ["" if encoding.silent else next(texts) for encoding in encoded]
 
     def align(self, encoded: Encoding, text: str) -> Hypothesis:
-        head = defaults.searching_head(self.heads, "greedy")
+        head = defaults.searching_head(self._heads_on(self.settings.runtime), "greedy")
         language = self._with_language(self.settings).language
         tokens = head.tokenize(text)
         words = _with_spelling_of(head.align(encoded, tokens, language), text)
@@ -159,7 +179,7 @@ class NeuralRecognizer(Recognizer[Encoding]):
         return Hypothesis(text, score, {head.name: score}, words, tuple(tokens))
 
     def alignment_map(self, encoded: Encoding, hypothesis: Hypothesis) -> AlignmentMap:
-        heads = list(self.heads.values())
+        heads = list(self._heads_on(self.settings.runtime).values())
         head = next((each for each in reversed(heads) if each.name in hypothesis.parts), heads[0])
         share_tokens = len({each.vocabulary for each in heads}) == 1
         tokens = hypothesis.tokens if hypothesis.tokens and share_tokens else head.tokenize(hypothesis.text)
@@ -172,9 +192,10 @@ class NeuralRecognizer(Recognizer[Encoding]):
         head = defaults.searching_head(self.heads, settings.search)
         return self.internal_lm is not None and head.has_internal_lm
 
-    def _timed_words(self, encoding: Encoding, best: Hypothesis, searched: Decoding) -> tuple[Word, ...]:
+    def _timed_words(self, encoding: Encoding, best: Hypothesis, passes: DecodingPasses) -> tuple[Word, ...]:
         """Align the words with the simplest head that can: a decoder may write more than CTC has frames."""
-        for head in self.heads.values():
+        searched = passes.head
+        for head in passes.heads.values():
             if head is searched:
                 break
             try:
@@ -203,7 +224,8 @@ class NeuralRecognizer(Recognizer[Encoding]):
                 "here. It subtracts the estimate of the internal LM that training stores in the model."
             )
         threads = settings.runtime.threads or self.threads
-        passes = DecodingPasses(self.heads, settings, lms, self.normalizer, self.internal_lm, threads)
+        heads = self._heads_on(settings.runtime)
+        passes = DecodingPasses(heads, settings, lms, self.normalizer, self.internal_lm, threads)
         neural = lms.neural or (lms.rescorer and lms.rescorer.model)
         if settings.rescore and not (neural or passes.rescoring_heads):
             raise InputError(
@@ -212,6 +234,10 @@ class NeuralRecognizer(Recognizer[Encoding]):
         if neural and hasattr(neural, "network"):
             self._move_to_device(neural.network, settings.runtime)
         return passes
+
+    def _heads_on(self, runtime: Runtime) -> Mapping[str, Decoding]:
+        """Return `heads` with their layers on the runtime's device and in its precision."""
+        return self.heads
 
     def _move_to_device(self, network: Any, runtime: Runtime) -> None:
         """Move a torch module, such as a neural LM, to the runtime's device, if this backend uses one."""

@@ -74,9 +74,9 @@ class SearchSettings:
     language: str | None = _setting(
         None, str, "the code of the spoken language, such as fr; Whisper can detect it"
     )
-    batch_size: int = _setting(16, int, "utterances decoded together", (1, 100_000))
-    threads: int | None = _setting(None, int, "threads for the search", (1, 1024))
-    device: str = _setting("cpu", str, "where networks run: cpu, cuda, cuda:1, mps or auto")
+    batch_size: int = _setting(16, int, "utterances decoded together; more on a GPU", (1, 100_000))
+    threads: int | None = _setting(None, int, "CPU threads for the network and the search", (1, 1024))
+    device: str = _setting("auto", str, "where networks run: cpu, cuda, cuda:1 or mps; auto takes a GPU")
     prior_weight: float | None = _setting(
         None,
         float,
@@ -88,7 +88,7 @@ class SearchSettings:
     second_weight: float | None = _setting(
         None, float, "the second model's share of the acoustic score", (0, 1)
     )
-    precision: str = _setting("auto", str, "the numeric precision that networks run in", PRECISIONS)
+    precision: str = _setting("auto", str, "auto takes the fastest that keeps the accuracy", PRECISIONS)
 
     def __post_init__(self) -> None:
         for setting in fields(self):

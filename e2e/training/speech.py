@@ -323,7 +323,11 @@ class SpeechModel(TrainingModule):
 
     def _transcribe(self, batch: SpeechBatch, memory: Tensor, frames: Tensor) -> list[str]:
         recognizer = self.recognizer
-        settings = SearchSettings(search="greedy", device=str(self.device), batch_size=len(memory))
+        # The network is used where it is, and as it is: the Trainer has already chosen the precision.
+        settings = SearchSettings(
+            "greedy", device=str(self.device), precision="float32", batch_size=len(memory)
+        )
+        recognizer.settings = settings
         return recognizer.decode_texts(recognizer.unbatch(memory, frames, batch.seconds), settings)
 
     def validation_step(self, batch: SpeechBatch) -> None:

@@ -11,6 +11,7 @@ from e2e.audio.recording import Audio, Recording, open_recording
 from e2e.console import show_progress
 from e2e.formats.transcript import Transcript
 from e2e.recognizers.base import Recognizer
+from e2e.recognizers.loading import announced
 from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError
 
@@ -31,6 +32,7 @@ def transcribe_many(
     settings = recognizer.settings.updated(**search_settings) if search_settings else None
     with show_progress(progress):
         transcriber = Transcriber(recognizer, settings)
+        announced(transcriber.recognizer)
     results = transcriber.transcribe_many(_open_or_defer(audio, sample_rate) for audio in audios)
     return _transcripts(results, progress, on_error)
 

@@ -1,14 +1,18 @@
 """Any CTC model of transformers as an encoder, without its output layer."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from e2e.frontend.padding import pad
+from e2e.frontend.padding import pad, valid_mask
 from e2e.models.encoders.layerwise import LayerwiseEncoder
 from lm.support.pretrained import read_config
+
+# The models whose Transformer gives the same output for a padded clip with a mask as for that clip alone.
+_MASKABLE_TYPES = ("wav2vec2", "hubert", "wavlm", "unispeech", "unispeech-sat")
 
 
 class TransformersEncoder(LayerwiseEncoder, stored_as="WrappedEncoder"):
@@ -35,12 +39,42 @@ class TransformersEncoder(LayerwiseEncoder, stored_as="WrappedEncoder"):
         return self
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Encode a clip at a time. Many of these models normalise over time, so padding would change them."""
-        return pad([self._clip(row[:length]) for row, length in zip(features, lengths.tolist(), strict=True)])
+        """Encode a batch with the result that each clip would have alone.
+
+        Many of these models normalise over time, so that padding would change their output. Those go a clip
+        at a time, which on a CPU is also the fastest way.
+        """
+        clips = [row[:length] for row, length in zip(features, lengths.tolist(), strict=True)]
+        config = self.model.config
+        is_maskable = config.model_type in _MASKABLE_TYPES and not getattr(config, "add_adapter", False)
+        if is_maskable and not features.is_cpu:
+            return self.forward_masked(clips)
+        return pad([self._clip(clip) for clip in clips])
+
+    def forward_masked(self, clips: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """Run the convolutions on each clip alone, and the Transformer on all with a padding mask."""
+        base = self.model.base_model
+        convolved, frames = pad([base.feature_extractor(clip.T)[0].T for clip in clips])
+        intermediate: list[Tensor] = []
+
+        def keep_output(layer: nn.Module, inputs: Any, output: Any) -> None:
+            intermediate.append(_first(output))
+
+        with ExitStack() as hooks:
+            for number in self.taps:
+                hooks.enter_context(base.encoder.layers[number - 1].register_forward_hook(keep_output))
+            projected = _first(base.feature_projection(convolved))
+            last = base.encoder(projected, attention_mask=valid_mask(frames, projected.shape[1]))[0]
+        return torch.cat([*intermediate, self.model.dropout(last)], dim=-1), frames
 
     def _clip(self, features: Tensor) -> Tensor:
         output = self.model(features[None].squeeze(2), output_hidden_states=bool(self.taps))
         return torch.cat([*(output.hidden_states[tap] for tap in self.taps), output.logits], dim=-1)[0]
+
+
+def _first(output: Tensor | tuple[Tensor, ...]) -> Tensor:
+    """Return a layer's hidden states, which some layers return first in a tuple."""
+    return output[0] if isinstance(output, tuple) else output
 
 
 def output_layer(model: Any) -> str:

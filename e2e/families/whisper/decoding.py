@@ -18,7 +18,7 @@ from e2e.search.attention.normalizing_fusion import (
 )
 from e2e.search.attention.punctuation import punctuate
 from e2e.search.attention.scorers import Scorer, TopKDecoderScorer
-from e2e.search.attention.stepping import log_softmax
+from e2e.search.attention.stepping import Memory, TokenFilter
 from lm.support.errors import InputError, did_you_mean
 
 _MIN_CANDIDATES = 32  # the decoder's best tokens that the other scorers look at, for each beam
@@ -64,19 +64,18 @@ class WhisperDecoding(AttentionDecoding):
         metadata = self.backend.metadata
         return WhisperTokens(**{each.name: metadata[each.name] for each in fields(WhisperTokens)})
 
-    def prepare(self, rows: Sequence[np.ndarray]) -> list[EncoderOutput]:
+    def prepare(self, rows: Sequence[Memory]) -> list[EncoderOutput]:
         """Detect each clip's language and its no-speech probability, from the first decoding step."""
         tokens = self.tokens
         start = np.full((len(rows), 1), tokens.prompt[0], np.int64)
-        probabilities = np.exp(log_softmax(self.decoder.stepper(rows).step(start)[:, 0]))
         codes = list(tokens.languages)
-        likeliest = probabilities[:, list(tokens.languages.values())].argmax(1).tolist()
-        if tokens.no_speech is None:
-            no_speech_probs = [0.0] * len(rows)
-        else:
-            no_speech_probs = probabilities[:, tokens.no_speech].tolist()
+        named = [*tokens.languages.values(), *([] if tokens.no_speech is None else [tokens.no_speech])]
+        found = self.decoder.stepper(rows).step_top_k(start, TokenFilter(1, np.array(named)))
+        probabilities = np.exp(found.named_log_probs[:, 0])
+        likeliest = probabilities[:, : len(codes)].argmax(1).tolist()
+        no_speech_probs = [0.0] * len(rows) if tokens.no_speech is None else probabilities[:, -1].tolist()
         return [
-            EncoderOutput(memory.copy(), codes[best], no_speech_prob)
+            EncoderOutput(memory, codes[best], no_speech_prob)
             for memory, best, no_speech_prob in zip(rows, likeliest, no_speech_probs, strict=True)
         ]
 

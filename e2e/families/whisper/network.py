@@ -83,6 +83,7 @@ class WhisperEncoder(LayerwiseEncoder):
     """Whisper's encoder, which here also takes clips shorter than 30 s."""
 
     subsampling = 2
+    keeps_accuracy_in_int8 = True
 
     def __init__(
         self,

@@ -4,11 +4,18 @@ A scorer holds the state of one batch of utterances. CTC's scorer is `CtcPrefixS
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from e2e.search.attention.stepping import Selection, Stepper, log_softmax, top_k
+from e2e.search.attention.stepping import (
+    CandidateStepper,
+    Selection,
+    Stepper,
+    TokenFilter,
+    log_softmax,
+)
 from e2e.search.fusion import Fusion
 from e2e.search.internal_lm import START, InternalLm
 from e2e.text.tokenizer import EOS
@@ -79,7 +86,7 @@ class DecoderScorer:
         self.eos_log_probs = self.log_probs[..., self.end]
 
 
-class TopKDecoderScorer(DecoderScorer):
+class TopKDecoderScorer:
     """A decoder scorer for a large vocabulary, which offers only each hypothesis's top `size` tokens.
 
     The search and all other scorers then have one column for each of those tokens, which `choices` returns.
@@ -92,7 +99,7 @@ class TopKDecoderScorer(DecoderScorer):
 
     def __init__(
         self,
-        stepper: Stepper[np.ndarray],
+        stepper: CandidateStepper,
         prompts: np.ndarray,
         end: int,
         size: int,
@@ -100,35 +107,32 @@ class TopKDecoderScorer(DecoderScorer):
         suppressed_first: Sequence[int],
         barred: Sequence[int] = (),
     ) -> None:
-        super().__init__(stepper, prompts, end)
-        self.size = size
-        self.barred = np.array([end, *barred])
-        self.suppressed = np.array(suppressed, int)
-        self.suppressed_first = np.array(suppressed_first, int)
+        self.stepper = stepper
+        self.prompts = prompts
+        self.filter = TokenFilter(size, np.array([end]), np.array(suppressed, int), np.array([end, *barred]))
+        self.first_filter = replace(self.filter, suppressed=np.array([*suppressed, *suppressed_first], int))
 
     def start(self, batch: int) -> None:
-        logits = self.stepper.step(self.prompts)
-        logits[..., self.suppressed_first] = -np.inf
-        self._set_logits(logits)
+        self._step(self.prompts, self.first_filter)
 
     def choices(self) -> np.ndarray:
         return self.tokens
 
-    def _set_logits(self, logits: np.ndarray) -> None:
-        shape = *logits.shape[:2], min(self.size, logits.shape[2])
-        self.tokens = np.empty(shape, int)
-        self.log_probs = np.empty(shape)
-        self.eos_log_probs = np.empty(shape[:2])
-        for beam in np.ndindex(shape[:2]):  # one at a time stays in the processor's cache
-            logits[beam][self.suppressed] = -np.inf
-            log_probs = log_softmax(logits[beam])
-            self.eos_log_probs[beam] = log_probs[self.end]
-            log_probs[self.barred] = -np.inf
-            self.tokens[beam] = top_k(log_probs, self.size)
-            self.log_probs[beam] = log_probs[self.tokens[beam]]
-        self.tokens[self.log_probs == -np.inf] = -1
-        self.log_probs = self.log_probs.clip(MIN_SCORE)
-        self.eos_log_probs = self.eos_log_probs.clip(MIN_SCORE)
+    def score(self, totals: np.ndarray) -> np.ndarray:
+        return self.log_probs
+
+    def finish(self) -> np.ndarray:
+        return self.eos_log_probs
+
+    def reorder(self, selection: Selection) -> None:
+        self.stepper.reorder(selection)
+        self._step(selection.tokens, self.filter)
+
+    def _step(self, tokens: np.ndarray, wanted: TokenFilter) -> None:
+        found = self.stepper.step_top_k(tokens, wanted)
+        self.tokens = np.where(found.log_probs == -np.inf, -1, found.tokens)
+        self.log_probs = found.log_probs.astype(np.float64).clip(MIN_SCORE)
+        self.eos_log_probs = found.named_log_probs[..., 0].astype(np.float64).clip(MIN_SCORE)
 
 
 class NeuralLmScorer:

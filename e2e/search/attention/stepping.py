@@ -1,14 +1,16 @@
 """The interface between the attention search and a decoder, and the array functions that both use."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
 Array = TypeVar("Array", bound=Any)
 """A NumPy array in the search, and a torch tensor in a network's own stepper."""
+Memory = Any
+"""One clip's encoder output, [frames, size]: a NumPy array, or a tensor that stays on its device."""
 
 
 @dataclass(frozen=True)
@@ -70,18 +72,69 @@ class Stepper(Protocol[Array]):
         """Keep the cached states of the selected hypotheses."""
 
 
-class AttentionDecoder(Protocol):
-    """An attention decoder on any backend. A clip's memory is the encoder's output, [frames, size]."""
+@dataclass(frozen=True)
+class TokenFilter:
+    """Which of a step's log-probabilities a search wants, where the vocabulary is too large to take all.
 
-    def stepper(self, memories: Sequence[np.ndarray]) -> Stepper[np.ndarray]:
+    Args:
+        count: The number of best tokens to return for each hypothesis.
+        named: Tokens whose log-probabilities are returned in any case, such as EOS.
+        suppressed: Tokens that are masked before the softmax.
+        barred: Tokens that keep their probability, but are never among the best.
+    """
+
+    count: int
+    named: np.ndarray
+    suppressed: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    barred: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+
+
+class Candidates(NamedTuple):
+    """What a `TokenFilter` lets through."""
+
+    tokens: np.ndarray
+    """[batch, beam, count]: each hypothesis's best tokens, the best first."""
+    log_probs: np.ndarray
+    """[batch, beam, count]"""
+    named_log_probs: np.ndarray
+    """[batch, beam, named tokens]"""
+
+
+class CandidateStepper(Stepper[np.ndarray], Protocol):
+    """A stepper that can also pick the best tokens where the decoder runs, such as on a GPU."""
+
+    def step_top_k(self, tokens: np.ndarray, wanted: TokenFilter) -> Candidates:
+        """Take a `step`, and return only the `wanted` log-probabilities."""
+
+
+class AttentionDecoder(Protocol):
+    """An attention decoder on any backend."""
+
+    def stepper(self, memories: Sequence[Memory]) -> CandidateStepper:
         """Return an incremental decoder that attends to the `memories` of a batch of clips."""
 
-    def teacher_force(self, memory: np.ndarray, previous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Run the decoder with teacher forcing on `previous` [sentences, tokens], for one clip.
+    def teacher_force(
+        self, memory: Memory, tokens: np.ndarray, prompt_length: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Run the decoder with teacher forcing on `tokens` [sentences, tokens], for one clip.
 
-        Returns logits [sentences, tokens, vocabulary] and cross-attention weights [sentences, tokens,
-        frames].
+        For each token after the prompt, returns its log-probability [sentences, n] and its cross-attention
+        weights [sentences, n, frames].
         """
+
+
+def filter_logits(logits: np.ndarray, wanted: TokenFilter) -> Candidates:
+    """Apply a `TokenFilter` to logits [batch, beam, vocabulary] that are on the host. It overwrites them."""
+    shape = *logits.shape[:2], min(wanted.count, logits.shape[2])
+    found = Candidates(np.empty(shape, int), np.empty(shape), np.empty((*shape[:2], len(wanted.named))))
+    for beam in np.ndindex(shape[:2]):  # one at a time stays in the processor's cache
+        logits[beam][wanted.suppressed] = -np.inf
+        log_probs = log_softmax(logits[beam])
+        found.named_log_probs[beam] = log_probs[wanted.named]
+        log_probs[wanted.barred] = -np.inf
+        found.tokens[beam] = top_k(log_probs, wanted.count)
+        found.log_probs[beam] = log_probs[found.tokens[beam]]
+    return found
 
 
 def padded(sequences: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

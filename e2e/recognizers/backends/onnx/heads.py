@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from e2e.recognizers.backends.onnx.graphs import NEXT_PREFIX, Graph
-from e2e.search.attention.stepping import Selection, padded
+from e2e.search.attention.stepping import (
+    Candidates,
+    Selection,
+    TokenFilter,
+    filter_logits,
+    log_softmax,
+    padded,
+)
 
 BEAM_STATE_PREFIX = "beam"
 """Leads the names of a decoder's states that each beam has for itself, [batch, beam, ...]."""
@@ -66,17 +73,21 @@ class OnnxAttentionDecoder:
         memory, valid = padded(memories)
         return _GraphStepper(self.step_graph, self.start_graph.run({"memory": memory, "valid": valid}))
 
-    def teacher_force(self, memory: np.ndarray, previous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def teacher_force(
+        self, memory: np.ndarray, tokens: np.ndarray, prompt_length: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        previous = tokens[:, :-1]
         stepper = self.stepper([memory])
         # Repeat the clip's state once for each sentence.
         stepper.reorder(Selection(np.zeros(len(previous), int), np.zeros((len(previous), 1), int), None))
         steps = np.split(previous[:, None], previous.shape[1] if self.is_recurrent else 1, axis=2)
-        logits, weights = zip(*map(stepper.run, steps), strict=True)
-        return np.concatenate(logits, axis=1), np.concatenate(weights, axis=1)
+        columns = zip(*map(stepper.run, steps), strict=True)
+        logits, weights = (np.concatenate(each, axis=1)[:, prompt_length - 1 :] for each in columns)
+        return np.take_along_axis(log_softmax(logits), tokens[:, prompt_length:, None], -1)[..., 0], weights
 
 
 class _GraphStepper:
-    """A `Stepper` that feeds each call's state outputs back in as the next call's inputs."""
+    """A `CandidateStepper` that feeds each call's state outputs back in as the next call's inputs."""
 
     def __init__(self, graph: Graph, state: dict[str, np.ndarray]) -> None:
         self._graph = graph
@@ -88,6 +99,9 @@ class _GraphStepper:
             return self.run(tokens[:, :, None])[0]
         self._has_read_prompt = True
         return self.run(tokens[:, None])[0][:, -1:]
+
+    def step_top_k(self, tokens: np.ndarray, wanted: TokenFilter) -> Candidates:
+        return filter_logits(self.step(tokens), wanted)
 
     def run(self, tokens: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Read [batch, beam, n] tokens. Returns logits and attention weights, both [batch, beam * n, ...]."""

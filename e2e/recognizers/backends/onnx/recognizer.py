@@ -54,13 +54,16 @@ class OnnxRecognizer(NeuralRecognizer):
     def threads(self) -> int:
         return self.settings.runtime.threads or available_threads()
 
+    def describe_runtime(self) -> str:
+        return f"on the CPU in {'int8' if self._config['int8'] else 'float32'}, with ONNX Runtime"
+
     def resolve(self, settings: SearchSettings) -> SearchSettings:
         runtime = settings.runtime
         if not runtime.allows_cpu:
             raise InputError(
                 f"--device {runtime.device}: an exported model runs on the CPU. Use the original."
             )
-        if runtime.precision != AUTO and (runtime.precision != "float32" or self._config["int8"]):
+        if runtime.precision not in (AUTO, "int8" if self._config["int8"] else "float32"):
             raise InputError(
                 f"--precision {runtime.precision}: an export runs in the precision that it was written in. "
                 "Leave the flag out."

@@ -1,16 +1,26 @@
-"""A head's torch module behind the NumPy interfaces that the searches call."""
+"""A head's torch module behind the NumPy interfaces that the searches call.
 
-from collections.abc import Mapping, Sequence
+A decoder's input and its KV cache stay on the device, and each decoding step copies one small array back.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from e2e.frontend.padding import pad, valid_mask
 from e2e.models.heads.transducer import Transducer
 from e2e.models.parts import Decoder, HeadModule
-from e2e.search.attention.stepping import Selection, Stepper, padded
+from e2e.recognizers.backends.torch.cpu_kernels import top_k
+from e2e.recognizers.backends.torch.placement import copy_to
+from e2e.search.attention.stepping import Candidates, Memory, Selection, Stepper, TokenFilter
+
+Running = Callable[[], AbstractContextManager[Any]]
+"""Opens the context in which the module runs, such as `Placement.running`."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +28,7 @@ class TorchHead:
     """The `HeadBackend` of a torch module."""
 
     module: HeadModule
+    running: Running = torch.inference_mode
 
     @property
     def kind(self) -> str:
@@ -28,10 +39,16 @@ class TorchHead:
         return self.module.search_metadata()
 
     def attention_decoder(self) -> "TorchAttentionDecoder":
-        return TorchAttentionDecoder(cast(Decoder, self.module))
+        return TorchAttentionDecoder(cast(Decoder, self.module), self.running)
 
     def transducer(self) -> "TorchTransducer":
-        return TorchTransducer(cast(Transducer, self.module))
+        """Return the transducer on the CPU, since its search calls these small layers at every frame."""
+        module = cast(Transducer, self.module)
+        weight = next(module.parameters())
+        if not weight.is_cpu or weight.dtype != torch.float32:
+            with torch.inference_mode(False):
+                module = copy_to(module, torch.device("cpu"))
+        return TorchTransducer(module)
 
 
 @dataclass(frozen=True)
@@ -39,41 +56,74 @@ class TorchAttentionDecoder:
     """The `AttentionDecoder` of a torch module."""
 
     module: Decoder
+    running: Running = torch.inference_mode
 
-    @torch.inference_mode()
-    def stepper(self, memories: Sequence[np.ndarray]) -> "_NumpyStepper":
-        memory, valid = (_to_module(self.module, each) for each in padded(memories))
-        return _NumpyStepper(self.module.stepper(memory, valid), memory.device)
+    def stepper(self, memories: Sequence[Memory]) -> "_DeviceStepper":
+        with self.running():
+            memory, valid = self._batch(memories)
+            return _DeviceStepper(self.module.stepper(memory, valid), memory.device, self.running)
 
-    @torch.inference_mode()
-    def teacher_force(self, memory: np.ndarray, previous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        memories, valid = (_to_module(self.module, each) for each in padded([memory] * len(previous)))
-        logits, weights = self.module.forward_with_prompt(memories, valid, _to_module(self.module, previous))
-        return to_numpy(logits), to_numpy(weights)
+    def teacher_force(
+        self, memory: Memory, tokens: np.ndarray, prompt_length: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        with self.running():
+            memories, valid = self._batch([memory] * len(tokens))
+            sentences = torch.from_numpy(tokens).to(memories.device)
+            logits, weights = self.module.forward_with_prompt(memories, valid, sentences[:, :-1])
+            log_probs = logits[:, prompt_length - 1 :].float().log_softmax(-1)
+            chosen = log_probs.gather(-1, sentences[:, prompt_length:, None])[..., 0]
+            return to_numpy(chosen), to_numpy(weights[:, prompt_length - 1 :])
+
+    def _batch(self, memories: Sequence[Memory]) -> tuple[Tensor, Tensor]:
+        """Return the clips' memories as one padded tensor on the module's device, and its mask."""
+        weight = next(self.module.parameters())
+        dtype = weight.dtype
+        if torch.amp.is_autocast_available(weight.device.type) and torch.is_autocast_enabled(
+            weight.device.type
+        ):
+            dtype = torch.get_autocast_dtype(weight.device.type)
+        memory, lengths = pad([torch.as_tensor(each).to(weight.device, dtype) for each in memories])
+        return memory, valid_mask(lengths.to(weight.device), memory.shape[1])
 
 
 @dataclass(frozen=True)
-class _NumpyStepper:
-    """Wraps a stepper of tensors as one of NumPy arrays."""
+class _DeviceStepper:
+    """The `CandidateStepper` of a stepper of tensors."""
 
     stepper: Stepper[Tensor]
     device: torch.device
+    running: Running
 
-    @torch.inference_mode()
     def step(self, tokens: np.ndarray) -> np.ndarray:
-        return to_numpy(self.stepper.step(torch.from_numpy(tokens).to(self.device)))
+        with self.running():
+            return to_numpy(self.stepper.step(self._on_device(tokens)))
 
-    @torch.inference_mode()
+    def step_top_k(self, tokens: np.ndarray, wanted: TokenFilter) -> Candidates:
+        with self.running():
+            logits = self.stepper.step(self._on_device(tokens)).float()
+            log_probs = logits.index_fill_(-1, self._on_device(wanted.suppressed), -torch.inf).log_softmax(-1)
+            named = log_probs.index_select(-1, self._on_device(wanted.named))
+            log_probs.index_fill_(-1, self._on_device(wanted.barred), -torch.inf)
+            best, best_tokens = top_k(log_probs, min(wanted.count, log_probs.shape[-1]))
+            # float32 holds every token id exactly, so that all three come back in one copy.
+            joined = to_numpy(torch.cat([best_tokens.float(), best, named], dim=-1))
+        ids, best_log_probs, named_log_probs = np.split(joined, [best.shape[-1], 2 * best.shape[-1]], axis=-1)
+        return Candidates(ids.astype(int), best_log_probs, named_log_probs)
+
     def reorder(self, selection: Selection) -> None:
         arrays = vars(selection).values()
-        self.stepper.reorder(
-            Selection(*(each if each is None else torch.from_numpy(each) for each in arrays))
-        )
+        with self.running():
+            self.stepper.reorder(
+                Selection(*(each if each is None else torch.from_numpy(each) for each in arrays))
+            )
+
+    def _on_device(self, tokens: np.ndarray) -> Tensor:
+        return torch.from_numpy(tokens).to(self.device, torch.long)
 
 
 @dataclass(frozen=True)
 class TorchTransducer:
-    """The `TransducerModel` of a torch module."""
+    """The `TransducerModel` of a float32 torch module on the CPU."""
 
     module: Transducer
 
@@ -87,22 +137,14 @@ class TorchTransducer:
 
     @torch.inference_mode()
     def predict(self, tokens: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        module = self.module
-        predicted, next_states = module.predict(_to_module(module, tokens), _to_module(module, states))
+        predicted, next_states = self.module.predict(torch.from_numpy(tokens), torch.from_numpy(states))
         return to_numpy(predicted), to_numpy(next_states)
 
     @torch.inference_mode()
     def join(self, encoded: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        module = self.module
-        return to_numpy(module.join(_to_module(module, encoded), _to_module(module, predicted)))
+        return to_numpy(self.module.join(torch.from_numpy(encoded), torch.from_numpy(predicted)))
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """Return the tensor's values on the host, in float32."""
     return tensor.detach().float().cpu().numpy()
-
-
-def _to_module(module: nn.Module, array: np.ndarray) -> Tensor:
-    """Return the array on the module's device, and if it holds floats, in the module's precision."""
-    weight = next(module.parameters())
-    return torch.from_numpy(array).to(weight.device, weight.dtype if array.dtype.kind == "f" else None)
