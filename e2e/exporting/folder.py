@@ -19,6 +19,7 @@ from e2e.exporting.lowering import PORTABLE
 from e2e.exporting.tracing import Function, write_graph
 from e2e.recognizers.backends.onnx.graphs import checksum
 from e2e.recognizers.backends.onnx.recognizer import OnnxRecognizer
+from e2e.recognizers.backends.onnx.settings_file import mark_ends
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.combination import SystemCombination, without_second
@@ -84,6 +85,7 @@ def _write_settings(settings: SearchSettings, folder: Path) -> None:
             raise InputError("has a neural LM, which needs torch. Export it with an n-gram, or with no LM.")
         model.save(folder / _LM_FILE)
     settings.updated(lm=settings.lm and folder / _LM_FILE).save(folder / EXPORT_SETTINGS)
+    mark_ends(folder / EXPORT_SETTINGS)
 
 
 @torch.no_grad()
