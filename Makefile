@@ -11,7 +11,7 @@ E2E_CORPORA ?= $(abspath ../shared/corpora)
 export E2E_CORPORA
 endif
 
-.PHONY: install demo test test-lowest test-small lint bench
+.PHONY: install demo test test-gpu test-lowest test-small lint bench
 
 install: .venv/.installed
 
@@ -25,6 +25,10 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# The tests that CI runs on a simulated second device, on this machine's real GPU. They skip if it has none.
+test-gpu: install
+	E2E_TEST_DEVICE=auto $(BIN)/python -m pytest tests/devices
 
 # These tests lean most on the light dependencies. They run again on the lowest versions that pyproject.toml allows.
 LOWEST_TESTS ?= tests/exporting/test_export.py::test_an_export_of_version_1_recognises_without_torch_or_scipy \
