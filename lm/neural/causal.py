@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from lm.model import WORDS, LanguageModel
+from lm.neural.devices import move_network
 from lm.support.errors import InputError
 from lm.support.hub import Snapshot
 from lm.support.pretrained import check_complete, opening, read_model, read_tokenizer
@@ -47,6 +48,9 @@ class CausalModel(LanguageModel):
         self._context_tokens = getattr(
             self.network.config, "max_position_embeddings", _DEFAULT_CONTEXT_TOKENS
         )
+
+    def move_to(self, device: str | torch.device) -> None:
+        move_network(self.network, device)
 
     def __contains__(self, unit: str) -> bool:
         return True

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from lm.model import LanguageModel, Units
+from lm.neural.devices import move_network
 from lm.neural.networks import LmNetwork, NetworkConfig
 from lm.support import container
 from lm.support.errors import InputError
@@ -55,6 +56,9 @@ class NeuralModel(LanguageModel):
         self.units = units
         self.seen = sentence_hashes([]) if seen is None else seen
         self._ids = {piece: token for token, piece in enumerate(units.pieces) if token > BOUNDARY}
+
+    def move_to(self, device: str | torch.device) -> None:
+        move_network(self.network, device)
 
     def __contains__(self, unit: str) -> bool:
         return unit in self._ids
