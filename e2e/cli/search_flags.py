@@ -1,9 +1,11 @@
 """The MODEL argument and the search flags, which every command that recognises shares."""
 
 import argparse
+import os
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
+from e2e.search.hotword_list import looks_like_file, not_a_phrase
 from e2e.search.settings import SearchSettings, allowed_values
 
 if TYPE_CHECKING:
@@ -30,6 +32,8 @@ def add_search_flags(parser: argparse.ArgumentParser) -> None:
             options = {"action": argparse.BooleanOptionalAction}
         elif kind is tuple:
             options = {"action": "append", "metavar": "PHRASE"}
+        elif setting.name == "prompt":
+            options = {"metavar": "TEXT"}
         elif kind is str:
             options = {"choices": allowed_values(setting)}
         else:
@@ -40,6 +44,9 @@ def add_search_flags(parser: argparse.ArgumentParser) -> None:
 def typed_settings(args: argparse.Namespace) -> dict[str, Any]:
     """Return the search settings that were given as flags, by their names in Python."""
     values = {setting.name: getattr(args, setting.name) for setting in fields(SearchSettings)}
+    for phrase in values["hotwords"] or ():
+        if looks_like_file(phrase) or os.path.isfile(phrase):  # noqa: PTH113, as Path raises for a long phrase
+            raise not_a_phrase(phrase)
     return {name: value for name, value in values.items() if value is not None}
 
 

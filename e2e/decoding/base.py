@@ -88,9 +88,13 @@ class SearchContext:
     @property
     def fusion_options(self) -> dict[str, Any]:
         """The keyword arguments that set up shallow fusion and contextual biasing."""
-        names = ("unknown_penalty", "closed_vocabulary", "hotwords", "hotword_weight")
+        names = ("unknown_penalty", "closed_vocabulary", "hotword_weight")
         weights = self.settings.term_weights()
-        options = {"lm_weight": weights["lm"], "length_bonus": weights["length"]}
+        options = {
+            "lm_weight": weights["lm"],
+            "length_bonus": weights["length"],
+            "hotwords": self.settings.all_hotwords,
+        }
         return options | {name: getattr(self.settings, name) for name in names}
 
 
@@ -112,6 +116,8 @@ class Decoding(ABC, Generic[Output]):
     """Whether training stores an estimate of the head's internal LM, which `prior_weight` subtracts."""
     may_stop_early: ClassVar[bool] = False
     """Whether the search may end before the speech does, unless a CTC head takes part in it."""
+    takes_prompt: ClassVar[bool] = False
+    """Whether the head can be given a prompt and a task, by `prompted`."""
 
     def __init__(self, backend: HeadBackend, vocabulary: Vocabulary, frame_seconds: float) -> None:
         self.backend = backend
@@ -160,6 +166,19 @@ class Decoding(ABC, Generic[Output]):
     def joint_scorer(self, batch: Sequence[Encoding], vocabulary: Vocabulary, choices: Choices) -> Scorer:
         """Return this head as a scorer in another's label-synchronous search over `vocabulary`."""
         raise NotImplementedError(f"the {self.name} head cannot take part in another head's search")
+
+    @property
+    def needs_full_window(self) -> bool:
+        """Whether every clip is padded to the longest that the encoder takes."""
+        return False
+
+    def prompted(self, settings: SearchSettings) -> "Decoding[Output]":
+        """Return this decoding with the settings' task and prompt, for searching and aligning alike."""
+        return self
+
+    def language_probabilities(self, encoding: Encoding) -> dict[str, float] | None:
+        """Return the probability of each language in the clip, or None if the head does not detect them."""
+        return None
 
     def check_language(self, language: str) -> None:
         """Raise InputError if the head is conditioned on a language, and lacks this one."""

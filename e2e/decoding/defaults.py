@@ -15,6 +15,7 @@ from lm.ngram.model import NgramModel
 from lm.support.errors import InputError
 
 _warn_once = cache(logging.getLogger(__name__).warning)
+_GREEDY_SETTINGS = ("language", "chunk", "vad", "task", "prompt")  # those that a greedy search honours
 _NEURAL_LM_SHARE = 0.6  # of the default LM weight, for a neural LM beside an n-gram
 _WORD_COST_SHARE = 0.85  # of the unigram entropy, since longer n-grams predict a word better
 
@@ -40,6 +41,8 @@ def searching_head(heads: Mapping[str, Decoding], search: str) -> Decoding:
 def is_joint(heads: Mapping[str, Decoding], settings: SearchSettings) -> bool:
     """Whether CTC shares the acoustic score with another head, by joint decoding or by rescoring."""
     searches_alone = isinstance(searching_head(heads, settings.search), FrameSynchronousDecoding)
+    if settings.task == "translate":  # CTC scores the spoken words, and not their translation
+        return False
     return "ctc" in heads and len(heads) > 1 and (settings.rescore or not searches_alone)
 
 
@@ -57,10 +60,11 @@ def resolve(
     if settings.language:
         for each in heads.values():
             each.check_language(settings.language)
+    _check_task_and_prompt(heads, settings)
     if settings.search == "greedy":
-        if settings.lm or settings.neural_lm or settings.hotwords:
+        if settings.lm or settings.neural_lm or settings.all_hotwords:
             _warn_once("Greedy search uses no language model and no hotwords.")
-        greedy = SearchSettings("greedy", language=settings.language, chunk=settings.chunk)
+        greedy = SearchSettings("greedy", **{name: getattr(settings, name) for name in _GREEDY_SETTINGS})
         return greedy.with_runtime(settings.runtime)
     settings = settings.updated(search=head.name)
     if not is_joint(heads, settings):
@@ -74,6 +78,21 @@ def resolve(
     )
     cost = _mean_word_cost(lm) if defaults.compensates_lm and isinstance(lm, NgramModel) else 0.0
     return settings.with_defaults(length_bonus=round(cost * (settings.lm_weight or 0.0), 3))
+
+
+def _check_task_and_prompt(heads: Mapping[str, Decoding], settings: SearchSettings) -> None:
+    """Raise InputError for a translation or a prompt that the chosen head cannot take."""
+    if settings.task == "transcribe" and not settings.prompt:
+        return
+    flag = "--prompt" if settings.task == "transcribe" else f"--task {settings.task}"
+    if not any(head.takes_prompt for head in heads.values()):
+        advice = " Favour words with --hotwords." if flag == "--prompt" else ""
+        raise InputError(f"{flag} needs Whisper's decoder, which this model lacks.{advice}")
+    if not searching_head(heads, settings.search).takes_prompt:
+        raise InputError(
+            f"{flag} needs Whisper's decoder, which --search {settings.search} does not run in this model. "
+            "Leave --search out."
+        )
 
 
 @lru_cache(maxsize=1)

@@ -17,6 +17,7 @@ from e2e.recognizers.streaming import StreamingModel
 from e2e.runtime import Runtime
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
+from e2e.vad.energy import has_speech
 from lm.support.container import Container
 from lm.support.errors import InputError
 
@@ -56,6 +57,8 @@ class Recognizer(ABC, Generic[Encoded]):
     origin: Origin | None = None
     longest_seconds: float = math.inf
     """The length of the longest clip that `encode` takes."""
+    padded_seconds: float | None = None
+    """The window to which every clip is padded, such as Whisper's 30 s, or None if there is none."""
     pools_speakers: bool = False
     """Whether a speaker's clips should reach `encode` in one call, to be normalised or adapted together."""
     may_stop_early: bool = False
@@ -116,6 +119,14 @@ class Recognizer(ABC, Generic[Encoded]):
     def fit_of(self, encoded: Encoded, text: str) -> float:
         """Return the forced-alignment score of `text`. A subclass may skip the word times of `align`."""
         return self.align(encoded, text).score
+
+    def language_probabilities(self, encoded: Encoded) -> dict[str, float] | None:
+        """Return the probability of each language's code, or None if this model does not detect languages."""
+        return None
+
+    def is_silent(self, clip: Clip) -> bool:
+        """Whether a clip's energy shows that it holds no speech, so that it gets no words. Needs a VAD."""
+        return self.settings.vad != "off" and not has_speech(clip.samples, self.sample_rate)
 
     def has_slow_search(self, settings: SearchSettings) -> bool:
         """Return whether tuning can afford only a few searches of a dev set."""

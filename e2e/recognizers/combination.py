@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NoReturn
@@ -14,7 +14,8 @@ from rapidfuzz.distance import Levenshtein
 import lm
 from e2e.audio.reading import Clip, resample
 from e2e.decoding.alignment_map import AlignmentMap
-from e2e.hypothesis import Hypothesis, Word
+from e2e.decoding.base import with_parts
+from e2e.hypothesis import Hypothesis, Word, join_words
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
@@ -60,9 +61,12 @@ class SystemCombination(Recognizer[PairedEncoding]):
         self.longest_seconds = min(first.longest_seconds, second.longest_seconds)
         self.pools_speakers = first.pools_speakers or second.pools_speakers
         self.may_stop_early = first.may_stop_early
+        self.padded_seconds = first.padded_seconds
         self._open_lm = lru_cache(maxsize=1)(lambda name: lm.load(name, self.normalizer))
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
+        if settings.task == "translate":
+            raise InputError("--task translate cannot be used with --second, which compares spoken words.")
         both = {"second": settings.second, "second_weight": settings.second_weight}
         return (
             self.first.resolve(without_second(settings))
@@ -76,11 +80,16 @@ class SystemCombination(Recognizer[PairedEncoding]):
             return combined(first, settings)
         own = copy(self)  # it shares the second model and the opened LM
         own.first = first
+        if settings.vad != self.second.settings.vad:
+            own.second = self.second.with_settings(self.second.settings.updated(vad=settings.vad))
         own.settings = settings
         return own
 
     def describe_runtime(self) -> str | None:
         return self.first.describe_runtime()
+
+    def language_probabilities(self, encoded: PairedEncoding) -> dict[str, float] | None:
+        return self.first.language_probabilities(encoded.first)
 
     def tunable(self, settings: SearchSettings) -> dict[str, tuple[float, float]]:
         return self.first.tunable(without_second(settings)) | {"second_weight": (0.0, 0.8)}
@@ -110,7 +119,7 @@ class SystemCombination(Recognizer[PairedEncoding]):
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         (ours, arrays), (theirs, more) = self.first.state(), self.second.state()
-        settings = asdict(self.second.settings)
+        settings = self.second.settings.for_digest()
         # Stored tuning trials are found by a digest of this config, which must not depend on the machine.
         settings["device"] = "cpu"
         del settings["precision"]
@@ -126,7 +135,7 @@ class SystemCombination(Recognizer[PairedEncoding]):
 
         @cache
         def score(words: tuple[Word, ...]) -> float:
-            return sum(self._score_terms(encoding, _text(words), settings).values())
+            return sum(self._score_terms(encoding, join_words(words), settings).values())
 
         ours = words = found.words
         for start, end, theirs in reversed(list(_disagreements(ours, encoding.second_hypothesis.words))):
@@ -134,9 +143,13 @@ class SystemCombination(Recognizer[PairedEncoding]):
                 words = words[:start] + theirs + words[end:]
         if words is ours:
             return found
-        parts = self._score_terms(encoding, _text(words), settings)
-        best = Hypothesis(
-            _text(words), sum(parts.values()), parts, _without_overlaps(words), language=found.language
+        parts = self._score_terms(encoding, join_words(words), settings)
+        best = replace(
+            with_parts(found, parts),
+            text=join_words(words),
+            words=_without_overlaps(words),
+            tokens=(),
+            nbest=(),
         )
         return replace(best, nbest=(best, *found.nbest[:-1])) if found.nbest else best
 
@@ -159,7 +172,7 @@ class SystemCombination(Recognizer[PairedEncoding]):
             "length": weights["length"] * len(units),
         }
         parts["hotwords"] = weights["hotwords"] * sum(
-            f" {text} ".count(f" {self.normalizer(phrase)} ") for phrase in settings.hotwords
+            f" {text} ".count(f" {self.normalizer(phrase)} ") for phrase in settings.all_hotwords
         )
         if model and weights["lm"]:
             new = sum(len(unit) for unit in units if unit not in model)
@@ -179,9 +192,10 @@ def combined(first: Recognizer, settings: SearchSettings) -> Recognizer:
     # The second model chooses its own device, which for an HMM is the CPU, unless all must stay on the CPU.
     cpu_only = {"device": "cpu"} if settings.device == "cpu" else {}
     combination = SystemCombination(
-        first, load_recognizer(settings.second, second=None, second_weight=None, **cpu_only)
+        first, load_recognizer(settings.second, second=None, second_weight=None, vad=settings.vad, **cpu_only)
     )
     combination.settings = settings
+    combination.resolve(settings)
     return combination
 
 
@@ -196,10 +210,6 @@ def _acoustic_score(recognizer: Recognizer, encoded: Any, text: str) -> float:
         return recognizer.fit_of(encoded, recognizer.normalizer(text))
     except InputError:
         return _UNALIGNABLE_SCORE
-
-
-def _text(words: Sequence[Word]) -> str:
-    return " ".join(word.text for word in words)
 
 
 def _disagreements(

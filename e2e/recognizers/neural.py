@@ -25,7 +25,6 @@ from e2e.search.internal_lm import InternalLm
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from e2e.text.vocabulary import Vocabulary
-from e2e.vad.energy import has_speech
 from lm.support.errors import InputError
 
 DEFAULT_CHUNK_SECONDS = 0.64
@@ -94,6 +93,17 @@ class NeuralRecognizer(Recognizer[Encoding]):
         known = self.origin.languages if self.origin else ()
         return known[0] if len(known) == 1 else None
 
+    @property
+    def padded_seconds(self) -> float | None:  # type: ignore[override]
+        return self.longest_seconds if any(head.needs_full_window for head in self.heads.values()) else None
+
+    def language_probabilities(self, encoded: Encoding) -> dict[str, float] | None:
+        if self.language:
+            return None
+        return next(
+            filter(None, (head.language_probabilities(encoded) for head in self.heads.values())), None
+        )
+
     def resolve(self, settings: SearchSettings) -> SearchSettings:
         return self._passes(settings).settings
 
@@ -120,8 +130,7 @@ class NeuralRecognizer(Recognizer[Encoding]):
                 partial(self._encode_batch, chunk=chunk), samples, self._too_large
             )
             for (number,), encoding in zip(rows, batch, strict=True):
-                is_silent = not has_speech(clips[number].samples, self.sample_rate)
-                encodings[number] = replace(encoding, silent=is_silent)
+                encodings[number] = replace(encoding, silent=self.is_silent(clips[number]))
         return [encodings[number] for number in range(len(clips))]
 
     def _encode_batch(self, clips: Sequence[np.ndarray], chunk: int) -> list[Encoding]:
@@ -171,7 +180,7 @@ class NeuralRecognizer(Recognizer[Encoding]):
         return ["" if encoding.silent else next(texts) for encoding in encoded]
 
     def align(self, encoded: Encoding, text: str) -> Hypothesis:
-        head = defaults.searching_head(self._heads_on(self.settings.runtime), "greedy")
+        head = defaults.searching_head(self._prompted_heads(self.settings), "greedy")
         language = self._with_language(self.settings).language
         tokens = head.tokenize(text)
         words = _with_spelling_of(head.align(encoded, tokens, language), text)
@@ -179,7 +188,7 @@ class NeuralRecognizer(Recognizer[Encoding]):
         return Hypothesis(text, score, {head.name: score}, words, tuple(tokens))
 
     def alignment_map(self, encoded: Encoding, hypothesis: Hypothesis) -> AlignmentMap:
-        heads = list(self._heads_on(self.settings.runtime).values())
+        heads = list(self._prompted_heads(self.settings).values())
         head = next((each for each in reversed(heads) if each.name in hypothesis.parts), heads[0])
         share_tokens = len({each.vocabulary for each in heads}) == 1
         tokens = hypothesis.tokens if hypothesis.tokens and share_tokens else head.tokenize(hypothesis.text)
@@ -196,7 +205,7 @@ class NeuralRecognizer(Recognizer[Encoding]):
         """Align the words with the simplest head that can: a decoder may write more than CTC has frames."""
         searched = passes.head
         for head in passes.heads.values():
-            if head is searched:
+            if head is searched or passes.settings.task == "translate":  # no other head knows English
                 break
             try:
                 tokens = best.tokens if head.vocabulary is searched.vocabulary else head.tokenize(best.text)
@@ -224,7 +233,7 @@ class NeuralRecognizer(Recognizer[Encoding]):
                 "here. It subtracts the estimate of the internal LM that training stores in the model."
             )
         threads = settings.runtime.threads or self.threads
-        heads = self._heads_on(settings.runtime)
+        heads = self._prompted_heads(settings)
         passes = DecodingPasses(heads, settings, lms, self.normalizer, self.internal_lm, threads)
         neural = lms.neural or (lms.rescorer and lms.rescorer.model)
         if settings.rescore and not (neural or passes.rescoring_heads):
@@ -234,6 +243,10 @@ class NeuralRecognizer(Recognizer[Encoding]):
         if neural and hasattr(neural, "network"):
             self._move_to_device(neural.network, settings.runtime)
         return passes
+
+    def _prompted_heads(self, settings: SearchSettings) -> Mapping[str, Decoding]:
+        """Return the heads on the settings' device, with the settings' task and prompt."""
+        return {name: head.prompted(settings) for name, head in self._heads_on(settings.runtime).items()}
 
     def _heads_on(self, runtime: Runtime) -> Mapping[str, Decoding]:
         """Return `heads` with their layers on the runtime's device and in its precision."""

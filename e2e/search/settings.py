@@ -12,6 +12,7 @@ import yaml
 from e2e.data.yamlfile import read_yaml
 from e2e.decoding.registry import search_names
 from e2e.runtime import PRECISIONS, Runtime
+from e2e.search.hotword_list import brief, looks_like_file, not_a_phrase, read_hotwords
 from lm.support.atomic import write_text
 from lm.support.errors import InputError, did_you_mean
 from lm.support.hub import is_hub_name
@@ -20,6 +21,7 @@ VERSION = 1
 MAX_BEAM = 10_000
 UNKNOWN_PENALTY = 2.0  # nats for each letter, before the LM's weight
 _NOT_NEGATIVE = (0, math.inf)
+_LATER_SETTINGS = ("vad", "task", "prompt", "hotwords_file")  # which the digests in released runs lack
 
 
 Allowed = tuple[Any, ...] | None
@@ -89,6 +91,16 @@ class SearchSettings:
         None, float, "the second model's share of the acoustic score", (0, 1)
     )
     precision: str = _setting("auto", str, "auto takes the fastest that keeps the accuracy", PRECISIONS)
+    vad: str = _setting(
+        "neural", str, "how speech is found; off takes all audio as speech", ("neural", "energy", "off")
+    )
+    task: str = _setting(
+        "transcribe", str, "translate makes a multilingual Whisper write English", ("transcribe", "translate")
+    )
+    prompt: str | None = _setting(
+        None, str, "text that Whisper reads first, and follows in spelling and style"
+    )
+    hotwords_file: str | None = _setting(None, Path, "a text file with a hotword on each line, up to 10,000")
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -101,6 +113,11 @@ class SearchSettings:
     def runtime(self) -> Runtime:
         """The settings that say where and how the network runs, and not what the search looks for."""
         return Runtime(self.device, self.precision, self.threads, self.batch_size)
+
+    @property
+    def all_hotwords(self) -> tuple[str, ...]:
+        """The phrases of `hotwords` and of `hotwords_file`. Raises InputError if the file cannot be read."""
+        return self.hotwords + (read_hotwords(self.hotwords_file) if self.hotwords_file else ())
 
     def with_runtime(self, runtime: Runtime) -> "SearchSettings":
         """Return a copy with the device, precision, threads and batch size of `runtime`."""
@@ -138,11 +155,20 @@ class SearchSettings:
 
     def changed(self) -> dict[str, Any]:
         """Return the settings that differ from their defaults, as plain data."""
-        defaults = asdict(SearchSettings())
+        defaults = vars(SearchSettings())
         return {
             name: list(value) if isinstance(value, tuple) else value
-            for name, value in asdict(self).items()
+            for name, value in vars(self).items()
             if value != defaults[name]
+        }
+
+    def for_digest(self) -> dict[str, Any]:
+        """Return the settings as stored tuning trials know them: later ones count only if they are set."""
+        changed = self.changed()
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name in changed or name not in _LATER_SETTINGS
         }
 
     @classmethod
@@ -209,10 +235,15 @@ def _checked(name: str, value: Any, kind: type, allowed: tuple[Any, ...] | None)
         if allowed:
             wanted += f" from {low} " + (f"to {high:,}" if math.isfinite(high) else "up")
     elif kind is tuple:
+        if isinstance(value, Path) or (isinstance(value, str) and looks_like_file(value)):
+            raise not_a_phrase(value)
         phrases = [value] if isinstance(value, str) else value
-        if isinstance(phrases, list | tuple) and all(isinstance(phrase, str) for phrase in phrases):
-            return tuple(phrases)
         wanted = "a list of words or phrases"
+        if isinstance(phrases, list | tuple):
+            bad = [number for number, phrase in enumerate(phrases) if not isinstance(phrase, str)]
+            if not bad:
+                return tuple(phrases)
+            raise InputError(f"{name} must be {wanted}, but item {bad[0] + 1} is {brief(phrases[bad[0]])}.")
     elif kind is bool:
         if isinstance(value, bool):
             return value
@@ -220,5 +251,5 @@ def _checked(name: str, value: Any, kind: type, allowed: tuple[Any, ...] | None)
     elif isinstance(value, str | Path) and (allowed is None or value in allowed):
         return str(value)
     else:
-        wanted = f"one of {', '.join(allowed)}" if allowed else "a name"
-    raise InputError(f"{name} must be {wanted}, not {value!r}.")
+        wanted = f"one of {', '.join(allowed)}" if allowed else "a text" if name == "prompt" else "a name"
+    raise InputError(f"{name} must be {wanted}, not {brief(value)}.")

@@ -23,7 +23,6 @@ from e2e.recognizers.base import Recognizer
 from e2e.runtime import Runtime
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
-from e2e.vad.energy import has_speech
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError, abbreviated_list
 
@@ -35,6 +34,9 @@ _UNSUPPORTED_SETTINGS = (
     "hotwords",
     "rescore",
     "grammar",
+    "hotwords_file",
+    "task",
+    "prompt",
 )
 _MAX_ALIGNMENT_CELLS = 10_000_000
 """The most frames times words in one forced alignment: about three minutes of speech."""
@@ -81,7 +83,7 @@ class DtwRecognizer(Recognizer[DtwEncodedClip]):
     def resolve(self, settings: SearchSettings) -> SearchSettings:
         # DTW has always taken any --device, and has run on the CPU all the same.
         require_cpu_float32(Runtime("cpu", settings.precision), "A DTW model")
-        refused = [name for name in _UNSUPPORTED_SETTINGS if getattr(settings, name)]
+        refused = [name for name in _UNSUPPORTED_SETTINGS if settings.changed().get(name)]
         if refused or settings.search in search_names():
             flag = refused[0].replace("_", "-") if refused else f"search {settings.search}"
             raise InputError(f"A DTW model cannot use --{flag}. Leave it out.")
@@ -104,7 +106,7 @@ class DtwRecognizer(Recognizer[DtwEncodedClip]):
         return [
             DtwEncodedClip(
                 self.model,
-                (frames if has_speech(clip.samples, rate) else frames[:0]) @ self.model.transform,
+                (frames[:0] if self.is_silent(clip) else frames) @ self.model.transform,
                 speech_span(clip.samples, rate, features).start,
                 len(clip.samples) // frame_shift_samples(rate, features),
             )

@@ -29,7 +29,6 @@ from e2e.recognizers.base import Recognizer
 from e2e.search.jsgf import read_grammar
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
-from e2e.vad.energy import has_speech
 from lm import LanguageModel
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError, abbreviated_list
@@ -51,6 +50,7 @@ _SUPPORTED_SETTINGS = {
     "precision",
     "language",
     "chunk",
+    "vad",
 }
 _ALIGNMENT_BEAM_NATS = 600.0
 _SILENCE_LABEL = "·"
@@ -132,7 +132,7 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
     def encode(self, clips: Sequence[Clip]) -> list[HmmEncodedClip]:
         """Extract features, and adapt them to each speaker by fMLLR if this is a SAT system."""
         frontend = self.model.frontend
-        is_speech = [has_speech(clip.samples, self.sample_rate) for clip in clips]
+        is_speech = [not self.is_silent(clip) for clip in clips]
         # Keep silent clips out of their speaker's statistics for normalisation and fMLLR.
         clips = [
             clip if speech else replace(clip, speaker=None)

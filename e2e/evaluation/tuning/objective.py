@@ -151,9 +151,9 @@ def _fingerprint(recognizer: Recognizer, data: EvaluationSet, ranges: Ranges) ->
     }
     resolved = recognizer.resolve(recognizer.settings)
     runtime = asdict(resolved.runtime)
-    settings = {name: value for name, value in asdict(resolved).items() if name not in runtime}
-    for name in ("lm", "neural_lm", "grammar"):
-        if settings[name] and Path(settings[name]).is_file():
+    settings = {name: value for name, value in resolved.for_digest().items() if name not in runtime}
+    for name in ("lm", "neural_lm", "grammar", "hotwords_file"):
+        if settings.get(name) and Path(settings[name]).is_file():
             settings[name] = file_digest(settings[name])
     order = [(utterance.id, utterance.speaker, utterance.duration) for utterance in data.utterances]
     return digest([recognizer.kind, config, array_digests, settings, sorted(ranges), data.fingerprint, order])

@@ -1,15 +1,18 @@
 """Decoding Whisper: a prompt with a language, a large vocabulary, and text with capitals and punctuation."""
 
 import math
+import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from copy import copy
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from e2e.decoding.attention import MAX_TOKENS_PER_SECOND, AttentionDecoding, BeamPruning, EncoderOutput
+from e2e.decoding.attention import AttentionDecoding, BeamPruning, EncoderOutput
 from e2e.decoding.base import DecodingDefaults, SearchContext
 from e2e.decoding.encoding import Encoding
-from e2e.hypothesis import Hypothesis
+from e2e.families.whisper.prompt import prompt_tokens
+from e2e.hypothesis import Diagnostics, Hypothesis
 from e2e.search.attention.beam import Choices
 from e2e.search.attention.normalizing_fusion import (
     NormalizingFusion,
@@ -18,9 +21,11 @@ from e2e.search.attention.normalizing_fusion import (
 )
 from e2e.search.attention.punctuation import punctuate
 from e2e.search.attention.scorers import Scorer, TopKDecoderScorer
-from e2e.search.attention.stepping import Memory, TokenFilter
+from e2e.search.attention.stepping import Memory, TokenFilter, log_softmax
+from e2e.search.settings import SearchSettings
 from lm.support.errors import InputError, did_you_mean
 
+_MAX_TOKENS_PER_SECOND = 75  # in scripts such as Georgian and Gujarati, a letter takes up to three tokens
 _MIN_CANDIDATES = 32  # the decoder's best tokens that the other scorers look at, for each beam
 # The thresholds of OpenAI's test for hallucinations (Radford et al., 2022, section 4.5).
 _NO_SPEECH_THRESHOLD = 0.6
@@ -58,11 +63,40 @@ class WhisperDecoding(AttentionDecoding):
     has_slow_search = True
     has_internal_lm = False
     may_stop_early = True
+    takes_prompt = True
+    _previous_text: tuple[int, ...] = ()
+    """The user's prompt, which the decoder reads as if it were the text before the clip."""
+    _translate_token: int | None = None
 
     @property
     def tokens(self) -> WhisperTokens:
         metadata = self.backend.metadata
         return WhisperTokens(**{each.name: metadata[each.name] for each in fields(WhisperTokens)})
+
+    @property
+    def needs_full_window(self) -> bool:
+        """Adapting to a short padding removes the no-speech token, so that token tells, in exports too."""
+        return self.tokens.no_speech is not None
+
+    def prompted(self, settings: SearchSettings) -> "WhisperDecoding":
+        if settings.task == "transcribe" and not settings.prompt:
+            return self
+        own = copy(self)
+        if settings.task == "translate":
+            if len(self.tokens.languages) == 1:
+                raise InputError(
+                    "--task translate: this Whisper knows only English. Use one without .en in its name."
+                )
+            own._translate_token = self._special_token("<|translate|>")
+        if settings.prompt and settings.prompt.strip():
+            # As in Whisper's training, the previous text and its marker take at most half of the positions.
+            limit = (self.tokens.most_tokens + len(self.tokens.prompt)) // 2 - 1
+            text = prompt_tokens(self.vocabulary, settings.prompt, limit)
+            own._previous_text = (self._special_token("<|startofprev|>"), *text)
+        return own
+
+    def language_probabilities(self, encoding: Encoding) -> dict[str, float] | None:
+        return self.output(encoding).language_probabilities if len(self.tokens.languages) > 1 else None
 
     def prepare(self, rows: Sequence[Memory]) -> list[EncoderOutput]:
         """Detect each clip's language and its no-speech probability, from the first decoding step."""
@@ -71,18 +105,18 @@ class WhisperDecoding(AttentionDecoding):
         codes = list(tokens.languages)
         named = [*tokens.languages.values(), *([] if tokens.no_speech is None else [tokens.no_speech])]
         found = self.decoder.stepper(rows).step_top_k(start, TokenFilter(1, np.array(named)))
-        probabilities = np.exp(found.named_log_probs[:, 0])
-        likeliest = probabilities[:, : len(codes)].argmax(1).tolist()
-        no_speech_probs = [0.0] * len(rows) if tokens.no_speech is None else probabilities[:, -1].tolist()
-        return [
-            EncoderOutput(memory, codes[best], no_speech_prob)
-            for memory, best, no_speech_prob in zip(rows, likeliest, no_speech_probs, strict=True)
-        ]
+        outputs = []
+        for memory, log_probs in zip(rows, found.named_log_probs[:, 0].astype(np.float64), strict=True):
+            shares = np.exp(log_softmax(log_probs[: len(codes)]))
+            languages = dict(zip(codes, shares.tolist(), strict=True))
+            no_speech_prob = 0.0 if tokens.no_speech is None else math.exp(log_probs[-1])
+            outputs.append(EncoderOutput(memory, codes[shares.argmax()], languages, no_speech_prob))
+        return outputs
 
     def search(self, encodings: Sequence[Encoding], context: SearchContext) -> list[list[Hypothesis]]:
         clips = [(encoding, self._max_tokens(encoding, is_joint=False)) for encoding in encodings]
         return [
-            [Hypothesis("")] if self._is_hallucination(encoding, found[0], context) else found
+            self._diagnosed(encoding, found, context)
             for encoding, found in zip(encodings, self._beam_search(clips, context), strict=True)
         ]
 
@@ -101,20 +135,50 @@ class WhisperDecoding(AttentionDecoding):
                 f"It has {', '.join(sorted(known))}."
             )
 
-    def _is_hallucination(self, encoding: Encoding, best: Hypothesis, context: SearchContext) -> bool:
-        """Whether the model both doubts that anyone speaks and is unsure of the words that it wrote."""
-        weight = context.settings.term_weights()[self.name]
-        threshold = weight * _MEAN_LOG_PROB_THRESHOLD * (len(best.tokens) + 1)
-        is_unsure = best.parts.get(self.name, 0.0) < threshold
-        return is_unsure and self.output(encoding).no_speech_prob > _NO_SPEECH_THRESHOLD
+    def _diagnosed(
+        self, encoding: Encoding, found: list[Hypothesis], context: SearchContext
+    ) -> list[Hypothesis]:
+        """Add the diagnostics to an n-best list, and drop its text if that is a hallucination.
+
+        It is one if the model both doubts that anyone speaks and is unsure of the words that it wrote.
+        """
+        weight = context.settings.term_weights()[self.name] or 1.0
+        no_speech_prob = self.output(encoding).no_speech_prob
+
+        def diagnose(hypothesis: Hypothesis) -> Diagnostics:
+            mean_log_prob = hypothesis.parts.get(self.name, 0.0) / weight / (len(hypothesis.tokens) + 1)
+            text = hypothesis.text.encode()
+            return Diagnostics(no_speech_prob, mean_log_prob, len(text) / len(zlib.compress(text)))
+
+        best = diagnose(found[0])
+        if best.no_speech_prob > _NO_SPEECH_THRESHOLD and best.mean_log_prob < _MEAN_LOG_PROB_THRESHOLD:
+            return [Hypothesis("", diagnostics=best)]
+        return [replace(each, diagnostics=diagnose(each)) for each in found]
+
+    def _special_token(self, name: str) -> int:
+        if name not in self.vocabulary.pieces:
+            raise InputError(f"This Whisper lacks the token {name}. Leave --prompt and --task out.")
+        return self.vocabulary.pieces.index(name)
+
+    @property
+    def _max_text_tokens(self) -> int:
+        """The length of the longest text that fits the decoder's positions after the user's prompt."""
+        return self.tokens.most_tokens - len(self._previous_text)
+
+    def _without_prompt(self) -> "WhisperDecoding":
+        own = copy(self)
+        own._previous_text = ()
+        return own
 
     def _prompt(self, language: str | None) -> list[int]:
         tokens = self.tokens
         start, _, *task = tokens.prompt
-        return [start, tokens.languages[language or "en"], *task]
+        if self._translate_token is not None:
+            task[0] = self._translate_token
+        return [*self._previous_text, start, tokens.languages[language or "en"], *task]
 
     def _max_tokens(self, encoding: Encoding, is_joint: bool) -> int:
-        return min(self.tokens.most_tokens, math.ceil(MAX_TOKENS_PER_SECOND * encoding.seconds))
+        return min(self._max_text_tokens, math.ceil(_MAX_TOKENS_PER_SECOND * encoding.seconds))
 
     def _decoder_scorer(
         self, batch: Sequence[Encoding], languages: Sequence[str | None], context: SearchContext
@@ -123,7 +187,7 @@ class WhisperDecoding(AttentionDecoding):
         # Tokens that no word of a closed vocabulary contains would crowd the others out of the candidates.
         if context.ngram and context.settings.closed_vocabulary:
             barred = out_of_vocabulary_tokens(
-                self.vocabulary, context.normalizer, context.ngram, context.settings.hotwords
+                self.vocabulary, context.normalizer, context.ngram, context.settings.all_hotwords
             )
         tokens = self.tokens
         candidates = TopKDecoderScorer(
@@ -160,7 +224,10 @@ class WhisperDecoding(AttentionDecoding):
         self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Run teacher forcing, and drop the attention to the padding, in which no word can lie."""
-        if (longest := max(map(len, sentences))) > self.tokens.most_tokens:
+        longest = max(map(len, sentences))
+        if self._previous_text and longest > self._max_text_tokens:  # the text leaves no room for the prompt
+            return self._without_prompt()._teacher_force(encoding, sentences, language)
+        if longest > self.tokens.most_tokens:
             raise InputError(
                 f"{longest} tokens are more than Whisper can write. Is this the audio's own text?"
             )
