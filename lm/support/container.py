@@ -8,21 +8,23 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
-from safetensors.numpy import save
 
 from lm.support.atomic import atomic_path
 from lm.support.errors import InputError
 
 _PLAIN_TENSORS_FORMAT = "plain tensors"
+# In the order in which safetensors stores arrays: the widest first, so that each is aligned.
 _DTYPES = {
-    "F64": "<f8", "F32": "<f4", "F16": "<f2", "BOOL": "?",
-    "I64": "<i8", "I32": "<i4", "I16": "<i2", "I8": "i1",
-    "U64": "<u8", "U32": "<u4", "U16": "<u2", "U8": "u1",
+    "U64": "<u8", "I64": "<i8", "F64": "<f8",
+    "F32": "<f4", "U32": "<u4", "I32": "<i4",
+    "F16": "<f2", "U16": "<u2", "I16": "<i2",
+    "I8": "i1", "U8": "u1", "BOOL": "?",
 }  # fmt: skip
+_SIZE_BYTES = 8  # the file starts with the size of its table, which is padded to a multiple of this
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Container:
     arrays: dict[str, np.ndarray]
 
     def write(self, path: str | Path) -> None:
-        """Write the file atomically, with a checksum of the header and the arrays."""
+        """Write the file atomically, with a checksum of the header and the arrays, which are not copied."""
         arrays = {name: np.asarray(array, order="C") for name, array in self.arrays.items()}
         header = json.dumps(self.header, ensure_ascii=False)
         metadata = {
@@ -44,8 +46,8 @@ class Container:
             "header": header,
             "crc32": _checksum(header, arrays),
         }
-        with atomic_path(path) as temporary:
-            temporary.write_bytes(save(arrays, metadata))
+        with atomic_path(path) as temporary, temporary.open("wb") as file:
+            _write_arrays(file, arrays, metadata)
 
 
 def is_container(path: str | Path) -> bool:
@@ -82,11 +84,9 @@ def read(path: str | Path, versions: Mapping[str, int], *, mapped: bool = False)
                 f"{path}: has format version {version}, newer than this release reads "
                 f"({versions[found]}). Upgrade e2e-asr."
             )
-        arrays = _map_arrays(path)
-        if not mapped:
-            arrays = {name: array.copy() for name, array in arrays.items()}
-            if _checksum(metadata["header"], arrays) != metadata["crc32"]:
-                raise InputError(f"{path}: is damaged (its checksum is wrong). Copy it again.")
+        arrays = _read_arrays(path, mapped)
+        if not mapped and _checksum(metadata["header"], arrays) != metadata["crc32"]:
+            raise InputError(f"{path}: is damaged (its checksum is wrong). Copy it again.")
         return Container(found, version, dict(json.loads(metadata["header"])), arrays)
     except InputError:
         raise
@@ -117,21 +117,45 @@ def _metadata(path: Path) -> dict[str, str]:
         raise InputError(f"{path}: is cut off or damaged ({error}). Copy it again.") from error
 
 
-def _map_arrays(path: Path) -> dict[str, np.ndarray]:
-    """Return memory-mapped views of the arrays. safetensors has checked the file, but only returns copies."""
-    raw = np.asarray(np.memmap(path, np.uint8, "c"))
-    start = 8 + int.from_bytes(raw[:8].tobytes(), "little")
-    table = json.loads(raw[8:start].tobytes())
-    del table["__metadata__"]
-    return {
-        name: raw[start:][slice(*entry["data_offsets"])].view(_DTYPES[entry["dtype"]]).reshape(entry["shape"])
-        for name, entry in table.items()
-    }
+def _write_arrays(file: BinaryIO, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, str]) -> None:
+    """Write what `safetensors.numpy.save` returns, without building it in memory."""
+    dtypes, dtype_names = list(map(np.dtype, _DTYPES.values())), list(_DTYPES)
+    ordered = sorted((dtypes.index(array.dtype), name) for name, array in arrays.items())
+    table: dict[str, Any] = {"__metadata__": metadata}
+    offset = 0
+    for rank, name in ordered:
+        end = offset + arrays[name].nbytes
+        table[name] = {"dtype": dtype_names[rank], "shape": arrays[name].shape, "data_offsets": [offset, end]}
+        offset = end
+    text = json.dumps(table, ensure_ascii=False, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % _SIZE_BYTES)
+    file.write(len(text).to_bytes(_SIZE_BYTES, "little") + text)
+    file.writelines(_bytes_of(arrays[name]) for _, name in ordered)
+
+
+def _read_arrays(path: Path, mapped: bool) -> dict[str, np.ndarray]:
+    """Read each array straight into its own memory, or map it. safetensors has checked the table."""
+    with path.open("rb") as file:
+        table = json.loads(file.read(int.from_bytes(file.read(_SIZE_BYTES), "little")))
+        del table["__metadata__"]
+        data_start = file.tell()
+        mapping = np.asarray(np.memmap(path, np.uint8, "c")) if mapped else None
+        arrays = {}
+        for name, entry in table.items():
+            start, end = (data_start + offset for offset in entry["data_offsets"])
+            file.seek(start)
+            raw = np.fromfile(file, np.uint8, end - start) if mapping is None else mapping[start:end]
+            arrays[name] = raw.view(_DTYPES[entry["dtype"]]).reshape(entry["shape"])
+    return arrays
+
+
+def _bytes_of(array: np.ndarray) -> memoryview:
+    return array.reshape(-1).view(np.uint8).data
 
 
 def _checksum(header: str, arrays: Mapping[str, np.ndarray]) -> str:
     crc = zlib.crc32(header.encode())
     for name, array in sorted(arrays.items()):
         crc = zlib.crc32(f"{name}{array.dtype}{array.shape}".encode(), crc)
-        crc = zlib.crc32(array.reshape(-1).view(np.uint8).data, crc)
+        crc = zlib.crc32(_bytes_of(array), crc)
     return f"{crc:08x}"

@@ -1,12 +1,17 @@
 import json
 import pickle
 import random
+import re
 import zipfile
 from contextlib import suppress
 
 import numpy as np
 import pytest
-from safetensors.numpy import save_file
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+from safetensors import safe_open
+from safetensors.numpy import save, save_file
 
 from lm.support.container import Container, format_of, read
 from lm.support.errors import InputError
@@ -18,6 +23,7 @@ ARRAYS = {
     "flags": np.array([True, False, True]),
 }
 VERSIONS = {"test": 2}
+DTYPES = st.sampled_from(["?", "u1", "i1", "u2", "i2", "f2", "u4", "i4", "f4", "u8", "i8", "f8"])
 
 
 @pytest.fixture
@@ -101,3 +107,14 @@ def test_a_mangled_table_raises_only_input_errors(path):
         except InputError:
             refused += 1
     assert refused > 500
+
+
+@given(st.dictionaries(st.text('aéZ.\n"', min_size=1), arrays(DTYPES, array_shapes(min_dims=0, min_side=0))))
+def test_the_bytes_are_those_that_safetensors_writes(tmp_path_factory, named):
+    path = tmp_path_factory.getbasetemp() / "bytes"
+    Container("test", 2, {"é": 1}, named).write(path)
+    with safe_open(path, "numpy") as file:
+        expected = save(named, file.metadata())
+    # The library writes the metadata's four entries in any order.
+    ours, theirs = (re.split(rb'(?<!\\)"}', each, maxsplit=1) for each in (path.read_bytes(), expected))
+    assert (sorted(ours[0]), ours[1]) == (sorted(theirs[0]), theirs[1])
