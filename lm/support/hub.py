@@ -3,14 +3,26 @@
 import json
 import logging
 import re
+import threading
 from collections.abc import Sequence
-from contextlib import nullcontext
+from concurrent.futures import Future
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, Self
 
+from lm.support.atomic import write_text
 from lm.support.errors import InputError
 
+log = logging.getLogger(__name__)
+
+_DEFAULT_BRANCH = "main"
+_COMMIT = re.compile(r"[0-9a-f]{40}")
+_SHARD_COUNT = re.compile(r"-of-(\d+)\.")
+# How long the hub may take to say which files a model has.
+_TIMEOUT_IF_CACHED_SECONDS = 3
+_TIMEOUT_SECONDS = 30
 _HUB_NAME = re.compile(r"[A-Za-z0-9][\w.-]*/[A-Za-z0-9][\w.-]*(@[\w./-]+)?", re.ASCII)
 _LOCAL_FILE_NAME = re.compile(r".*\.(e2e|bin|arpa|gz|lm|ckpt|pt|ya?ml|jsonl?|txt|jsgf|gram)", re.IGNORECASE)
 _METADATA_PATTERNS = ("*.json", "merges.txt", "vocab.txt", "*.model", "README.md")
@@ -26,7 +38,7 @@ def is_hub_name(name: str | Path, folder: Path = Path()) -> bool:
     name = Path(name).as_posix()
     if not _HUB_NAME.fullmatch(name) or _LOCAL_FILE_NAME.fullmatch(name) or (folder / name).exists():
         return False
-    return not (folder / name).parent.exists() or _cached_folder(name) is not None
+    return not (folder / name).parent.exists() or _repository_cache(name.partition("@")[0]).is_dir()
 
 
 def is_pretrained(name: str | Path) -> bool:
@@ -36,20 +48,47 @@ def is_pretrained(name: str | Path) -> bool:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A model's files in `folder`. One from the hub has a `revision`, the commit that they are from."""
+    """A model's files in `folder`.
+
+    Args:
+        revision: The commit that the files are from, if they are from the hub.
+        on_hub: The files that can be downloaded. There are none if the hub did not answer.
+    """
 
     name: str
     folder: Path
     revision: str | None = None
+    on_hub: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, name: str | Path) -> Self:
-        """Open a local folder, or download a hub model's small files. `fetch_weights` gets the weights."""
+        """Open a local folder, or download a hub model's small files. `fetch_weights` gets the weights.
+
+        A cached model is updated if the hub has a newer revision, and is opened as it is if that fails.
+        """
         if Path(name).is_dir():
             return cls(str(name), Path(name))
         repository, _, revision = Path(name).as_posix().partition("@")
-        folder = _download(repository, revision or None, _METADATA_PATTERNS, quiet=True)
-        return cls(repository, folder, folder.name)
+        revision = revision or _DEFAULT_BRANCH
+        cache = _repository_cache(repository)
+        cached = _cached_model(cache, revision)
+        try:
+            timeout = _TIMEOUT_IF_CACHED_SECONDS if cached else _TIMEOUT_SECONDS
+            commit, files = _list_files(repository, revision, timeout)
+            snapshot = cls(repository, cache / "snapshots" / commit, commit, files)
+            snapshot.fetch(_METADATA_PATTERNS, quiet=True)
+            if cached:  # the branch moves on only once the newer revision is whole
+                snapshot.fetch_weights()
+        except InputError:
+            if not cached:
+                raise
+            if cached.name != _cached_commit(cache, revision):
+                log.warning(f"{repository}: its download is incomplete. Using the revision {cached.name}.")
+            return cls(repository, cached, cached.name)
+        if commit != _cached_commit(cache, revision):
+            with suppress(OSError):  # a shared cache may be read-only
+                write_text(cache / "refs" / revision, commit)
+        return snapshot
 
     def read(self, file: str) -> dict[str, Any]:
         """Return the content of a JSON file, or an empty dict if the model has no such file."""
@@ -59,11 +98,12 @@ class Snapshot:
         except (ValueError, TypeError) as error:
             raise self.damaged(f"{file}: {error}") from error
 
-    def fetch(self, patterns: Sequence[str]) -> bool:
+    def fetch(self, patterns: Sequence[str], quiet: bool = False) -> bool:
         """Download the files that match `patterns`, and return whether the folder now has any."""
-        if self.revision:
-            _download(self.name, self.revision, patterns, quiet=self._has(patterns))
-        return self._has(patterns)
+        for file in self.on_hub:
+            if any(fnmatchcase(file, pattern) for pattern in patterns) and not (self.folder / file).exists():
+                _download(self.name, self.revision, file, quiet)
+        return any(any(self.folder.glob(pattern)) for pattern in patterns)
 
     def fetch_weights(self) -> None:
         if not any(self.fetch(patterns) for patterns in _WEIGHT_PATTERNS):
@@ -75,36 +115,81 @@ class Snapshot:
         reason = str(cause).strip().partition("\n")[0]
         return InputError(f"{self.name}: is cut off or damaged ({reason}). {remedy}.")
 
-    def _has(self, patterns: Sequence[str]) -> bool:
-        return any(any(self.folder.glob(pattern)) for pattern in patterns)
+
+def _list_files(repository: str, revision: str, timeout_seconds: float) -> tuple[str, tuple[str, ...]]:
+    """Ask the hub for the commit that a revision names, and for the files at its top level."""
+    from huggingface_hub import HfApi
+
+    api = HfApi()
+    answer: Future[tuple[str, tuple[str, ...]]] = Future()
+
+    def ask() -> None:
+        try:
+            info = api.model_info(repository, revision=revision, timeout=2 * timeout_seconds)
+            if not _COMMIT.fullmatch(commit := str(info.sha)):
+                raise ValueError("its answer names no commit")
+            files = [each.rfilename for each in info.siblings or ()]
+            files = files or api.list_repo_files(repository, revision=commit)
+            answer.set_result((commit, tuple(file for file in files if "/" not in file)))
+        except Exception as error:  # the client lets the errors of its transports through
+            answer.set_exception(error)
+
+    # The client's own timeout covers neither a name lookup that hangs nor an answer that trickles in.
+    asking = threading.Thread(target=ask, daemon=True)
+    asking.start()
+    asking.join(timeout_seconds)
+    error = answer.exception() if answer.done() else TimeoutError(f"no answer in {timeout_seconds:g} s")
+    if error:
+        raise InputError(f"{repository}: {_explain_failure(repository, error)}") from error
+    return answer.result()
 
 
-def _download(repository: str, revision: str | None, patterns: Sequence[str], quiet: bool) -> Path:
-    from huggingface_hub import snapshot_download
+def _download(repository: str, commit: str | None, file: str, quiet: bool) -> None:
+    from huggingface_hub import hf_hub_download
     from huggingface_hub.utils import disable_progress_bars
 
-    shows_progress = not quiet and logging.getLogger(__name__).isEnabledFor(logging.INFO)
+    shows_progress = not quiet and log.isEnabledFor(logging.INFO)
     try:
         with nullcontext() if shows_progress else disable_progress_bars():
-            options: dict[str, Any] = {"allow_patterns": list(patterns), "ignore_patterns": "*/*"}
-            return Path(snapshot_download(repository, revision=revision, **options))
-    except Exception as error:  # the client lets the errors of its transports through
-        # Other programs fill the cache too, and leave out files that are not needed.
-        if quiet and (folder := _cached_folder(f"{repository}@{revision or 'main'}")):
-            return folder
+            hf_hub_download(repository, file, revision=commit)
+    except Exception as error:
         raise InputError(f"{repository}: {_explain_failure(repository, error)}") from error
 
 
-def _cached_folder(name: str) -> Path | None:
-    """Return the folder of a model's snapshot if it is in the cache."""
-    from huggingface_hub import try_to_load_from_cache
+def _repository_cache(repository: str) -> Path:
+    """Return a model's folder in the cache, which holds its ``snapshots`` and the ``refs`` that name them."""
+    from huggingface_hub import constants
 
-    repository, _, revision = name.partition("@")
-    try:
-        config = try_to_load_from_cache(repository, "config.json", revision=revision or None)
-    except ValueError:  # the hub does not allow this name
-        return None
-    return Path(config).parent if isinstance(config, str) else None
+    return Path(constants.HF_HUB_CACHE).expanduser().resolve() / f"models--{repository.replace('/', '--')}"
+
+
+def _cached_commit(cache: Path, revision: str) -> str:
+    """Return the commit that a branch or a tag named when it was last downloaded, or else `revision`."""
+    ref = cache / "refs" / revision
+    return ref.read_text(errors="replace").strip() if ref.is_file() else revision
+
+
+def _cached_model(cache: Path, revision: str) -> Path | None:
+    """Return the folder of a snapshot that can be opened without the hub.
+
+    Other programs move the default branch before they download. If they were cut off, the latest whole
+    snapshot stands in.
+    """
+    folders = [cache / "snapshots" / _cached_commit(cache, revision)]
+    if revision == _DEFAULT_BRANCH:
+        folders += sorted(cache.glob("snapshots/*"), key=lambda each: each.stat().st_mtime, reverse=True)
+    return next(filter(_is_whole, folders), None)
+
+
+def _is_whole(folder: Path) -> bool:
+    """Whether a snapshot has its config and all its weights. A file appears once it is fully downloaded."""
+    for single_file, shard_pattern in _WEIGHT_PATTERNS:
+        counts = [
+            int(match[1]) for each in folder.glob(shard_pattern) if (match := _SHARD_COUNT.search(each.name))
+        ]
+        if (folder / single_file).is_file() or len(counts) in counts:
+            return (folder / "config.json").is_file()
+    return False
 
 
 def _explain_failure(repository: str, error: BaseException) -> str:
