@@ -10,8 +10,8 @@ import onnxruntime
 import torch
 from torch import Tensor, nn
 
-from e2e.recognizers.backends.onnx.graphs import LOG_FATAL_ONLY
 from e2e.recognizers.backends.torch.overrides import FunctionOverrides, Rules
+from lm.support.onnx_session import CPU_PROVIDER, session_options
 
 _OPSET = 17
 _MAX_FILE_BYTES = 1_900_000_000  # protobuf ends at 2 GB; more weights go into a file beside the graph
@@ -65,13 +65,11 @@ def write_graph(function: Function, rules: Rules, path: Path) -> None:
                 opset_version=_OPSET,
                 dynamo=False,  # torch.export takes tens of seconds for a graph
             )
-        options = onnxruntime.SessionOptions()
+        options = session_options(threads=1)
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
         options.optimized_model_filepath = str(path)
-        options.log_severity_level = LOG_FATAL_ONLY
-        options.intra_op_num_threads = 1
         options.add_session_config_entry("session.disable_prepacking", "1")
         if sum(file.stat().st_size for file in Path(scratch).iterdir()) > _MAX_FILE_BYTES:
             key = "session.optimized_model_external_initializers_file_name"
             options.add_session_config_entry(key, f"{path.name}.data")
-        onnxruntime.InferenceSession(traced, options, ["CPUExecutionProvider"])
+        onnxruntime.InferenceSession(traced, options, [CPU_PROVIDER])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from e2e.recognizers.backends.onnx.graphs import NEXT_PREFIX, Graph
+from e2e.recognizers.backends.onnx.graphs import NEXT_PREFIX, Graph, to_host
 from e2e.search.attention.stepping import (
     Candidates,
     Selection,
@@ -20,6 +20,8 @@ BEAM_STATE_PREFIX = "beam"
 """Leads the names of a decoder's states that each beam has for itself, [batch, beam, ...]."""
 CLIP_STATE_PREFIX = "clip"
 """Leads the names of a decoder's states that an utterance's beams share, [batch, ...]."""
+# The encoder's output and the KV cache stay on a GPU. The beams' small states are reordered on the host.
+_RESIDENT = (CLIP_STATE_PREFIX, NEXT_PREFIX + CLIP_STATE_PREFIX)
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,8 @@ class OnnxAttentionDecoder:
 
     def stepper(self, memories: Sequence[np.ndarray]) -> "_GraphStepper":
         memory, valid = padded(memories)
-        return _GraphStepper(self.step_graph, self.start_graph.run({"memory": memory, "valid": valid}))
+        state = self.start_graph.run({"memory": memory, "valid": valid}, _RESIDENT)
+        return _GraphStepper(self.step_graph, state)
 
     def teacher_force(
         self, memory: np.ndarray, tokens: np.ndarray, prompt_length: int
@@ -89,7 +92,7 @@ class OnnxAttentionDecoder:
 class _GraphStepper:
     """A `CandidateStepper` that feeds each call's state outputs back in as the next call's inputs."""
 
-    def __init__(self, graph: Graph, state: dict[str, np.ndarray]) -> None:
+    def __init__(self, graph: Graph, state: dict[str, Any]) -> None:
         self._graph = graph
         self._state = state
         self._has_read_prompt = False
@@ -105,11 +108,13 @@ class _GraphStepper:
 
     def run(self, tokens: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Read [batch, beam, n] tokens. Returns logits and attention weights, both [batch, beam * n, ...]."""
-        outputs = self._graph.run(self._state | {"tokens": tokens})
+        outputs = self._graph.run(self._state | {"tokens": tokens}, _RESIDENT)
         self._state = {name: outputs.get(NEXT_PREFIX + name, values) for name, values in self._state.items()}
         return outputs["logits"], outputs["weights"]
 
     def reorder(self, selection: Selection) -> None:
         for name, values in self._state.items():
-            select = selection.of_beams if name.startswith(BEAM_STATE_PREFIX) else selection.of_utterances
-            self._state[name] = select(values)
+            if name.startswith(BEAM_STATE_PREFIX):
+                self._state[name] = selection.of_beams(values)
+            elif selection.utterances is not None:
+                self._state[name] = self._graph.to_device(selection.of_utterances(to_host(values)))
