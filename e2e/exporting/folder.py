@@ -14,7 +14,7 @@ import torch
 import lm
 from e2e.exporting.checking import differences
 from e2e.exporting.functions import encoder_functions, head_functions
-from e2e.exporting.int8 import INT8
+from e2e.exporting.int8 import int8_rules
 from e2e.exporting.lowering import PORTABLE
 from e2e.exporting.tracing import Function, write_graph
 from e2e.recognizers.backends.onnx.graphs import checksum
@@ -126,7 +126,7 @@ def _write_network(recognizer: TorchRecognizer, folder: Path, int8: bool) -> Non
 def _trace(function: Function, path: Path, int8: bool) -> None:
     log.info(f"Tracing {path.name} in {'int8' if int8 else 'float32'}.")
     try:
-        write_graph(function, PORTABLE | INT8 if int8 else PORTABLE, path)
+        write_graph(function, PORTABLE | int8_rules() if int8 else PORTABLE, path)
     except (OSError, InputError):
         raise
     except Exception as error:  # the exporter and the runtime have many kinds
@@ -135,7 +135,7 @@ def _trace(function: Function, path: Path, int8: bool) -> None:
 
 def _check(original: TorchRecognizer, folder: Path, allowed: float) -> float:
     """Return the export's largest error against the original, or raise InputError if it is too large."""
-    exported: Any = open_model(folder / EXPORT)
+    exported: Any = open_model(folder / EXPORT).with_settings(SearchSettings(device="cpu"))
     try:
         what, error = max(differences(original, exported), key=lambda pair: pair[1])
     except Exception as failure:
