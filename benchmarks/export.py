@@ -1,6 +1,7 @@
 """An export beside its original and its peers, on one thread. Times are CPU seconds.
 
 python -m benchmarks.export accuracy an4-run an4/test.jsonl
+python -m benchmarks.export int8 openai/whisper-base libri/test.jsonl --every 4
 python -m benchmarks.export start an4-run an4/test.jsonl
 python -m benchmarks.export ctc facebook/wav2vec2-base-960h libri/test.jsonl --every 16 --lm words.bin
 python -m benchmarks.export whisper openai/whisper-base libri/test.jsonl --every 16
@@ -36,7 +37,7 @@ def exported(args, int8, *flags):
 
 
 def ours(model, **settings):
-    recognizer = e2e.load(model, **settings)
+    recognizer = e2e.load(model, device="cpu", **settings)
     return lambda clips: recognizer.decode_texts(recognizer.encode(clips), recognizer.settings)
 
 
@@ -65,6 +66,12 @@ def race(systems, rows, batch=16):
 def accuracy(args, rows):
     models = {"torch": args.model, "float32": exported(args, False), "int8": exported(args, True)}
     race({name: ours(model) for name, model in models.items()}, rows)
+
+
+def int8(args, rows):
+    """The errors that rounding adds, on English speech."""
+    original = ours(args.model, precision="float32", language="en")
+    race({"torch, float32": original, "exported, int8": ours(exported(args, True), language="en")}, rows)
 
 
 def start(args, rows):
@@ -121,7 +128,7 @@ def whisper(args, rows):
 
 
 def main():
-    tasks = {task.__name__: task for task in (accuracy, start, ctc, whisper)}
+    tasks = {task.__name__: task for task in (accuracy, int8, start, ctc, whisper)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("task", choices=tasks)
     parser.add_argument("model")
