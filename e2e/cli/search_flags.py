@@ -5,6 +5,7 @@ import os
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
+import e2e
 from e2e.search.hotword_list import looks_like_file, not_a_phrase
 from e2e.search.settings import SearchSettings, allowed_values
 
@@ -52,6 +53,6 @@ def typed_settings(args: argparse.Namespace) -> dict[str, Any]:
 
 def open_recognizer(args: argparse.Namespace) -> "Recognizer":
     """Load the model in `args.model`, set up as the search flags say."""
-    from e2e.recognizers.loading import recognizer_from
+    from e2e.recognizers.loading import announced
 
-    return recognizer_from(args.model, args.config, **typed_settings(args))
+    return announced(e2e.load(args.model, args.config, **typed_settings(args)))
