@@ -20,12 +20,21 @@ class VadFrames:
         digital_silence: Whether the samples are zero, as between clips that an editor has joined.
         audible: Whether the frame may be speech, so that it must not be trimmed away.
         speech: Whether the frame is taken for speech. A pause is a run of frames that are not.
+        certain: Whether the VAD is sure of that. Words far from any such frame need a high confidence.
     """
 
     power: np.ndarray
     digital_silence: np.ndarray
     audible: np.ndarray
     speech: np.ndarray
+    certain: np.ndarray
+
+
+class VadStream(Protocol):
+    """A VAD's state for one live stream."""
+
+    def accept_waveform(self, samples: np.ndarray) -> np.ndarray:
+        """Take the next samples, and return whether each frame that they complete is speech."""
 
 
 class Vad(Protocol):
@@ -35,4 +44,10 @@ class Vad(Protocol):
         """Return the decisions for each frame of the mono `samples`."""
 
     def has_speech(self, samples: np.ndarray, sample_rate: int) -> bool:
-        """Return whether a clip is worth recognising. It may be a single word with no silence around it."""
+        """Return False for a clip that plainly holds no speech, such as silence or hum.
+
+        This check is quick and lenient, since the clip may be a single word with no silence around it.
+        """
+
+    def stream(self, sample_rate: int) -> VadStream:
+        """Return the state for a new live stream."""

@@ -5,8 +5,8 @@ Every threshold is a ratio of two powers within the recording, so its gain does 
 
 import numpy as np
 
-from e2e.frontend.classic.spectrum import cut_frames, power_spectrum
-from e2e.vad.base import FRAMING, VadFrames
+from e2e.frontend.classic.spectrum import cut_frames, frame_shift_samples, power_spectrum
+from e2e.vad.base import FRAMING, Vad, VadFrames, VadStream
 from e2e.vad.filters import running_max, running_mean, running_min
 
 
@@ -51,10 +51,29 @@ class EnergyVad:
         near_digital_silence = running_max(digital_silence, _SMOOTHING_FRAMES + 4)
         local_dips = running_min(np.where(near_digital_silence, np.inf, power), _LOCAL_DIP_FRAMES)
         speech = audible & ((below_peak < _SPEECH_RATIO) | (power > _SPEECH_RATIO * local_dips))
-        return VadFrames(power, digital_silence, audible, speech)
+        return VadFrames(power, digital_silence, audible, speech, certain=speech)
 
     def has_speech(self, samples: np.ndarray, sample_rate: int) -> bool:
         return has_speech(samples, sample_rate)
+
+    def stream(self, sample_rate: int) -> VadStream:
+        return SlidingWindowStream(self, sample_rate)
+
+
+class SlidingWindowStream:
+    """A `VadStream` that classifies the new samples together with the three seconds before them."""
+
+    def __init__(self, vad: Vad, sample_rate: int) -> None:
+        self._vad = vad
+        self._sample_rate = sample_rate
+        self._recent = np.zeros(0, np.float32)
+
+    def accept_waveform(self, samples: np.ndarray) -> np.ndarray:
+        shift = frame_shift_samples(self._sample_rate, FRAMING)
+        old_frames = len(self._recent) // shift
+        recent = np.concatenate([self._recent, samples])
+        self._recent = recent[max(0, len(recent) // shift - _CONTEXT_FRAMES) * shift :]
+        return self._vad.classify_frames(recent, self._sample_rate).speech[old_frames:]
 
 
 def has_speech(samples: np.ndarray, sample_rate: int) -> bool:
