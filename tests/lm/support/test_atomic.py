@@ -4,11 +4,11 @@ import sys
 
 import pytest
 
-from lm.support.atomic import atomic_path, write_lines, write_text
+from lm.support.atomic import atomic_path, remove_orphans, temporary_folder, write_lines, write_text
 from lm.support.errors import InputError
 
 STALL = """
-with replacing(path) as temporary:
+with atomic_path(path) as temporary:
     temporary.write_text("half")
     print(flush=True)
     input()
@@ -76,3 +76,20 @@ def test_only_plain_files_are_replaced(tmp_path):
     for path in (tmp_path, tmp_path / "pipe"):
         with pytest.raises(InputError, match="Name a file"), atomic_path(path):
             pass
+
+
+def test_a_temporary_folder_is_private_and_outlives_no_process(path):
+    script = "with temporary_folder(path) as folder:\n (folder / 'audio').touch(); print(flush=True); input()"
+    parent = path.with_name("temporary")
+    with start(script, parent) as killed, start(script, parent) as alive:
+        killed.stdout.readline()
+        alive.stdout.readline()
+        killed.kill()
+        killed.wait()
+        assert len(list(parent.glob("*/audio"))) == 2
+        with temporary_folder(parent) as own:
+            assert own.stat().st_mode & 0o777 == 0o700
+            remove_orphans(parent)
+            assert (own.is_dir(), len(list(parent.glob("*/audio")))) == (True, 1)
+        alive.communicate("\n")
+    assert not list(parent.iterdir())
