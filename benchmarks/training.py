@@ -24,8 +24,9 @@ from pytorch_lightning import Callback
 from torch.utils.flop_counter import FlopCounterMode
 
 from e2e.data.manifest import Utterance, write_manifest
+from e2e.runtime import has_native_bfloat16
 from e2e.training.cli import run_cli
-from e2e.training.hardware import has_bfloat16, tune_process
+from e2e.training.hardware import tune_process
 from e2e.training.speech import SpeechModel
 from e2e.training.speech_data import SpeechData
 
@@ -168,7 +169,7 @@ def main():
     print("|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as name:
         write_corpus(folder := Path(name))
-        for precision in ["32", "bf16-mixed"] if has_bfloat16("cpu") else ["32"]:
+        for precision in ["32", "bf16-mixed"] if has_native_bfloat16("cpu") else ["32"]:
             size, espnet_step = measure_espnet(precision)
             peak = peak_flops(precision)
             print(

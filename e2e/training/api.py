@@ -53,8 +53,8 @@ def fit(
         epochs: How many epochs to train. With `time` too, the limit that is reached first ends training.
         init_from: A model to fine-tune: a model file, or a Hugging Face name or folder.
         device: ``auto`` (the default), ``cpu``, ``cuda``, ``cuda:N`` or ``mps``.
-        precision: ``auto`` (the default, which is the recipe's), ``float32``, ``bfloat16`` or ``float16``.
-            The weights stay in float32.
+        precision: ``float32``, ``bfloat16`` or ``float16``. The default, ``auto``, takes the recipe's, or
+            else the fastest on the device. The weights stay in float32.
         threads: The number of CPU threads. The default is torch's.
         overrides: Any options of ``e2e fit`` by dotted key, such as ``{"model.optimization.lr": 0.002}``.
             Text is parsed as on the command line. They beat the recipe and the arguments above.

@@ -15,6 +15,7 @@ from pytorch_lightning.cli import LightningArgumentParser
 from e2e.data.yamlfile import read_yaml
 from e2e.models.parts import Part
 from e2e.recipes import find_recipe
+from e2e.runtime import AUTO
 from e2e.training import trainer_flags
 from lm.support.errors import InputError, did_you_mean
 
@@ -57,10 +58,24 @@ def add_procedure_arguments(parser: LightningArgumentParser) -> None:
     """Add the options that belong to neither the Trainer, the model nor the data."""
     parser.add_argument("--checkpoint_seconds", type=float, default=60.0, help="Seconds between checkpoints.")
     parser.add_argument(
+        "--device",
+        type=str,
+        default=AUTO,
+        help="auto, cpu, cuda, cuda:N or mps. auto takes trainer.accelerator, or else CUDA, "
+        "then MPS, then the CPU.",
+    )
+    parser.add_argument(
+        "--precision",
+        type=str,
+        default=AUTO,
+        help="auto, float32, bfloat16 or float16. auto takes trainer.precision, or else the fastest "
+        "on the device. The weights stay in float32.",
+    )
+    parser.add_argument(
         "--auto_precision",
-        type=bool,
-        default=False,
-        help="Unless trainer.precision is set, use bf16-mixed if the hardware supports bfloat16.",
+        type=bool | None,
+        help="With --precision auto: true takes bfloat16 wherever the hardware has it, even for a small "
+        "network, and false takes float32.",
     )
     parser.add_argument(
         "--schedule",

@@ -14,6 +14,7 @@ from e2e.training.arguments import DEFAULT_SEED, RecipeParser, add_procedure_arg
 from e2e.training.checkpoints import Checkpoints, check_checkpoint
 from e2e.training.config import FitConfig
 from e2e.training.data import BucketedDataModule
+from e2e.training.device_flags import log_runtime
 from e2e.training.procedure import fit
 from e2e.training.process_state import quiet_lightning, training_process
 from e2e.training.session import LAST_CHECKPOINT, TrainerSession
@@ -52,7 +53,7 @@ class _CommandLineConfig(FitConfig):
         return self.command_parser
 
     def parse(self) -> Namespace:
-        return self.options.clone()
+        return self._placed(self.options.clone())
 
 
 class TrainingCli(LightningCLI):
@@ -95,6 +96,7 @@ def _print_evaluation(session: TrainerSession, subcommand: str) -> None:
     checkpoint = session.options.ckpt_path
     if checkpoint in (None, LAST_CHECKPOINT) and not session.options.model.get("init_from"):
         checkpoint = Checkpoints(session.folder).require_latest()
+    log_runtime("Evaluating", session.trainer)
     if subcommand == "predict":
         rows = _predict(session, checkpoint)
     else:

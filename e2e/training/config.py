@@ -19,6 +19,13 @@ from e2e.runtime import AUTO, Runtime
 from e2e.text.normalizer import Normalizer
 from e2e.training.arguments import config_parser, option_text
 from e2e.training.data import BucketedDataModule
+from e2e.training.device_flags import (
+    apply_device_options,
+    automatic_precision,
+    one_device,
+    runtime_options,
+    training_device,
+)
 from e2e.training.durations import format_max_time, parse_duration
 from e2e.training.speech import SpeechModel
 from e2e.training.speech_data import SpeechData
@@ -72,7 +79,6 @@ _OPTION_KEYS = {
     "logger": "trainer.logger",
     "overwrite": "overwrite",
 }
-_LIGHTNING_PRECISIONS = {"float32": "32-true", "bfloat16": "bf16-mixed", "float16": "16-mixed"}
 
 
 @dataclass(frozen=True)
@@ -169,12 +175,14 @@ class FitConfig:
     @property
     def device(self) -> str:
         """The device that training will run on, such as ``cpu`` or ``cuda:1``."""
-        accelerator = self._options.trainer.accelerator
-        if accelerator not in ("cpu", "cuda", "mps"):
-            accelerator = Runtime(AUTO).resolved().device
-        if self.runtime and self.runtime.device.startswith(accelerator):
-            return self.runtime.device
-        return accelerator
+        return training_device(self._placed(self._options.clone()).trainer)
+
+    @property
+    def precision(self) -> str:
+        """The precision that training will run in: ``float32``, ``bfloat16`` or ``float16``."""
+        options = self._placed(self._options.clone())
+        chosen = str(options.trainer.precision or automatic_precision(options))
+        return "bfloat16" if "bf16" in chosen else "float16" if "16" in chosen else "float32"
 
     @property
     def parser(self) -> LightningArgumentParser:
@@ -182,11 +190,14 @@ class FitConfig:
 
     def parse(self) -> Namespace:
         """Return all options as a new namespace, or raise InputError if one is wrong or missing."""
-        options = self._parse(self.flags)
+        return self._placed(self._parse(self.flags))
+
+    def _placed(self, options: Namespace) -> Namespace:
+        """Return the options with the Trainer's flags set to the device and precision that were asked for."""
         if self.single_device or (self.runtime and options.trainer.devices in (AUTO, "1", 1)):
-            kind, _, index = (self.runtime.device if self.runtime else AUTO).partition(":")
-            is_numbered_gpu = index and kind == "cuda" and options.trainer.accelerator != "cpu"
-            options.trainer.devices = [int(index)] if is_numbered_gpu else 1
+            is_on_cpu = "cpu" in (options.trainer.accelerator, options.device)
+            options.trainer.devices = 1 if is_on_cpu or not self.runtime else one_device(self.runtime.device)
+        apply_device_options(options)
         return options
 
     @cached_property
@@ -237,17 +248,5 @@ def _change_flags(changes: Mapping[str, Any]) -> list[str]:
 
 
 def _runtime_flags(runtime: Runtime | None) -> list[str]:
-    """Return the Trainer's flags for whatever the runtime does not leave on ``auto``."""
-    if runtime is None:
-        return []
-    if runtime.precision not in (AUTO, *_LIGHTNING_PRECISIONS):
-        known = ", ".join([AUTO, *_LIGHTNING_PRECISIONS])
-        raise InputError(f"The precision of training is one of {known}, not {runtime.precision}.")
-    if runtime.threads is not None and runtime.threads < 1:
-        raise InputError(f"The number of threads is at least 1, not {runtime.threads}.")
-    flags = []
-    if runtime.device != AUTO:
-        flags.append(f"--trainer.accelerator={runtime.torch_device().type}")
-    if runtime.precision != AUTO:
-        flags.append(f"--trainer.precision={_LIGHTNING_PRECISIONS[runtime.precision]}")
-    return flags
+    options = runtime_options(runtime) if runtime else {}
+    return [f"--trainer.{name}={value}" for name, value in options.items()]

@@ -42,6 +42,14 @@ class BucketedDataModule(LightningDataModule, ABC):
         self.batch_length = batch_length
         self.workers = workers
         self.join_share = join_share
+        self._few_shapes: bool | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return how the batches are cut, so that a run that resumes on another device keeps its batches."""
+        return {"few_shapes": self._few_shapes}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._few_shapes = state_dict["few_shapes"]
 
     @abstractmethod
     def source_files(self) -> list[Path]:
@@ -59,8 +67,10 @@ class BucketedDataModule(LightningDataModule, ABC):
             # Lightning takes the first few batches of a dataset, in order.
             first_epoch = TrainingBatches(lengths, self.batch_length, module.seed, self._shard, lambda: 0)
             return self._loader(_FixedBatches(dataset, list(first_epoch)))
-        # A CPU generates bfloat16 kernels for each new shape, and many of those fragment the heap.
-        few_shapes = "bf16" in self.trainer.precision and self.trainer.strategy.root_device.type == "cpu"
+        if self._few_shapes is None:
+            # A CPU generates bfloat16 kernels for each new shape, and many of those fragment the heap.
+            is_on_cpu = self.trainer.strategy.root_device.type == "cpu"
+            self._few_shapes = is_on_cpu and "bf16" in self.trainer.precision
         sampler = TrainingBatches(
             lengths,
             self.batch_length,
@@ -68,7 +78,7 @@ class BucketedDataModule(LightningDataModule, ABC):
             self._shard,
             lambda: module.batches_done,
             self.join_share,
-            few_shapes,
+            self._few_shapes,
         )
         return self._loader(dataset, sampler)
 

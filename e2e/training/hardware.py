@@ -1,4 +1,4 @@
-"""Hardware support for bfloat16, and the tuning of memory and threads for training on a CPU."""
+"""The tuning of memory and threads for training on a CPU."""
 
 import ctypes
 import gc
@@ -23,13 +23,6 @@ _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 _TRIM_THRESHOLD_BYTES = 1 << 29
 _MMAP_THRESHOLD_BYTES = 1 << 25
-
-
-def has_bfloat16(device: str) -> bool:
-    """Whether a device of this type multiplies bfloat16 in hardware. Emulated, it is slower than float32."""
-    if device == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device == "cpu" and torch.cpu._is_avx512_bf16_supported()
 
 
 def tune_process() -> None:

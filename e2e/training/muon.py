@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from e2e.training.hardware import has_bfloat16
+from e2e.runtime import has_native_bfloat16
 
 _NEWTON_SCHULZ_COEFFICIENTS = (3.4445, -4.7750, 2.0315)  # Jordan's, which maximise the slope at zero
 _FLOAT32_ROUNDS = (5,)  # Newton-Schulz steps between recomputations of the Gram matrix
@@ -73,7 +73,7 @@ class Muon(torch.optim.Optimizer):
         return [self.state[weight][name] for weight in weights]
 
     def _muon(self, weights: list[Any], group: dict[str, Any]) -> None:
-        dtype = torch.bfloat16 if has_bfloat16(weights[0].device.type) else torch.float32
+        dtype = torch.bfloat16 if has_native_bfloat16(str(weights[0].device)) else torch.float32
         by_shape = defaultdict(list)
         for weight, momentum in zip(weights, self._buffers(weights, "momentum"), strict=True):
             momentum.lerp_(weight.grad, 1 - group["momentum"])

@@ -12,6 +12,7 @@ from e2e.recipes import flattened
 from e2e.training.callbacks import History, LastCheckpoint
 from e2e.training.checkpoints import Checkpoints
 from e2e.training.config import FitConfig
+from e2e.training.device_flags import log_runtime
 from e2e.training.folder import RunFolder
 from e2e.training.process_state import training_process
 from e2e.training.ranks import on_sigterm
@@ -64,6 +65,7 @@ def _fit(session: TrainerSession) -> FitResult:
     settings = _saved_settings(session)
     identity = _identity(settings, session.data.source_files())
     if session.options.trainer.fast_dev_run:
+        log_runtime("Training", session.trainer)
         session.run(session.trainer.fit, _named_checkpoint(session))
         log.info("The dry run passed. With --trainer.fast_dev_run no model or checkpoint is written.")
         return FitResult(session.folder / session.model.model_filename, "dry run")
@@ -79,6 +81,7 @@ def _fit(session: TrainerSession) -> FitResult:
 
 def _train(session: TrainerSession, folder: RunFolder) -> None:
     checkpoint = folder.checkpoint_to_resume(_named_checkpoint(session), session.options.overwrite)
+    log_runtime("Training", session.trainer)
     if checkpoint:
         log.info(f"Going on from the checkpoint {checkpoint}.")
     _add_callbacks(session, folder)

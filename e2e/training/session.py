@@ -6,17 +6,17 @@ from contextlib import nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-import torch
 from jsonargparse import Namespace
 from pytorch_lightning import Trainer, seed_everything
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from e2e.console import is_showing_progress
+from e2e.runtime import AUTO, Runtime
 from e2e.training import trainer_flags
 from e2e.training.checkpoints import check_checkpoint
 from e2e.training.config import FitConfig
 from e2e.training.data import BucketedDataModule
-from e2e.training.hardware import has_bfloat16
+from e2e.training.device_flags import LIGHTNING_PRECISIONS, automatic_precision, training_device
 from e2e.training.ranks import stop_at_sigterm
 from e2e.training.schedule import Schedule
 from e2e.training.stopping import TrainingStopped
@@ -36,6 +36,11 @@ class TrainerSession:
         if options.ckpt_path and str(options.ckpt_path) != LAST_CHECKPOINT:
             check_checkpoint(Path(options.ckpt_path))
         self.replayed_schedule = Schedule.load(Path(options.schedule)) if options.schedule else None
+        asked = (
+            config.runtime.precision if config.runtime and options.precision == AUTO else options.precision
+        )
+        if options.trainer.precision == LIGHTNING_PRECISIONS.get(asked, asked):
+            Runtime(training_device(options.trainer), asked).checked()
         self._complete_trainer_flags(options.trainer)
         if options.seed_everything is not False:
             seed = None if options.seed_everything is True else options.seed_everything
@@ -64,9 +69,8 @@ class TrainerSession:
             flags.max_time = None
             flags.max_epochs = -1
             flags.max_steps = self.replayed_schedule.steps
-        if self.options.auto_precision and flags.precision is None:
-            device = "cuda" if flags.accelerator != "cpu" and torch.cuda.is_available() else "cpu"
-            flags.precision = "bf16-mixed" if has_bfloat16(device) else "32-true"
+        if flags.precision is None and "Precision" not in str(flags.plugins):
+            flags.precision = automatic_precision(self.options)
 
     def run(self, method: Callable[..., Any], checkpoint: str | Path | None, **arguments: Any) -> Any:
         """Call one of the Trainer's loops, such as ``trainer.fit``, and turn its exits into exceptions."""

@@ -277,12 +277,12 @@ class SpeechModel(TrainingModule):
                 for name, head in heads.items()
                 if _has_trainable_weights(self.trained_recognizer.head_modules[name])
             }
-        losses = torch.zeros(len(batch.texts), device=self.device)
+        losses = torch.zeros(len(batch.texts), device=memory.device)
         for name, head in heads.items():
             is_written = self.adaptation.as_written and name == "attention"
             texts = map(Normalizer(False, False) if is_written else self.normalizer, batch.texts)
             padded = pad([torch.tensor(head.vocabulary.encode(text), dtype=torch.long) for text in texts])
-            tokens, counts = (tensor.to(self.device) for tensor in padded)
+            tokens, counts = (tensor.to(memory.device) for tensor in padded)
             special = head.vocabulary.blank, head.vocabulary.end
             inputs = LossInputs(
                 memory, frames, tokens, counts, *special, self.progress, self.trained_recognizer.language

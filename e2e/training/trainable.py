@@ -132,7 +132,7 @@ class TrainingModule(LightningModule, ABC):
             raise InputError(
                 "Training has diverged: the loss or its gradient was not finite in "
                 f"{self._skipped_in_a_row} steps in a row. "
-                "Lower --model.optimization.lr, or train with --trainer.precision 32."
+                "Lower --model.optimization.lr, or train with --precision float32."
             )
         if getattr(self.trainer.precision_plugin, "scaler", None) is None:  # a scaler skips the step itself
             optimizer.zero_grad()

@@ -101,6 +101,29 @@ def test_the_runtime_beats_the_recipe_and_loses_to_the_user(monkeypatch, runtime
     )
 
 
+@pytest.mark.parametrize(
+    ("device", "is_native", "recipe", "expected"),
+    [
+        ("cpu", True, {"model": {"init_from": "whisper"}}, "bfloat16"),
+        ("cpu", False, {"model": {"init_from": "whisper"}}, "float32"),
+        ("cpu", True, {"model": {"init_from": "whisper"}, "auto_precision": False}, "float32"),
+        ("cpu", True, {"model": {"init_from": "whisper"}, "trainer": {"precision": 32}}, "float32"),
+        ("cpu", True, {}, "float32"),
+        ("cpu", True, {"model": {"encoder": {"init_args": {"width": 256}}}}, "bfloat16"),
+        ("cpu", False, {"precision": "bfloat16", "trainer": {"precision": 32}}, "bfloat16"),
+        ("cuda:1", True, {}, "bfloat16"),
+        ("cuda", False, {}, "float32"),
+        ("cuda", False, {"model": {"init_from": "whisper"}}, "float16"),
+        ("mps", False, {"model": {"init_from": "whisper"}}, "float32"),
+    ],
+)
+def test_the_precision_that_auto_chooses(monkeypatch, device, is_native, recipe, expected):
+    monkeypatch.setattr(Runtime, "torch_device", lambda self: torch.device(self.device))
+    monkeypatch.setattr("e2e.training.device_flags.has_native_bfloat16", lambda device: is_native)
+    config = FitConfig.resolve(recipe, {"device": device})
+    assert (config.device, config.precision) == (device, expected)
+
+
 def test_a_single_device_beats_the_user():
     config = FitConfig.resolve({}, {"trainer.devices": 8, "data.dir": "data"}, single_device=True)
     assert config.parse().trainer.devices == 1

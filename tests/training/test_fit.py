@@ -114,16 +114,37 @@ def test_any_logger_workers_and_mixed_precision(fit, tmp_path):
     [(True, [], "bf16-mixed"), (False, [], "32-true"), (True, ["--trainer.precision", 32], 32)],
 )
 def test_auto_precision_follows_the_hardware_unless_told(fit, monkeypatch, tmp_path, native, more, expected):
-    monkeypatch.setattr("e2e.training.session.has_bfloat16", lambda device: native)
-    assert fit("--auto_precision", "true", "--trainer.max_steps", 2, *more).status == 0
+    monkeypatch.setattr("e2e.training.device_flags.has_native_bfloat16", lambda device: native)
+    done = fit("--device", "cpu", "--auto_precision", "true", "--trainer.max_steps", 2, *more)
+    name = "bfloat16" if expected == "bf16-mixed" else "float32"
+    assert (done.status, done.err.splitlines()[0]) == (0, f"Training on the CPU in {name}.")
     assert yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())["trainer"]["precision"] == expected
+
+
+@pytest.mark.parametrize(
+    ("flags", "advice"),
+    [
+        (["--device", "cuda:99"], "Use --device"),
+        (["--device", "abacus"], "the devices are"),
+        (["--precision", "int8"], "Use --precision auto"),
+        (["--device", "cpu", "--precision", "float16"], "use --precision float32"),
+    ],
+)
+def test_a_device_or_precision_that_is_not_here_is_refused(fit, tmp_path, flags, advice):
+    refused = fit(*flags)
+    assert (refused.status, refused.err.count("\n")) == (2, 1)
+    assert advice in refused.err
+    assert not (tmp_path / "run").exists()
 
 
 def test_a_timed_run_can_be_repeated_and_shows_only_its_progress(fit, tmp_path, cli):
     run, again = tmp_path / "run", tmp_path / "again"
     shown = "--trainer.enable_progress_bar=null", "--trainer.enable_model_summary=null"
     timed = fit("--trainer.max_epochs=-1", "--trainer.max_time=00:00:00:01", *shown)
-    assert all(line.startswith(("100% after", "Wrote", "Compiling")) for line in timed.err.splitlines())
+    assert all(
+        line.startswith(("Training on", "100% after", "Wrote", "Compiling"))
+        for line in timed.err.splitlines()
+    )
     flags = "fit", "--config", run / "config.yaml", "--trainer.default_root_dir", again, "--schedule"
     assert cli(*flags, run / "schedule.json").status == 0
     assert tiny.weights(run / "model.e2e") == tiny.weights(again / "model.e2e")
