@@ -23,7 +23,7 @@ from lm.support.errors import InputError
 MAX_CLIP_SECONDS = 120
 """A longer utterance is treated as a long-form recording, and segmented before it is decoded."""
 MAX_BATCH_SECONDS = 600
-"""The most audio in one batch, padding included."""
+"""The most audio in one batch, padding included, unless the recogniser has the memory for more."""
 MAX_SPEAKER_BATCH_SECONDS = 1800
 """The most audio of one speaker that is used together for speaker adaptation."""
 
@@ -150,10 +150,11 @@ class EvaluationSet:
 
     def _length_batches(self, positions: list[int]) -> Iterator[list[int]]:
         """Split positions that are sorted longest first into batches within the size and time limits."""
+        batch_seconds = max(MAX_BATCH_SECONDS, self._recognizer.max_batch_seconds)
         first = 0
         while first < len(positions):
             longest_seconds = max(self.seconds[positions[first]], 0.01)
-            size = max(1, min(self._recognizer.settings.batch_size, int(MAX_BATCH_SECONDS / longest_seconds)))
+            size = max(1, min(self._recognizer.settings.batch_size, int(batch_seconds / longest_seconds)))
             yield positions[first : first + size]
             first += size
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
 
-from e2e.hypothesis import Word
+from e2e.hypothesis import Diagnostics, Word
 from lm.support.errors import InputError, abbreviated_list
 
 
@@ -27,6 +27,7 @@ class Segment:
         confidence: The mean confidence of the recognised words, or 0 if there are none.
         language: The code of the language, if the model was told it or detected it.
         tokens: The ids of the recognised tokens. A segment that overlapped its neighbour has none.
+        diagnostics: Whisper's diagnostics of the window that the segment was decoded in.
     """
 
     text: str
@@ -42,6 +43,7 @@ class Segment:
     confidence: float | None = None
     language: str | None = None
     tokens: tuple[int, ...] = ()
+    diagnostics: Diagnostics | None = None
 
     @property
     def span(self) -> tuple[float, float]:

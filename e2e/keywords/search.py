@@ -6,16 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from e2e.audio.reading import Clip
 from e2e.audio.recording import Recording, open_recording
 from e2e.decoding.ctc import CtcDecoding
+from e2e.formats.transcript import Transcript
 from e2e.hypothesis import Hypothesis, Word
 from e2e.keywords.phrases import DEFAULT_THRESHOLD, Keyword, Spotter, TextIndex, suppress_overlaps
 from e2e.keywords.spotters import CtcSpotter, RescoringSpotter
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.combination import SystemCombination
 from e2e.recognizers.neural import NeuralRecognizer
-from e2e.transcription.stitching import ChunkHypothesis, stitch
+from e2e.transcription.packing import Window
 from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError, abbreviated_list
 
@@ -69,27 +69,29 @@ class KeywordSearch:
         """
         recording = audio if isinstance(audio, Recording) else open_recording(audio, sample_rate)
         hits: list[Word] = []
-        chunks: list[ChunkHypothesis] = []
-        for decoded in self._transcriber.decode_chunks(recording, self._spot):
-            start, end = decoded.chunk.start, decoded.chunk.end
-            chunks.append(ChunkHypothesis.shifted(decoded.hypothesis, start, end))
-            chunk_hits = Hypothesis("", words=tuple(decoded.extra))
-            hits += ChunkHypothesis.shifted(chunk_hits, start, end).hypothesis.words
-        return suppress_overlaps([*hits, *self._hits_across_cuts(stitch(chunks))])
 
-    def _spot(self, clips: Sequence[Clip]) -> Iterator[tuple[Hypothesis, list[Word]]]:
-        """Yield each clip's best hypothesis, and its hits that reach the threshold."""
-        for encoded in self._recognizer.encode(clips):
-            hypothesis, hits = self._spotter(encoded) if self._spotter else (Hypothesis(""), [])
-            if self._example_spotter:
-                hits += self._example_spotter.hits(encoded)
-            yield hypothesis, suppress_overlaps(hit for hit in hits if hit.confidence >= self._threshold)
+        def spot(windows: Sequence[Window]) -> list[Hypothesis]:
+            hypotheses = []
+            for window, encoded in zip(windows, self._recognizer.encode(windows), strict=True):
+                hypothesis, found = self._spot(encoded)
+                hypotheses.append(hypothesis)
+                hits.extend(window.locate(hit)[1] for hit in found)
+            return hypotheses
 
-    def _hits_across_cuts(self, chunks: Sequence[ChunkHypothesis]) -> Iterator[Word]:
-        """Yield the phrases that span two chunks, which only a text search of the transcript can find."""
-        words = (word for chunk in chunks for word in chunk.hypothesis.words)
-        index = TextIndex(words, self._recognizer.normalizer, self._recognizer.settings.language)
-        cuts = [chunk.start for chunk in chunks]
+        transcript = self._transcriber.transcribe(recording, spot, notify=False)
+        return suppress_overlaps([*hits, *self._hits_across_cuts(transcript)])
+
+    def _spot(self, encoded: Any) -> tuple[Hypothesis, list[Word]]:
+        """Return a window's best hypothesis, and its hits that reach the threshold."""
+        hypothesis, hits = self._spotter(encoded) if self._spotter else (Hypothesis(""), [])
+        if self._example_spotter:
+            hits += self._example_spotter.hits(encoded)
+        return hypothesis, suppress_overlaps(hit for hit in hits if hit.confidence >= self._threshold)
+
+    def _hits_across_cuts(self, transcript: Transcript) -> Iterator[Word]:
+        """Yield the phrases that span two segments, which only a text search of the transcript can find."""
+        index = TextIndex(transcript.words, self._recognizer.normalizer, self._recognizer.settings.language)
+        cuts = [segment.span[0] for segment in transcript.segments]
         for keyword in self._keywords:
             for hit in index.find(keyword):
                 spans_a_cut = bisect_right(cuts, hit.start) < bisect_left(cuts, hit.end)

@@ -33,7 +33,8 @@ def transcribe_many(
     with show_progress(progress):
         transcriber = Transcriber(recognizer, settings)
         announced(transcriber.recognizer)
-    results = transcriber.transcribe_many(_open_or_defer(audio, sample_rate) for audio in audios)
+    recordings = (_open_or_defer(audio, sample_rate) for audio in audios)
+    results = transcriber.transcribe_many(recordings, on_progress=log.info if progress else None)
     return _transcripts(results, progress, on_error)
 
 
@@ -65,8 +66,6 @@ def _transcripts(
         # The block ends before each yield, so that it does not print what the caller's own code logs.
         with show_progress(progress):
             result = next(results, None)
-            if isinstance(result, Transcript):
-                log.info(f"{result.id}: transcribed {result.duration:.1f} seconds of audio.")
         if result is None:
             return
         if isinstance(result, Transcript):

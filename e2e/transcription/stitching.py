@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 from e2e.audio.recording import Recording
 from e2e.formats.segment import Segment, mean_confidence
 from e2e.formats.transcript import Transcript
-from e2e.hypothesis import Hypothesis, Word
+from e2e.hypothesis import Hypothesis, Word, join_words
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class ChunkHypothesis:
             confidence=mean_confidence(self.hypothesis.words),
             language=self.hypothesis.language,
             tokens=self.hypothesis.tokens,
+            diagnostics=self.hypothesis.diagnostics,
         )
 
 
@@ -69,7 +70,7 @@ def _concatenated(hypotheses: Sequence[Hypothesis]) -> Hypothesis:
         for name, score in hypothesis.parts.items():
             parts[name] += score
     return Hypothesis(
-        text=" ".join(hypothesis.text for hypothesis in hypotheses if hypothesis.text),
+        text=join_words(hypothesis.text for hypothesis in hypotheses if hypothesis.text),
         score=sum((hypothesis.score for hypothesis in hypotheses), 0.0),
         parts=dict(parts),
         words=tuple(word for hypothesis in hypotheses for word in hypothesis.words),
@@ -144,7 +145,7 @@ def _divide_overlap(left: ChunkHypothesis, right: ChunkHypothesis) -> list[Chunk
 def _narrowed(hypothesis: Hypothesis, start: float, end: float, words: Sequence[Word]) -> ChunkHypothesis:
     """Keep only `words`. The score stays the whole chunk's, and the tokens and n-best list are dropped."""
     words = tuple(replace(word, start=max(start, word.start), end=max(start, word.end)) for word in words)
-    text = " ".join(word.text for word in words)
+    text = join_words(words, hypothesis.text)
     return ChunkHypothesis(start, end, replace(hypothesis, text=text, words=words, tokens=(), nbest=()))
 
 

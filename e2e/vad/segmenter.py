@@ -1,7 +1,7 @@
 """VAD-based segmentation: cutting long audio at its pauses, into chunks like a model's training clips."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from e2e.vad.energy import EnergyVad
 from e2e.vad.filters import running_max, running_mean
 
 _MAX_CHUNK_SECONDS = 40.0
+_MIN_CLASSIFIED_SECONDS = 2.0  # a shorter recording may be one tightly cut word, which a VAD often misses
 
 # A frame is 10 ms.
 _WINDOW_FRAMES = 9000  # the VAD sees this much at a time: more than twice the longest chunk
@@ -20,6 +21,13 @@ _TYPICAL_PAUSE_FRAMES = 100  # cuts a span as long as a training clip; half of i
 _CERTAIN_PAUSE_FRAMES = 150  # cuts a span of any length
 _MARGIN_FRAMES = 25  # the background that is kept on each side of speech
 _OVERLAP_FRAMES = 100  # how far each chunk reaches past a cut that is not in a pause
+_TRUST_REACH_FRAMES = 200  # a chunk is doubtful if no certain speech is this close
+
+# When a short recording is cut like a long one, and a short pause like a long one.
+_LEVEL_STEP_DB = 15  # between the peaks on the two sides of a pause, as where a softer speaker takes over
+_LEVEL_STEP_FRAMES = 150  # of speech on each side
+_MAX_REJECTED_FRAMES = 200  # that the VAD rejects although they are nearly as loud as the speech
+_REJECTED_POWER_RATIO = 0.03
 
 # How the best frame for a cut is chosen.
 _LEVEL_SMOOTHING_FRAMES = 10
@@ -30,11 +38,38 @@ _OFF_CENTRE_PENALTY_DB = 3
 
 @dataclass(frozen=True)
 class AudioChunk:
-    """A stretch of a recording with its samples. The times are seconds from the recording's start."""
+    """A stretch of a recording with its samples. The times are seconds from the recording's start.
+
+    Args:
+        speech_times: The middle of each frame of certain speech, or in a doubtful chunk of any speech.
+        is_doubtful: Whether the VAD is sure of no speech in or near it, so that it may be a noise.
+        is_whole: Whether it is all of a short recording, which is decoded as `e2e evaluate` decodes a clip.
+        parent: The chunk that this is a `part` of, if any.
+    """
 
     start: float
     end: float
     samples: np.ndarray
+    speech_times: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    is_doubtful: bool = False
+    is_whole: bool = False
+    parent: "AudioChunk | None" = None
+
+    @property
+    def seconds(self) -> float:
+        return self.end - self.start
+
+    def speech_seconds(self, start: float, end: float) -> float:
+        """Return how much of that speech lies between two times."""
+        inside = (start <= self.speech_times) & (self.speech_times < end)
+        return np.count_nonzero(inside) * FRAMING.frame_seconds
+
+    def part(self, start: float, end: float) -> "AudioChunk":
+        """Return the chunk between two times within this one."""
+        first, stop = (round((time - self.start) / self.seconds * len(self.samples)) for time in (start, end))
+        return replace(
+            self, start=start, end=end, samples=self.samples[first:stop], is_whole=False, parent=self
+        )
 
 
 @dataclass(frozen=True)
@@ -48,7 +83,7 @@ class _Span:
 
 
 class _Pause(NamedTuple):
-    """The frames from `first` up to `stop`. In their `weighted_length`, digital silence counts double."""
+    """The frames from `first` up to `stop`. Digital silence and a step in level add to their length."""
 
     first: int
     stop: int
@@ -62,17 +97,21 @@ class Segmenter:
     Args:
         clip_seconds: The mean length of the model's training clips, which the chunks should resemble.
         model_limit_seconds: The longest input that the model takes.
+        is_for_packing: Whether the chunks will be packed into windows of that length. They are then
+            never cut in speech while they fit a window.
     """
 
     sample_rate: int
     clip_seconds: float
     model_limit_seconds: float = _MAX_CHUNK_SECONDS
     vad: Vad = field(default_factory=EnergyVad)
+    is_for_packing: bool = False
 
     @property
     def max_chunk_seconds(self) -> float:
-        """The length of the longest chunk. A recording that is no longer than this is left whole."""
-        return min(3 * self.clip_seconds + 3, _MAX_CHUNK_SECONDS, self.model_limit_seconds)
+        """The length of the longest chunk. A recording that is no longer than this is usually left whole."""
+        limit = min(_MAX_CHUNK_SECONDS, self.model_limit_seconds)
+        return limit if self.is_for_packing else min(3 * self.clip_seconds + 3, limit)
 
     def cut(self, blocks: Iterable[np.ndarray]) -> Iterator[list[AudioChunk]]:
         """Yield the chunks with speech, a list for each window of up to 90 seconds.
@@ -83,22 +122,26 @@ class Segmenter:
         window_samples = _WINDOW_FRAMES * shift
         buffer = SampleBuffer(blocks)
         samples = buffer.read(0, window_samples)
-        if len(samples) <= self.max_chunk_seconds * self.sample_rate:
-            yield self._chunks_with_speech([(0, samples)])
+        seconds = len(samples) / self.sample_rate
+        if seconds <= min(_MIN_CLASSIFIED_SECONDS, self.max_chunk_seconds):
+            if self.vad.has_speech(samples, self.sample_rate):
+                yield [AudioChunk(0.0, seconds, samples, is_whole=True)]
             return
         offset = 0  # of the window, in samples
         starts_in_speech = False
         while True:
             frames = self.vad.classify_frames(samples, self.sample_rate)
+            if seconds <= self.max_chunk_seconds and _is_uniform(frames):
+                whole = self._chunks(samples, frames, [(0, len(frames.power) + 1)])
+                yield [replace(chunk, is_whole=True) for chunk in whole]
+                return
             spans = list(self._split(frames, _Span(0, len(frames.power), starts_in_speech)))
             trimmed = [self._trimmed(frames, span) for span in spans]
             is_last_window = len(samples) < window_samples
             # Speech that may continue in the next window is examined again there.
             continues = not is_last_window and trimmed[-1][1] > _WINDOW_FRAMES - _CERTAIN_PAUSE_FRAMES
             consumed = trimmed.pop()[0] if continues else _WINDOW_FRAMES
-            yield self._chunks_with_speech(
-                [(offset + first * shift, samples[first * shift : stop * shift]) for first, stop in trimmed]
-            )
+            yield self._chunks(samples, frames, trimmed, offset)
             if is_last_window:
                 return
             offset += min(consumed, _WINDOW_FRAMES - 2 * _MARGIN_FRAMES) * shift
@@ -108,9 +151,7 @@ class Segmenter:
     def trim(self, samples: np.ndarray) -> list[AudioChunk]:
         """Return one utterance without the silence around it, or no chunk if it holds no speech."""
         frames = self.vad.classify_frames(samples, self.sample_rate)
-        first, stop = self._trimmed(frames, _Span(0, len(frames.power)))
-        shift = frame_shift_samples(self.sample_rate, FRAMING)
-        return self._chunks_with_speech([(first * shift, samples[first * shift : stop * shift])])
+        return self._chunks(samples, frames, [self._trimmed(frames, _Span(0, len(frames.power)))])
 
     def forced_endpoint(self, samples: np.ndarray) -> float:
         """Return the best time to cut an utterance that has grown too long: a pause in its second half."""
@@ -120,14 +161,23 @@ class Segmenter:
         within = pause if pause.weighted_length >= _MIN_PAUSE_FRAMES else second_half
         return _quietest_frame(frames, within.first, within.stop) * FRAMING.frame_seconds
 
-    def _chunks_with_speech(self, parts: list[tuple[int, np.ndarray]]) -> list[AudioChunk]:
-        """Make chunks of the `parts` that hold speech. Each is its first sample's index and its samples."""
+    def _chunks(
+        self, samples: np.ndarray, frames: VadFrames, bounds: Iterable[tuple[int, int]], offset: int = 0
+    ) -> list[AudioChunk]:
+        """Return a chunk for each first and stop frame with speech. `offset` samples precede `samples`."""
         rate = self.sample_rate
-        return [
-            AudioChunk(first / rate, (first + len(samples)) / rate, samples)
-            for first, samples in parts
-            if self.vad.has_speech(samples, rate)
-        ]
+        shift = frame_shift_samples(rate, FRAMING)
+        chunks = []
+        for first, stop in bounds:
+            part = samples[first * shift : stop * shift].copy()  # a view would keep the whole window alive
+            if self.vad.has_speech(part, rate):
+                start = offset + first * shift
+                nearby = frames.certain[max(0, first - _TRUST_REACH_FRAMES) : stop + _TRUST_REACH_FRAMES]
+                is_doubtful = not nearby.any()
+                speech = frames.speech if is_doubtful else frames.certain
+                times = (start + (np.flatnonzero(speech[first:stop]) + 0.5) * shift) / rate
+                chunks.append(AudioChunk(start / rate, (start + len(part)) / rate, part, times, is_doubtful))
+        return chunks
 
     def _split(self, frames: VadFrames, span: _Span) -> Iterator[_Span]:
         """Cut a span at its longest pause, and both halves likewise, while a pause is long enough."""
@@ -163,6 +213,27 @@ class Segmenter:
         return int(kept[0]), int(kept[-1]) + 1
 
 
+def _is_uniform(frames: VadFrames) -> bool:
+    """Return whether a recording holds speech at one level, and little else that is as loud."""
+    if not frames.speech.any():
+        return False
+    is_loud = frames.power > _REJECTED_POWER_RATIO * frames.power[frames.speech].mean()
+    has_other_sound = np.count_nonzero(is_loud & ~frames.audible) > _MAX_REJECTED_FRAMES
+    speech = np.flatnonzero(frames.speech)
+    return not (has_other_sound or _level_steps(frames, speech).any())
+
+
+def _level_steps(frames: VadFrames, speech: np.ndarray) -> np.ndarray:
+    """Return whether a pause with a step in level follows each of the frames `speech`, but the last."""
+    power = frames.power[speech]
+    steps = np.zeros(len(speech) - 1, bool)
+    for n in np.flatnonzero(np.diff(speech) > _MIN_PAUSE_FRAMES) + 1:
+        before, after = power[max(0, n - _LEVEL_STEP_FRAMES) : n], power[n : n + _LEVEL_STEP_FRAMES]
+        is_long_enough = min(len(before), len(after)) > _LEVEL_STEP_FRAMES / 2  # a breath is no speaker
+        steps[n - 1] = is_long_enough and abs(10 * np.log10(before.max() / after.max())) > _LEVEL_STEP_DB
+    return steps
+
+
 def _longest_pause(frames: VadFrames, span: _Span) -> _Pause:
     """Return the longest pause between two frames of speech, or an empty one."""
     # An overlap is shared with the neighbouring span, and must stay in one piece.
@@ -173,6 +244,7 @@ def _longest_pause(frames: VadFrames, span: _Span) -> _Pause:
         return _Pause(0, 0, 0.0)
     digital_silence = np.diff(np.cumsum(frames.digital_silence[first:stop])[speech - first])
     lengths = np.diff(speech) - 1 + digital_silence
+    lengths[_level_steps(frames, speech)] += _CERTAIN_PAUSE_FRAMES
     longest = lengths.argmax()
     return _Pause(speech[longest] + 1, speech[longest + 1], lengths[longest])
 

@@ -61,6 +61,7 @@ def test_batches_are_sorted_by_length_and_bounded(manifest, monkeypatch):
     assert list(map(len, batches)) == [2, 2, 1]
     assert lengths == sorted(lengths, reverse=True)
     monkeypatch.setattr(dataset, "MAX_BATCH_SECONDS", 0.01)
+    monkeypatch.setattr("e2e.recognizers.base.Recognizer.max_batch_seconds", 0.01)
     assert [len(clips) for _, clips in data.batches()] == [1] * 5
 
 

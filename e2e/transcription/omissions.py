@@ -1,0 +1,55 @@
+"""Finding the speech that a model has left out, and adding the words of its second decoding.
+
+Whisper may stop before a window's end, or pass over a sentence at its start or in its middle.
+"""
+
+from dataclasses import dataclass, field, replace
+
+from e2e.hypothesis import Hypothesis, join_words
+from e2e.transcription.stitching import join_hypotheses
+from e2e.vad.segmenter import AudioChunk
+
+_MIN_WORDLESS_SPEECH_SECONDS = 0.3  # in a chunk that got no words at all
+
+
+@dataclass
+class Draft:
+    """A chunk with the words that it has got so far, on the recording's clock."""
+
+    chunk: AudioChunk
+    hypothesis: Hypothesis = field(default_factory=lambda: Hypothesis(""))
+    decoded_alone: set[tuple[float, float]] = field(default_factory=set)
+    """The spans that have had a window to themselves. Decoding one again would give the same result."""
+
+    def omissions(self, min_speech_seconds: float) -> list[AudioChunk]:
+        """Return the stretches before, between and after the words that hold so much speech."""
+        words = self.hypothesis.words
+        if not words and self.chunk.is_doubtful:
+            return []
+        if not words:
+            min_speech_seconds = _MIN_WORDLESS_SPEECH_SECONDS
+        starts = [self.chunk.start, *(word.end for word in words)]
+        ends = [*(word.start for word in words), self.chunk.end]
+        return [
+            self.chunk.part(*span)
+            for span in zip(starts, ends, strict=True)
+            if span not in self.decoded_alone and self.chunk.speech_seconds(*span) >= min_speech_seconds
+        ]
+
+    def add(self, found: Hypothesis) -> None:
+        """Add the hypothesis for the whole chunk, or for one of its `omissions`."""
+        if not self.hypothesis.words:
+            self.hypothesis = found
+        elif found.words:
+            own = self.hypothesis
+            before = tuple(word for word in own.words if word.start < found.words[0].start)
+            after = own.words[len(before) :]
+            texts = [join_words(before, own.text), found.text, join_words(after, own.text)]
+            self.hypothesis = replace(
+                join_hypotheses([own, found]),
+                text=join_words(filter(None, texts)),
+                words=(*before, *found.words, *after),
+                diagnostics=own.diagnostics,
+            )
+            if after:  # the tokens and the alternatives would be out of order
+                self.hypothesis = replace(self.hypothesis, tokens=(), nbest=())
