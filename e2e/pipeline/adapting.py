@@ -23,7 +23,6 @@ from e2e.pipeline.profile import total_seconds
 from e2e.pipeline.result import RunResult
 from e2e.pipeline.systems import System, SystemId
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
-from e2e.text.normalizer import Normalizer
 from e2e.training.encoder_cache import EncoderOutputCache, perturbed_utterances
 from e2e.training.finetuning import load_for_finetuning
 from lm.support.errors import InputError, abbreviated_list
@@ -160,7 +159,7 @@ def _polishes(context: RunContext, plan: AdaptationPlan, untouched: System | Non
 
 def _trains_on_plain_text(context: RunContext) -> bool:
     """Whether the manifests have lost their capitals and punctuation."""
-    return context.training.normalizer == Normalizer()
+    return context.training.normalizer.lowercase and context.training.normalizer.strip_punctuation
 
 
 def _began_before_polishing_existed(context: RunContext) -> bool:

@@ -1,7 +1,6 @@
 """The model that a run adapts: the run's copy of it, and its results before any training."""
 
 import logging
-from dataclasses import asdict
 from pathlib import Path
 
 from e2e.pipeline import stage_ids, stages
@@ -31,14 +30,14 @@ def copy_base_model(context: RunContext, start: str) -> None:
             )
         recognizer = load_for_finetuning(start, language)
         if is_pretrained(start):
-            recognizer.normalizer = normalizer
+            recognizer.normalizer = normalizer.for_language(language)
         set_language(recognizer, language, context.profile.utterances)
         recognizer.save(layout.base_model)
 
     # A model on this machine is known by its files, and one on the hub by its name.
     source = Path(locate(start)[0])
     files = sorted(filter(Path.is_file, source.iterdir() if source.is_dir() else [source]))
-    inputs = [*files, None if files else start, language, asdict(normalizer)]
+    inputs = [*files, None if files else start, language, normalizer.stage_input]
     context.run_stage(stage_ids.COPY_BASE_MODEL, inputs, [layout.base_model], work)
 
 

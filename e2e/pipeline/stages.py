@@ -5,7 +5,7 @@ stages.json stores the inputs of a stage in their order. Changing them makes rel
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +55,8 @@ def prepare_corpus(context: RunContext, fingerprint: str) -> None:
                 "Name another folder, or add --overwrite."
             )
         # The model's own normaliser, so that the manifests keep whatever it is to learn.
-        summary = prepare(request.source, layout.data, request.skip_bad, context.training.normalizer)
+        normalizer = context.training.normalizer.for_language(request.language)
+        summary = prepare(request.source, layout.data, request.skip_bad, normalizer)
         log.info(summary)
         return str(summary.lexicon) if summary.lexicon else None
 
@@ -84,7 +85,7 @@ def build_word_lm(context: RunContext, text: LmText, model_has_pieces: bool = Tr
         else:
             text.word_ngram(is_spaceless).save(path)
 
-    spelling = text.model if is_spaceless else asdict(text.normalizer)
+    spelling = text.model if is_spaceless else text.normalizer.stage_input
     context.run_stage(stage_ids.WORD_LM, [spelling, *text.paths], [path], work)
     return path
 

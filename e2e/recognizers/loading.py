@@ -80,7 +80,7 @@ def open_model(model: str | Path, language: str | None = None) -> Recognizer:
     module, name = _KINDS[header["kind"]]
     kind: type[Recognizer] = getattr(import_module(module), name)
     try:
-        normalizer = Normalizer(**header["normalizer"])
+        normalizer = Normalizer.from_stored(header["normalizer"])
         config = header["config"] | ({"folder": Path(model).parent} if stored.format == EXPORT_FORMAT else {})
         recognizer = kind.from_state(config, stored.arrays, int(header["sample_rate"]), normalizer)
         recognizer.clip_seconds = float(header["clip_seconds"])
@@ -94,9 +94,9 @@ def open_model(model: str | Path, language: str | None = None) -> Recognizer:
 def load_normalizer(name: str | Path) -> Normalizer:
     """Return a model's text normaliser, without loading its weights."""
     model = locate(name)[0]
-    return (
-        Normalizer() if is_pretrained(model) else Normalizer(**_read(model, mapped=True).header["normalizer"])
-    )
+    if is_pretrained(model):
+        return Normalizer()
+    return Normalizer.from_stored(_read(model, mapped=True).header["normalizer"])
 
 
 def load_tokenizer(name: str | Path, text: Iterable[str] = ()) -> tuple[Tokenizer, Normalizer]:

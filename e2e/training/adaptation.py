@@ -15,7 +15,6 @@ from e2e.models.encoders.layerwise import LayerwiseEncoder
 from e2e.models.heads.classifiers import ConformerCtcHead, Projection
 from e2e.models.network import Network
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
-from e2e.text.normalizer import Normalizer
 from e2e.text.vocabulary import CharacterVocabulary
 from e2e.training.finetune_state import add_lora
 from e2e.training.finetuning import resize_vocabulary
@@ -107,7 +106,8 @@ class Adaptation:
         ctc_head = decoders.pop("ctc", None)
         vocabularies = dict(start.vocabularies)
         # Capitals and punctuation are left to a decoder, if there is one.
-        normalize = Normalizer() if decoders else start.normalizer
+        plain = replace(start.normalizer, lowercase=True, strip_punctuation=True)
+        normalize = plain if decoders else start.normalizer
         texts = [normalize(each.text) for each in utterances]
         letters = "".join(sorted(set().union(*texts) - {" "}))
         if ctc_head and isinstance(known := vocabularies["ctc"], CharacterVocabulary):

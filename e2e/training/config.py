@@ -157,7 +157,8 @@ class FitConfig:
 
     @property
     def normalizer(self) -> Normalizer:
-        return Normalizer(**self._options.model.normalizer.as_dict())
+        normalizer = Normalizer(**self._options.model.normalizer.as_dict())
+        return normalizer.for_language(self._options.get("model.adaptation.language"))
 
     @property
     def augmentation(self) -> Augmentation:

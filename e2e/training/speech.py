@@ -82,7 +82,7 @@ class SpeechModel(TrainingModule):
             raise InputError(f"--model.features is one of {', '.join(FRONTENDS)}, not {features}.")
         self.make_frontend = FRONTENDS[features]
         self.make_encoder, self.make_decoder = encoder, decoder
-        self.normalizer = normalizer
+        self.normalizer = normalizer.for_language(adaptation.language)
         self.tokenizer_config = tokenizer
         self.frontend_config = frontend
         self.augmentation = augmentation

@@ -33,4 +33,4 @@ def recognizer_from_checkpoint(stored: dict[str, Any]) -> TorchRecognizer:
         "origin": stored.get("origin"),
     }
     arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-    return TorchRecognizer.from_config(config, arrays, Normalizer(**stored["normalizer"]))
+    return TorchRecognizer.from_config(config, arrays, Normalizer.from_stored(stored["normalizer"]))

@@ -1,11 +1,15 @@
 import unicodedata
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import e2e
+from e2e.recognizers.loading import load_normalizer
 from e2e.text.normalizer import Normalizer, is_spaceless
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 normalize = Normalizer()
 AWKWARD = "aIlİıß'’ʼ`·.- 你好，ーΣσ\u0301\u0307\u0323\u200c\u200d\u00ad\u0d4dกํา½™ﬁ¨ｶﾞ"
 
@@ -40,7 +44,77 @@ AWKWARD = "aIlİıß'’ʼ`·.- 你好，ーΣσ\u0301\u0307\u0323\u200c\u200d\u
     ],
 )
 def test_what_becomes_of_a_text(text, expected):
-    assert normalize(text) == unicodedata.normalize("NFC", expected)
+    assert Normalizer(version=1)(text) == unicodedata.normalize("NFC", expected)
+    if "1" not in expected:
+        assert normalize(text) == unicodedata.normalize("NFC", expected)
+
+
+# Saved models rely on these too.
+@pytest.mark.parametrize(
+    ("text", "first_version", "second_version"),
+    [
+        ("It is -5, or −5.5 °C.", "it is 5 or 5 5 c", "it is -5 or -5.5°c"),
+        ("$ 5, 5 €, 5 % and -£.50", "5 5 5 and 50", "$5 5€ 5% and -£.50"),
+        ("1,000 at 9:30, 1½ or 10²", "1 000 at 9 30 1 1 2 or 102", "1,000 at 9:30 1 1/2 or 10^2"),
+        ("B-52, 5-10, 5%-6%, wait--5 - 6...7", "b 52 5 10 5 6 wait 5 6 7", "b 52 5 10 5% 6% wait 5 6 7"),
+        ("2 + 2 = 4, <5, 65+ >> 3", "2 2 4 5 65 3", "2 + 2 = 4 <5 65+ 3"),
+        ("Ma˥ ma˧˥ a꞉", "ma ma a", "ma˥ ma˧˥ a꞉"),
+        ("气温-5℃，好。", "气温 5 好", "气温-5°c 好"),
+    ],
+)
+def test_version_2_keeps_signs_units_and_tone_letters(text, first_version, second_version):
+    assert Normalizer.from_stored({"lowercase": True, "strip_punctuation": True})(text) == first_version
+    assert Normalizer()(text) == second_version
+
+
+@pytest.mark.parametrize("language", ["tr", "az", "tr-TR", "Turkish"])
+def test_the_dotless_capital_follows_the_language(language):
+    assert normalize.for_language(language)("IRAK Işık İzmir") == "ırak ışık izmir"
+    assert normalize("IRAK Işık") == "irak ışık"
+    assert Normalizer(version=1).for_language(language)("Işık") == "işık"
+
+
+def test_a_model_keeps_its_normalizer(tmp_path):
+    model = e2e.load(FIXTURES / "dtw-v2.e2e")
+    model.save(tmp_path / "again.e2e")
+    assert e2e.load(tmp_path / "again.e2e").normalizer("-$5") == model.normalizer("-$5") == "5"
+    model.normalizer = Normalizer(letters="'", language="tr")
+    model.save(tmp_path / "new.e2e")
+    for path in (tmp_path / "new.e2e", FIXTURES / "dtw-v2-normalizer-v2.e2e"):
+        assert load_normalizer(path) == e2e.load(path).normalizer == Normalizer(True, True, 2, "'", "tr")
+
+
+def test_a_normalizer_of_a_later_release_is_refused():
+    with pytest.raises(e2e.InputError, match="no version 3"):
+        Normalizer.from_stored({"version": 3})
+
+
+def test_punctuation_that_is_a_letter():
+    text = "’Ae, ta' ' ka:n."
+    assert Normalizer()(text) == "ae ta ka n"
+    assert Normalizer(letters="’:")(text) == "'ae ta' ka:n"
+
+
+def test_the_dropped_characters_are_counted():
+    texts = ["’Ae don't, ta' & -5", "well-known ma˥ &"]
+    assert Normalizer().dropped_characters(texts) == {"'": 2, "&": 2, ",": 1, "-": 1}
+    assert Normalizer(version=1, letters="'&").dropped_characters(texts) == {",": 1, "-": 2, "˥": 1}
+
+
+def test_a_stage_of_an_earlier_release_is_still_known():
+    assert Normalizer(language="tr").stage_input == {"lowercase": True, "strip_punctuation": True}
+
+
+@settings(max_examples=1000, derandomize=True)
+@given(
+    st.text(AWKWARD + "15$%+,²˥", max_size=8) | st.text("15 -+.,$%^=<'a(", max_size=9) | st.text(max_size=8),
+    st.sampled_from(["", "'", ":-"]),
+    st.sampled_from([None, "tr"]),
+)
+def test_twice_is_once_in_version_2(text, letters, language):
+    normalizer = Normalizer(letters=letters, language=language)
+    once = normalizer(text)
+    assert normalizer(once) == once == normalizer(unicodedata.normalize("NFD", text))
 
 
 def test_the_two_settings():
