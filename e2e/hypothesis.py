@@ -97,10 +97,11 @@ def word_spans(text: str, boundaries: Container[int] | None = None) -> list[tupl
     spans = []
     for run in re.finditer(r"\S+", text):
         start = run.start()
-        for position in range(start + 1, run.end()):
-            if (boundaries is None or position in boundaries) and _begins_word(text, start, position):
-                spans.append((start, position))
-                start = position
+        if not run[0].isascii():
+            for position in range(start + 1, run.end()):
+                if (boundaries is None or position in boundaries) and _begins_word(text, start, position):
+                    spans.append((start, position))
+                    start = position
         spans.append((start, run.end()))
     return spans
 

@@ -124,7 +124,7 @@ class AttentionDecoding(Decoding[EncoderOutput]):
         weights = settings.term_weights()
         joint_heads = self._joint_heads(context)
         scores_text = (
-            context.ngram or settings.length_bonus or settings.all_hotwords or settings.closed_vocabulary
+            context.ngram or settings.length_bonus or settings.hotwords or settings.closed_vocabulary
         )
         fusion = self._fusion(context) if scores_text else None
         search = self._make_search(context, is_joint=bool(joint_heads))
@@ -260,7 +260,7 @@ class AttentionDecoding(Decoding[EncoderOutput]):
 def _max_bonus_per_token(settings: SearchSettings) -> float:
     """Return about the most that one token can add to a score."""
     weights = settings.term_weights()
-    hotword = weights["hotwords"] if settings.all_hotwords else 0.0
+    hotword = weights["hotwords"] if settings.hotwords else 0.0
     return max(0.0, weights["length"]) + max(0.0, hotword) + _UNLIKELY_TOKEN_COST * weights["prior"]
 
 

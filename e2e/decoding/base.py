@@ -66,7 +66,10 @@ class DecodingDefaults:
 
 @dataclass(frozen=True)
 class SearchContext:
-    """The inputs of one search apart from the audio: resolved settings, the other heads and the LMs."""
+    """The inputs of one search apart from the audio: resolved settings, the other heads and the LMs.
+
+    The settings' `hotwords` include those of the file, and are normalised.
+    """
 
     settings: SearchSettings
     normalizer: Normalizer
@@ -88,13 +91,9 @@ class SearchContext:
     @property
     def fusion_options(self) -> dict[str, Any]:
         """The keyword arguments that set up shallow fusion and contextual biasing."""
-        names = ("unknown_penalty", "closed_vocabulary", "hotword_weight")
+        names = ("unknown_penalty", "closed_vocabulary", "hotwords", "hotword_weight")
         weights = self.settings.term_weights()
-        options = {
-            "lm_weight": weights["lm"],
-            "length_bonus": weights["length"],
-            "hotwords": self.settings.all_hotwords,
-        }
+        options = {"lm_weight": weights["lm"], "length_bonus": weights["length"]}
         return options | {name: getattr(self.settings, name) for name in names}
 
 

@@ -7,6 +7,7 @@ from e2e.decoding.base import Decoding, SearchContext, with_parts
 from e2e.decoding.defaults import searching_head
 from e2e.decoding.encoding import Encoding
 from e2e.decoding.frame_synchronous import FrameSynchronousDecoding
+from e2e.decoding.hotword_spelling import HotwordSpelling, hotword_spelling
 from e2e.decoding.language_models import FusionLms
 from e2e.hypothesis import Hypothesis
 from e2e.search.internal_lm import InternalLm
@@ -32,6 +33,10 @@ class DecodingPasses:
     def head(self) -> Decoding:
         """The head that runs the first pass."""
         return searching_head(self.heads, self.settings.search)
+
+    @property
+    def hotwords(self) -> HotwordSpelling:
+        return hotword_spelling(self.settings.all_hotwords, self.normalizer, self.head.vocabulary)
 
     @property
     def rescoring_heads(self) -> dict[str, Decoding]:
@@ -65,7 +70,7 @@ class DecodingPasses:
 
     @property
     def _first_pass(self) -> SearchContext:
-        settings = self.settings
+        settings = self.settings.updated(hotwords=self.hotwords.searched, hotwords_file=None)
         if self._has_second_pass:
             beam = settings.beam or 1
             wanted = beam if settings.rescore else min(beam, _MAX_RESCORED_TEXTS)

@@ -42,7 +42,9 @@ class TransducerDecoding(FrameSynchronousDecoding):
 
     def align(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> tuple[Word, ...]:
         labels = read_labels(self.vocabulary.pieces, self.vocabulary.blank)
-        alignment = align(self.model, self.output(encoding), np.array(tokens, np.int32), labels)
+        alignment = align(
+            self.model, self.output(encoding), np.array(tokens, np.int32), labels, splits_spaceless=True
+        )
         return alignment.words(self.frame_seconds, alignment.acoustic_confidences)
 
     def alignment_map(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> AlignmentMap:

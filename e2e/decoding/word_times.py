@@ -1,11 +1,13 @@
-"""Word times from a decoder's cross-attention, for models without a CTC head."""
+"""Word times from a decoder's cross-attention, for models without a CTC head, and for respelled words."""
 
-import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
+from rapidfuzz.distance import Levenshtein
 
 from e2e.hypothesis import Word
+from e2e.search.token_words import token_words
 
 _MAX_EXTENT_SECONDS = 0.2  # that a word may extend past the frames that its tokens attend to
 
@@ -17,36 +19,56 @@ def words_from_attention(
 
     A word's confidence is the probability of its least likely token.
     """
-    text = b"".join(spellings).decode(errors="surrogateescape")
-    token_of_byte = np.repeat(np.arange(len(spellings)), [len(spelling) for spelling in spellings])
-    offsets = np.cumsum([0, *(len(letter.encode(errors="surrogateescape")) for letter in text)])
-    words = list(re.finditer(r"\S+", text))
+    words = token_words(spellings)
     if not words:
         return ()
     # Punctuation is not spoken, so it says nothing of a word's time or of its confidence.
-    spoken_letters = [
-        [n for n in range(*word.span()) if text[n].isalnum()] or [word.start()] for word in words
+    spans = [
+        word.tokens[[n for n, letter in enumerate(word.text) if letter.isalnum()] or [0]] for word in words
     ]
-    spans = [np.unique(token_of_byte[offsets[letters]]) for letters in spoken_letters]
     # Each token is nudged forward by a part of a frame, which keeps words that share a frame in order.
     nudge = np.arange(1, len(spellings) + 1) / (len(spellings) + 1)
-    times = (_monotonic_path(weights[: len(spellings)]) + nudge) * frame_seconds
+    times = (monotonic_path(weights[: len(spellings)]) + nudge) * frame_seconds
     first, last = times[[span[0] for span in spans]], times[[span[-1] for span in spans]]
     between = (last[:-1] + first[1:]) / 2
     starts = np.maximum(first - _MAX_EXTENT_SECONDS, [0, *between])
     ends = np.minimum(last + _MAX_EXTENT_SECONDS, [*between, weights.shape[1] * frame_seconds])
     return tuple(
-        Word(
-            word[0].encode(errors="surrogateescape").decode(errors="replace"),
-            float(start),
-            float(end),
-            float(np.exp(log_probs[span].min())),
-        )
+        Word(word.text, float(start), float(end), float(np.exp(log_probs[span].min())))
         for word, span, start, end in zip(words, spans, starts, ends, strict=True)
     )
 
 
-def _monotonic_path(weights: np.ndarray) -> np.ndarray:
+def with_spelling(words: Sequence[Word], texts: Sequence[str]) -> tuple[Word, ...]:
+    """Return `texts` with the times and confidences of `words`, which spell or divide them differently.
+
+    A word's time is shared evenly among its letters, and the two spellings are aligned letter by letter.
+    """
+    letters = [
+        Word(letter.lower(), start, end, word.confidence)
+        for word in words
+        for letter, (start, end) in zip(
+            word.text, pairwise(np.linspace(word.start, word.end, len(word.text) + 1).tolist()), strict=True
+        )
+    ]
+    owners = [number for number, text in enumerate(texts) for _ in text]
+    wanted = [letter.lower() for letter in "".join(texts)]
+    matched: list[list[Word]] = [[] for _ in texts]
+    for block in Levenshtein.opcodes([letter.text for letter in letters], wanted):
+        pairs = zip(
+            letters[block.src_start : block.src_end], owners[block.dest_start : block.dest_end], strict=False
+        )
+        for letter, owner in pairs:
+            matched[owner].append(letter)
+    timed = []
+    end = words[0].start if words else 0.0
+    for text, own in zip(texts, matched, strict=True):
+        start, end = (own[0].start, own[-1].end) if own else (end, end)
+        timed.append(Word(text, start, end, min((letter.confidence for letter in own), default=0.0)))
+    return tuple(timed)
+
+
+def monotonic_path(weights: np.ndarray) -> np.ndarray:
     """Return the monotonic alignment with the most attention: a frame for each token.
 
     ::

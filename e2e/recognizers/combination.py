@@ -15,6 +15,7 @@ import lm
 from e2e.audio.reading import Clip, resample
 from e2e.decoding.alignment_map import AlignmentMap
 from e2e.decoding.base import with_parts
+from e2e.decoding.hotword_spelling import HotwordSpelling, hotword_spelling
 from e2e.hypothesis import Hypothesis, Word, join_words
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SearchSettings
@@ -151,7 +152,11 @@ class SystemCombination(Recognizer[PairedEncoding]):
             tokens=(),
             nbest=(),
         )
+        best = self._hotwords(settings).as_typed(best)
         return replace(best, nbest=(best, *found.nbest[:-1])) if found.nbest else best
+
+    def _hotwords(self, settings: SearchSettings) -> HotwordSpelling:
+        return hotword_spelling(settings.all_hotwords, self.normalizer, None)
 
     def _score_terms(self, encoding: PairedEncoding, text: str, settings: SearchSettings) -> dict[str, float]:
         """Return the weighted terms of a text's combined score."""
@@ -171,9 +176,7 @@ class SystemCombination(Recognizer[PairedEncoding]):
             "second": share * second,
             "length": weights["length"] * len(units),
         }
-        parts["hotwords"] = weights["hotwords"] * sum(
-            f" {text} ".count(f" {self.normalizer(phrase)} ") for phrase in settings.all_hotwords
-        )
+        parts["hotwords"] = weights["hotwords"] * len(list(self._hotwords(settings).matches(text)))
         if model and weights["lm"]:
             new = sum(len(unit) for unit in units if unit not in model)
             parts["lm"] = weights["lm"] * model.score(units)

@@ -16,7 +16,8 @@ from e2e.decoding.base import Decoding
 from e2e.decoding.encoding import Encoding, HeadOutputs
 from e2e.decoding.language_models import LanguageModelCache
 from e2e.decoding.passes import DecodingPasses
-from e2e.hypothesis import Hypothesis, Word
+from e2e.decoding.word_times import with_spelling
+from e2e.hypothesis import Hypothesis, Word, split_words
 from e2e.recognizers.base import Origin, Recognizer
 from e2e.recognizers.batch_halving import BatchHalving
 from e2e.recognizers.streaming_network import StreamingNetwork
@@ -159,31 +160,39 @@ class NeuralRecognizer(Recognizer[Encoding]):
 
     def decode(self, encoded: Sequence[Encoding], settings: SearchSettings) -> list[Hypothesis]:
         passes = self._passes(settings)
-        lists = self.decode_lists(encoded, settings)
+        lists = self._search(encoded, passes)
         return [self.best_of(*pair, passes) for pair in zip(encoded, lists, strict=True)]
 
     def best_of(self, encoding: Encoding, nbest: Sequence[Hypothesis], passes: DecodingPasses) -> Hypothesis:
         """Return the top of an n-best list, with its language, its word times and the rest of the list."""
         best = replace(nbest[0], language=nbest[0].language or passes.settings.language)
-        if best.text and not best.words:
+        if len(best.words) < len(split_words(best.text)):  # a search gives no words, or those between spaces
             best = replace(best, words=self._timed_words(encoding, best, passes))
-        return replace(best, nbest=(best, *nbest[1:])) if passes.settings.nbest > 1 else best
+        best, *others = map(passes.hotwords.as_typed, [best, *nbest[1:]])
+        return replace(best, nbest=(best, *others)) if passes.settings.nbest > 1 else best
 
     def decode_lists(self, encoded: Sequence[Encoding], settings: SearchSettings) -> list[list[Hypothesis]]:
+        passes = self._passes(settings)
+        return [list(map(passes.hotwords.as_typed, nbest)) for nbest in self._search(encoded, passes)]
+
+    def _search(self, encoded: Sequence[Encoding], passes: DecodingPasses) -> list[list[Hypothesis]]:
         spoken = [each for each in encoded if not each.silent]
-        lists = iter(self._search_batches.run(self._passes(settings).nbest, spoken, self._too_large))
+        lists = iter(self._search_batches.run(passes.nbest, spoken, self._too_large))
         return [[Hypothesis("")] if encoding.silent else next(lists) for encoding in encoded]
 
     def decode_texts(self, encoded: Sequence[Encoding], settings: SearchSettings) -> list[str]:
         spoken = [each for each in encoded if not each.silent]
-        texts = iter(self._search_batches.run(self._passes(settings).texts, spoken, self._too_large))
+        passes = self._passes(settings)
+        texts = map(
+            passes.hotwords.text_as_typed, self._search_batches.run(passes.texts, spoken, self._too_large)
+        )
         return ["" if encoding.silent else next(texts) for encoding in encoded]
 
     def align(self, encoded: Encoding, text: str) -> Hypothesis:
         head = defaults.searching_head(self._prompted_heads(self.settings), "greedy")
         language = self._with_language(self.settings).language
         tokens = head.tokenize(text)
-        words = _with_spelling_of(head.align(encoded, tokens, language), text)
+        words = _with_spelling_of(head.align(encoded, tokens, language), text.split())
         (score,) = head.log_probs(encoded, [tokens], language)
         return Hypothesis(text, score, {head.name: score}, words, tuple(tokens))
 
@@ -209,7 +218,7 @@ class NeuralRecognizer(Recognizer[Encoding]):
                 break
             try:
                 tokens = best.tokens if head.vocabulary is searched.vocabulary else head.tokenize(best.text)
-                return _with_spelling_of(head.align(encoding, tokens, best.language), best.text)
+                return _with_spelling_of(head.align(encoding, tokens, best.language), split_words(best.text))
             except InputError:
                 continue
         return searched.align(encoding, best.tokens, best.language)
@@ -256,6 +265,8 @@ class NeuralRecognizer(Recognizer[Encoding]):
         """Move a torch module, such as a neural LM, to the runtime's device, if this backend uses one."""
 
 
-def _with_spelling_of(words: Sequence[Word], text: str) -> tuple[Word, ...]:
-    """Give aligned words the spelling that they have in `text`, which tokenizing may have changed."""
-    return tuple(replace(word, text=written) for word, written in zip(words, text.split(), strict=True))
+def _with_spelling_of(words: Sequence[Word], texts: Sequence[str]) -> tuple[Word, ...]:
+    """Give aligned words the spelling that they have in `texts`, which tokenizing may have changed."""
+    if len(words) != len(texts):  # a script without spaces
+        return with_spelling(words, texts)
+    return tuple(replace(word, text=written) for word, written in zip(words, texts, strict=True))

@@ -11,9 +11,10 @@ import numpy as np
 
 from e2e.hypothesis import Word
 from e2e.search.inlining import borrowing_kernel
-from e2e.search.labels import SPACE, Labels, PackedStrings, read_labels
+from e2e.search.labels import SPACE, Labels, PackedStrings, read_labels, utf8
 from e2e.search.log_math import log_add
 from e2e.search.log_probs import to_log_probs
+from e2e.search.token_words import token_words
 from lm.support.errors import InputError
 from lm.support.jit import kernel
 
@@ -58,17 +59,21 @@ def align_words(
     """
     label_set = read_labels(labels, blank)
     text_tokens = np.array([token for token in tokens if label_set.written[token]], np.int32)
-    alignment = align(to_log_probs(log_probs, label_set), text_tokens, label_set, margin=_WIDE_MARGIN)
+    alignment = align(
+        to_log_probs(log_probs, label_set), text_tokens, label_set, _WIDE_MARGIN, splits_spaceless=True
+    )
     return alignment.words(frame_seconds, alignment.acoustic_confidences)
 
 
-def align(log_probs: np.ndarray, tokens: np.ndarray, labels: Labels, margin: float) -> Alignment:
+def align(
+    log_probs: np.ndarray, tokens: np.ndarray, labels: Labels, margin: float, splits_spaceless: bool = False
+) -> Alignment:
     """Return the Viterbi forced alignment, pruning states that are over `margin` nats behind the best."""
     path = np.empty(len(log_probs), np.int32)
     log_prob = _viterbi(log_probs, tokens, labels.blank, margin, path)
     if log_prob == -np.inf:
         raise too_many_tokens(len(tokens), len(log_probs))
-    return alignment_from_path(path, log_prob, log_probs, tokens, labels)
+    return alignment_from_path(path, log_prob, log_probs, tokens, labels, splits_spaceless)
 
 
 def ctc_log_prob(log_probs: np.ndarray, tokens: Sequence[int], blank: int) -> float:
@@ -84,12 +89,26 @@ def too_many_tokens(tokens: int, frames: int) -> InputError:
 
 
 def alignment_from_path(
-    path: np.ndarray, log_prob: float, log_probs: np.ndarray, tokens: np.ndarray, labels: Labels
+    path: np.ndarray,
+    log_prob: float,
+    log_probs: np.ndarray,
+    tokens: np.ndarray,
+    labels: Labels,
+    splits_spaceless: bool = False,
 ) -> Alignment:
-    """Return the words' frames and confidences on a `path`, which holds the trellis state of each frame."""
-    texts = labels.words(tokens.tolist())
+    """Return the words' frames and confidences on a `path`, which holds the trellis state of each frame.
+
+    Words end at spaces. If it `splits_spaceless` scripts, they also end between the characters of those.
+    """
+    begins_word = np.zeros(len(tokens), np.bool_)
+    if splits_spaceless:
+        words = token_words([utf8(labels.written[token]) for token in tokens])
+        begins_word[[word.tokens[0] for word in words if word.begins_token]] = True
+        texts = [word.text for word in words]
+    else:
+        texts = labels.words(tokens.tolist())
     measures = np.empty((3, len(texts)))
-    _measure_words(log_probs, tokens, labels.blank, labels.spellings, path, measures)
+    _measure_words(log_probs, tokens, labels.blank, labels.spellings, begins_word, path, measures)
     return Alignment(log_prob, texts, *measures)
 
 
@@ -188,6 +207,7 @@ def _measure_words(
     tokens: np.ndarray,
     blank: int,
     spellings: PackedStrings,
+    begins_word: np.ndarray,
     path: np.ndarray,
     measures: np.ndarray,
 ) -> None:
@@ -205,6 +225,8 @@ def _measure_words(
             blanks_log_prob += log_probs[frame, blank]
             frame += 1
         first_frame = frame
+        if begins_word[position]:
+            in_word = False
         while frame < len(path) and path[frame] == state:
             token_log_prob += log_probs[frame, token]
             frame += 1

@@ -1,6 +1,7 @@
 """Builds the arrays that the shallow fusion kernels read, from the labels, an n-gram and the hotwords."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import count
 from weakref import WeakKeyDictionary
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from e2e.search.compatibility import UnitKind, case_folding, known_words, lm_unit_kind, unit_ids
 from e2e.search.fusion_kernels import FusionTables
+from e2e.search.hotword_list import brief
 from e2e.search.hotwords import build_hotword_automaton
 from e2e.search.labels import Labels, PackedStrings, utf8
 from e2e.search.lookahead import FIRST_LETTER, build_lookahead_tree
@@ -26,7 +28,7 @@ def fusion_tables(
 ) -> FusionTables:
     """Return the fusion tables. Each LM's last tables are cached, since tuning reuses them often."""
     if lm is None:
-        return _build(labels, None, hotwords, UnitKind.LABELS)
+        return _tables_without_lm(labels, hotwords)
     unit_kind = lm_unit_kind(lm, labels)
     if closed_vocabulary and " " in "".join(labels.written) and not is_spaceless(labels.alphabet):
         unit_kind = UnitKind.WORDS  # even if each is one letter
@@ -34,6 +36,11 @@ def fusion_tables(
     if cached is None or cached[:3] != (labels, hotwords, unit_kind):
         cached = _cached_tables[lm] = labels, hotwords, unit_kind, _build(labels, lm, hotwords, unit_kind)
     return cached[3]
+
+
+@lru_cache(maxsize=4)
+def _tables_without_lm(labels: Labels, hotwords: tuple[str, ...]) -> FusionTables:
+    return _build(labels, None, hotwords, UnitKind.LABELS)
 
 
 class _Alphabet:
@@ -134,8 +141,9 @@ def _letter_by_letter(text: str) -> str:
 def _check_spelling(phrases: Sequence[str], alphabet: _Alphabet) -> None:
     """Raise InputError for a hotword with a letter that the labels lack."""
     for phrase in phrases:
-        if missing := sorted({letter for letter in phrase if not alphabet.can_spell(letter)}):
+        if not alphabet.can_spell(phrase):
+            missing = sorted({letter for letter in phrase if not alphabet.can_spell(letter)})
             raise InputError(
-                f"The hotword {phrase!r} has {abbreviated_list(map(repr, missing))}, which the model cannot "
-                "write. Spell it as the model would."
+                f"The hotword {brief(phrase)} has {abbreviated_list(map(repr, missing))}, which the "
+                "model cannot write. Spell it as the model would."
             )

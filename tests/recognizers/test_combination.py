@@ -43,7 +43,7 @@ class FixedRecognizer(Recognizer):
         ({"second_weight": 0.3}, "the bat sat down"),
         ({"second_weight": 0.6}, "the bat sat"),
         ({"second_weight": 0.6, "length_bonus": 1}, "the bat sat down"),
-        ({"second_weight": 0.6, "hotwords": ["Cat"]}, "the cat sat"),
+        ({"second_weight": 0.6, "hotwords": ["Cat"]}, "the Cat sat"),
     ],
 )
 def test_each_disagreement_goes_to_the_higher_weighted_score(settings, text):

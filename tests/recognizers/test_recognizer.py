@@ -107,7 +107,8 @@ def test_only_a_whole_hotword_is_rewarded_in_the_attention_search(toy_hybrid):
     clip = Clip(say("bad cab", np.random.default_rng(0)))
     for phrase, reward in (("Bad cab", 1.5), ("bad cab ace", 0), ("cabe", 0)):
         (found,) = e2e.load(toy_hybrid, hotwords=[phrase], hotword_weight=1.5).recognize([clip])
-        assert (found.text, found.parts["hotwords"]) == ("bad cab", pytest.approx(reward))
+        assert found.text == (phrase if reward else "bad cab")
+        assert found.parts["hotwords"] == pytest.approx(reward)
 
 
 @pytest.mark.parametrize("ctc_weight", [0, 0.01, 0.5])

@@ -187,7 +187,7 @@ class WhisperDecoding(AttentionDecoding):
         # Tokens that no word of a closed vocabulary contains would crowd the others out of the candidates.
         if context.ngram and context.settings.closed_vocabulary:
             barred = out_of_vocabulary_tokens(
-                self.vocabulary, context.normalizer, context.ngram, context.settings.all_hotwords
+                self.vocabulary, context.normalizer, context.ngram, context.settings.hotwords
             )
         tokens = self.tokens
         candidates = TopKDecoderScorer(

@@ -69,7 +69,7 @@ class NormalizingFusion:
         self.normalizer = normalizer
         self._lm = lm
         self.token_bonus = 0.0 if lm else options.pop("length_bonus")
-        hotwords = [normalizer(phrase) for phrase in options.pop("hotwords")]
+        hotwords = _normalized(tuple(options.pop("hotwords")), normalizer)
         is_piece_lm = lm is not None and not lm.units.are_words
         labels = lm.units.pieces if lm and is_piece_lm else _character_labels(lm, "".join(hotwords))
         self.fusion = Fusion(labels, 0, lm, hotwords=hotwords, **options)
@@ -133,6 +133,11 @@ class NormalizingFusion:
         if self._lm and self._is_piece_lm:
             return [self._ids[piece] for piece in self._lm.units.split(text)]
         return [self._ids.get(letter, self._ids[_UNKNOWN_LETTER]) for letter in text]
+
+
+@lru_cache(maxsize=4)
+def _normalized(phrases: tuple[str, ...], normalizer: Normalizer) -> tuple[str, ...]:
+    return tuple(map(normalizer, phrases))
 
 
 def _character_labels(lm: NgramModel | None, more: str) -> tuple[str, ...]:

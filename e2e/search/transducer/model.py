@@ -50,7 +50,13 @@ def rnnt_lattice(
     return lattice
 
 
-def align(model: TransducerModel, encoded: np.ndarray, tokens: np.ndarray, labels: Labels) -> Alignment:
+def align(
+    model: TransducerModel,
+    encoded: np.ndarray,
+    tokens: np.ndarray,
+    labels: Labels,
+    splits_spaceless: bool = False,
+) -> Alignment:
     """Return the Viterbi forced alignment of `tokens` with `encoded` [frames, hidden]."""
     if len(tokens) > len(encoded):
         raise too_many_tokens(len(tokens), len(encoded))
@@ -66,4 +72,6 @@ def align(model: TransducerModel, encoded: np.ndarray, tokens: np.ndarray, label
     path[token_frames] += 1
     log_probs[:, labels.blank] = lattice[BLANK_ARC, times, tokens_before]
     log_probs[token_frames, tokens] = lattice[TOKEN_ARC, token_frames, positions]
-    return alignment_from_path(path, rnnt_forward_backward(lattice, True)[0], log_probs, tokens, labels)
+    return alignment_from_path(
+        path, rnnt_forward_backward(lattice, True)[0], log_probs, tokens, labels, splits_spaceless
+    )
