@@ -71,6 +71,12 @@ def random_whisper(tmp_path_factory):
     return pretrained.whisper(tmp_path_factory.mktemp("whisper"))
 
 
+@pytest.fixture
+def keeps_loops(monkeypatch):
+    """A random decoder loops. This leaves its text as the search scored it, for tests of the scores."""
+    monkeypatch.setattr("e2e.decoding.passes.without_runaway", lambda head, encodings, lists, _: list(lists))
+
+
 @pytest.fixture(scope="session")
 def random_wav2vec2(tmp_path_factory):
     from tests import pretrained

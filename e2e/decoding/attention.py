@@ -1,8 +1,8 @@
 """Decoding an attention decoder by label-synchronous beam search, jointly with CTC where there is one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,17 +13,15 @@ from e2e.decoding.encoding import Encoding
 from e2e.decoding.word_times import words_from_attention
 from e2e.hypothesis import Hypothesis, Word
 from e2e.search.attention.beam import BeamSearch, Choices
-from e2e.search.attention.loops import LengthLimit, without_loops
 from e2e.search.attention.scorers import DecoderScorer, FusionScorer, InternalLmScorer, NeuralLmScorer, Scorer
 from e2e.search.attention.stepping import AttentionDecoder, CandidateStepper, Memory, padded
 from e2e.search.fusion import Fusion
-from e2e.search.settings import SearchSettings
+from e2e.search.loops import has_looped, without_loops
 
 MAX_TOKENS_PER_SECOND = 30
 _MAX_BEAMS_PER_BATCH = 4096  # bounds the memory, whatever --batch-size says
 _MAX_LOGITS_PER_PASS = 1 << 24  # of one teacher-forced pass
-_UNLIKELY_TOKEN_COST = 5.0  # nats that the internal LM's bigram charges for an unlikely token
-_BONUS_SCALES = (1.0, 0.5, 0.2)  # tried in turn while a search writes too much
+_LOOP_STOP_MARGIN = 1.25  # times the clip's length, so that every beam of a stopped search counts as looped
 
 
 @dataclass(frozen=True)
@@ -46,8 +44,8 @@ class EncoderOutput:
     """The language that the decoder detects, if it can."""
     language_probabilities: dict[str, float] | None = None
     no_speech_prob: float = 0.0
-    greedy_tokens: Sequence[int] | None = None
-    """The greedy search's result. It is kept once it is made, since tuning searches a clip many times."""
+    greedy_spellings: dict[tuple[str | None, ...], list[bytes]] = field(default_factory=dict)
+    """The greedy result by language, task and prompt. It is kept, since tuning searches a clip many times."""
 
     @property
     def nbytes(self) -> int:
@@ -70,30 +68,62 @@ class AttentionDecoding(Decoding[EncoderOutput]):
         return [EncoderOutput(memory) for memory in rows]
 
     def search(self, encodings: Sequence[Encoding], context: SearchContext) -> list[list[Hypothesis]]:
-        """Return each clip's n-best list, guarded against runaway output.
+        if not encodings:
+            return []
+        settings = context.settings
+        weights = settings.term_weights()
+        joint_heads = self._joint_heads(context)
+        scores_text = (
+            context.ngram or settings.length_bonus or settings.hotwords or settings.closed_vocabulary
+        )
+        fusion = self._fusion(context) if scores_text else None
+        search = self._make_search(context, is_joint=bool(joint_heads))
+        batch_size = max(1, min(settings.runtime.batch_size, _MAX_BEAMS_PER_BATCH // context.beam))
+        lists = []
+        for start in range(0, len(encodings), batch_size):
+            batch = encodings[start : start + batch_size]
+            limits = np.array([self._max_tokens(encoding, bool(joint_heads)) for encoding in batch])
+            languages = [self._language(encoding, settings.language) for encoding in batch]
+            decoder, choices = self._decoder_scorer(batch, languages, context)
+            scorers: dict[str, tuple[float, Scorer]] = {}
+            if decoder:
+                scorers[self.name] = weights[self.name], decoder
+            for name, head in joint_heads.items():
+                scorers[name] = weights[name], head.joint_scorer(batch, self.vocabulary, choices)
+            if context.neural and (weight := weights[context.neural_lm_term]):
+                scorers[context.neural_lm_term] = weight, NeuralLmScorer(context.neural)
+            if context.internal_lm and weights["prior"]:
+                scorers["prior"] = weights["prior"], InternalLmScorer(context.internal_lm)
+            if fusion:
+                scorers["text"] = 1.0, self._fusion_scorer(fusion, choices, languages, context)
+            results = search(scorers, limits, choices, partial(self._has_looped, batch))
+            for found, language in zip(results, languages, strict=True):
+                lists.append([self._with_text(each, fusion, language) for each in found] or [Hypothesis("")])
+        return lists
 
-        Bonuses for length, hotwords and the internal LM can make a decoder loop. A clip whose result is much
-        longer than its greedy result is searched again with smaller bonuses, and at last with none.
-        """
-        is_joint = bool(self._joint_heads(context))
-        limits = [self._max_tokens(encoding, is_joint) for encoding in encodings]
-        lists: dict[int, list[Hypothesis]] = {}
-        if _max_bonus_per_token(context.settings):
-            allowances = [LengthLimit.around(each) for each in self._greedy_spellings(encodings, context)]
-            for scale in _BONUS_SCALES:
-                pending = [n for n in range(len(encodings)) if n not in lists]
-                clips = [(encodings[n], min(limits[n], 2 * allowances[n].tokens)) for n in pending]
-                results = self._beam_search(clips, _with_scaled_bonuses(context, scale))
-                for n, found in zip(pending, results, strict=True):
-                    if allowances[n].allows(self.spellings(found[0].tokens)):
-                        lists[n] = found
-            context = _with_scaled_bonuses(context, 0.0)
-        pending = [n for n in range(len(encodings)) if n not in lists]
-        results = self._beam_search([(encodings[n], limits[n]) for n in pending], context)
-        lists.update(zip(pending, results, strict=True))
-        if is_joint:  # CTC has accepted every token, so a token for each frame is no sign of a loop
-            limits = [limit + 1 for limit in limits]
-        return [self._without_loops(lists[n], each.seconds, limits[n]) for n, each in enumerate(encodings)]
+    def may_have_run_away(self, text: str, encoding: Encoding, context: SearchContext) -> bool:
+        return True  # a small decoder also rambles, at the pace of speech and without repeating itself
+
+    def greedy_spellings(self, encodings: Sequence[Encoding], context: SearchContext) -> list[list[bytes]]:
+        """Return each clip's greedy result: a joint head's, which costs nothing, or the decoder's own."""
+        if head := next(iter(self._joint_heads(context).values()), None):
+            return [head.spellings(head.greedy_tokens(encoding)) for encoding in encodings]
+        key = context.settings.language, context.settings.task, context.settings.prompt
+        missing = [encoding for encoding in encodings if key not in self.output(encoding).greedy_spellings]
+        for encoding, found in zip(missing, super().greedy_spellings(missing, context), strict=True):
+            self.output(encoding).greedy_spellings[key] = found
+        return [self.output(encoding).greedy_spellings[key] for encoding in encodings]
+
+    def without_loops(
+        self, nbest: list[Hypothesis], encoding: Encoding, context: SearchContext
+    ) -> list[Hypothesis]:
+        distinct: dict[tuple[int, ...], Hypothesis] = {}
+        for each in nbest:
+            never_ended = self._never_ended(each.tokens, encoding, context)
+            kept = without_loops(self.spellings(each.tokens), encoding.seconds, never_ended)
+            tokens = tuple(each.tokens[place] for place in kept)
+            distinct.setdefault(tokens, replace(each, tokens=tokens, text=self.vocabulary.decode(tokens)))
+        return list(distinct.values())
 
     def log_probs(
         self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None
@@ -114,48 +144,13 @@ class AttentionDecoding(Decoding[EncoderOutput]):
         scaled = weights / weights.max(axis=1, keepdims=True)
         return AlignmentMap("attention", scaled, self.token_labels(tokens))
 
-    def _beam_search(
-        self, clips: Sequence[tuple[Encoding, int]], context: SearchContext
-    ) -> list[list[Hypothesis]]:
-        """Return the n-best list of each clip, which is given with the most tokens that it may get."""
-        if not clips:
-            return []
-        settings = context.settings
-        weights = settings.term_weights()
-        joint_heads = self._joint_heads(context)
-        scores_text = (
-            context.ngram or settings.length_bonus or settings.hotwords or settings.closed_vocabulary
-        )
-        fusion = self._fusion(context) if scores_text else None
-        search = self._make_search(context, is_joint=bool(joint_heads))
-        batch_size = max(1, min(settings.runtime.batch_size, _MAX_BEAMS_PER_BATCH // context.beam))
-        lists = []
-        for start in range(0, len(clips), batch_size):
-            batch, limits = zip(*clips[start : start + batch_size], strict=True)
-            languages = [self._language(encoding, settings.language) for encoding in batch]
-            decoder, choices = self._decoder_scorer(batch, languages, context)
-            scorers: dict[str, tuple[float, Scorer]] = {}
-            if decoder:
-                scorers[self.name] = weights[self.name], decoder
-            for name, head in joint_heads.items():
-                scorers[name] = weights[name], head.joint_scorer(batch, self.vocabulary, choices)
-            if context.neural and (weight := weights[context.neural_lm_term]):
-                scorers[context.neural_lm_term] = weight, NeuralLmScorer(context.neural)
-            if context.internal_lm and weights["prior"]:
-                scorers["prior"] = weights["prior"], InternalLmScorer(context.internal_lm)
-            if fusion:
-                scorers["text"] = 1.0, self._fusion_scorer(fusion, choices, languages, context)
-            for found, language in zip(search(scorers, np.array(limits), choices), languages, strict=True):
-                lists.append([self._with_text(each, fusion, language) for each in found] or [Hypothesis("")])
-        return lists
-
     def _make_search(self, context: SearchContext, is_joint: bool) -> BeamSearch:
         pruning = self.pruning
         if is_joint:  # CTC's score already keeps a hypothesis from ending early
             pruning = replace(pruning, end_margin=np.inf, end_lag=np.inf)
         if context.settings.search == "greedy":
             pruning = replace(pruning, end_margin=0.0)
-        bonus = _max_bonus_per_token(context.settings)
+        bonus = context.max_bonus_per_token
         return BeamSearch(
             context.beam,
             context.settings.nbest,
@@ -170,24 +165,12 @@ class AttentionDecoding(Decoding[EncoderOutput]):
         weights = context.settings.term_weights()
         return {name: head for name, head in context.heads.items() if head is not self and weights[name]}
 
-    def _greedy_spellings(self, encodings: Sequence[Encoding], context: SearchContext) -> list[list[bytes]]:
-        """Return each clip's greedy result: a joint head's, which costs nothing, or the decoder's own."""
-        if head := next(iter(self._joint_heads(context).values()), None):
-            return [head.spellings(head.greedy_tokens(encoding)) for encoding in encodings]
-        missing = [encoding for encoding in encodings if self.output(encoding).greedy_tokens is None]
-        greedy = SearchContext(SearchSettings("greedy", batch_size=64), context.normalizer, heads={})
-        for encoding, (best,) in zip(missing, self.search(missing, greedy), strict=True):
-            self.output(encoding).greedy_tokens = best.tokens
-        return [self.spellings(self.output(encoding).greedy_tokens or ()) for encoding in encodings]
+    def _has_looped(self, batch: Sequence[Encoding], number: int, tokens: Sequence[int]) -> bool:
+        return has_looped(self.spellings(tokens), _LOOP_STOP_MARGIN * batch[number].seconds)
 
-    def _without_loops(self, hypotheses: list[Hypothesis], seconds: float, limit: int) -> list[Hypothesis]:
-        """Cut the repeats out of hypotheses that ran away. Each keeps the score that the search gave it."""
-        distinct: dict[tuple[int, ...], Hypothesis] = {}
-        for each in hypotheses:
-            kept = without_loops(self.spellings(each.tokens), seconds, len(each.tokens) >= limit)
-            tokens = tuple(each.tokens[place] for place in kept)
-            distinct.setdefault(tokens, replace(each, tokens=tokens, text=self.vocabulary.decode(tokens)))
-        return list(distinct.values())
+    def _never_ended(self, tokens: Sequence[int], encoding: Encoding, context: SearchContext) -> bool:
+        """Whether the decoder was stopped at its limit. Tokens that CTC has accepted are no sign of that."""
+        return not self._joint_heads(context) and len(tokens) >= self._max_tokens(encoding, is_joint=False)
 
     def _prompt(self, language: str | None) -> list[int]:
         """Return the tokens that the decoder reads before the text."""
@@ -255,18 +238,3 @@ class AttentionDecoding(Decoding[EncoderOutput]):
         )
         log_probs, weights = self.decoder.teacher_force(self.output(encoding).memory, rows, len(prompt))
         return log_probs * valid[:, len(prompt) :], weights
-
-
-def _max_bonus_per_token(settings: SearchSettings) -> float:
-    """Return about the most that one token can add to a score."""
-    weights = settings.term_weights()
-    hotword = weights["hotwords"] if settings.hotwords else 0.0
-    return max(0.0, weights["length"]) + max(0.0, hotword) + _UNLIKELY_TOKEN_COST * weights["prior"]
-
-
-def _with_scaled_bonuses(context: SearchContext, scale: float) -> SearchContext:
-    """Return the context with each positive bonus multiplied by `scale`. Penalties stay as they are."""
-    names = ("length_bonus", "prior_weight", "hotword_weight")
-    given = {name: getattr(context.settings, name) or 0.0 for name in names}
-    scaled = {name: min(value, scale * value) for name, value in given.items()}
-    return replace(context, settings=context.settings.updated(**scaled))

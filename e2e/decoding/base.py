@@ -15,6 +15,7 @@ from e2e.search.attention.beam import Choices
 from e2e.search.attention.scorers import Scorer
 from e2e.search.attention.stepping import AttentionDecoder
 from e2e.search.internal_lm import InternalLm
+from e2e.search.loops import is_repetitive, is_too_fast
 from e2e.search.settings import SearchSettings
 from e2e.search.transducer.model import TransducerModel
 from e2e.text.normalizer import Normalizer
@@ -23,6 +24,8 @@ from lm.ngram.model import NgramModel
 
 if TYPE_CHECKING:
     from lm.neural.model import NeuralModel
+
+_UNLIKELY_TOKEN_COST = 5.0  # nats that the internal LM's bigram charges for an unlikely token
 
 Output = TypeVar("Output")
 
@@ -87,6 +90,13 @@ class SearchContext:
     def neural_lm_term(self) -> str:
         """The neural LM's name in `Hypothesis.parts`, which depends on the flag that gave it."""
         return "neural_lm" if self.settings.neural_lm else "lm"
+
+    @property
+    def max_bonus_per_token(self) -> float:
+        """About the most that one token can add to a score."""
+        weights = self.settings.term_weights()
+        hotword = weights["hotwords"] if self.settings.hotwords else 0.0
+        return max(0.0, weights["length"]) + max(0.0, hotword) + _UNLIKELY_TOKEN_COST * weights["prior"]
 
     @property
     def fusion_options(self) -> dict[str, Any]:
@@ -154,9 +164,25 @@ class Decoding(ABC, Generic[Output]):
         """Return what `prepare` made of this clip."""
         return encoding.outputs[self.name]
 
-    def best_texts(self, encodings: Sequence[Encoding], context: SearchContext) -> list[str]:
-        """Return only the best text of each clip's `search`. A head may then skip work."""
-        return [best.text for best, *_ in self.search(encodings, context)]
+    def may_have_run_away(self, text: str, encoding: Encoding, context: SearchContext) -> bool:
+        """Whether a result that was found with bonuses is worth comparing with the greedy one."""
+        letters = [letter.encode() for letter in text]
+        return is_too_fast(letters, encoding.seconds) or is_repetitive(letters)
+
+    def greedy_spellings(self, encodings: Sequence[Encoding], context: SearchContext) -> list[list[bytes]]:
+        """Return the bytes of each token that a greedy search finds in each clip."""
+        settings = SearchSettings("greedy", language=context.settings.language)
+        greedy = SearchContext(settings.with_runtime(context.settings.runtime), context.normalizer, heads={})
+        return [
+            self.spellings(self.without_loops(found, encoding, greedy)[0].tokens)
+            for encoding, found in zip(encodings, self.search(encodings, greedy), strict=True)
+        ]
+
+    def without_loops(
+        self, nbest: list[Hypothesis], encoding: Encoding, context: SearchContext
+    ) -> list[Hypothesis]:
+        """Cut out the repeats that a head may write without any bonus. Each hypothesis keeps its score."""
+        return nbest
 
     def greedy_tokens(self, encoding: Encoding) -> list[int]:
         """Return this head's greedy result, from which a joint search estimates the text's length."""

@@ -36,6 +36,7 @@ class FrameSynchronousDecoding(Decoding[np.ndarray]):
         return [list(best.nbest or [best]) for best in found]
 
     def best_texts(self, encodings: Sequence[Encoding], context: SearchContext) -> list[str]:
+        """Return only the best text of each clip's `search`, which saves the forced alignment."""
         search = self.prefix_search(replace(context, settings=context.settings.updated(nbest=1)))
         return search.decode_texts(list(map(self.output, encodings)), context.threads)
 

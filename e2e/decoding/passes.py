@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from e2e.decoding.base import Decoding, SearchContext, with_parts
 from e2e.decoding.defaults import searching_head
@@ -9,6 +10,7 @@ from e2e.decoding.encoding import Encoding
 from e2e.decoding.frame_synchronous import FrameSynchronousDecoding
 from e2e.decoding.hotword_spelling import HotwordSpelling, hotword_spelling
 from e2e.decoding.language_models import FusionLms
+from e2e.decoding.runaway import without_runaway
 from e2e.hypothesis import Hypothesis
 from e2e.search.internal_lm import InternalLm
 from e2e.search.prefixes.search import PrefixSearch
@@ -34,8 +36,9 @@ class DecodingPasses:
         """The head that runs the first pass."""
         return searching_head(self.heads, self.settings.search)
 
-    @property
+    @cached_property
     def hotwords(self) -> HotwordSpelling:
+        """The hotwords, as the first pass looks for them and as they were typed."""
         return hotword_spelling(self.settings.all_hotwords, self.normalizer, self.head.vocabulary)
 
     @property
@@ -47,14 +50,19 @@ class DecodingPasses:
 
     def nbest(self, encodings: Sequence[Encoding]) -> list[list[Hypothesis]]:
         """Return each clip's n-best list after both passes."""
-        lists = self.head.search(encodings, self._first_pass)
-        return [self.second_pass(*pair) for pair in zip(encodings, lists, strict=True)]
+        return self.after_first_pass(encodings, self.head.search(encodings, self._first_pass))
 
     def texts(self, encodings: Sequence[Encoding]) -> list[str]:
         """Return only each clip's best text, which may take less work than `nbest`."""
-        if self._has_second_pass:
+        context = self._first_pass
+        if self._has_second_pass or not isinstance(self.head, FrameSynchronousDecoding):
             return [best.text for best, *_ in self.nbest(encodings)]
-        return self.head.best_texts(encodings, self._first_pass)
+        return [
+            self.nbest([encoding])[0][0].text
+            if context.max_bonus_per_token and self.head.may_have_run_away(text, encoding, context)
+            else text
+            for encoding, text in zip(encodings, self.head.best_texts(encodings, context), strict=True)
+        ]
 
     def streaming_search(self) -> PrefixSearch | None:
         """Return the first pass's search if it can go a chunk at a time, and otherwise None."""
@@ -62,13 +70,16 @@ class DecodingPasses:
             return self.head.prefix_search(self._first_pass)
         return None
 
-    def second_pass(self, encoding: Encoding, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
-        """Rescore one clip's n-best list, if the settings call for that."""
+    def after_first_pass(
+        self, encodings: Sequence[Encoding], lists: Sequence[list[Hypothesis]]
+    ) -> list[list[Hypothesis]]:
+        """Mend the n-best lists that ran away, and rescore all if the settings call for that."""
+        mended = without_runaway(self.head, encodings, lists, self._first_pass)
         if not self._has_second_pass:
-            return hypotheses
-        return self._rescored(encoding, hypotheses)[: self.settings.nbest]
+            return mended
+        return [self._rescored(*pair)[: self.settings.nbest] for pair in zip(encodings, mended, strict=True)]
 
-    @property
+    @cached_property
     def _first_pass(self) -> SearchContext:
         settings = self.settings.updated(hotwords=self.hotwords.searched, hotwords_file=None)
         if self._has_second_pass:

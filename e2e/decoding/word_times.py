@@ -1,7 +1,7 @@
 """Word times from a decoder's cross-attention, for models without a CTC head, and for respelled words."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 from rapidfuzz.distance import Levenshtein
@@ -28,7 +28,7 @@ def words_from_attention(
     ]
     # Each token is nudged forward by a part of a frame, which keeps words that share a frame in order.
     nudge = np.arange(1, len(spellings) + 1) / (len(spellings) + 1)
-    times = (monotonic_path(weights[: len(spellings)]) + nudge) * frame_seconds
+    times = (_monotonic_path(weights[: len(spellings)]) + nudge) * frame_seconds
     first, last = times[[span[0] for span in spans]], times[[span[-1] for span in spans]]
     between = (last[:-1] + first[1:]) / 2
     starts = np.maximum(first - _MAX_EXTENT_SECONDS, [0, *between])
@@ -54,12 +54,12 @@ def with_spelling(words: Sequence[Word], texts: Sequence[str]) -> tuple[Word, ..
     owners = [number for number, text in enumerate(texts) for _ in text]
     wanted = [letter.lower() for letter in "".join(texts)]
     matched: list[list[Word]] = [[] for _ in texts]
-    for block in Levenshtein.opcodes([letter.text for letter in letters], wanted):
-        pairs = zip(
-            letters[block.src_start : block.src_end], owners[block.dest_start : block.dest_end], strict=False
-        )
-        for letter, owner in pairs:
-            matched[owner].append(letter)
+    blocks = Levenshtein.opcodes([letter.text for letter in letters], wanted)
+    for run in (list(group) for _, group in groupby(blocks, key=lambda block: block.tag == "equal")):
+        old = letters[run[0].src_start : run[-1].src_end]
+        new = owners[run[0].dest_start : run[-1].dest_end]
+        for place, letter in enumerate(old if new else ()):  # "54" takes all the time of "fifty four"
+            matched[new[place * len(new) // len(old)]].append(letter)
     timed = []
     end = words[0].start if words else 0.0
     for text, own in zip(texts, matched, strict=True):
@@ -68,7 +68,7 @@ def with_spelling(words: Sequence[Word], texts: Sequence[str]) -> tuple[Word, ..
     return tuple(timed)
 
 
-def monotonic_path(weights: np.ndarray) -> np.ndarray:
+def _monotonic_path(weights: np.ndarray) -> np.ndarray:
     """Return the monotonic alignment with the most attention: a frame for each token.
 
     ::

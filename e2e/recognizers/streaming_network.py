@@ -27,7 +27,6 @@ class StreamingNetwork:
         self.chunk_samples = chunk * round(self.frame_seconds * recognizer.sample_rate)
         self._recognizer = recognizer
         self._passes = passes
-        self._hotwords = passes.hotwords
         self._search = search
         self._max_frames = round(MAX_UTTERANCE_SECONDS / self.frame_seconds) + 2 * chunk + 2
         self._encoder_cache: Sequence[Any] = ()
@@ -38,7 +37,7 @@ class StreamingNetwork:
         outputs, self._encoder_cache = self._recognizer.run_encoder_chunk(samples, self._encoder_cache)
         for name, rows in outputs.items():
             self._outputs[name] = np.concatenate([self._outputs.get(name, rows[:0]), rows])
-        return self._hotwords.text_as_typed(self._beam.advance(outputs[self._passes.head.name]))
+        return self._passes.hotwords.text_as_typed(self._beam.advance(outputs[self._passes.head.name]))
 
     def hypothesis(self, frames: int | None = None) -> Hypothesis:
         outputs = {name: rows[:frames] for name, rows in self._outputs.items()}
@@ -48,10 +47,15 @@ class StreamingNetwork:
             (nbest,) = self._passes.nbest([encoding])
         else:
             best = self._beam.finish()
-            nbest = self._passes.second_pass(encoding, list(best.nbest or [best]))
+            (nbest,) = self._passes.after_first_pass([encoding], [list(best.nbest or [best])])
         return self._recognizer.best_of(encoding, nbest, self._passes)
 
     def restart(self, frames: int) -> None:
         self._outputs = {name: rows[frames:] for name, rows in self._outputs.items()}
         self._beam = self._search.live(self._max_frames)
         self._beam.advance(self._outputs[self._passes.head.name])
+
+    def reset(self) -> None:
+        self._encoder_cache = ()
+        self._outputs = {}
+        self._beam = self._search.live(self._max_frames)

@@ -18,6 +18,7 @@ import transformers as hf
 import e2e
 import lm
 from e2e.audio.reading import Clip, read_audio
+from e2e.decoding.attention import AttentionDecoding
 from lm.ngram.model import NgramModel
 from tests import pretrained
 from tests.tones import RATE, WORDS, say
@@ -70,6 +71,7 @@ def test_mms_takes_the_adapter_and_the_letters_of_its_language(cli, wav, tmp_pat
     assert (refused.status, "Did you mean rus?" in refused.err) == (2, True)
 
 
+@pytest.mark.usefixtures("keeps_loops")
 @torch.no_grad()
 def test_whisper_scores_as_transformers_does_and_greedy_search_takes_its_best_tokens(random_whisper):
     ours = e2e.load(random_whisper, search="greedy", language="fr")
@@ -93,6 +95,7 @@ def test_whisper_scores_as_transformers_does_and_greedy_search_takes_its_best_to
 
 
 @pytest.mark.parametrize("family", ["random_whisper", "random_wav2vec2"])
+@pytest.mark.usefixtures("keeps_loops")
 def test_every_lm_adds_its_own_score(family, request, ngram, tmp_path):
     causal = pretrained.causal_lm(tmp_path)
     weights = {"lm_weight": 0.5, "neural_lm_weight": 0.25, "length_bonus": 20, "unknown_penalty": 0}
@@ -134,7 +137,7 @@ def test_whisper_drops_words_only_if_it_doubts_both_them_and_the_speech(
     tokens = tuple(ours.tokenizer.encode("bad cab"))
     score = mean_log_prob * (len(tokens) + 1)
     searched = e2e.Hypothesis("bad cab", score, {"attention": score}, tokens=tokens)
-    monkeypatch.setattr(ours.heads["attention"], "_beam_search", lambda *_: [[searched]])
+    monkeypatch.setattr(AttentionDecoding, "search", lambda *_: [[searched]])
     (encoding,) = ours.encode(CLIPS[:1])
     assert not encoding.silent
     encoding.outputs["attention"].no_speech_prob = no_speech_prob

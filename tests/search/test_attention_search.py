@@ -13,8 +13,8 @@ from e2e.decoding.language_models import FusionLms
 from e2e.decoding.passes import DecodingPasses
 from e2e.models.parts import Selection
 from e2e.search.attention.ctc_prefix import CtcPrefixScorer
-from e2e.search.attention.loops import without_loops
 from e2e.search.internal_lm import InternalLm
+from e2e.search.loops import without_loops
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from e2e.text.tokenizer import EOS, Tokenizer

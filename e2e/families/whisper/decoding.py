@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from e2e.decoding.attention import AttentionDecoding, BeamPruning, EncoderOutput
-from e2e.decoding.base import DecodingDefaults, SearchContext
+from e2e.decoding.base import Decoding, DecodingDefaults, SearchContext
 from e2e.decoding.encoding import Encoding
 from e2e.families.whisper.prompt import prompt_tokens
 from e2e.hypothesis import Diagnostics, Hypothesis
@@ -22,6 +22,7 @@ from e2e.search.attention.normalizing_fusion import (
 from e2e.search.attention.punctuation import punctuate
 from e2e.search.attention.scorers import Scorer, TopKDecoderScorer
 from e2e.search.attention.stepping import Memory, TokenFilter, log_softmax
+from e2e.search.loops import is_repetitive
 from e2e.search.settings import SearchSettings
 from lm.support.errors import InputError, did_you_mean
 
@@ -114,11 +115,14 @@ class WhisperDecoding(AttentionDecoding):
         return outputs
 
     def search(self, encodings: Sequence[Encoding], context: SearchContext) -> list[list[Hypothesis]]:
-        clips = [(encoding, self._max_tokens(encoding, is_joint=False)) for encoding in encodings]
         return [
             self._diagnosed(encoding, found, context)
-            for encoding, found in zip(encodings, self._beam_search(clips, context), strict=True)
+            for encoding, found in zip(encodings, super().search(encodings, context), strict=True)
         ]
+
+    def may_have_run_away(self, text: str, encoding: Encoding, context: SearchContext) -> bool:
+        """Whisper's greedy search is slow, so it is run only for a text that looks wrong."""
+        return Decoding.may_have_run_away(self, text, encoding, context)
 
     def punctuate(
         self, memories: Sequence[np.ndarray], texts: Sequence[str], language: str | None
@@ -179,6 +183,10 @@ class WhisperDecoding(AttentionDecoding):
 
     def _max_tokens(self, encoding: Encoding, is_joint: bool) -> int:
         return min(self._max_text_tokens, math.ceil(_MAX_TOKENS_PER_SECOND * encoding.seconds))
+
+    def _never_ended(self, tokens: Sequence[int], encoding: Encoding, context: SearchContext) -> bool:
+        """Real speech too can fill the decoder's positions, but not with repeats."""
+        return super()._never_ended(tokens, encoding, context) and is_repetitive(self.spellings(tokens))
 
     def _decoder_scorer(
         self, batch: Sequence[Encoding], languages: Sequence[str | None], context: SearchContext

@@ -15,6 +15,7 @@ Choices = Callable[[], np.ndarray]
 The shape is [columns], or [batch, beam, columns] if each hypothesis has its own candidates.
 """
 _HASH_BASE = np.uint64(0x9E3779B97F4A7C15)  # of the polynomial hash of a hypothesis's last tokens
+_LOOP_CHECK_STEPS = 16
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,17 @@ class BeamSearch:
     recombination_order: int = 0
 
     def __call__(
-        self, scorers: Mapping[str, tuple[float, Scorer]], limits: np.ndarray, choices: Choices
+        self,
+        scorers: Mapping[str, tuple[float, Scorer]],
+        limits: np.ndarray,
+        choices: Choices,
+        has_looped: Callable[[int, list[int]], bool] | None = None,
     ) -> list[list[Hypothesis]]:
         """Return each utterance's n-best list, with tokens and scores but no text.
 
         `scorers` has a weight and a scorer under the name of each term of the score. `limits` [batch] are the
-        most tokens that each utterance may get.
+        most tokens that each utterance may get. An utterance is stopped sooner if `has_looped`, given its
+        number and the tokens of its best hypothesis.
         """
         batch = len(limits)
         finished: list[list[Hypothesis]] = [[] for _ in range(batch)]
@@ -64,6 +70,8 @@ class BeamSearch:
         while True:
             # Score every extension, and choose each utterance's best.
             at_limit = limits[active] <= history.shape[2]
+            if has_looped and history.shape[2] % _LOOP_CHECK_STEPS == 0:
+                at_limit |= list(map(has_looped, active.tolist(), history[:, 0].tolist()))
             tokens = choices()
             step_scores, total, eos_scores, may_end = self._score(scorers, parts, tokens < 0)
             flat_indices = top_k(total.reshape(len(active), -1), self.beam)
