@@ -6,7 +6,7 @@ import numpy as np
 
 from e2e.search.compatibility import UnitKind, check_language_model, lm_unit_kind
 from e2e.search.fusion_kernels import FusionWeights, extend_all, finish_all, score_sentence
-from e2e.search.fusion_tables import fusion_tables
+from e2e.search.fusion_tables import ScaledHotwords, fusion_tables
 from e2e.search.labels import read_labels
 from e2e.search.settings import UNKNOWN_PENALTY, SearchSettings
 from e2e.search.trie import ROOT
@@ -25,7 +25,8 @@ class Fusion:
             + hotword_weight * complete hotwords
 
     The units are the LM's, or tokens if there is no LM. Labels without text score 0. A state is three
-    integers, which `fusion_kernels` describes. `e2e.search.CtcBeamSearch` describes the arguments.
+    integers, which `fusion_kernels` describes. `e2e.search.CtcBeamSearch` describes the arguments, except
+    `hotword_scales`: if it is given, each hotword counts so many times, and not once.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Fusion:
         closed_vocabulary: bool = False,
         hotwords: Sequence[str] = (),
         hotword_weight: float = SearchSettings.hotword_weight,
+        hotword_scales: tuple[float, ...] = (),
     ) -> None:
         self.labels = read_labels(labels, blank)
         if lm is not None:
@@ -54,7 +56,8 @@ class Fusion:
         self.weights = FusionWeights(
             weight, float(length_bonus), -weight * penalty, float(hotword_weight), bool(closed_vocabulary)
         )
-        self.tables = fusion_tables(self.labels, lm, tuple(hotwords), self.weights.closed_vocabulary)
+        scaled = ScaledHotwords(tuple(hotwords), hotword_scales)
+        self.tables = fusion_tables(self.labels, lm, scaled, self.weights.closed_vocabulary)
         self.start_state = (0 if lm is None else lm.start_state, ROOT, self.tables.hotwords.start)
 
     def start(self, count: int) -> np.ndarray:

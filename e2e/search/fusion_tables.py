@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import count
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,13 +19,21 @@ from lm.ngram.model import NgramModel
 from lm.ngram.table import IMPOSSIBLE, Table
 from lm.support.errors import InputError, abbreviated_list
 
-_cached_tables: WeakKeyDictionary[NgramModel, tuple[Labels, tuple[str, ...], UnitKind, FusionTables]] = (
+
+class ScaledHotwords(NamedTuple):
+    """The hotwords, and the multiple of the bonus that each gets. Without `scales`, each gets it once."""
+
+    phrases: tuple[str, ...]
+    scales: tuple[float, ...] = ()
+
+
+_cached_tables: WeakKeyDictionary[NgramModel, tuple[Labels, ScaledHotwords, UnitKind, FusionTables]] = (
     WeakKeyDictionary()
 )
 
 
 def fusion_tables(
-    labels: Labels, lm: NgramModel | None, hotwords: tuple[str, ...], closed_vocabulary: bool
+    labels: Labels, lm: NgramModel | None, hotwords: ScaledHotwords, closed_vocabulary: bool
 ) -> FusionTables:
     """Return the fusion tables. Each LM's last tables are cached, since tuning reuses them often."""
     if lm is None:
@@ -39,7 +48,7 @@ def fusion_tables(
 
 
 @lru_cache(maxsize=4)
-def _tables_without_lm(labels: Labels, hotwords: tuple[str, ...]) -> FusionTables:
+def _tables_without_lm(labels: Labels, hotwords: ScaledHotwords) -> FusionTables:
     return _build(labels, None, hotwords, UnitKind.LABELS)
 
 
@@ -90,7 +99,7 @@ class _ByteAlphabet(_Alphabet):
 
 
 def _build(
-    labels: Labels, lm: NgramModel | None, hotwords: Sequence[str], unit_kind: UnitKind
+    labels: Labels, lm: NgramModel | None, hotwords: ScaledHotwords, unit_kind: UnitKind
 ) -> FusionTables:
     """Build the tables. Without an LM, a table that gives every token a log-probability of 0 stands in."""
     rows = np.asarray(lm.table.rows).view() if lm else np.zeros((2, 3), np.int32)
@@ -99,7 +108,7 @@ def _build(
     words = known_words(lm) if lm and unit_kind is not UnitKind.LABELS else {}
     fold = case_folding(labels.alphabet, "".join(words))
     alphabet = (_ByteAlphabet if labels.has_bytes else _Alphabet)(labels.alphabet, fold)
-    phrases = [" ".join(phrase.split()) for phrase in hotwords if phrase.strip()]
+    phrases = [" ".join(phrase.split()) for phrase in hotwords.phrases]
     _check_spelling(phrases, alphabet)
     written = labels.written
     if unit_kind is UnitKind.LETTERS:  # each is scored as a word, and spaces cost nothing
@@ -115,7 +124,12 @@ def _build(
     entries = [(spelling, number) for word, number in listed for spelling in alphabet.spellings(word)]
     spelled = [spelling for spelling, _ in entries]
     ids = [number for _, number in entries]
-    patterns = [phrase if is_spaceless(phrase) else f" {phrase} " for phrase in phrases]
+    patterns = {
+        spelling: scale
+        for phrase, scale in zip(phrases, hotwords.scales or [1.0] * len(phrases), strict=True)
+        if phrase
+        for spelling in alphabet.spellings(phrase if is_spaceless(phrase) else f" {phrase} ")
+    }
     return FusionTables(
         table=Table(rows),
         end=lm.end if lm else 0,
@@ -127,9 +141,7 @@ def _build(
         ),
         spellings=PackedStrings.of([alphabet.encode(text) for text in written]),
         lookahead_tree=build_lookahead_tree(spelled, ids, unigrams, unknown),
-        hotwords=build_hotword_automaton(
-            [each for pattern in patterns for each in alphabet.spellings(pattern)]
-        ),
+        hotwords=build_hotword_automaton(patterns),
     )
 
 

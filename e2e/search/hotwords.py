@@ -4,7 +4,7 @@ The automaton reads a hypothesis letter by letter. Part of a hotword's bonus is 
 so that the hypothesis survives pruning, and is taken back if the phrase is not completed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ class HotwordAutomaton(NamedTuple):
     Args:
         trie: The prefix tree of the hotwords.
         failure: Each node's failure link, which leads to the next longest such suffix.
-        completed: How many hotwords end at each node.
+        completed: How many bonuses the hotwords that end at each node earn.
         partial_bonus: The share of a hotword's bonus that a hypothesis holds at each node.
         start: The node at the start of a sentence, which counts as a word boundary.
     """
@@ -32,20 +32,23 @@ class HotwordAutomaton(NamedTuple):
     start: int
 
 
-def build_hotword_automaton(patterns: Sequence[str]) -> HotwordAutomaton:
-    """Return the automaton of `patterns`. A pattern with a space at each end matches whole words only."""
-    trie, ends = build_trie(patterns)
+def build_hotword_automaton(patterns: Mapping[str, float]) -> HotwordAutomaton:
+    """Return the automaton of `patterns`, which has the multiple of the bonus that each pattern gets.
+
+    A pattern with a space at each end matches whole words only.
+    """
+    trie, ends = build_trie(list(patterns))
     nodes = len(trie.letters)
     parents = trie.parents()
     failure = np.zeros(nodes, np.int32)
     completed = np.zeros(nodes)
     partial_bonus = np.zeros(nodes)
-    completed[ends] = 1
-    for pattern, node in zip(patterns, ends, strict=True):
+    completed[ends] = list(patterns.values())
+    for (pattern, scale), node in zip(patterns.items(), ends, strict=True):
         length = len(pattern.lstrip(" "))
         for matched in range(length - 1, 0, -1):
             node = parents[node]
-            partial_bonus[node] = max(partial_bonus[node], matched / length)
+            partial_bonus[node] = max(partial_bonus[node], scale * matched / length)
     # Failure links, breadth first. Those of the root's children lead to the root.
     for node in range(int(trie.first[ROOT + 1]), nodes):
         suffix = next_hotword_node(trie, failure, int(failure[parents[node]]), int(trie.letters[node]))

@@ -11,6 +11,7 @@ import numpy as np
 from e2e.decoding.attention import AttentionDecoding, BeamPruning, EncoderOutput
 from e2e.decoding.base import Decoding, DecodingDefaults, SearchContext
 from e2e.decoding.encoding import Encoding
+from e2e.families.whisper.biasing import hotword_scales
 from e2e.families.whisper.prompt import prompt_tokens
 from e2e.hypothesis import Diagnostics, Hypothesis
 from e2e.search.attention.beam import Choices
@@ -210,9 +211,9 @@ class WhisperDecoding(AttentionDecoding):
         return candidates, candidates.choices
 
     def _fusion(self, context: SearchContext) -> NormalizingFusion:
-        return NormalizingFusion(
-            self.vocabulary.spellings, context.normalizer, context.ngram, **context.fusion_options
-        )
+        scales = hotword_scales(self.vocabulary, context.settings.hotwords)
+        options = context.fusion_options | {"hotword_scales": scales}
+        return NormalizingFusion(self.vocabulary.spellings, context.normalizer, context.ngram, **options)
 
     def _fusion_scorer(
         self,

@@ -15,13 +15,18 @@ _MAX_CHARACTERS_PER_TOKEN = 16  # bounds the work on a long prompt, of which onl
 @lru_cache(maxsize=16)
 def prompt_tokens(vocabulary: Vocabulary, prompt: str, limit: int) -> tuple[int, ...]:
     """Return the last `limit` byte-level BPE tokens of `prompt`, from the start of a character."""
-    ids = _token_ids(vocabulary)
     text = f" {' '.join(prompt.split())}"[-limit * _MAX_CHARACTERS_PER_TOKEN :]
-    parts = [part for piece in _PIECE.findall(text) for part in _merged(piece.encode(errors="ignore"), ids)]
-    parts = parts[-limit:]
-    while parts and 0x80 <= parts[0][0] < 0xC0:  # a continuation byte of UTF-8
-        del parts[0]
-    return tuple(ids[part] for part in parts if part in ids)
+    tokens = byte_pair_tokens(vocabulary, text)[-limit:]
+    while tokens and 0x80 <= vocabulary.spellings[tokens[0]][0] < 0xC0:  # a continuation byte of UTF-8
+        del tokens[0]
+    return tuple(tokens)
+
+
+def byte_pair_tokens(vocabulary: Vocabulary, text: str) -> list[int]:
+    """Return the byte-level BPE tokens of `text`."""
+    ids = _token_ids(vocabulary)
+    parts = (part for piece in _PIECE.findall(text) for part in _merged(piece.encode(errors="ignore"), ids))
+    return [ids[part] for part in parts if part in ids]
 
 
 @lru_cache(maxsize=1)
