@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
+from torch.nn import init
 from torch.overrides import TorchFunctionMode
 
 Rules = dict[Callable[..., Any], Callable[..., Any]]
@@ -18,3 +20,12 @@ class FunctionOverrides(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return self._rules.get(function, function)(*args, **kwargs or {})
+
+
+def without_random_init() -> FunctionOverrides:
+    """Return a context in which layers skip their random initialisation, for weights that will be replaced.
+
+    Memory that is never written is never taken, so a large model loads without a second copy of its weights.
+    """
+    fills = (init.kaiming_uniform_, init.uniform_, init.normal_, Tensor.uniform_, Tensor.normal_)
+    return FunctionOverrides(dict.fromkeys(fills, lambda tensor, *_, **__: tensor))

@@ -16,6 +16,7 @@ from e2e.models.heads.classifiers import ConformerCtcHead
 from e2e.models.network import FRAME_HEAD, Network
 from e2e.models.parts import Decoder, HeadModule
 from e2e.recognizers.backends.torch.heads import Running, TorchHead, to_numpy
+from e2e.recognizers.backends.torch.overrides import without_random_init
 from e2e.recognizers.backends.torch.placement import Placement
 from e2e.recognizers.base import Origin
 from e2e.recognizers.neural import NeuralRecognizer
@@ -149,7 +150,8 @@ class TorchRecognizer(NeuralRecognizer):
     def from_state(
         cls, config: dict[str, Any], arrays: dict[str, np.ndarray], sample_rate: int, normalizer: Normalizer
     ) -> Self:
-        recognizer = cls.from_config(config, arrays, normalizer)
+        with without_random_init():
+            recognizer = cls.from_config(config, arrays, normalizer)
         weights = {
             name.removeprefix(_WEIGHTS): torch.from_numpy(value)
             for name, value in arrays.items()
