@@ -23,6 +23,7 @@ _MIN_WEIGHTS = 1 << 14  # a smaller layer gains no time
 _OUTPUT_LAYER_RATIO = 16  # outputs for each input, in a layer that scores a large vocabulary
 _MIN_HALF_PRECISION_WEIGHTS = 1 << 20  # a smaller embedding stays in float32
 _ROTATED_CHANNELS = 64  # at a time. Rotating all of them together would cost more than int8 saves.
+_MIN_ROTATED_WIDTH = 384  # in a narrower layer, the rotation would take much of the time that int8 saves
 _EXACT_LOGITS = 16  # the best of each row's logits, which are computed again in floating point
 
 
@@ -65,10 +66,12 @@ def int8_rules() -> Rules:
 
 def _quantized_product(inputs: Tensor, weights: np.ndarray) -> Tensor:
     """Multiply `inputs` [..., width] by `weights` [outputs, width] in int8."""
-    rotation = _rotation(math.gcd(weights.shape[1], _ROTATED_CHANNELS))
-    size = len(rotation)
-    levels, scales = quantize_rows((weights.reshape(-1, size) @ rotation.numpy()).reshape(weights.shape))
-    inputs = (inputs.reshape(-1, size) @ rotation).reshape_as(inputs)
+    if min(weights.shape) >= _MIN_ROTATED_WIDTH:
+        rotation = _rotation(math.gcd(weights.shape[1], _ROTATED_CHANNELS))
+        size = len(rotation)
+        weights = (weights.reshape(-1, size) @ rotation.numpy()).reshape(weights.shape)
+        inputs = (inputs.reshape(-1, size) @ rotation).reshape_as(inputs)
+    levels, scales = quantize_rows(weights)
     peaks = inputs.abs().amax(-1, keepdim=True).clamp(min=1e-12)
     stored = torch.from_numpy(levels.T.copy()), torch.from_numpy(scales / np.float32(INT8_MAX))
     return _QuantizedMatMul.apply(inputs / peaks, *stored) * peaks
