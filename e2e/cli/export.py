@@ -15,9 +15,21 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument(
         "--int8", action="store_true", help="8-bit weights: smaller, and faster if the model is large"
     )
+    parser.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="also replace the files of an earlier export that were edited",
+    )
     add_search_flags(parser)
     args = parser.parse(argv)
-    result = e2e.export(args.model, args.out, int8=args.int8, config=args.config, **typed_settings(args))
+    result = e2e.export(
+        args.model,
+        args.out,
+        int8=args.int8,
+        config=args.config,
+        overwrite=args.overwrite,
+        **typed_settings(args),
+    )
     print(
         f"Wrote {result.folder}, {result.size_bytes / 1e6:,.1f} MB. Its outputs differ from the original's "
         f"by at most {100 * result.relative_error:.2g}% of their standard deviation."

@@ -7,9 +7,11 @@ from typing import Any
 
 from e2e.console import show_progress
 from e2e.evaluation.api import EvaluationResult, evaluate
+from e2e.exporting.destination import Destination
 from e2e.exporting.folder import write_export
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.loading import recognizer_from
+from e2e.recognizers.model_files import model_files
 from e2e.recognizers.runs import locate, locate_network
 from lm.support.atomic import check_writable
 from lm.support.errors import InputError
@@ -43,6 +45,7 @@ def export(
     *,
     int8: bool = False,
     config: str | Path | None = None,
+    overwrite: bool = False,
     progress: bool = False,
     **settings: Any,
 ) -> ExportResult:
@@ -55,6 +58,7 @@ def export(
         out: A new folder, or an earlier export to replace.
         int8: Store the large layers in 8 bits, which is smaller, and faster if the model is large.
         config: A file of settings that `tune` wrote.
+        overwrite: Also replace the files of an earlier export that were edited, such as its settings.
         progress: Print progress and warnings to standard error.
         **settings: Search settings, such as ``beam=8``, which become the export's own.
     """
@@ -69,8 +73,9 @@ def export(
             )
             source, config = network
         original = recognizer_from(source, config, **settings)
+        destination = Destination(out, original, overwrite, model_files(source, config, settings))
         try:
-            error = write_export(original, out, int8)
+            error = write_export(original, destination, int8)
         except InputError as refusal:
             name = "The model" if isinstance(model, Recognizer) else f"{model}:"
             raise InputError(f"{name} {refusal}") from refusal

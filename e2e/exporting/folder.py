@@ -2,9 +2,6 @@
 
 import logging
 import math
-import shutil
-import tempfile
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -13,6 +10,7 @@ import torch
 
 import lm
 from e2e.exporting.checking import differences
+from e2e.exporting.destination import HOTWORDS_FILE, LM_FILE, SECOND_FOLDER, TOKENS_FILE, Destination
 from e2e.exporting.functions import encoder_functions, head_functions
 from e2e.exporting.int8 import int8_rules
 from e2e.exporting.lowering import PORTABLE
@@ -25,32 +23,26 @@ from e2e.recognizers.base import Recognizer
 from e2e.recognizers.combination import SystemCombination, without_second
 from e2e.recognizers.loading import EXPORT_FORMAT, EXPORT_VERSION, open_model
 from e2e.recognizers.runs import EXPORT, EXPORT_SETTINGS, note_best
+from e2e.search.hotword_list import read_hotwords
 from e2e.search.settings import SearchSettings
 from e2e.text.vocabulary import Vocabulary
 from lm.ngram.model import NgramModel
 from lm.support import container
+from lm.support.atomic import write_lines
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_LM_FILE = "lm.bin"
-_TOKENS_FILE = "tokens.txt"
-_SECOND_FOLDER = "second"
-_TEMPORARY_PREFIX = ".export-"
 # RMS errors, as shares of an output's standard deviation. Unrelated outputs differ by 1.4.
 _MAX_FLOAT_ERROR = 0.002
 _MAX_INT8_ERROR = 0.7
 
 
-def write_export(recognizer: Recognizer, out: Path, int8: bool = False) -> float:
+def write_export(recognizer: Recognizer, out: Path | Destination, int8: bool = False) -> float:
     """Write the folder `out`, unless its outputs differ from the original's. Returns the largest error."""
-    _check_destination(out)
-    parent = out if out.is_dir() else out.resolve().parent  # on its own disk, so that files can be renamed
-    parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=_TEMPORARY_PREFIX, dir=parent) as scratch:
-        error = _write(recognizer, Path(scratch), int8)
-        _move(Path(scratch), out)
-    return error
+    destination = out if isinstance(out, Destination) else Destination(out, recognizer)
+    with destination.staging() as folder:
+        return _write(recognizer, folder, int8)
 
 
 def _write(recognizer: Recognizer, folder: Path, int8: bool) -> float:
@@ -59,14 +51,14 @@ def _write(recognizer: Recognizer, folder: Path, int8: bool) -> float:
     if not isinstance(network, TorchRecognizer):
         raise InputError(f"is a model of the kind {network.kind}. Only a neural one on torch is exported.")
     network = cast(TorchRecognizer, network.with_settings(without_second(settings)))
-    _write_settings(settings.updated(second=settings.second and folder / _SECOND_FOLDER), folder)
+    _write_settings(settings.updated(second=settings.second and folder / SECOND_FOLDER), folder)
     _write_network(network, folder, int8=False)  # even for int8, whose rounding would hide a faulty trace
     error = _check(network, folder, _MAX_FLOAT_ERROR)
     if int8:
         _write_network(network, folder, int8=True)
         error = _check(network, folder, _MAX_INT8_ERROR)
     if isinstance(recognizer, SystemCombination):
-        (folder := folder / _SECOND_FOLDER).mkdir()
+        (folder := folder / SECOND_FOLDER).mkdir()
         if isinstance(recognizer.second, TorchRecognizer):
             return max(error, _write(recognizer.second, folder, int8))
         recognizer.second.save(folder / "model.e2e")  # a classic model needs no torch as it is
@@ -76,15 +68,18 @@ def _write(recognizer: Recognizer, folder: Path, int8: bool) -> float:
 
 
 def _write_settings(settings: SearchSettings, folder: Path) -> None:
-    """Write the search settings, and their n-gram in the binary format, which loads at once."""
+    """Write the search settings, their hotwords, and their n-gram in the fast binary format."""
     if settings.grammar:
         raise InputError("has a grammar, which an export cannot carry.")
     if settings.lm or settings.neural_lm:
         model = lm.load(settings.neural_lm or str(settings.lm))
         if not isinstance(model, NgramModel):
             raise InputError("has a neural LM, which needs torch. Export it with an n-gram, or with no LM.")
-        model.save(folder / _LM_FILE)
-    settings.updated(lm=settings.lm and folder / _LM_FILE).save(folder / EXPORT_SETTINGS)
+        model.save(folder / LM_FILE)
+    if settings.hotwords_file:
+        write_lines(folder / HOTWORDS_FILE, read_hotwords(settings.hotwords_file))
+        settings = settings.updated(hotwords_file=folder / HOTWORDS_FILE)
+    settings.updated(lm=settings.lm and folder / LM_FILE).save(folder / EXPORT_SETTINGS)
     mark_ends(folder / EXPORT_SETTINGS)
 
 
@@ -118,7 +113,7 @@ def _write_network(recognizer: TorchRecognizer, folder: Path, int8: bool) -> Non
     header = recognizer.header(config) | {"kind": OnnxRecognizer.kind}
     container.Container(EXPORT_FORMAT, EXPORT_VERSION, header, arrays).write(folder / EXPORT)
     if "ctc" in recognizer.heads:
-        (folder / _TOKENS_FILE).write_text(
+        (folder / TOKENS_FILE).write_text(
             _token_list(recognizer.heads["ctc"].vocabulary), "utf-8", newline="\n"
         )
 
@@ -155,33 +150,6 @@ def _check(original: TorchRecognizer, folder: Path, allowed: float) -> float:
         )
         raise InputError(f"its export differs in the {what}, {by}. Nothing was written. {cause}")
     return error
-
-
-def _check_destination(out: Path) -> None:
-    if out.exists() and not out.is_dir():
-        raise InputError(f"cannot go to {out}, which is a file. Name a folder.")
-    names = {file.name for file in out.glob("*") if not file.name.startswith(_TEMPORARY_PREFIX)}
-    if names and EXPORT not in names:
-        raise InputError(
-            f"cannot go to {out}, which holds other files. Name a new folder, or an earlier export."
-        )
-
-
-def _move(temporary: Path, out: Path) -> None:
-    """Move a finished export into `out`. An earlier export's graphs go, and the user's own files stay."""
-    earlier: list[str] = []
-    with suppress(InputError, LookupError, TypeError):
-        earlier = list(
-            container.read(out / EXPORT, {EXPORT_FORMAT: EXPORT_VERSION}).header["config"]["files"]
-        )
-    if (temporary / _SECOND_FOLDER).exists() and (out / _SECOND_FOLDER).exists():
-        shutil.rmtree(out / _SECOND_FOLDER)
-    out.mkdir(exist_ok=True)
-    written = sorted((file.name for file in temporary.iterdir()), key=lambda name: name != EXPORT)
-    for name in written:
-        (temporary / name).replace(out / name)
-    for name in set(earlier).difference(written):
-        (out / Path(name).name).unlink(missing_ok=True)
 
 
 def _token_list(vocabulary: Vocabulary) -> str:

@@ -1,6 +1,5 @@
 """From a function of tensors to an ONNX file."""
 
-import tempfile
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from e2e.recognizers.backends.torch.overrides import FunctionOverrides, Rules
+from lm.support.atomic import temporary_folder
 from lm.support.onnx_session import CPU_PROVIDER, session_options
 
 _OPSET = 17
@@ -51,8 +51,8 @@ def write_graph(function: Function, rules: Rules, path: Path) -> None:
     """Write the graph with only standard operators and with folded constants, so that it loads quickly."""
     examples = tuple(example for example, _ in function.inputs.values())
     varying = {name: {axis: f"{name}_{axis}" for axis in axes} for name, (_, axes) in function.inputs.items()}
-    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-        traced = Path(scratch, path.name)
+    with temporary_folder(path.parent) as scratch:
+        traced = scratch / path.name
         # The tracer warns of every size that Python reads. The finished export is checked instead.
         with warnings.catch_warnings(action="ignore"):
             torch.onnx.export(
@@ -69,7 +69,7 @@ def write_graph(function: Function, rules: Rules, path: Path) -> None:
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
         options.optimized_model_filepath = str(path)
         options.add_session_config_entry("session.disable_prepacking", "1")
-        if sum(file.stat().st_size for file in Path(scratch).iterdir()) > _MAX_FILE_BYTES:
+        if sum(file.stat().st_size for file in scratch.iterdir()) > _MAX_FILE_BYTES:
             key = "session.optimized_model_external_initializers_file_name"
             options.add_session_config_entry(key, f"{path.name}.data")
         onnxruntime.InferenceSession(traced, options, [CPU_PROVIDER])

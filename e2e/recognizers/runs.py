@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from e2e.recognizers.backends.onnx.settings_file import checked_settings
 from lm.support.atomic import write_text
 from lm.support.errors import InputError
 from lm.support.hub import is_pretrained
@@ -23,7 +24,7 @@ def locate(name: str | Path, config: str | Path | None = None) -> tuple[str | Pa
     """
     folder = Path(name)
     if (folder / EXPORT).is_file():
-        return folder / EXPORT, config or folder / EXPORT_SETTINGS
+        return folder / EXPORT, config or checked_settings(folder / EXPORT_SETTINGS)
     if not folder.is_dir() or is_pretrained(folder):
         return name, config
     if (folder / _BEST).is_file():

@@ -13,10 +13,13 @@ import torch
 import e2e
 from e2e.audio.reading import Clip
 from e2e.exporting.folder import write_export
+from e2e.exporting.int8 import int8_rules
+from e2e.exporting.tracing import Function, write_graph
 from e2e.frontend.logmel import FrontendConfig, LogMel
 from e2e.models import Conformer, Encoder
 from e2e.models.heads.classifiers import Projection
 from e2e.models.network import Network
+from e2e.recognizers.backends.onnx.graphs import Graph
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.runs import note_best
 from e2e.search.settings import SearchSettings
@@ -116,7 +119,10 @@ def test_a_stream_gives_the_originals_results(toy_transducer, tmp_path):
 def test_pretrained_and_adapted_models_search_as_their_originals(request, tmp_path, model):
     original = e2e.load(FIXTURES / "run-v2" if model == "adapted" else request.getfixturevalue(model))
     write_export(original, tmp_path)
-    assert_alike(original, e2e.load(tmp_path), beam=2)
+    assert_alike(original, exported := e2e.load(tmp_path), beam=2)
+    assert exported.padded_seconds == original.padded_seconds
+    if model == "random_whisper":
+        assert_alike(original, exported, beam=2, task="translate")
 
 
 def test_int8_is_smaller_and_close(tmp_path):
@@ -124,6 +130,26 @@ def test_int8_is_smaller_and_close(tmp_path):
     assert 1e-3 < write_export(original, tmp_path, int8=True) < 0.03
     floats = 4 * sum(weight.numel() for weight in original.network.parameters())
     assert (tmp_path / "encoder.onnx").stat().st_size < 0.4 * floats
+
+
+def test_int8_keeps_the_best_logits_and_the_small_channels_beside_an_outlier(tmp_path, monkeypatch):
+    torch.manual_seed(0)
+    layer = torch.nn.Linear(384, 6400)
+    layer.weight.data[:, 0] /= 100
+    inputs = torch.randn(3, 5, 384)
+    inputs[..., 0] *= 100
+    expected = layer(inputs).detach().numpy()
+
+    def errors():
+        function = Function(layer, lambda x: [layer(x)], {"inputs": (inputs[:2, :3], [0, 1])}, ["logits"])
+        write_graph(function, int8_rules(), tmp_path / "layer.onnx")
+        return abs(Graph(tmp_path / "layer.onnx", 1)(inputs.numpy()) - expected)
+
+    rotated = errors()
+    monkeypatch.setattr("e2e.exporting.int8._MIN_ROTATED_WIDTH", 1000)
+    assert 1e-4 < rotated.mean() < errors().mean() / 2
+    # The best logits come from the weights in float16.
+    assert np.take_along_axis(rotated, expected.argsort()[..., -5:], -1).max() < rotated.mean() / 10
 
 
 class CountsInPython(Encoder):
@@ -158,6 +184,7 @@ def test_what_cannot_be_exported_is_refused(cli, run, tmp_path):
         (lambda folder: (folder / "stream.onnx").unlink(), "needs stream.onnx"),
         (lambda folder: (folder / "encoder.onnx").write_bytes(b"\x08"), "encoder.onnx is damaged"),
         (lambda folder: (folder / "settings.yaml").unlink(), "settings.yaml"),
+        (lambda folder: (folder / "settings.yaml").write_text(""), "is empty, so the export is damaged"),
         (lambda folder: Container("e2e-export", 2, {}, {}).write(folder / "export.e2e"), "format version 2"),
     ],
 )
