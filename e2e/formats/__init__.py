@@ -25,7 +25,7 @@ __all__ = [
 ]
 
 _OWN_SUFFIXES = (suffix for format in FORMATS.values() for suffix in format.suffixes if "json" not in suffix)
-SUFFIXES = tuple(dict.fromkeys((".srt", ".vtt", ".lab", ".txt", *_OWN_SUFFIXES, ".wrd")))
+SUFFIXES = tuple(dict.fromkeys((".srt", ".vtt", ".lab", ".txt", *_OWN_SUFFIXES, ".wrd", ".docx")))
 """The suffixes of transcript files, in lower case. If a recording has several, the first is preferred."""
 DATA_SUFFIXES = (".json", ".jsonl", ".tsv", ".csv", ".xml")
 """The suffixes of files that may hold a transcript, or any other data."""

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 
+from e2e.formats.docx_text import docx_lines
 from e2e.formats.fields import parse_seconds
 from e2e.formats.segment import Segment
 from lm.support.errors import InputError
@@ -18,6 +19,15 @@ _MAX_LINES_TO_SAMPLE = 100 * _SAMPLE_LINES
 _NIST_COMMENT = ";;"
 
 
+class AmbiguousTextError(InputError):
+    """Two texts could be the transcript of the same audio. Leaving out bad files is no answer to that."""
+
+
+def transcript_lines(path: str | Path) -> Iterable[tuple[int, str]]:
+    """Return the numbered lines of a text file or a Word document."""
+    return enumerate(docx_lines(path), 1) if str(path).lower().endswith(".docx") else numbered_lines(path)
+
+
 class Document:
     """A transcript file's numbered `lines`, and a `sample` of them from which its format is detected.
 
@@ -29,6 +39,10 @@ class Document:
         problems: A list that collects the errors of single segments. Without it, the first one is raised.
         field: The key of the text in a JSON row. A row that lacks it is read from ``text``.
         detailed: Whether to read a JSON row's words and parts too.
+        tier: The tiers to read from an ELAN or Praat file: names or globs, separated by commas.
+
+    Attributes:
+        tiers_read: The names of the tiers that the text was taken from, once the file has been parsed.
     """
 
     def __init__(
@@ -38,13 +52,16 @@ class Document:
         problems: list[str] | None = None,
         field: str = "text",
         detailed: bool = True,
+        tier: str | None = None,
     ) -> None:
         self.path = Path(path)
         self.field = field
         self.detailed = detailed
+        self.tier = tier
+        self.tiers_read: list[str] = []
         self._problems = problems
         self.suffix = Path(self.path.name.lower().removesuffix(".gz")).suffix
-        unread = iter(numbered_lines(path) if lines is None else lines)
+        unread = iter(transcript_lines(path) if lines is None else lines)
         already_read = []
         self.numbered_sample: list[tuple[int, str]] = []
         for number, line in unread:

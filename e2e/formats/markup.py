@@ -3,6 +3,7 @@
 import html
 import re
 from collections import Counter
+from collections.abc import Iterable
 
 from lm.support.errors import abbreviated_list
 
@@ -45,6 +46,17 @@ _MARKUP = re.compile(
 )
 _MAY_HOLD_MARKUP = re.compile(r"[&<\[({*+♪♫（【:!]")
 
+# A symbol or a capital where only a letter would stand, as in Buckwalter's `>aHad` and `Al$ms`.
+_SYMBOL_AS_LETTER = re.compile(r"(?<=[A-Za-z])[$*>|<&}{~^@](?=[A-Za-z])|(?<!\S)[$*>|<{](?=[A-Za-z]+(?!\S))")
+_INNER_CAPITAL = re.compile(r"(?<!\S)(?!Ma?c[A-Z])\S*?[a-z]([A-Z])")
+_WELL_FORMED_MARKUP = re.compile(r"</?(?:[a-z_]+|[A-Z_]+)(?: [^<>=]+=[^<>]+| ?/)?>|&#?\w+;|\{\\[^{}]*\}")
+_MAX_WORDS_PER_SYMBOL = 8
+"""Texts are taken for a transliteration if they have a symbol in place of a letter this often."""
+
+
+def has_markup(text: str) -> bool:
+    return bool(_MAY_HOLD_MARKUP.search(text) and _MARKUP.search(text))
+
 
 def strip_markup(text: str, dropped: Counter[str] | None = None) -> str:
     """Return the spoken words of `text`. Each mark that is removed is counted in `dropped`.
@@ -63,6 +75,27 @@ def strip_markup(text: str, dropped: Counter[str] | None = None) -> str:
         return mark["laughed"] or ("" if mark["inline"] else " ")
 
     return " ".join(_MARKUP.sub(replacement, text).split())
+
+
+def transliteration_symbols(texts: Iterable[str]) -> str:
+    """Return the symbols and capitals that the texts use as letters, as Buckwalter's Arabic does.
+
+    For ordinary text, the result is empty.
+    """
+    texts = [_WELL_FORMED_MARKUP.sub(" ", text) for text in texts]
+    found = [
+        symbol for text in texts for symbol in _SYMBOL_AS_LETTER.findall(text) + _INNER_CAPITAL.findall(text)
+    ]
+    words = sum(len(text.split()) for text in texts)
+    if not found or len(found) * _MAX_WORDS_PER_SYMBOL < words:
+        return ""
+    symbols = {symbol for text in texts for symbol in re.findall(r"[$*>|<&}{~^@]", text)}
+    return "".join(sorted(symbols.union(found)))
+
+
+def brackets_are_letters(texts: Iterable[str]) -> bool:
+    """Whether the texts are a transliteration in which what stands between < and > is not a tag."""
+    return not set(transliteration_symbols(texts)).isdisjoint("<>{}*")
 
 
 def dropped_notice(path: object, dropped: Counter[str]) -> str:

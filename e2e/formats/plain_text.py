@@ -56,12 +56,20 @@ def read_kaldi(document: Document) -> Iterator[Segment]:
 
 
 def plain_lines(document: Document) -> Iterator[tuple[int, str | None, str]]:
-    """Yield the number, the speaker and the text of each line that is not blank."""
+    """Yield the number, the speaker and the text of each line that holds more than a speaker's label.
+
+    In a dialogue, a turn lasts until the next label.
+    """
     labels = SpeakerLabels(document.sample, captions=False)
     is_labelled = any(labels.split(line)[0] for line in document.sample)
+    current_speaker = None
     for number, line in document.lines:
-        if line := line.strip():
-            yield (number, *labels.split(line)) if is_labelled else (number, None, line)
+        text = line.strip()
+        speaker, text = labels.split(text) if is_labelled else (None, text)
+        if speaker and (labels.has_several_speakers or not text):
+            current_speaker = speaker
+        if text:
+            yield number, speaker or current_speaker, text
 
 
 def read_plain(document: Document) -> Iterator[Segment]:

@@ -2,13 +2,19 @@
 
 import re
 import tempfile
+import unicodedata
 import warnings
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from itertools import combinations
+from math import inf
 from pathlib import Path
 
-from e2e.formats.document import Document, parse_times
+from e2e.formats.document import AmbiguousTextError, Document, parse_times
 from e2e.formats.segment import Segment, sorted_by_start
 from e2e.formats.xml_formats import parse_xml
 from lm.support.errors import InputError, abbreviated_list
@@ -30,8 +36,13 @@ _UTTERANCE_TIER_NAME = _name_pattern(
 _WORD_TIER_NAME = _name_pattern("words?|wrd|tokens?|mots?")
 _OTHER_TIER_NAME = _name_pattern(
     r"phon\w*|phn|ipa|mau|kan|segments|syll\w*|tones?|tobi|breaks|stress|gloss\w*|gls|ge|ft|transl\w+|tradu\w+|"
-    r"comments?|notes?|nt|pos|ps|morph\w*|mb|lemmas?|gestures?|gaze|noises?|events?|misc|ref|silences|speakers?$"
+    r"comments?|notes?|nt|pos|ps|morph\w*|lemmas?|gestures?|gaze|noises?|events?|misc|ref|silences|speakers?$"
 )
+_MORPHEME_TIER_NAME = _name_pattern("mb")  # as in Toolbox, but without a text tier it may be a language
+_BOUNDARY_TOLERANCE = 0.1
+"""Two intervals are the same if their starts and their ends differ by at most this share of the length."""
+_MIN_TRANSLATED_INTERVALS = 3
+_NAME_SEPARATORS = " -_@:.()[]"
 _PAUSE_LABELS = {"", "sil", "sp", "spn", "<p:>", "#", "_"}
 _INTERVAL_COUNT = re.compile(r'"(?:IntervalTier|TextTier)"[ \t]*\n.*\n.*\n.*\n[^\d\n]*(\d{1,9})')
 
@@ -44,6 +55,7 @@ class _Tier:
     intervals: Sequence[tuple[object, object, str]]
     participant: str | None = None
     parent: str | None = None
+    has_speaker_in_name: bool = True
 
     @property
     def rank(self) -> int:
@@ -55,8 +67,8 @@ class _Tier:
     @property
     def speaker(self) -> str | None:
         """The participant, or else the rest of the name: ``Ann - words`` and ``tx@Ann`` are both Ann's."""
-        rest = _WORD_TIER_NAME.sub("", _UTTERANCE_TIER_NAME.sub("", self.name)).strip(" -_@:.()[]")
-        return self.participant or rest or None
+        rest = _WORD_TIER_NAME.sub("", _UTTERANCE_TIER_NAME.sub("", self.name)).strip(_NAME_SEPARATORS)
+        return self.participant or (rest if rest and self.has_speaker_in_name else None)
 
 
 def is_textgrid(document: Document) -> bool:
@@ -103,12 +115,14 @@ def read_elan(document: Document) -> list[Segment]:
         tiers = []
         for name in eaf.get_tier_names():
             fields = eaf.get_parameters_for_tier(name)
-            if not fields.get("PARENT_REF") or _UTTERANCE_TIER_NAME.search(name):
+            if document.tier or not fields.get("PARENT_REF") or _UTTERANCE_TIER_NAME.search(name):
                 rows = [
                     (_seconds(a), _seconds(b), text)
                     for a, b, text, *_ in eaf.get_annotation_data_for_tier(name)
                 ]
                 tiers.append(_Tier(name, rows, fields.get("PARTICIPANT") or None, fields.get("PARENT_REF")))
+            else:  # it can only be chosen by name, so messages list it
+                tiers.append(_Tier(name, [], parent=fields["PARENT_REF"]))
     except (ValueError, LookupError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"{document.path}: is not a whole ELAN file. Save it again from ELAN.") from error
     return _segments(document, tiers)
@@ -120,7 +134,9 @@ def _seconds(milliseconds: int | None) -> float | None:
 
 def _segments(document: Document, tiers: list[_Tier]) -> list[Segment]:
     segments = []
-    for tier in _transcript_tiers(document, tiers):
+    chosen = _named_tiers(document, tiers) if document.tier else _transcript_tiers(document, tiers)
+    document.tiers_read = [tier.name for tier in chosen]
+    for tier in chosen:
         for start, end, text in _spoken_intervals(tier):
             try:
                 segments.append(Segment(" ".join(text.split()), *parse_times(start, end), tier.speaker))
@@ -133,14 +149,46 @@ def _spoken_intervals(tier: _Tier) -> Iterator[tuple[object, object, str]]:
     return (interval for interval in tier.intervals if interval[2].strip() not in _PAUSE_LABELS)
 
 
+def _named_tiers(document: Document, tiers: list[_Tier]) -> list[_Tier]:
+    """Return the tiers that the user named. If none is called ``tx``, that name means ``tx@Ann`` too."""
+    chosen: dict[str, _Tier] = {}
+    for wanted in (_folded(name.strip()) for name in str(document.tier).split(",")):
+        found = [
+            tier for tier in tiers if _folded(tier.name) == wanted or fnmatchcase(_folded(tier.name), wanted)
+        ]
+        if not found and wanted:
+            word = _name_pattern(re.escape(wanted))
+            found = [tier for tier in tiers if word.search(_folded(tier.name))]
+        chosen |= {tier.name: tier for tier in found}
+    if not chosen:
+        raise InputError(
+            f"{document.path}: has no tier {document.tier}, only {_tier_names(tiers)}. "
+            "Name one or several of them, as in --tier A,B."
+        )
+    if len(chosen) > 1:
+        return list(chosen.values())
+    # The name of a single tier tells its language or kind, and not its speaker.
+    return [replace(tier, has_speaker_in_name=False) for tier in chosen.values()]
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def _tier_names(tiers: list[_Tier]) -> str:
+    return abbreviated_list((tier.name for tier in tiers), 12)
+
+
 def _transcript_tiers(document: Document, tiers: list[_Tier]) -> list[_Tier]:
     """Return the tiers that hold the transcript. Raises InputError if that is none, or is ambiguous."""
     filled = [tier for tier in tiers if any(_spoken_intervals(tier))]
     candidates = {tier.name: tier for tier in filled if not _OTHER_TIER_NAME.search(tier.name)}
+    if any(tier.rank == _UTTERANCE_TIER for tier in candidates.values()):
+        candidates = {name: tier for name, tier in candidates.items() if not _MORPHEME_TIER_NAME.search(name)}
     if filled and not candidates:
         raise InputError(
-            f"{document.path}: none of the tiers {abbreviated_list(tier.name for tier in filled)} seems to "
-            "hold the words. Name the one that does `text`."
+            f"{document.path}: none of the tiers {_tier_names(tiers)} seems to hold the words. "
+            "Choose one with --tier NAME in e2e prepare or e2e run, or name it `text`."
         )
     # A dependent tier is the transcript only where its parent is not: ELAN's `tx` under `ref`.
     speakers = defaultdict(list)
@@ -155,12 +203,39 @@ def _transcript_tiers(document: Document, tiers: list[_Tier]) -> list[_Tier]:
         if tier.speaker is None and tier.rank == _UTTERANCE_TIER and tier.name != "default"
     ]
     chosen = whole or [tier for tier in chosen if tier.speaker or tier.rank != _WORD_TIER] or chosen
-    seen: dict[object, _Tier] = {}
-    for tier in chosen:
-        spans = frozenset(interval[:2] for interval in _spoken_intervals(tier))
-        if (duplicate := seen.setdefault(spans, tier)) is not tier:
-            raise InputError(
-                f"{document.path}: the tiers {duplicate.name} and {tier.name} have the same intervals, so "
-                "only one can be the transcript. Name that one `text`, and the other `notes`."
+    for first, second in combinations(chosen, 2):
+        if _are_rivals(first, second):
+            raise AmbiguousTextError(
+                f"{document.path}: the tiers {first.name} and {second.name} have the same intervals, so only "
+                "one can be the transcript. Choose it with --tier NAME in e2e prepare or e2e run, or name it "
+                "`text`. If they are two speakers, give both: --tier A,B."
             )
     return chosen
+
+
+def _are_rivals(first: _Tier, second: _Tier) -> bool:
+    """Whether two tiers annotate the same speech, as a transcript and its translation do.
+
+    Either may have blanks, and a translation may be unfinished. Tiers of two participants are never rivals.
+    """
+    if first.participant and second.participant and first.participant != second.participant:
+        return False
+    fewer, more = sorted((_spans(first), _spans(second)), key=len)
+    shared = sum(_has_span(more, *span) for span in fewer)
+    is_unfinished_copy = shared >= _MIN_TRANSLATED_INTERVALS and 2 * shared > len(fewer)
+    return shared > 0 and (2 * shared >= len(more) or is_unfinished_copy)
+
+
+def _spans(tier: _Tier) -> list[tuple[float, float]]:
+    """Return the sorted start and end of each spoken interval whose times are valid."""
+    spans = []
+    for start, end, _ in _spoken_intervals(tier):
+        with suppress(InputError):
+            spans.append(parse_times(start, end))
+    return sorted(spans)
+
+
+def _has_span(spans: list[tuple[float, float]], start: float, end: float) -> bool:
+    tolerance = _BOUNDARY_TOLERANCE * (end - start)
+    nearby = spans[bisect_left(spans, (start - tolerance, 0)) : bisect_left(spans, (start + tolerance, inf))]
+    return any(abs(other_end - end) <= tolerance for _, other_end in nearby)
