@@ -1,14 +1,21 @@
 """Cleaning of transcripts and speaker names, with a count of everything that is removed."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 from e2e.data import transcript_checks
+from e2e.data.importers.column_content import non_speech_kind
 from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus
-from e2e.data.importers.tree import fold_name
+from e2e.data.importers.tree import audio_stem, fold_name
 from e2e.formats import strip_markup
+from e2e.formats.markup import brackets_are_letters, transliteration_symbols
+from e2e.formats.speaker_labels import SpeakerLabels
 from lm.support.errors import abbreviated_list
+
+_FIRST_WORD = re.compile(r"\s*(?P<word>[^\s:|,;]+)[\s:|,;]+(?=\S)")
 
 
 def clean_entries(
@@ -20,15 +27,25 @@ def clean_entries(
     transcripts are added to `corpus.notes`.
     """
     remarks = []
-    symbols = transcript_checks.transliteration_symbols(entries)
-    # In a transliteration that uses < and > as letters, the text between them is not a tag.
-    if not keep_markup and set(symbols).isdisjoint("<>{}*"):
+    if without_ids := _without_leading_ids(entries):
+        corpus.notes.append(
+            f"Every transcript starts with an id, which is left out: {entries[0].text[:60]!r}."
+        )
+        entries = without_ids
+    if with_speakers := _with_speaker_labels(entries):
+        remarks.append("Names such as `Ann:` at the start of the transcripts were read as speakers.")
+        entries = with_speakers
+    sample = transcript_checks.sampled_texts(entries)
+    symbols = transliteration_symbols(sample)
+    # JSON must be refused as such, and not lose its brackets as markup.
+    if not keep_markup and not brackets_are_letters(sample) and non_speech_kind(sample) != "JSON":
         markup: Counter[str] = Counter()
         entries = [replace(entry, text=strip_markup(entry.text, markup)) for entry in entries]
         if markup:
             remarks.append(f"Removed markup ({markup.total():,}): {_format_counts(markup)}.")
     transcript_checks.require_speech(entries)
     corpus.notes += transcript_checks.transliteration_warnings(symbols, normalize)
+    corpus.notes += transcript_checks.apostrophe_warnings(entries, normalize)
     corpus.notes += transcript_checks.transcript_warnings(entries)
     if removed := _removed_characters(entries, normalize):
         remarks.append(f"Characters that text normalisation removed: {_format_counts(removed, 30)}.")
@@ -38,6 +55,35 @@ def clean_entries(
         for entry in entries
     ]
     return normalized, remarks
+
+
+def _without_leading_ids(entries: list[CorpusEntry]) -> list[CorpusEntry] | None:
+    """Return the entries without their first words if those are all ids, and otherwise None.
+
+    An id is the recording's name, or has an underscore.
+    """
+    stripped = []
+    for entry in entries:
+        first = _FIRST_WORD.match(entry.text)
+        if not first or not (
+            audio_stem(first["word"]) == audio_stem(Path(entry.audio).name) or "_" in first["word"][1:-1]
+        ):
+            return None
+        stripped.append(replace(entry, text=entry.text[first.end() :]))
+    return stripped if len(stripped) > 1 else None
+
+
+def _with_speaker_labels(entries: list[CorpusEntry]) -> list[CorpusEntry] | None:
+    """Return the entries with ``Ann: yes`` read as Ann's ``yes`` if most have such a label, or else None.
+
+    A file with a single turn cannot show that its first words are a name, but the whole corpus can.
+    """
+    sample = transcript_checks.sampled_texts(entries)
+    labels = SpeakerLabels(sample, captions=False)
+    if not labels.is_dialogue or 2 * sum(bool(labels.split(text)[0]) for text in sample) <= len(sample):
+        return None
+    turns = ((entry, *labels.split(entry.text)) for entry in entries)
+    return [replace(entry, text=text, speaker=entry.speaker or speaker) for entry, speaker, text in turns]
 
 
 def _removed_characters(entries: list[CorpusEntry], normalize: Callable[[str], str]) -> Counter[str]:

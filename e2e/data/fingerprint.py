@@ -11,19 +11,28 @@ from pathlib import Path
 from e2e.data.importers import read_corpus
 from e2e.data.importers.corpus import CorpusEntry
 from e2e.data.importers.packed import packed_files
-from e2e.data.importers.tree import open_tree
+from e2e.data.importers.tree import FileTree
+from e2e.data.sources import Sources, open_sources, source_paths
 
 
-def source_fingerprint(source: str | Path, ignore: str | Path | None = None) -> str:
+def source_fingerprint(
+    source: Sources, ignore: str | Path | None = None, *, tier: str | None = None, text: str | None = None
+) -> str:
     """Return a SHA-256 digest of a corpus's transcripts, and of each recording's size and modification time.
 
     No audio is opened. The folder `ignore` is skipped, and files that are not part of the corpus do not
-    count.
+    count. `tier` and `text` choose the transcripts, as in `prepare`.
     """
-    tree = open_tree(Path(source), Path(ignore) if ignore else None)
+    trees = open_sources(source_paths(source), Path(ignore) if ignore else None, tier, text)
+    digests = [_digest(tree) for tree in trees]
+    return digests[0] if len(digests) == 1 else hashlib.sha256(" ".join(digests).encode()).hexdigest()
+
+
+def _digest(tree: FileTree) -> str:
     if packed := packed_files(tree):
         files = [(path.name, _size_and_mtime(path)) for path in packed]
-        return hashlib.sha256(ascii(files).encode()).hexdigest()
+        choice = ascii((tree.tier, tree.text)) if tree.tier or tree.text else ""
+        return hashlib.sha256((ascii(files) + choice).encode()).hexdigest()
     corpus = read_corpus(tree)
     digest = hashlib.sha256()
     for entry in corpus.entries:

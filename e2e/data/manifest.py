@@ -5,20 +5,30 @@ import json
 import logging
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from itertools import repeat
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import Any
 
 from e2e.audio.ids import UniqueIds, default_id
 from e2e.formats.fields import CHANNEL_KEY, MAX_SECONDS, parse_channel, parse_row, parse_seconds, parse_string
+from e2e.formats.markup import brackets_are_letters, dropped_notice, has_markup, strip_markup
 from lm.support.atomic import write_lines
 from lm.support.errors import InputError, abbreviated_list
 from lm.support.textfile import numbered_lines
 
 log = logging.getLogger(__name__)
 
+OUTPUT_MARKER = ".e2e-prepared"
+"""A file that marks a folder as the output of `prepare`, so that it is never read as a corpus.
+
+It is empty if the markup in the folder's manifests is meant to stay, and in folders of earlier releases.
+"""
+_PREPARED_NAMES = ("train.jsonl", "dev.jsonl", "test.jsonl")
+_SAMPLED_ROWS = 500
 _MAX_PARENT_LEVELS = 3
 """An audio path is written as a relative one if it needs no more ``..`` components than this."""
 _OPTIONAL_STRING = (str, type(None))
@@ -48,7 +58,33 @@ def is_absolute(path: str) -> bool:
 
 
 def iter_manifest(path: str | Path) -> Iterator[Utterance]:
-    """Yield a manifest's utterances, with absolute audio paths and unique ids. No audio file is opened."""
+    """Yield a manifest's utterances, with absolute audio paths and unique ids. No audio file is opened.
+
+    Markup such as ``[NOISE]`` is dropped as `prepare` drops it, unless `prepare` was told to keep it.
+    """
+    marker = Path(path).parent / OUTPUT_MARKER
+    keeps_markup = Path(path).name in _PREPARED_NAMES and marker.is_file() and not marker.stat().st_size
+    return _utterances(path) if keeps_markup else _without_markup(_utterances(path), path)
+
+
+def _without_markup(utterances: Iterator[Utterance], path: str | Path) -> Iterator[Utterance]:
+    sample = list(islice(utterances, _SAMPLED_ROWS))
+    is_transliterated = cache(lambda: brackets_are_letters(utterance.text for utterance in sample))
+    dropped: Counter[str] = Counter()
+    for utterance in chain(sample, utterances):
+        if has_markup(utterance.text) and not is_transliterated():
+            utterance = replace(utterance, text=strip_markup(utterance.text, dropped))
+        yield utterance
+    if dropped:
+        _warn_once(f"{dropped_notice(path, dropped)} To keep them, use e2e prepare --keep-markup.")
+
+
+@lru_cache(maxsize=64)
+def _warn_once(message: str) -> None:
+    log.warning(message)
+
+
+def _utterances(path: str | Path) -> Iterator[Utterance]:
     folder = os.path.realpath(Path(path).parent) + os.sep
     ids = UniqueIds()
     warned = False

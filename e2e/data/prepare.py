@@ -4,71 +4,165 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from e2e.audio.channels import channel_name
 from e2e.audio.ids import UniqueIds, default_id
 from e2e.data.audio_checks import usable_entries
 from e2e.data.cleaning import clean_entries
+from e2e.data.earlier_splits import EARLIER_TRAIN, EarlierSplits, earlier_data
 from e2e.data.fingerprint import source_fingerprint
-from e2e.data.importers import read_corpus
-from e2e.data.importers.corpus import SPLITS, CorpusEntry, ImportedCorpus
+from e2e.data.importers.corpus import SPLITS, CorpusEntry, ImportedCorpus, split_from_name
+from e2e.data.importers.layouts import obeys_choice, read_corpus, unmatched_choice
 from e2e.data.importers.packed import UNPACKED_FOLDER, packed_files, unpacked
-from e2e.data.importers.tree import OUTPUT_MARKER, FileTree, open_tree
-from e2e.data.manifest import Utterance, write_manifest
-from e2e.data.splitting import Splits, complete_splits
+from e2e.data.importers.tree import FileTree
+from e2e.data.manifest import OUTPUT_MARKER, Utterance, write_manifest
+from e2e.data.sources import Sources, Splits, open_sources, source_names, source_paths
+from e2e.data.splitting import split_sources
 from e2e.data.summary import PreparedCorpus, summarize
+from e2e.data.text_sources import describe_text_source, refuse_rival_files
 from e2e.text.normalizer import Normalizer
 from lm.support.atomic import atomic_path, write_text
 from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
 
-__all__ = ["prepare", "source_fingerprint"]
+__all__ = ["earlier_data", "prepare", "source_fingerprint"]
 
 _MAX_PROBLEMS_LISTED = 1000
 _DEFAULT_NORMALIZER = Normalizer()
 
 
 def prepare(
-    source: str | Path,
+    source: Sources,
     out: str | Path,
     skip_bad: bool = False,
     normalize: Callable[[str], str] = _DEFAULT_NORMALIZER,
     keep_markup: bool = False,
+    *,
+    tier: str | None = None,
+    text: str | None = None,
+    keep_splits: str | Path | None = None,
+    segment: Callable[[list[Utterance]], list[Utterance]] = list,
 ) -> PreparedCorpus:
     """Write ``train.jsonl``, ``dev.jsonl`` and ``test.jsonl`` into `out`, and log the warnings.
 
     Unless `skip_bad` is set, bad items raise one InputError that lists them all, and nothing is written.
-    `e2e.data.api.prepare` is the form for users. This one takes any text normaliser, such as a model's own.
+    `e2e.data.api.prepare` is the form for users. This one takes any text normaliser, such as a model's own,
+    and a function that may `segment` long utterances before dev and test are held out.
     """
-    source = Path(source)
+    paths = source_paths(source)
+    label = ", ".join(map(str, paths))
     out = Path(out).resolve()
     manifests = {name: out / f"{name}.jsonl" for name in SPLITS}
-    tree = open_tree(source, ignore=out)
-    _refuse_overwriting(tree, out, [path.name for path in manifests.values()])
+    trees = open_sources(paths, out, tier, text)
+    for tree in trees:
+        _refuse_overwriting(tree, out, [EARLIER_TRAIN, *(path.name for path in manifests.values())])
+    earlier = EarlierSplits.read(out, keep_splits)
     with ExitStack() as stack:
-        if packed := packed_files(tree):
-            tree = FileTree(stack.enter_context(unpacked(packed, tree, out)))
-        corpus = read_corpus(tree)
-        if not (entries := usable_entries(corpus)):
-            raise InputError(
-                f"{source}: holds no usable utterance.{_indented_list(corpus.problems or corpus.notes)}"
-            )
-        _note_unused_audio(corpus, tree)
-        try:
-            entries, text_remarks = clean_entries(entries, corpus, normalize, keep_markup)
-        except InputError as error:
-            raise InputError(f"{source}: {error}{_indented_list(corpus.problems)}") from error
-        if packed:
-            entries = _relocate(entries, corpus, tree.root, out / UNPACKED_FOLDER)
-        splits, split_remarks = complete_splits(_given_splits(entries, corpus))
-        result = summarize(corpus, splits, manifests, [*text_remarks, *split_remarks])
-        _report_problems(result, source, skip_bad)
-    write_text(out / OUTPUT_MARKER, "")
+        sources = [
+            _read_source(path, name, tree, out, stack, normalize, keep_markup)
+            for path, name, tree in zip(paths, source_names(paths), trees, strict=True)
+        ]
+        if (tier or text) and not any(each.obeys_choice for each in sources):
+            raise InputError(unmatched_choice(tier, text, label))
+        corpus = _join_reports(sources)
+        given = {
+            name: {split: segment(utterances) if utterances else [] for split, utterances in splits.items()}
+            for name, splits in _own_splits(sources, corpus).items()
+        }
+        splits, split_remarks = split_sources(given, earlier)
+        remarks = [line for each in sources for line in _attributed(each.remarks, each, sources)]
+        origins = [line for each in sources for line in _attributed([each.text_source], each, sources)]
+        result = summarize(corpus, splits, manifests, remarks + split_remarks, "; ".join(origins))
+        _report_problems(result, label, skip_bad)
+    write_text(out / OUTPUT_MARKER, "" if keep_markup else "Markup is dropped from these manifests.\n")
+    if earlier.trained:
+        write_manifest(out / EARLIER_TRAIN, earlier.trained)
     _write_manifests(splits, manifests)
     return result
+
+
+@dataclass(frozen=True)
+class _Source:
+    """One source after it was read. `entries` are the usable ones, with normalised transcripts."""
+
+    path: Path
+    name: str
+    corpus: ImportedCorpus
+    entries: list[CorpusEntry]
+    remarks: list[str]
+    text_source: str
+    obeys_choice: bool
+
+
+def _read_source(
+    path: Path,
+    name: str,
+    tree: FileTree,
+    out: Path,
+    stack: ExitStack,
+    normalize: Callable[[str], str],
+    keep_markup: bool,
+) -> _Source:
+    """Import and check one source. What is unpacked is kept if `stack` closes without an error."""
+    unpacked_folder = out / UNPACKED_FOLDER / name if tree.is_one_of_several else out / UNPACKED_FOLDER
+    if packed := packed_files(tree):
+        tree = tree.with_source(stack.enter_context(unpacked(packed, tree, out, unpacked_folder)))
+    corpus = read_corpus(tree)
+    refuse_rival_files(corpus, tree)
+    if not (entries := usable_entries(corpus)):
+        raise InputError(
+            f"{path}: holds no usable utterance.{_indented_list(corpus.problems or corpus.notes)}"
+        )
+    _note_unused_audio(corpus, tree)
+    try:
+        entries, remarks = clean_entries(entries, corpus, normalize, keep_markup)
+    except InputError as error:
+        raise InputError(f"{path}: {error}{_indented_list(corpus.problems)}") from error
+    if packed:
+        entries = _relocate(entries, corpus, tree.root, unpacked_folder)
+    text_source = describe_text_source(corpus, tree)
+    return _Source(path, name, corpus, entries, remarks, text_source, obeys_choice(corpus, tree))
+
+
+def _attributed(lines: list[str], source: _Source, sources: list[_Source]) -> list[str]:
+    """Return lines of the report, after the path of their source if there are several."""
+    return [f"{source.path}: {line}" for line in lines] if len(sources) > 1 else list(lines)
+
+
+def _join_reports(sources: list[_Source]) -> ImportedCorpus:
+    """Return the layouts, problems and warnings of all sources, with the first lexicon."""
+    return ImportedCorpus(
+        "; ".join(dict.fromkeys(each.corpus.layout for each in sources)),
+        problems=[problem for each in sources for problem in each.corpus.problems],
+        notes=[note for each in sources for note in _attributed(each.corpus.notes, each, sources)],
+        lexicon=next((each.corpus.lexicon for each in sources if each.corpus.lexicon), None),
+    )
+
+
+def _own_splits(sources: list[_Source], report: ImportedCorpus) -> dict[str, Splits]:
+    """Return each source's own splits by its name. A clip that an earlier source has too is left out."""
+    entries = {}
+    seen: set[object] = set()
+    for source in sources:
+        new = [each for each in source.entries if (each.audio, each.offset, each.channel) not in seen]
+        if repeated := len(source.entries) - len(new):
+            report.notes.append(
+                f"{source.path}: left out clips that an earlier source has too: {repeated:,}."
+            )
+        seen |= {(each.audio, each.offset, each.channel) for each in new}
+        if new:
+            # Beside other sources, a folder called `test` is the test set.
+            split = split_from_name(source.name) if len(sources) > 1 else None
+            entries[source.name] = (
+                [replace(each, split=each.split or split) for each in new] if split else new
+            )
+    if all(entry.split in ("dev", "test") for found in entries.values() for entry in found):
+        report.notes.append("The corpus has no training set, so it is split anew.")
+        entries = {name: [replace(each, split=None) for each in found] for name, found in entries.items()}
+    return {name: _given_splits(found) for name, found in entries.items()}
 
 
 def _refuse_overwriting(tree: FileTree, out: Path, manifest_names: list[str]) -> None:
@@ -107,7 +201,7 @@ def _relocate(
     return [replace(entry, audio=entry.audio.replace(str(temporary), str(final), 1)) for entry in entries]
 
 
-def _report_problems(result: PreparedCorpus, source: Path, skip_bad: bool) -> None:
+def _report_problems(result: PreparedCorpus, source: str, skip_bad: bool) -> None:
     """Log the warnings. Bad items are logged too if `skip_bad` is set, and otherwise raise InputError."""
     for warning in result.warnings:
         log.warning(warning)
@@ -135,11 +229,8 @@ def _indented_list(problems: Sequence[str]) -> str:
     return "".join(f"\n  {line}" for line in lines)
 
 
-def _given_splits(entries: list[CorpusEntry], corpus: ImportedCorpus) -> Splits:
+def _given_splits(entries: list[CorpusEntry]) -> Splits:
     """Return the utterances in the corpus's own splits, each with an id that is unique in its split."""
-    if all(entry.split in ("dev", "test") for entry in entries):
-        corpus.notes.append("The corpus has no training set, so it is split anew.")
-        entries = [replace(entry, split=None) for entry in entries]
     files_per_stem = Counter(default_id(audio, 0.0) for audio in {entry.audio for entry in entries})
     splits: Splits = {name: [] for name in SPLITS}
     ids = {name: UniqueIds() for name in SPLITS}

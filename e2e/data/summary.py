@@ -55,6 +55,7 @@ class PreparedCorpus:
         warnings: Sentences on what may spoil training or evaluation.
         skipped: A message for each bad utterance or file that was left out.
         examples: The first, the middle and the last utterance.
+        text_source: The files and folders that the transcripts were read from, with their tiers or columns.
     """
 
     layout: str
@@ -67,6 +68,7 @@ class PreparedCorpus:
     warnings: tuple[str, ...]
     skipped: tuple[str, ...]
     examples: tuple[Utterance, ...]
+    text_source: str = ""
 
     @property
     def splits(self) -> dict[str, SplitSummary]:
@@ -74,7 +76,10 @@ class PreparedCorpus:
         return {"train": self.train, "dev": self.dev, "test": self.test}
 
     def __str__(self) -> str:
-        lines = [f"Layout: {self.layout}", "split  utterances    hours  speakers  shortest   median  longest"]
+        lines = [f"Layout: {self.layout}"]
+        if self.text_source:
+            lines.append(f"Text from: {self.text_source}")
+        lines.append("split  utterances    hours  speakers  shortest   median  longest")
         lines += [
             f"{name:<6}{split.utterances:>11,}{split.hours:>9.2f}{split.speakers or '-':>10}"
             f"{split.shortest:>8.1f} s{split.median:>7.1f} s{split.longest:>7.1f} s"
@@ -95,7 +100,11 @@ class PreparedCorpus:
 
 
 def summarize(
-    corpus: ImportedCorpus, splits: Splits, manifests: Mapping[str, Path], remarks: Iterable[str]
+    corpus: ImportedCorpus,
+    splits: Splits,
+    manifests: Mapping[str, Path],
+    remarks: Iterable[str],
+    text_source: str,
 ) -> PreparedCorpus:
     """Return the report on `splits`, which were made from `corpus` and are to be written to `manifests`."""
     return PreparedCorpus(
@@ -109,6 +118,7 @@ def summarize(
         warnings=(*corpus.notes, *_held_out_warnings(splits), *_utterance_warnings(splits)),
         skipped=tuple(dict.fromkeys(corpus.problems)),
         examples=_examples(splits),
+        text_source=text_source,
     )
 
 

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+from e2e.data.importers.column_content import non_speech_kind
 from e2e.data.importers.corpus import CorpusEntry
 from e2e.formats.data_detection import find_number_column, structure_in
 from lm.support.errors import InputError, abbreviated_list
@@ -25,13 +26,11 @@ _MIN_MEDIAN_LETTERS_TO_CORRELATE = 10
 _MIN_RELATIVE_SPREAD = 0.15
 """Lengths are only correlated if their mean absolute deviation is above this fraction of their mean."""
 _SAMPLED_UTTERANCES = 2000
-_MAX_WORDS_PER_SYMBOL = 8
-"""A corpus is taken for a transliteration if it has a symbol in place of a letter this often."""
+_MAX_WORDS_PER_APOSTROPHE = 200
+"""Apostrophes at the edge of a word are taken for letters if they occur this often."""
 _TAG = re.compile(r"<[^<>]{1,40}>|\[[^\[\]]{1,40}\]|\{[^{}]{1,40}\}|&\w{2,8};")
-# A symbol or a capital where only a letter would stand, as in Buckwalter's `>aHad` and `Al$ms`.
-_SYMBOL_AS_LETTER = re.compile(r"(?<=[A-Za-z])[$*>|<&}{~^@](?=[A-Za-z])|(?<!\S)[$*>|<{](?=[A-Za-z]+(?!\S))")
-_INNER_CAPITAL = re.compile(r"(?<!\S)(?!Ma?c[A-Z])\S*?[a-z]([A-Z])")
-_WELL_FORMED_MARKUP = re.compile(r"</?(?:[a-z_]+|[A-Z_]+)(?: [^<>=]+=[^<>]+| ?/)?>|&#?\w+;|\{\\[^{}]*\}")
+_LEADING_APOSTROPHE = re.compile(r"(?<![\w'’‘`])['’‘`][^\W\d_]+")
+_TRAILING_APOSTROPHE = re.compile(r"\b[^\W\d_]+[.,!?]?['’‘`](?![\w'’‘`])")
 _CORRUPTION = re.compile(
     r"(?P<mojibake>[ÃÐÑ][\x80-\xbf]|â€|\ufffd)|(?P<subwords>▁|\w@@ |\w \| \w )"
     r"|(?P<escapes>\\(?:u[0-9a-f]{4}|x[0-9a-f]{2}|[nt])|^b['\"].*['\"]$)"
@@ -69,20 +68,36 @@ def _sample(entries: Sequence[CorpusEntry]) -> Sequence[CorpusEntry]:
     return entries[:: max(1, len(entries) // _SAMPLED_UTTERANCES)]
 
 
-def transliteration_symbols(entries: Sequence[CorpusEntry]) -> str:
-    """Return the symbols and capitals that the corpus uses as letters, as Buckwalter's Arabic does.
+def sampled_texts(entries: Sequence[CorpusEntry]) -> list[str]:
+    return [entry.text for entry in _sample(entries)]
 
-    For ordinary text, the result is empty.
+
+def apostrophe_warnings(entries: Sequence[CorpusEntry], normalize: Callable[[str], str]) -> Iterator[str]:
+    """Yield a warning if many words start or end with an apostrophe that the normaliser removes.
+
+    As many at the start of words as at their end are quotation marks, and do not count.
     """
-    texts = [_WELL_FORMED_MARKUP.sub(" ", entry.text) for entry in _sample(entries)]
-    found = [
-        symbol for text in texts for symbol in _SYMBOL_AS_LETTER.findall(text) + _INNER_CAPITAL.findall(text)
-    ]
-    words = sum(len(text.split()) for text in texts)
-    if not found or len(found) * _MAX_WORDS_PER_SYMBOL < words:
-        return ""
-    symbols = {symbol for text in texts for symbol in re.findall(r"[$*>|<&}{~^@]", text)}
-    return "".join(sorted(symbols.union(found)))
+    if "'" in normalize("'a"):
+        return
+    words: Counter[str] = Counter()
+    texts = sampled_texts(entries)
+    for text in texts:
+        leading = _LEADING_APOSTROPHE.findall(text)
+        trailing = _TRAILING_APOSTROPHE.findall(text)
+        if len(leading) != len(trailing) or _closes_before_opening(text):
+            words.update(leading + trailing)
+    if words and words.total() * _MAX_WORDS_PER_APOSTROPHE >= sum(len(text.split()) for text in texts):
+        examples = abbreviated_list(word for word, _ in words.most_common())
+        yield (
+            f"Text normalisation removes the apostrophe at the start or end of words such as {examples}. "
+            'If it is a letter in this language, add --letters "\'".'
+        )
+
+
+def _closes_before_opening(text: str) -> bool:
+    leading = _LEADING_APOSTROPHE.search(text)
+    trailing = _TRAILING_APOSTROPHE.search(text)
+    return bool(leading and trailing and trailing.end() <= leading.start())
 
 
 def transliteration_warnings(symbols: str, normalize: Callable[[str], str]) -> Iterator[str]:
@@ -104,7 +119,9 @@ def require_speech(entries: Sequence[CorpusEntry]) -> None:
         )
     sample = _sample(entries)
     kinds = Counter(structure_in(entry.text) for entry in sample if _is_mostly_data(entry.text))
-    if 2 * kinds.total() > len(sample):
+    if kind := non_speech_kind(entry.text for entry in sample):
+        example = next(entry for entry in sample if entry.text.strip())
+    elif 2 * kinds.total() > len(sample):
         kind = kinds.most_common(1)[0][0]
         example = next(entry for entry in sample if structure_in(entry.text) == kind)
     elif (first := find_number_column([entry.text for entry in sample])) is not None:
@@ -114,7 +131,7 @@ def require_speech(entries: Sequence[CorpusEntry]) -> None:
         return
     raise InputError(
         f"most transcripts hold {kind}, and are not speech: {_quote(example)}. "
-        "Name the file that holds the words, or give them a column of their own, headed `text`."
+        "Choose the files or the column that hold the words with --text, or head their column `text`."
     )
 
 

@@ -73,7 +73,7 @@ def test_an4_is_downloaded_once(server, tmp_path):
     [
         ({"status": 404}, "404"),
         ({"missing": 10}, "closed before the end"),
-        ({"body": b"<html>Log in to the network</html>"}, "no archive"),
+        ({"body": b"<html>Log in to the network</html>"}, "not an archive"),
         ({"body": bytes(200_001)}, "larger than"),
         ({"silent": True}, "timed out"),
     ],

@@ -5,15 +5,19 @@ A role says what a column holds: ``audio``, ``text``, ``speaker``, ``start`` and
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
 from functools import lru_cache
 from pathlib import Path
 
 from e2e.audio.reading import audio_info
+from e2e.data.importers.column_content import have_same_words, is_orthographic, may_be_text
 from e2e.data.importers.corpus import CorpusEntry, segment_duration, split_from_name
-from e2e.data.importers.tree import FileTree
+from e2e.data.importers.tree import FileTree, fold_name
 from e2e.data.manifest import is_absolute
 from e2e.formats import SUFFIXES, read_transcript
+from e2e.formats.document import AmbiguousTextError
 from e2e.formats.fields import parse_channel, parse_seconds, parse_string
 from lm.support.errors import InputError
 
@@ -40,10 +44,15 @@ _TOOLKIT_KEYS = (
     {"id": "key", "audio": "source", "text": "target"},
     {"id": "utt", "audio": "feat", "text": "text"},
 )
+# Other text columns, such as `prompt` and `tgt_text`, stand beside a transcript for another purpose.
+_RIVAL_TEXT_NAME = re.compile(r"(?i)\s*(?:text|sentence|transcript(?:ion)?s?)(?:[\W_]*\d)?\s*")
 _METADATA_NAME = re.compile(
     r"(?:utt2)?(?:speakers?|spks?|gender|sex|ages?|accents?|dialects?|emotions?|languages?|langs?|locale|"
     r"durations?|durs?|segments|urls?|licen[cs]e|category|class|genre|intent|translations?|phone(?:me)?s|"
     r"pinyin|checksums?)"
+)
+_ANNOTATION_NAME = re.compile(
+    r"phon\w*|phn|ipa|syll\w*|gloss\w*|transl\w+|comments?|notes?|summar\w+|meta\w*"
 )
 _SPREADSHEET_ERROR = re.compile(r"#(NAME\?|(VALUE|REF|DIV/0)!|N/A)")
 _SAMPLE_RANGE = re.compile(r"(.+\.(?:wav|flac|ogg)):(\d{1,12}):(\d{1,12})")  # fairseq's FILE:START:LENGTH
@@ -71,6 +80,45 @@ def _column_roles(names: tuple[str, ...]) -> dict[str, str]:
     return next((roles | keys for keys in _TOOLKIT_KEYS if set(keys.values()) <= set(names)), roles)
 
 
+def chosen_column(names: Iterable[str], tree: FileTree) -> str | None:
+    """Return the name of the column that the user chose, or None. ``2`` also stands for ``column 2``."""
+    if not tree.chosen_part:
+        return None
+    wanted = fold_name(tree.chosen_part)
+    folded = {fold_name(name).strip(): name for name in names}
+    matches = (name for key, name in folded.items() if fnmatchcase(key, wanted))
+    return folded.get(wanted) or folded.get(f"column {wanted}") or next(matches, None)
+
+
+def roles_with_choice(names: Iterable[str], tree: FileTree) -> dict[str, str]:
+    """Return `column_roles`, with the column that the user chose as the text."""
+    names = tuple(names)
+    roles = column_roles(names)
+    return roles | {"text": chosen} if (chosen := chosen_column(names, tree)) else roles
+
+
+def refuse_rival_columns(rows: Sequence[Mapping[str, object]], path: Path, tree: FileTree) -> None:
+    """Raise AmbiguousTextError if two columns are headed as transcripts, and their words differ."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    if chosen_column(names, tree) or not (text := column_roles(names).get("text")):
+        return
+
+    def cells_of(name: str) -> list[str]:
+        return [cell if isinstance(cell := row.get(name), str) else "" for row in rows]
+
+    for name in filter(_RIVAL_TEXT_NAME.fullmatch, names):
+        cells = cells_of(name)
+        if may_be_text(cells) and is_orthographic(cells) and not have_same_words(cells_of(text), cells):
+            raise AmbiguousTextError(rival_columns_message(path, [text, name]))
+
+
+def rival_columns_message(path: Path, names: Sequence[str]) -> str:
+    return (
+        f"{path}: {' and '.join(f'`{name}`' for name in names)} hold different words for the same audio. "
+        f"Choose the transcript's column, as in --text {shlex.quote(names[0])}."
+    )
+
+
 def is_metadata_column(name: str) -> bool:
     """Whether a column of this name holds metadata, and not transcripts."""
     return bool(_METADATA_NAME.fullmatch(name.strip().lower())) or bool(
@@ -83,6 +131,14 @@ def is_metadata_file(path: Path) -> bool:
     words = re.findall("[a-z2]+", path.name.lower())
     return any(map(_METADATA_NAME.fullmatch, words)) and not any(
         re.match("trans(?!l)|text", word) for word in words
+    )
+
+
+def is_annotation_name(name: str) -> bool:
+    """Whether the name of a file, folder or field says that it holds phones, a translation or metadata."""
+    return any(
+        _METADATA_NAME.fullmatch(word) or _ANNOTATION_NAME.fullmatch(word)
+        for word in re.findall("[a-z]+", name.lower())
     )
 
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from e2e.formats.document import AmbiguousTextError
 from lm.support.errors import InputError
 
 SPLITS = ("train", "dev", "test")
@@ -15,6 +16,7 @@ _SPLIT_WORDS = {
     "dev": {"dev", "devel", "development", "devset", "val", "valid", "validation"},
     "train": {"train", "training", "trainset"},
 }
+_PLACE_IN_FILE = re.compile(r"(?::|, (?:item|recording|sheet .*, row) )\d+$")
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +37,11 @@ class CorpusEntry:
     channel: int | str | None = None
     """An index from 0, a label as the corpus writes it (``B``, ``left``, ``2``), or None for the mix."""
 
+    @property
+    def file(self) -> str:
+        """The file in `where`."""
+        return _PLACE_IN_FILE.sub("", self.where)
+
 
 @dataclass
 class ImportedCorpus:
@@ -51,12 +58,18 @@ class ImportedCorpus:
     """The pronunciation lexicon that comes with the corpus."""
     unspoken: list[str] = field(default_factory=list)
     """The segments that were left out because the corpus marks them as non-speech."""
+    tiers: list[str] = field(default_factory=list)
+    """The ELAN or Praat tiers that the text was taken from. A name may be repeated."""
+    columns: list[str] = field(default_factory=list)
+    """The same for the columns of tables, and the keys of manifests."""
 
     @contextmanager
     def collect_problems(self, where: str | None = None) -> Iterator[None]:
         """Add an InputError from the block to `problems`, prefixed by `where`, and then carry on."""
         try:
             yield
+        except AmbiguousTextError:
+            raise
         except InputError as error:
             self.problems.append(f"{where}: {error}" if where else str(error))
 

@@ -1,18 +1,21 @@
 """The registry of corpus layouts, and the error message for a source that fits none of them."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from e2e.data.importers import conversations, listings, published
+from e2e.data.importers.columns import chosen_column, column_roles
 from e2e.data.importers.corpus import ImportedCorpus
 from e2e.data.importers.fairseq import read_fairseq
 from e2e.data.importers.gigaspeech import read_gigaspeech
 from e2e.data.importers.kaldi import read_kaldi
+from e2e.data.importers.label_studio import read_label_studio
 from e2e.data.importers.lhotse import read_lhotse
 from e2e.data.importers.manifests import read_json_sidecars, read_manifests
-from e2e.data.importers.sidecars import read_sidecars
+from e2e.data.importers.sidecars import other_sidecars_advice, read_sidecars
 from e2e.data.importers.tables import read_tables
 from e2e.data.importers.timed_transcripts import read_multi_recording_transcripts
 from e2e.data.importers.tree import FileTree, is_audio
@@ -40,6 +43,7 @@ def _from_listing(listing: listings.Listing, needs: Mapping[str, str] | None = N
 LAYOUTS = (
     Layout("GigaSpeech", read_gigaspeech),
     Layout("Lhotse", read_lhotse, {"*recordings*.json*": "*supervisions*.json*"}),
+    Layout("Label Studio", read_label_studio),
     Layout("JSON manifests", read_manifests, {"audio_[0-9]*.tar": "tarred_audio_manifest.json"}),
     Layout(
         "Kaldi",
@@ -89,11 +93,37 @@ LAYOUTS = (
 
 def read_corpus(tree: FileTree) -> ImportedCorpus:
     """Import a corpus with the first layout that fits. If none does, raise InputError with advice."""
+    unmatched = unmatched_choice(tree.tier, tree.text, tree.file or tree.root)
     for layout in LAYOUTS:
         if corpus := layout.read(tree):
+            if corpus.entries and not tree.is_one_of_several and not obeys_choice(corpus, tree):
+                raise InputError(unmatched)
             return corpus
     lines = [f"{tree.file or tree.root}: found {_inventory(tree)}.", *list(tree.unreadable.values())[:10]]
+    if tree.chosen_part:
+        lines.append(unmatched)
     raise InputError("\n".join([*lines, _advice(tree)]))
+
+
+def obeys_choice(corpus: ImportedCorpus, tree: FileTree) -> bool:
+    """Whether the text came from the files, the tier or the column that the user chose, if any."""
+    if not tree.chosen_part:
+        return True
+    if tree.tier and tree.text and not tree.chosen_files:
+        return False
+    # A number only chooses among columns that have no known header.
+    is_unheaded = corpus.columns and "text" not in column_roles(corpus.columns)
+    is_numbered = is_unheaded and re.fullmatch(r"(column )?\d+", tree.chosen_part)
+    return bool((tree.tier and corpus.tiers) or is_numbered or chosen_column(corpus.columns, tree))
+
+
+def unmatched_choice(tier: str | None, text: str | None, source: object) -> str:
+    """Return the error message for a ``--tier`` or ``--text`` that fits nothing in the source."""
+    if tier and text:
+        return f"--text {text} --tier {tier}: {source} has no such files with such a tier or column."
+    if tier:
+        return f"--tier {tier}: no transcript in {source} has such a tier or column."
+    return f"--text {text}: matches no file, folder or column in {source}."
 
 
 def _inventory(tree: FileTree) -> str:
@@ -121,7 +151,7 @@ def _advice(tree: FileTree) -> str:
                 return f"The nearest layout is {layout.name}: there is {found}, but `{needed}` is missing."
     if not tree.audio_by_stem:
         return "Name the folder that holds both the recordings and their transcripts."
-    return (
+    return other_sidecars_advice(tree) or (
         "Put a .txt, .lab, .srt or .vtt beside each recording, or list them in a table with the columns "
         "`path` and `text`. `e2e prepare --help` names more layouts."
     )

@@ -1,12 +1,13 @@
 """Importers for transcript lists, such as LibriSpeech's, with a recording's id and text on each line."""
 
 import re
+import shlex
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
-from e2e.data.importers.column_content import are_labels
+from e2e.data.importers.column_content import are_labels, are_recurring_names
 from e2e.data.importers.columns import is_metadata_file, resolve_transcript
 from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus
 from e2e.data.importers.tree import FileTree, audio_stem, is_audio
@@ -219,7 +220,8 @@ def read_id_lists(tree: FileTree) -> ImportedCorpus | None:
     candidates = [
         path
         for path in tree.non_audio_files
-        if path.suffix.lower() in _ID_LIST_SUFFIXES and (tree.file or not is_metadata_file(path))
+        if path in tree.chosen_files
+        or (path.suffix.lower() in _ID_LIST_SUFFIXES and (tree.file or not is_metadata_file(path)))
     ]
     for listing in _ID_LISTS:
         if paths := [path for path in candidates if _is_transcript_list(listing, path, tree)]:
@@ -249,4 +251,11 @@ def _is_transcript_list(listing: Listing, path: Path, tree: FileTree) -> bool:
             f"{path}: after the ids come labels, not words alone: {single_column[0][:60]!r}. "
             "Make it a table, and head the transcripts `text`."
         )
+    elif path not in tree.chosen_files and are_recurring_names(single_column):
+        tree.unreadable[path] = (
+            f"{path}: after the ids seem to come names or class labels, such as {single_column[0]!r}, and "
+            f"not speech. If these words are what is said, add --text {shlex.quote(path.name)}."
+        )
+    elif path in tree.chosen_files:
+        return True
     return path not in tree.unreadable

@@ -5,12 +5,12 @@ import re
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from e2e.audio.reading import audio_info
-from e2e.data.importers.columns import column_roles, entry_from_row
+from e2e.data.importers.columns import column_roles, entry_from_row, refuse_rival_columns, roles_with_choice
 from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus, split_from_name
 from e2e.data.importers.tree import FileTree, audio_stem
 from e2e.formats import SUFFIXES
@@ -104,7 +104,7 @@ def _entry(row: Row, where: str, path: Path, tree: FileTree) -> CorpusEntry:
             row |= {"offset": (start or 0) / sample_rate, "end": stop / sample_rate}
     elif "shard_id" in row and isinstance(audio, str):  # NeMo adds -subN to a tarred file's later segments
         row = row | {key: re.sub(r"-sub\d+(?=\.\w+$)", "", audio)}
-    return entry_from_row(row, column_roles(row), where, path, tree)
+    return entry_from_row(row, roles_with_choice(row, tree), where, path, tree)
 
 
 def json_keys(tree: FileTree) -> dict[Path, set[str]]:
@@ -125,7 +125,9 @@ def read_manifests(tree: FileTree) -> ImportedCorpus | None:
         path.parent / "sharded_manifests" for path in keys if path.name.startswith(NEMO_TARRED_MANIFEST)
     }
     candidates = [path for path in tree.files_ending_in(*_JSON_ENDINGS) if path.parent not in shard_folders]
-    manifests = [path for path in candidates if {"audio", "text"} <= column_roles(keys.get(path, ())).keys()]
+    manifests = [
+        path for path in candidates if {"audio", "text"} <= roles_with_choice(keys.get(path, ()), tree).keys()
+    ]
     others = [
         path for path in candidates if path not in manifests and (path.suffix != ".list" or keys.get(path))
     ]
@@ -154,8 +156,13 @@ def read_manifests(tree: FileTree) -> ImportedCorpus | None:
         corpus.layout = "Hugging Face audio folder"
     for path in tree.select_index_files(manifests + damaged, corpus):
         split = tree.split_of(path)
+        if text_key := roles_with_choice(keys.get(path, ()), tree).get("text"):
+            corpus.columns.append(text_key)
         with corpus.collect_problems():
-            for where, row in json_rows(path, corpus):
+            rows = json_rows(path, corpus)
+            preview = list(islice(rows, _PREVIEW_ROWS))
+            refuse_rival_columns([row for _, row in preview], path, tree)
+            for where, row in chain(preview, rows):
                 with corpus.collect_problems(where):
                     entry = _entry(row, where, path, tree)
                     corpus.entries.append(replace(entry, split=split or entry.split))
@@ -178,9 +185,10 @@ def read_json_sidecars(tree: FileTree) -> ImportedCorpus | None:
                     return None  # a transcript with timestamps, which `read_sidecars` handles
                 roles = {
                     role: key
-                    for role, key in column_roles(row).items()
+                    for role, key in roles_with_choice(row, tree).items()
                     if role in ("text", "speaker", "split")
                 }
                 entry = entry_from_row(row | {"": audio.name}, roles | {"audio": ""}, where, path, tree)
+                corpus.columns.append(roles["text"])
                 corpus.entries.append(replace(entry, split=entry.split or tree.split_of(path.parent)))
     return corpus if corpus.entries else None

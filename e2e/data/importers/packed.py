@@ -11,7 +11,8 @@ from e2e.data.importers.layouts import read_corpus
 from e2e.data.importers.manifests import NEMO_TARRED_MANIFEST
 from e2e.data.importers.parquet import is_audio_parquet, unpack_parquet
 from e2e.data.importers.tables import TABLE_SUFFIXES
-from e2e.data.importers.tree import OUTPUT_MARKER, FileTree
+from e2e.data.importers.tree import FileTree, is_audio
+from e2e.data.manifest import OUTPUT_MARKER
 from lm.support.atomic import write_text
 from lm.support.errors import InputError
 
@@ -37,7 +38,10 @@ def packed_files(tree: FileTree) -> list[Path]:
     The list is empty if the corpus can be read without unpacking anything.
     """
     is_tarred = tree.file is not None and tree.file.name.startswith(NEMO_TARRED_MANIFEST)
-    files = tree.non_audio_files
+    # The user's choice of transcripts is made among the unpacked files.
+    files = (
+        [tree.file] if tree.file else [path for path in tree.files_with_siblings if not is_audio(path.name)]
+    )
     if is_tarred:  # the manifest of a NeMo tarred dataset stands for the shards beside it too
         files = [path for path in tree.files_with_siblings if is_archive(path)] + tree.files
     archives = [] if tree.recordings else [path for path in files if is_archive(path)]
@@ -54,14 +58,14 @@ def packed_files(tree: FileTree) -> list[Path]:
 
 
 @contextmanager
-def unpacked(files: list[Path], tree: FileTree, out: Path) -> Iterator[Path]:
-    """Unpack `files` into a temporary folder, which becomes ``out/unpacked`` if the block succeeds.
+def unpacked(files: list[Path], tree: FileTree, out: Path, final: Path) -> Iterator[Path]:
+    """Unpack `files` into a temporary folder in `out`, which becomes `final` if the block succeeds.
 
     If the block fails, nothing is left behind, and the error names the source and not the temporary folder.
     """
     source = tree.file if tree.file and files == [tree.file] else tree.root
     created = [folder for folder in (out, *out.parents) if not folder.exists()]
-    folder = out / ".unpacking"
+    folder = out / (".unpacking" if final.parent == out else f".{final.name}.unpacking")
     shutil.rmtree(folder, ignore_errors=True)  # left by a run that was killed
     try:
         folder.mkdir(parents=True)
@@ -76,8 +80,9 @@ def unpacked(files: list[Path], tree: FileTree, out: Path) -> Iterator[Path]:
             temporary.rename(path)
         yield folder
         write_text(out / OUTPUT_MARKER, "")
-        shutil.rmtree(out / UNPACKED_FOLDER, ignore_errors=True)
-        folder.rename(out / UNPACKED_FOLDER)
+        shutil.rmtree(final, ignore_errors=True)
+        final.parent.mkdir(exist_ok=True)
+        folder.rename(final)
     except InputError as error:
         raise InputError(str(error).replace(str(folder), str(source))) from error
     finally:

@@ -1,13 +1,31 @@
 """Importer for CSV, TSV, xlsx and Parquet tables, such as those of Common Voice and LJ Speech."""
 
+import re
+import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain, dropwhile, islice
 from pathlib import Path
 
-from e2e.data.importers.column_content import has_sentences, may_be_speakers, may_be_text, transcript_column
-from e2e.data.importers.columns import column_roles, entry_from_row, is_metadata_column, is_metadata_file
+from e2e.data.importers.column_content import (
+    are_names,
+    are_recurring_names,
+    has_sentences,
+    have_same_words,
+    may_be_speakers,
+    may_be_text,
+    transcript_columns,
+)
+from e2e.data.importers.columns import (
+    chosen_column,
+    column_roles,
+    entry_from_row,
+    is_metadata_column,
+    is_metadata_file,
+    refuse_rival_columns,
+    rival_columns_message,
+    roles_with_choice,
+)
 from e2e.data.importers.corpus import ImportedCorpus, split_from_name
 from e2e.data.importers.parquet import is_audio_parquet, parquet_rows
 from e2e.data.importers.sheets import DELIMITERS, Rows, delimited_rows, workbook_sheets
@@ -17,6 +35,10 @@ from lm.support.errors import InputError
 
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 TABLE_SUFFIXES = (".csv", ".tsv", ".psv", ".tab", ".csv.gz", ".tsv.gz", ".parquet", *_WORKBOOK_SUFFIXES)
+_CLASS_HEADER = re.compile(
+    r"(?i)(?:\w+[ _])?(?:label|tag|target|type|name|mood|sentiment|topic|event|scene)s?"
+)
+_MAX_CLASS_CHARACTERS = 24
 _PREVIEW_ROWS = 30
 """The header is looked for in this many rows."""
 
@@ -33,6 +55,8 @@ class _Table:
     delimiter: str
     sheet: str = ""
     has_header: bool = True
+    text_title: str | None = None
+    """What the file calls its column of text, where `names` only numbers the columns."""
 
 
 def read_tables(tree: FileTree) -> ImportedCorpus | None:
@@ -69,7 +93,7 @@ def _find_tables(tree: FileTree) -> dict[Path, list[_Table]]:
             elif path not in text_files:
                 raise InputError(
                     f"{path}: cannot tell which columns hold the audio files and the transcripts. "
-                    "Head them `path` and `text`."
+                    "Head them `path` and `text`, or name the transcripts' column with --text."
                 )
     # A table without a known header may hold only metadata, so headed tables and sidecars take priority.
     headed = [path for path in found if any(table.has_header for table in found[path])]
@@ -105,13 +129,13 @@ def _common_voice_files(paths: list[Path]) -> list[Path]:
 def _tables_in(path: Path, tree: FileTree) -> Iterator[_Table]:
     if path.suffix.lower() == ".parquet":
         rows = iter(()) if is_audio_parquet(path) else parquet_rows(path)
-        if table := _table_by_header(list(islice(rows, 2)), rows, ""):
+        if table := _table_by_header(list(islice(rows, _PREVIEW_ROWS)), rows, "", path, tree):
             yield table
         return
     if path.suffix.lower() in _WORKBOOK_SUFFIXES:
         for sheet, rows in workbook_sheets(path):
             preview = list(islice(rows, _PREVIEW_ROWS))
-            if table := _table_by_header(preview, rows, "") or _table_by_content(
+            if table := _table_by_header(preview, rows, "", path, tree) or _table_by_content(
                 preview, rows, "", path, tree
             ):
                 yield replace(table, sheet=sheet)
@@ -119,10 +143,10 @@ def _tables_in(path: Path, tree: FileTree) -> Iterator[_Table]:
     previews = {
         delimiter: list(islice(_non_empty_rows(path, delimiter), _PREVIEW_ROWS)) for delimiter in DELIMITERS
     }
-    for recognize in (_table_by_header, partial(_table_by_content, path=path, tree=tree)):
+    for recognize in (_table_by_header, _table_by_content):
         for delimiter, preview in previews.items():
             if table := recognize(
-                preview, islice(_non_empty_rows(path, delimiter), _PREVIEW_ROWS, None), delimiter
+                preview, islice(_non_empty_rows(path, delimiter), _PREVIEW_ROWS, None), delimiter, path, tree
             ):
                 yield table
                 return
@@ -132,16 +156,19 @@ def _non_empty_rows(path: Path, delimiter: str) -> Rows:
     return (row for row in delimited_rows(path, delimiter) if any(cell.strip() for cell in row[1]))
 
 
-def _table_by_header(preview: _Preview, rest: Rows, delimiter: str) -> _Table | None:
+def _table_by_header(
+    preview: _Preview, rest: Rows, delimiter: str, path: Path, tree: FileTree
+) -> _Table | None:
     """Recognise a table by a header row that names a text column and an audio or id column."""
     for position, (_, cells) in enumerate(preview):
         names = [cell.strip() for cell in cells]
-        roles = column_roles(names)
+        roles = roles_with_choice(names, tree)
         below = preview[position + 1 :]
         first_row = zip(names, below[0][1] if below else (), strict=False)
         file_column = next((name for name, cell in first_row if is_audio(cell.strip())), None)
         audio = roles.get("audio") or file_column or roles.get("id")
         if audio and "text" in roles and not any(map(is_audio, names)):
+            refuse_rival_columns([dict(zip(names, row, strict=False)) for _, row in below], path, tree)
             return _Table(names, roles | {"audio": audio}, chain(below, rest), delimiter)
     return None
 
@@ -165,27 +192,71 @@ def _table_by_content(
     above_body = preview[: len(preview) - len(body)]
     header = next((row for _, row in reversed(above_body) if len(row) >= width), [])
 
-    metadata = {index for index in columns if header and is_metadata_column(header[index])}
-    if columns and metadata == columns.keys():
-        raise InputError(
-            f"{path}: there is no text: the columns are {', '.join(header)}. Add one headed `text`."
-        )
-    candidates = {
-        index: column for index, column in columns.items() if index not in metadata and may_be_text(column)
-    }
-    # Only text-to-speech file lists, which are delimited by |, may have several columns of text.
-    if not candidates or (len(candidates) > 1 and delimiter != "|"):
-        return None
-    text_column = transcript_column(candidates)
-
     names = [f"column {index + 1}" for index in range(width)]
+    titles = {index: (header[index].strip() if header else "") or names[index] for index in columns}
+    if chosen := chosen_column([*titles.values(), *names], tree):
+        text_column = next((index for index in columns if chosen in (titles[index], names[index])), None)
+    else:
+        text_column = _guess_text_column(columns, titles, delimiter, path)
+    if text_column is None:
+        return None
+
     roles = {role: names[header.index(name)] for role, name in column_roles(header[:width]).items()}
     roles |= {"audio": names[audio_column], "text": names[text_column]}
     if delimiter == "|" and not header and has_sentences(columns[text_column]):
         speakers = [index for index in columns if index != text_column and may_be_speakers(columns[index])]
         if speakers:
             roles["speaker"] = names[speakers[0]]
-    return _Table(names, roles, chain(body, rest), delimiter, has_header=False)
+    return _Table(
+        names, roles, chain(body, rest), delimiter, has_header=False, text_title=titles[text_column]
+    )
+
+
+def _guess_text_column(
+    columns: dict[int, list[str]], titles: dict[int, str], delimiter: str, path: Path
+) -> int | None:
+    """Return the index of the column of transcripts, or None if no column holds words.
+
+    Raises InputError if the words may be something else, or if several columns have different words.
+    """
+    metadata = {index for index in columns if is_metadata_column(titles[index])}
+    if columns and metadata == columns.keys():
+        raise InputError(
+            f"{path}: there is no text: the other columns are {', '.join(titles.values())}. "
+            "Add one headed `text`."
+        )
+    candidates = {
+        index: column for index, column in columns.items() if index not in metadata and may_be_text(column)
+    }
+    if not candidates:
+        return None
+    # Only text-to-speech file lists, which are delimited by |, have several forms of one text.
+    best, *others = transcript_columns(candidates) if delimiter == "|" else candidates
+    if others and delimiter != "|":
+        raise InputError(
+            f"{path}: cannot tell which columns hold the audio files and the transcripts: "
+            f"{' and '.join(f'`{titles[index]}`' for index in candidates)} hold words. "
+            f"Head them `path` and `text`, or choose one, as in --text {shlex.quote(titles[best])}."
+        )
+    cells = columns[best]
+    if rivals := [index for index in others if not have_same_words(cells, columns[index])]:
+        raise InputError(rival_columns_message(path, [titles[index] for index in sorted([best, *rivals])]))
+    is_class = _CLASS_HEADER.fullmatch(titles[best]) and (are_names(cells) or _are_repeated_phrases(cells))
+    if is_class or are_recurring_names(cells):
+        raise InputError(
+            f"{path}: `{titles[best]}` seems to hold names or class labels, such as {cells[0]!r}, and not "
+            f"speech. If these words are what is said, add --text {shlex.quote(titles[best])}."
+        )
+    return best
+
+
+def _are_repeated_phrases(cells: list[str]) -> bool:
+    """Whether the cells are a few short phrases that recur, as ``dog bark`` and ``car horn`` would."""
+    return (
+        has_sentences(cells)
+        and 2 * len(set(cells)) <= len(cells)
+        and max(map(len, cells)) <= _MAX_CLASS_CHARACTERS
+    )
 
 
 def _has_digits(row: list[str], column: int) -> bool:
@@ -201,6 +272,7 @@ def _names_audio(cell: str, tree: FileTree) -> bool:
 
 
 def _read_table(table: _Table, path: Path, tree: FileTree, corpus: ImportedCorpus) -> None:
+    corpus.columns.append(table.text_title or table.roles["text"])
     location = f"{path}, sheet {table.sheet}, row " if table.sheet else f"{path}:"
     split = split_from_name(table.sheet) or tree.split_of(path)
     for number, cells in table.rows:

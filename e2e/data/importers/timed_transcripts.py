@@ -24,7 +24,7 @@ def add_segments(
         speakers = {segment.speaker for segment in segments}
         text = " ".join(segment.text for segment in segments)
         speaker = speakers.pop() if len(speakers) == 1 else None
-        corpus.entries.append(CorpusEntry("", audio, text, speaker=speaker, split=split))
+        corpus.entries.append(CorpusEntry(str(path), audio, text, speaker=speaker, split=split))
         return
     # NIST's formats always have a channel, which is 1 for mono audio. So a 1 by itself selects no channel.
     has_sides = any(segment.channel in ("A", "B", "a", "b", "2") for segment in segments)

@@ -6,16 +6,16 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
 
 from e2e.audio.reading import AUDIO_SUFFIXES
 from e2e.data.importers.corpus import ImportedCorpus, split_from_name
-from e2e.data.manifest import is_absolute
+from e2e.data.manifest import OUTPUT_MARKER, is_absolute
+from e2e.formats.document import AmbiguousTextError
 from lm.support.errors import InputError, abbreviated_list
 
-OUTPUT_MARKER = ".e2e-prepared"
-"""An empty file that marks a folder as the output of `prepare`, so that it is never read as a corpus."""
 _LOSSLESS_SUFFIXES = (".wav", ".flac", ".sph", ".aiff", ".aif")
 # Placeholders for the audio's folder: SpeechBrain's {data_root} and $data_root, Tacotron's DUMMY.
 _PLACEHOLDER = re.compile(r"^(?:\$?\{\w+\}|\$\w+|DUMMY\d?)/+")
@@ -42,9 +42,18 @@ class FileTree:
     Hidden files, earlier output of `prepare` and the folders in `ignore` are skipped. `file` is the source if
     that is a single file, and otherwise None. `root` is the source folder, or that file's folder.
     `unreadable` has the error for each file that an importer tried and could not read.
+
+    `tier` and `text` are the user's choice of transcripts. If the glob `text` matches files, then `files`
+    has only those beside the audio. Otherwise it names a column, as `tier` may too. If this source
+    `is_one_of_several`, the choice may be meant for another.
     """
 
-    def __init__(self, source: Path, ignore: Collection[Path] = ()) -> None:
+    def __init__(
+        self, source: Path, ignore: Collection[Path] = (), tier: str | None = None, text: str | None = None
+    ) -> None:
+        self.tier = tier
+        self.text = text
+        self.is_one_of_several = False
         self.file = None if source.is_dir() else source.parent.resolve() / source.name
         self.root = self.file.parent if self.file else source.resolve()
         self.unreadable: dict[Path, str] = {}
@@ -69,10 +78,42 @@ class FileTree:
                 seen.add(real)
                 yield from self._walk(path, seen)
 
+    def with_source(self, source: Path) -> "FileTree":
+        """Return the files of another source, such as the unpacked form of this, with the same choices."""
+        tree = FileTree(source, tier=self.tier, text=self.text)
+        tree.is_one_of_several = self.is_one_of_several
+        return tree
+
+    @cached_property
+    def chosen_files(self) -> set[Path]:
+        """The files that `text` matches: by name, by the end of their path, or by a folder above them."""
+        if not self.text:
+            return set()
+        glob = fold_name(self.text).replace("\\", "/").removeprefix("./").rstrip("/")
+        patterns = (glob, f"*/{glob}", f"{glob}/*", f"*/{glob}/*")
+        paths = [self.file] if self.file and not is_audio(self.file.name) else self._all_files
+        # Relative paths keep the folders above the corpus from matching.
+        names = {path: path if is_absolute(glob) else path.relative_to(self.root) for path in paths}
+        return {
+            path
+            for path, name in names.items()
+            if not is_audio(path.name)
+            and any(fnmatchcase(fold_name(name.as_posix()), pattern) for pattern in patterns)
+        }
+
     @property
+    def chosen_part(self) -> str | None:
+        """The tier or column that the user chose."""
+        return self.tier or (None if self.chosen_files else self.text)
+
+    @cached_property
     def files(self) -> list[Path]:
-        """The source file, or all files under the source folder."""
-        return [self.file] if self.file else self._all_files
+        """The source file, or the files under the source folder."""
+        if self.file:
+            return [self.file]
+        if not self.chosen_files:
+            return self._all_files
+        return [path for path in self._all_files if path in self.chosen_files or is_audio(path.name)]
 
     @cached_property
     def non_audio_files(self) -> list[Path]:
@@ -134,6 +175,8 @@ class FileTree:
         """Catch an InputError from reading a file that may not belong to the corpus, into `unreadable`."""
         try:
             yield
+        except AmbiguousTextError:
+            raise
         except InputError as error:
             self.unreadable[path] = str(error)
 
@@ -204,11 +247,13 @@ class FileTree:
 Tree = FileTree  # its released name
 
 
-def open_tree(source: Path, ignore: Path | None = None) -> FileTree:
+def open_tree(
+    source: Path, ignore: Path | None = None, tier: str | None = None, text: str | None = None
+) -> FileTree:
     """Return the files of the corpus at `source`, without the folder `ignore`. The source must exist."""
     if not source.exists():
         raise InputError(f"{source}: no such file or folder.")
-    return FileTree(source, [ignore] if ignore else [])
+    return FileTree(source, [ignore] if ignore else [], tier, text)
 
 
 def _is_output(folder: Path) -> bool:
