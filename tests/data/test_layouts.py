@@ -307,7 +307,7 @@ def test_text_that_a_program_has_spoilt_is_warned_of(run, text, sign):
 
 def test_buckwalter_is_warned_of_and_can_be_kept(run, tmp_path):
     files = {"a.wav": WAV, "t.csv": f"path,text\na,{(text := '<lY Al>rD h*A Al$ms')}"}
-    assert all(part in run(files).err for part in ("$ * < >", "--keep-text"))
+    assert all(part in run(files).err for part in ("use * < > ", "--keep-text"))
     assert "as letters" not in run(files, "--keep-text").err
     assert written(tmp_path / "out")["train"][0].text == text
 
