@@ -98,9 +98,8 @@ class LogMel(Frontend):
 
     def _mel_energies(self, samples: Tensor, frames: Tensor, hop: int) -> Tensor:
         """Return linear Mel energies [batch, frames, mels], with VTLP and noise in training mode."""
-        if self.window.device != samples.device:
-            self.window = self.window.to(samples.device)
-            self.filterbanks = self.filterbanks.to(samples.device)
+        self.window = self.window.to(samples.device)
+        self.filterbanks = self.filterbanks.to(samples.device)
         augmentation = self._active_augmentation
         warps = augmentation.draw_warps(len(samples)) if augmentation else torch.ones(1)
         with torch.autocast(samples.device.type, enabled=False):
