@@ -6,7 +6,7 @@ transformers' own forward passes insist on 30 s of input, and copy the audio's k
 from collections.abc import Sequence
 from dataclasses import fields
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -16,11 +16,15 @@ from e2e.data.batching import batch_ends
 from e2e.families.whisper.decoding import WhisperTokens
 from e2e.frontend.padding import pad
 from e2e.models.encoders.layerwise import LayerwiseEncoder
-from e2e.models.heads.kv_cache import BlockAttend, CachedDecoder
+from e2e.models.heads.kv_cache import BlockAttend, CachedDecoder, KvCacheStepper
 from e2e.models.objective import LossInputs
 from lm.neural.layers import Attend
 
 _MAX_PACKED_FRAMES = 1500  # on a CPU, more frames at a time only overflow its caches
+# Projecting the audio to keys and values costs about as much as it saves in 15 steps of five beams.
+_STEPS_BEFORE_PROJECTING = 20
+_MIN_BEAMS_FOR_PROJECTING = 3
+_MAX_PROJECTED_BYTES = 300e6
 
 
 class _Attention(nn.Module):
@@ -35,10 +39,19 @@ class _Attention(nn.Module):
         query, key, value = (each.unflatten(-1, (self.heads, -1)).transpose(1, 2) for each in projected)
         return self.out_proj(attend(query, key, value).transpose(1, 2).flatten(2))
 
-    def cross_attend(self, states: Tensor, memory: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+    def project(self, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the audio's keys and its values without their bias, each [batch, heads, size, frames]."""
+        keys, values = (
+            (layer.weight @ memory.mT).unflatten(1, (self.heads, -1)) for layer in (self.k_proj, self.v_proj)
+        )
+        return keys, values
+
+    def cross_attend(
+        self, states: Tensor, memory: Tensor, bias: Tensor, *projected: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Return the cross-attention to the audio, and its weights [batch, heads, tokens, frames].
 
-        Tokens are few and frames are many, so the keys and values are never made::
+        Tokens are few and frames are many, so unless `projected` gives them, keys and values are never made::
 
             q (memory K')' = (q K) memory'        weights (memory V' + b) = (weights memory) V' + b
 
@@ -48,6 +61,10 @@ class _Attention(nn.Module):
         rows = self.heads, states.shape[1]
         keys, values = (layer.weight.view(self.heads, -1, width) for layer in (self.k_proj, self.v_proj))
         query = self.q_proj(states).unflatten(-1, (self.heads, -1)) * keys.shape[1] ** -0.5
+        if projected:
+            weights = (query.transpose(1, 2) @ projected[0] + bias[:, None]).softmax(-1)
+            attended = (weights @ projected[1].mT).transpose(1, 2)
+            return self.out_proj(attended.flatten(2) + self.v_proj.bias), weights
         scores = _by_head(query, keys).transpose(1, 2).flatten(1, 2) @ memory.mT
         weights = (scores + bias).softmax(-1)
         values_by_head = _by_head((weights @ memory).unflatten(1, rows).transpose(1, 2), values.mT)
@@ -199,13 +216,18 @@ class WhisperDecoder(CachedDecoder):
         bias = torch.where(valid, 0, -torch.inf).to(memory.dtype)[:, None]
         return [memory[..., -self.width :].contiguous(), bias]
 
+    def stepper(self, memory: Tensor, valid: Tensor) -> KvCacheStepper:
+        is_limited_by_arithmetic = memory.is_cpu and memory.dtype == torch.float32
+        return (_ProjectingStepper if is_limited_by_arithmetic else KvCacheStepper)(self, memory, valid)
+
     def run_blocks(
         self, tokens: Tensor, positions: Tensor, sources: Sequence[Tensor], attend: BlockAttend
     ) -> tuple[Tensor, list[Tensor]]:
         states = self.embed_tokens(tokens) + self.embed_positions(positions)
         weights = []
         for number, block in enumerate(self.layers):
-            states, cross_attention = block(states, partial(attend, number), *sources)
+            projected = sources[2 + 2 * number : 4 + 2 * number]  # see _ProjectingStepper
+            states, cross_attention = block(states, partial(attend, number), *sources[:2], *projected)
             weights.append(cross_attention)
         return self.layer_norm(states), weights
 
@@ -215,3 +237,24 @@ class WhisperDecoder(CachedDecoder):
     def logits(self, states: Tensor) -> Tensor:
         # Of a strided input, torch would read the whole table once for each row of the batch.
         return linear(states.contiguous(), self.embed_tokens.weight)
+
+
+class _ProjectingStepper(KvCacheStepper):
+    """Caches the cross-attention's keys and values once a beam search proves to be long.
+
+    Cross-attention then needs less arithmetic, by a factor of the number of heads. The keys and values of
+    as many blocks as fit the memory limit follow the decoder's two usual sources.
+    """
+
+    def __init__(self, decoder: WhisperDecoder, memory: Tensor, valid: Tensor) -> None:
+        super().__init__(decoder, memory, valid)
+        self._attentions = [cast(_Attention, block.encoder_attn) for block in decoder.layers]
+        self._steps = 0
+
+    def step(self, tokens: Tensor) -> Tensor:
+        self._steps += 1
+        if self._steps == _STEPS_BEFORE_PROJECTING and tokens.shape[1] >= _MIN_BEAMS_FOR_PROJECTING:
+            memory = self.sources[0]
+            for attention in self._attentions[: int(_MAX_PROJECTED_BYTES / (2 * memory.nbytes))]:
+                self.sources += attention.project(memory)
+        return super().step(tokens)
