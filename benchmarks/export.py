@@ -21,8 +21,8 @@ from benchmarks import whisper as whisper_peer
 from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 from e2e.evaluation.scoring.rates import WER
+from e2e.text.equivalence import match_reference
 from e2e.text.normalizer import Normalizer
-from e2e.text.verbalization import match_reference_numerals
 
 COMMAND = sys.executable, "-m", "e2e"
 
@@ -56,9 +56,7 @@ def race(systems, rows, batch=16):
     words = WER.lengths(references).sum()
     print(f"{len(rows)} clips, {words} words\n\n| | seconds | errors | WER |\n|---|---|---|---|")
     for name, written in texts.items():
-        said = [
-            match_reference_numerals(*pair, normalize, "en") for pair in zip(written, references, strict=True)
-        ]
+        said = [match_reference(*pair, normalize, "en") for pair in zip(written, references, strict=True)]
         errors = WER.errors(references, said).sum()
         print(f"| {name} | {seconds[name]:.1f} | {errors} | {errors / words:.2%} |")
 

@@ -18,8 +18,8 @@ import e2e
 from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 from e2e.search.settings import SearchSettings
+from e2e.text.equivalence import match_reference
 from e2e.text.normalizer import Normalizer
-from e2e.text.verbalization import match_reference_numerals
 from lm.support.textfile import read_text
 
 COMMON_WORDS = 5000
@@ -44,7 +44,7 @@ def count_errors(references, texts, listed):
     """Return the errors on listed words, and those on the others."""
     errors = Counter()
     for reference, text in zip(references, texts, strict=True):
-        said, written = reference.split(), match_reference_numerals(text, reference, normalize, "en").split()
+        said, written = reference.split(), match_reference(text, reference, normalize, "en").split()
         for edit in Levenshtein.editops(said, written):
             errors[(written[edit.dest_pos] if edit.tag == "insert" else said[edit.src_pos]) in listed] += 1
     return errors[True], errors[False]

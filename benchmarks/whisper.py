@@ -16,8 +16,8 @@ from multiprocessing import get_context
 from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
 from e2e.evaluation.scoring.rates import WER
+from e2e.text.equivalence import match_reference
 from e2e.text.normalizer import Normalizer
-from e2e.text.verbalization import match_reference_numerals
 
 
 def ours(args, converted):
@@ -70,10 +70,7 @@ def measure(system, args, converted):
     texts = transcribe(clips)
     seconds = time.perf_counter() - start
     references = [normalize(row.text) for row in rows]
-    texts = [
-        match_reference_numerals(*pair, normalize, args.language)
-        for pair in zip(texts, references, strict=True)
-    ]
+    texts = [match_reference(*pair, normalize, args.language) for pair in zip(texts, references, strict=True)]
     rate = WER.errors(references, texts).sum() / WER.lengths(references).sum()
     return seconds, rate, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 

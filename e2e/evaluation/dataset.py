@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+import logging
 import math
-from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import astuple, replace
 from functools import cache
 from pathlib import Path
@@ -17,8 +18,11 @@ from e2e.data.manifest import read_manifest
 from e2e.evaluation.conditions import AcousticConditions
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
-from e2e.text.verbalization import match_reference_numerals
+from e2e.text.equivalence import match_reference
+from e2e.text.notices import dropped_characters_notice, unread_numerals_notice
 from lm.support.errors import InputError
+
+log = logging.getLogger(__name__)
 
 MAX_CLIP_SECONDS = 120
 """A longer utterance is treated as a long-form recording, and segmented before it is decoded."""
@@ -26,6 +30,7 @@ MAX_BATCH_SECONDS = 600
 """The most audio in one batch, padding included, unless the recogniser has the memory for more."""
 MAX_SPEAKER_BATCH_SECONDS = 1800
 """The most audio of one speaker that is used together for speaker adaptation."""
+_GIVEN_NOTICES: set[tuple[Path, str, str]] = set()  # since a run scores each manifest with many systems
 
 
 def file_digest(path: str | Path) -> str:
@@ -84,7 +89,21 @@ class EvaluationSet:
         """Return the hypothesis normalised, and with its numbers written as the reference writes them."""
         language = hypothesis.language or self._recognizer.settings.language
         reference = self._unnormalized[position].text
-        return match_reference_numerals(hypothesis.text, reference, self._recognizer.normalizer, language)
+        return match_reference(hypothesis.text, reference, self._recognizer.normalizer, language)
+
+    def warn_of_unscored_text(self, hypotheses: Sequence[Hypothesis] = ()) -> None:
+        """Warn of characters that the normaliser drops, and of numerals that cannot be read."""
+        written = [row.text for row in self._unnormalized]
+        detected = Counter(hypothesis.language for hypothesis in hypotheses if hypothesis.language)
+        language = self._recognizer.settings.language or max(detected, key=detected.__getitem__, default=None)
+        notices = {"dropped": dropped_characters_notice(written, self._recognizer.normalizer)}
+        if language or hypotheses:  # Otherwise the model may yet detect the language.
+            texts = [*written, *(hypothesis.text for hypothesis in hypotheses)]
+            notices["numerals"] = unread_numerals_notice(texts, language)
+        for kind, notice in notices.items():
+            if notice and (key := (self.manifest.resolve(), self.fingerprint, kind)) not in _GIVEN_NOTICES:
+                _GIVEN_NOTICES.add(key)
+                log.warning(f"{self.manifest}: {notice}")
 
     def clip(self, position: int, max_seconds: float = math.inf) -> Clip:
         """Read an utterance's audio, or its first `max_seconds`, and add any noise and reverberation."""

@@ -56,6 +56,7 @@ def evaluate(
     encodings = EncodedSet.of(manifest, recognizer, keep=False)
     data = encodings.data
     hypotheses, decode_seconds = _decode(recognizer, encodings)
+    data.warn_of_unscored_text(hypotheses)
     texts = [data.scored_text(position, hypothesis) for position, hypothesis in enumerate(hypotheses)]
     scores = Scores(
         [Pair(row.id, row.text, text, row.speaker) for row, text in zip(data.utterances, texts, strict=True)]

@@ -126,6 +126,16 @@ class Document:
             self.report_error(number, error)
 
 
+def escape_id(name: str) -> str:
+    """Return an id as it can start a line. One that starts like a comment gets a backslash before it."""
+    return f"\\{name}" if name.lstrip("\\").startswith(_NIST_COMMENT) else name
+
+
+def unescape_id(field: str) -> str:
+    """Undo `escape_id`."""
+    return field.removeprefix("\\") if field.lstrip("\\").startswith(_NIST_COMMENT) else field
+
+
 def parse_times(start: object, end: object) -> tuple[float, float]:
     """Parse a segment's start and end as seconds. Raises InputError if they are missing or reversed."""
     first, last = parse_seconds(start, "start"), parse_seconds(end, "end")

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from e2e.audio.channels import channel_name
-from e2e.formats.document import Document, parse_times
+from e2e.formats.document import Document, escape_id, parse_times, unescape_id
 from e2e.formats.markup import strip_markup
 from e2e.formats.segment import Segment
 from e2e.hypothesis import Word
@@ -48,7 +48,9 @@ def _stm_segment(line: str, number: int) -> Segment:
     text = "".join(fields[5:])
     if label := _STM_LABEL.match(text):
         text = text[label.end() :]
-    return Segment(text, *parse_times(start, end), speaker, channel, recording=recording, line=number)
+    return Segment(
+        text, *parse_times(start, end), speaker, channel, recording=unescape_id(recording), line=number
+    )
 
 
 def is_ctm(document: Document) -> bool:
@@ -82,22 +84,30 @@ def _ctm_word(line: str) -> tuple[str, str, Word]:
     confidence = float(rest[0]) if rest and rest[0].upper() != "NA" else 1.0
     if not math.isfinite(float(start) + float(duration) + confidence):
         raise ValueError(line)
-    return name, channel, Word(text, float(start), float(start) + float(duration), confidence)
+    return unescape_id(name), channel, Word(text, float(start), float(start) + float(duration), confidence)
 
 
 def write_ctm(transcript: "Transcript") -> Iterator[str]:
     """Yield a line for each word: recording, channel, start, duration, word and confidence."""
-    if transcript.channel is None:
-        channel = "1"
-        recording = transcript.id
-    else:
-        channel = channel_name(transcript.channel)
-        recording = transcript.id.removesuffix(f"-{channel}")
-    recording = _as_field(recording)
+    recording, channel = recording_and_channel(transcript)
+    recording = recording_field(recording)
     for word in transcript.words:
         start, end = round(word.start, 3), round(word.end, 3)
         text = _as_field(word.text)
         yield f"{recording} {channel} {start:.3f} {end - start:.3f} {text} {word.confidence:.4f}"
+
+
+def recording_and_channel(transcript: "Transcript") -> tuple[str, str]:
+    """Return a transcript's recording and channel as NIST's formats name them."""
+    if transcript.channel is None:
+        return transcript.id, "1"
+    channel = channel_name(transcript.channel)
+    return transcript.id.removesuffix(f"-{channel}"), channel
+
+
+def recording_field(name: str) -> str:
+    """Return a recording's name as a line's first field: without spaces, and unlike a comment."""
+    return _as_field(escape_id(name))
 
 
 def _as_field(text: str) -> str:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from e2e.formats.document import Document
+from e2e.formats.document import Document, escape_id, unescape_id
 from e2e.formats.segment import Segment
 from e2e.formats.speaker_labels import SpeakerLabels
 
@@ -52,7 +52,7 @@ def is_kaldi(document: Document) -> bool:
 def read_kaldi(document: Document) -> Iterator[Segment]:
     for number, line in document.content_lines():
         name, *text = line.split(maxsplit=1)
-        yield Segment("".join(text), id=name, line=number)
+        yield Segment("".join(text), id=unescape_id(name), line=number)
 
 
 def plain_lines(document: Document) -> Iterator[tuple[int, str | None, str]]:
@@ -83,4 +83,4 @@ def write_plain(transcript: "Transcript") -> Iterator[str]:
 
 def write_with_id(transcript: "Transcript") -> Iterator[str]:
     """Yield the recording's id, a tab and the text, so that several recordings can share a file."""
-    yield f"{transcript.id}\t{transcript.text}"
+    yield f"{escape_id(transcript.id)}\t{transcript.text}"

@@ -15,6 +15,7 @@ def base_language(name: str | None) -> str:
     return "no" if code == "nb" else code
 
 
+@cache
 def language_with_region(name: str | None) -> str:
     """Return a code in the form ``pt_BR``, or only the base language if it names no region."""
     region = re.search("[-_]([A-Za-z]{2})$", name or "")

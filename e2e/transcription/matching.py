@@ -3,6 +3,7 @@
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
+from e2e.text.anchors import pieces
 from lm.support.jit import kernel
 
 _MAX_CELLS = 25_000_000  # of the traceback matrix, a byte each
@@ -32,14 +33,23 @@ def match_letters(reference: str, hypothesis: str, pauses: np.ndarray) -> np.nda
     Edit distance needs only linear memory, but scatters the reference's letters over speech that it omits.
     So it only divides long texts, whose parts are then aligned with affine gap costs.
     """
+    parts = []
+    for i, j in pieces(reference, hypothesis):
+        matches = _match_piece(reference[i], hypothesis[j], pauses[j.start : j.stop + 1])
+        parts.append(np.where(matches < 0, -1, matches + j.start))
+    return np.concatenate(parts)
+
+
+def _match_piece(reference: str, hypothesis: str, pauses: np.ndarray) -> np.ndarray:
+    """Return the result of `match_letters`, halving the texts until their traceback matrix is small."""
     if len(reference) * len(hypothesis) <= _MAX_CELLS:
         reference_codes, hypothesis_codes = (
             np.array(list(map(ord, text)), np.int32) for text in (reference, hypothesis)
         )
         return _match_with_gaps(reference_codes, hypothesis_codes, _PAUSE_BONUS * pauses)
     i, j = _anchor(reference, hypothesis)
-    first = match_letters(reference[:i], hypothesis[:j], pauses[: j + 1])
-    second = match_letters(reference[i:], hypothesis[j:], pauses[j:])
+    first = _match_piece(reference[:i], hypothesis[:j], pauses[: j + 1])
+    second = _match_piece(reference[i:], hypothesis[j:], pauses[j:])
     return np.concatenate([first, np.where(second < 0, -1, second + j)])
 
 

@@ -151,3 +151,13 @@ def test_a_damaged_history_costs_only_a_warning(manifest, tmp_path, caplog):
     (tmp_path / "history.json").write_text('{"version": 1, "ro')
     assert evaluate(scripted(), manifest, tmp_path / "out", model=tmp_path / "model.e2e").result["words"] == 8
     assert "history.json: is cut off" in caplog.text
+
+
+def test_evaluate_and_tune_keep_the_meaning_and_warn_once(tmp_path, caplog):
+    references = {"a": "Irak -5", "b": "%21 & $5"}
+    heard = {"a": "ırak 5", "b": "yüzde yirmi bir beş dolar"}
+    manifest = write_set(tmp_path / "data", references)
+    model = Scripted(lambda name, _: heard[name], language="tr")
+    assert tune(model, manifest, None, trials=2).rate == 1 / 4
+    assert evaluate(model, manifest, None).result["wer"] == 1 / 4
+    assert sum("& (1)" in message for message in caplog.messages) == 1

@@ -2,8 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from e2e.text.equivalence import match_reference
 from e2e.text.normalizer import Normalizer
-from e2e.text.verbalization import match_reference_numerals, verbalizations
+from e2e.text.verbalization import verbalizations
 
 NORMALIZE = Normalizer()
 
@@ -21,21 +22,21 @@ NORMALIZE = Normalizer()
     ],
 )
 def test_a_number_is_right_whichever_side_spells_it_out(short, said, language):
-    assert match_reference_numerals(short, said, NORMALIZE, language) == NORMALIZE(said)
-    assert match_reference_numerals(said, short, NORMALIZE, language) == NORMALIZE(short)
+    assert match_reference(short, said, NORMALIZE, language) == NORMALIZE(said)
+    assert match_reference(said, short, NORMALIZE, language) == NORMALIZE(short)
 
 
 @pytest.mark.parametrize(
     ("heard", "said"), [("13", "thirty"), ("nineteen eighty five", "1984"), ("12", "21")]
 )
 def test_a_wrong_number_stays_wrong(heard, said):
-    assert match_reference_numerals(heard, said, NORMALIZE, "en") != NORMALIZE(said)
+    assert match_reference(heard, said, NORMALIZE, "en") != NORMALIZE(said)
 
 
 @given(st.text("0123456789,.%$:st Mr", max_size=24), st.sampled_from(["en", "fr", "ja", "ar", "xx", None]))
 def test_any_text_has_readings_and_equals_itself(text, language):
     assert verbalizations(text, NORMALIZE, language)[0] == NORMALIZE(text)
-    assert match_reference_numerals(text, text, NORMALIZE, language) == NORMALIZE(text)
+    assert match_reference(text, text, NORMALIZE, language) == NORMALIZE(text)
 
 
 def test_the_score_command_knows_numbers_unless_told_not_to(cli, tmp_path):

@@ -9,14 +9,16 @@ from e2e.evaluation.scoring.matching import read_matched
 from e2e.evaluation.scoring.rates import Metric
 from e2e.evaluation.scoring.resegmentation import timed_units
 from e2e.evaluation.scoring.rover import MAX_WORDS, Rover
+from e2e.evaluation.scoring.rules import TextRules
 from e2e.evaluation.scoring.sources import Source
 from e2e.formats import Segment
+from e2e.formats.nist import recording_field
 from e2e.hypothesis import Word
 from lm.support.errors import InputError
 
 
 def combine(
-    sources: Sequence[Source], rover: Rover, normalize: Callable[[str], str], allow_missing: bool = False
+    sources: Sequence[Source], rover: Rover, normalize: TextRules, allow_missing: bool = False
 ) -> list[Segment]:
     """Return each utterance's voted transcript. In a script without spaces, the vote is on characters."""
     matched = read_matched(sources, normalize, allow_missing, with_word_times=True)
@@ -55,7 +57,7 @@ def jsonl_lines(transcripts: Sequence[Segment]) -> Iterator[str]:
 
 def ctm_lines(transcripts: Sequence[Segment]) -> Iterator[str]:
     for transcript in transcripts:
-        name = "_".join(str(transcript.id).split())
+        name = recording_field(str(transcript.id))
         for word in transcript.words:
             if math.isnan(word.start):
                 raise InputError(

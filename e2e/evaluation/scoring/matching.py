@@ -9,13 +9,13 @@ from dataclasses import replace
 from e2e.evaluation.scoring.alternatives import resolve_alternatives
 from e2e.evaluation.scoring.rates import Pair
 from e2e.evaluation.scoring.recordings import are_segmented_differently, match_by_recording
+from e2e.evaluation.scoring.rules import TextRules
 from e2e.evaluation.scoring.sources import Source
 from e2e.formats import Segment
-from e2e.formats.alternatives import has_alternatives
+from e2e.formats.alternatives import first_alternative, has_alternatives
 from e2e.formats.data_detection import refuse_data
 from e2e.formats.markup import dropped_notice, strip_markup
 from e2e.formats.plain_text import has_tabbed_ids, is_numbered
-from e2e.text.verbalization import match_reference_numerals
 from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ _UTTERANCE_LIST_FORMATS = ("jsonl", "kaldi", "trn", "ctm", "plain")
 def pair_texts(
     references: Sequence[str],
     hypotheses: Sequence[str],
-    normalize: Callable[[str], str],
+    rules: TextRules,
     language: str | None,
     keep_markup: bool,
 ) -> list[Pair]:
@@ -45,8 +45,10 @@ def pair_texts(
     if not keep_markup:
         references = _without_markup(references, "references")
         hypotheses = _without_markup(hypotheses, "hypotheses")
+    rules = TextRules(True, language) if language else rules
+    rules.warn_of_unscored_text(references, hypotheses)
     return [
-        Pair(str(number), *_normalized(reference, hypothesis, normalize, language))
+        Pair(str(number), rules(reference), rules.match(hypothesis, reference))
         for number, (reference, hypothesis) in enumerate(zip(references, hypotheses, strict=True), 1)
     ]
 
@@ -54,36 +56,44 @@ def pair_texts(
 def pair_files(
     references: Source,
     hypotheses: Source,
-    normalize: Callable[[str], str],
+    rules: TextRules,
     allow_missing: bool = False,
     language: str | None = None,
 ) -> list[Pair]:
-    """Return the normalised texts of each utterance. With a `language`, "21" equals "twenty-one"."""
+    """Return the normalised texts of each utterance."""
+    rules = TextRules(True, language) if language else rules
     has_content = references.all_lines or references.format == "folder"
-    matched = read_matched([references, hypotheses], normalize, allow_missing) if has_content else []
+    matched = read_matched([references, hypotheses], rules, allow_missing) if has_content else []
     if not matched:
         raise InputError(f"{references.path}: holds no utterances.")
     allows_alternatives = references.allows_alternatives
     pairs = []
+    written = []
     for reference, hypothesis in matched:
         if allows_alternatives and has_alternatives(reference.text):
             try:
-                texts = resolve_alternatives(reference.text, hypothesis.text, normalize)
+                matched_text = rules.match(hypothesis.text, first_alternative(reference.text))
+                chosen, completed = resolve_alternatives(reference.text, matched_text, rules)
             except InputError as error:
                 raise InputError(f"{references.path}:{reference.line}: {error}") from error
         else:
-            texts = _normalized(reference.text, hypothesis.text, normalize, language)
-        pairs.append(Pair(str(reference.id), *texts, reference.speaker or hypothesis.speaker))
+            chosen, completed = reference.text, hypothesis.text
+        written.append(chosen)
+        speaker = reference.speaker or hypothesis.speaker
+        pairs.append(Pair(str(reference.id), rules(chosen), rules.match(completed, chosen), speaker))
+    rules.warn_of_unscored_text(written, [hypothesis.text for _, hypothesis in matched])
     return pairs
 
 
 def read_matched(
     sources: Sequence[Source],
-    normalize: Callable[[str], str],
+    rules: TextRules,
     allow_missing: bool = False,
     with_word_times: bool = False,
 ) -> list[tuple[Segment, ...]]:
     """Return, for each utterance, its segment in each source. One that is allowed to be missing is empty."""
+    if turns := next((source for source in sources if source.format == "rttm"), None):
+        raise InputError(f"{turns.path}: is RTTM, which says who spoke but not what. Give a transcript.")
     files = _read_all(sources, with_word_times)
     if _must_match_by_recording(sources, files):
         if not with_word_times:  # Resegmentation needs them after all.
@@ -91,7 +101,7 @@ def read_matched(
                 source.segments(with_word_times=True) if "json" in str(source.format) else file
                 for source, file in zip(sources, files, strict=True)
             ]
-        tables = match_by_recording(sources, files, normalize)
+        tables = match_by_recording(sources, files, rules)
     else:
         tables = _match_by_id(sources, files)
     ids = list(dict.fromkeys(name for table in tables for name in table))
@@ -107,14 +117,6 @@ def read_matched(
                 raise InputError(f"{problem} Add them, or count them as empty with --allow-missing.")
             log.warning(f"{problem} They count as empty.")
     return [tuple(table.get(name) or Segment("", id=name) for table in tables) for name in ids]
-
-
-def _normalized(
-    reference: str, hypothesis: str, normalize: Callable[[str], str], language: str | None
-) -> tuple[str, str]:
-    if language:
-        return normalize(reference), match_reference_numerals(hypothesis, reference, normalize, language)
-    return normalize(reference), normalize(hypothesis)
 
 
 def _without_markup(texts: Sequence[str], name: str) -> list[str]:
@@ -223,7 +225,9 @@ def _match_by_id(sources: Sequence[Source], files: list[list[Segment]]) -> list[
         n: _index_by_id(source, files[n]) for n, source in enumerate(sources) if source.format != "plain"
     }
     if any(source.format == "trn" for source in sources):
-        _match_ids_ignoring_case(list(tables.values()))
+        _respell_ids(list(tables.values()), str.casefold)
+    if any(source.format == "ctm" for source in sources):  # It has underscores for the spaces in an id.
+        _respell_ids(list(tables.values()), lambda name: "_".join(name.split()))
     if plain := [n for n in range(len(sources)) if n not in tables]:
         id_source = sources[min(tables, default=0)]
         if id_source.format == "ctm":
@@ -248,12 +252,12 @@ def _index_by_id(source: Source, segments: list[Segment]) -> dict[str, Segment]:
     return table
 
 
-def _match_ids_ignoring_case(tables: list[dict[str, Segment]]) -> None:
-    """Respell an id as the first table does if the two differ only in case, which sclite ignores."""
+def _respell_ids(tables: list[dict[str, Segment]], key: Callable[[str], str]) -> None:
+    """Respell an id that the first table lacks as it has it, if the two spellings have the same `key`."""
     for table in tables[1:]:
-        unmatched = {name.casefold(): name for name in tables[0] if name not in table}
+        unmatched = {key(name): name for name in tables[0] if name not in table}
         for name in [name for name in table if name not in tables[0]]:
-            if spelling := unmatched.pop(name.casefold(), None):
+            if spelling := unmatched.pop(key(name), None):
                 table[spelling] = replace(table.pop(name), id=spelling)
 
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jiwer
 import numpy as np
-from rapidfuzz.distance import Levenshtein
 
 from e2e.evaluation.scoring.bootstrap import binomial_interval, bootstrap_interval
+from e2e.text.anchors import MAX_EXACT_UNITS, edit_distance, pieces
 from e2e.text.normalizer import is_spaceless
 
 _ALIGNMENT_BATCH = 500  # utterances aligned at a time, which bounds the memory that jiwer takes
@@ -71,14 +71,14 @@ class Metric:
     def errors(self, references: Sequence[str], hypotheses: Sequence[str]) -> np.ndarray:
         """Return each utterance's edit distance, [utterances]. This is much faster than aligning."""
         pairs = zip(references, hypotheses, strict=True)
-        return np.array([Levenshtein.distance(self.split(ref), self.split(hyp)) for ref, hyp in pairs])
+        return np.array([edit_distance(self.split(ref), self.split(hyp)) for ref, hyp in pairs])
 
     def lengths(self, references: Sequence[str]) -> np.ndarray:
         return np.array([len(self.split(reference)) for reference in references])
 
     def align(self, pair: Pair) -> list[Edit]:
         """Return the Levenshtein alignment of an utterance, with its correct units too."""
-        return next(_alignments([pair], self, with_correct=True))
+        return list(_edits([pair], self, with_correct=True))
 
 
 WER = Metric("wer")
@@ -129,8 +129,7 @@ class Scores:
         """Count how often each substitution, deletion and insertion was made."""
         if metric not in self._edit_counts:
             wrong = [pair for pair in self.pairs if pair.reference != pair.hypothesis]
-            alignments = _alignments(wrong, metric, with_correct=False)
-            self._edit_counts[metric] = Counter(edit for edits in alignments for edit in edits)
+            self._edit_counts[metric] = Counter(_edits(wrong, metric, with_correct=False))
         return self._edit_counts[metric]
 
     def grouped(self, names: Sequence[str | None]) -> list[GroupScore]:
@@ -196,7 +195,7 @@ class Scores:
         """Return the errors and lengths for CER. Spaces count, as in jiwer, unless the script has none."""
         if self.metric == CER:
             return self.errors, self.lengths
-        errors = list(map(Levenshtein.distance, self._references, self._hypotheses))
+        errors = list(map(edit_distance, self._references, self._hypotheses))
         return np.array(errors), np.array(list(map(len, self._references)))
 
 
@@ -213,24 +212,31 @@ def _rate_fields(name: str, errors: np.ndarray, lengths: np.ndarray) -> dict[str
     }
 
 
-def _alignments(pairs: Sequence[Pair], metric: Metric, with_correct: bool) -> Iterator[list[Edit]]:
-    """Yield jiwer's alignment of each pair. Without `with_correct`, it holds only the errors."""
+def _edits(pairs: Sequence[Pair], metric: Metric, with_correct: bool) -> Iterator[Edit]:
+    """Yield jiwer's alignments of the pairs, one after the other. Without `with_correct`, only the errors."""
 
     def split(texts: list[str]) -> list[list[str]]:
         return [metric.split(text) for text in texts]
 
-    for first in range(0, len(pairs), _ALIGNMENT_BATCH):
-        batch = pairs[first : first + _ALIGNMENT_BATCH]
-        references = [pair.reference for pair in batch]
-        hypotheses = [pair.hypothesis for pair in batch]
+    texts = [piece for pair in pairs for piece in _pieces(pair, metric)]
+    for first in range(0, len(texts), _ALIGNMENT_BATCH):
+        references, hypotheses = map(list, zip(*texts[first : first + _ALIGNMENT_BATCH], strict=True))
         output = jiwer.process_words(references, hypotheses, split, split)  # type: ignore[arg-type]
         for reference, hypothesis, spans in zip(
             output.references, output.hypotheses, output.alignments, strict=True
         ):
-            edits: list[Edit] = []
             for span in spans:
                 if with_correct or span.type != "equal":
                     ref_units = reference[span.ref_start_idx : span.ref_end_idx]
                     hyp_units = hypothesis[span.hyp_start_idx : span.hyp_end_idx]
-                    edits += map(Edit, ref_units or [""] * len(hyp_units), hyp_units or [""] * len(ref_units))
-            yield edits
+                    yield from map(
+                        Edit, ref_units or [""] * len(hyp_units), hyp_units or [""] * len(ref_units)
+                    )
+
+
+def _pieces(pair: Pair, metric: Metric) -> list[tuple[str, str]]:
+    """Return a pair's two texts, cut at the same anchors as `edit_distance` cuts them if they are long."""
+    if len(pair.reference) <= MAX_EXACT_UNITS:
+        return [(pair.reference, pair.hypothesis)]
+    reference, hypothesis = metric.split(pair.reference), metric.split(pair.hypothesis)
+    return [(metric.join(reference[i]), metric.join(hypothesis[j])) for i, j in pieces(reference, hypothesis)]

@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import groupby
 
 from e2e.audio.ids import UniqueIds
 from e2e.evaluation.scoring.resegmentation import concatenate, resegment_by_alignment, resegment_by_time
+from e2e.evaluation.scoring.rules import TextRules
 from e2e.evaluation.scoring.sources import Source
 from e2e.formats import Segment
 from e2e.formats.nist import is_ignored
@@ -33,6 +34,8 @@ def are_segmented_differently(one: list[Segment], other: list[Segment]) -> bool:
     if starts == other_starts:
         return False
 
+    match_key = _match_keys([one, other])
+
     def recordings_with_unmatched_segments(file: list[Segment], counterpart: list[Segment]) -> set[str]:
         by_id = {segment.id: segment for segment in counterpart}
         unmatched = [each for each in file if each.id not in by_id or not _times_agree(each, by_id[each.id])]
@@ -40,7 +43,7 @@ def are_segmented_differently(one: list[Segment], other: list[Segment]) -> bool:
             # The same ids mean the same utterances, unless they only number the pieces of a recording.
             unmatched = [segment for segment in unmatched if "#" in str(segment.id)]
         names = (name for segment in unmatched for name in (segment.recording, segment.id) if name)
-        return {_NAME_WITH_CHANNEL.sub(r"\1", _match_key(name)) for name in names}
+        return {_NAME_WITH_CHANNEL.sub(r"\1", match_key(name)) for name in names}
 
     return bool(
         recordings_with_unmatched_segments(one, other) & recordings_with_unmatched_segments(other, one)
@@ -48,7 +51,7 @@ def are_segmented_differently(one: list[Segment], other: list[Segment]) -> bool:
 
 
 def match_by_recording(
-    sources: Sequence[Source], files: list[list[Segment]], normalize: Callable[[str], str]
+    sources: Sequence[Source], files: list[list[Segment]], rules: TextRules
 ) -> list[dict[str, Segment]]:
     """Return each source's segments by id, cut as the first source that has their recording cuts it."""
     tables: list[dict[str, Segment]] = [{} for _ in sources]
@@ -62,7 +65,7 @@ def match_by_recording(
             if sources[first].format == "stm" and has_word_times:
                 segmented[index] = resegment_by_time(utterances, track[index])
             else:
-                segmented[index] = resegment_by_alignment(utterances, track[index], normalize)
+                segmented[index] = resegment_by_alignment(utterances, track[index], rules)
         for index, segments in segmented.items():
             for utterance, segment in zip(utterances, segments, strict=True):
                 if not is_ignored(utterance.text):
@@ -70,9 +73,28 @@ def match_by_recording(
     return tables
 
 
-def _match_key(name: str) -> str:
-    """Return a recording's name in a form that ignores case, Unicode composition and spacing."""
-    return "_".join(unicodedata.normalize("NFC", name).casefold().split())
+def _match_keys(files: list[list[Segment]]) -> Callable[[str], str]:
+    """Return a function from a recording's name to a form that ignores Unicode composition and spacing.
+
+    It ignores case too, except where one file has both spellings, such as ``Call`` and ``call``.
+    """
+
+    def with_case(name: str) -> str:
+        return "_".join(unicodedata.normalize("NFC", name).split())
+
+    ambiguous = set()
+    for file in files:
+        spellings = Counter(name.casefold() for name in set(map(with_case, set(map(_recording_name, file)))))
+        ambiguous |= {name for name, count in spellings.items() if count > 1}
+
+    def match_key(name: str) -> str:
+        key = with_case(name)
+        is_ambiguous = (
+            key.casefold() in ambiguous or _NAME_WITH_CHANNEL.sub(r"\1", key).casefold() in ambiguous
+        )
+        return key if is_ambiguous else key.casefold()
+
+    return match_key
 
 
 def _recording_name(segment: Segment) -> str:
@@ -95,17 +117,11 @@ def _times_agree(one: Segment, other: Segment) -> bool:
 
 def _tracks(sources: Sequence[Source], files: list[list[Segment]]) -> dict[str, Track]:
     """Group the segments by recording, and also by channel where every source names channels."""
-    recording_names = {segment.recording for file in files for segment in file}
-    files = [[_with_qualified_recording(segment, recording_names) for segment in file] for file in files]
-    names = {
-        _match_key(name): name for file in reversed(files) for name in map(_recording_name, file) if name
-    }
     tracks: dict[str, Track] = {}
-    for key, recording in _group_by_recording(sources, files, names).items():
-        name = names.get(key, key)
+    for name, recording in group_by_recording(sources, files).items():
         channel_sets = [{segment.side for segment in file} for file in recording.values()]
         if any(None in channels for channels in channel_sets) or max(map(len, channel_sets)) < 2:
-            tracks[name] = dict(recording)
+            tracks[name] = recording
             continue
         for index, file in recording.items():
             for segment in file:
@@ -113,23 +129,27 @@ def _tracks(sources: Sequence[Source], files: list[list[Segment]]) -> dict[str, 
     return tracks
 
 
-def _group_by_recording(
-    sources: Sequence[Source], files: list[list[Segment]], names: dict[str, str]
-) -> dict[str, Track]:
-    """Group the segments by the match key of their recording. `names` has each key's first spelling."""
-    with_channels = {_match_key(_recording_name(each)) for file in files for each in file if each.channel}
+def group_by_recording(sources: Sequence[Source], files: list[list[Segment]]) -> dict[str, Track]:
+    """Group the segments by their recording, under its name as the first source that has it spells it."""
+    recording_names = {segment.recording for file in files for segment in file}
+    files = [[_with_qualified_recording(segment, recording_names) for segment in file] for file in files]
+    match_key = _match_keys(files)
+    names = {match_key(name): name for file in reversed(files) for name in map(_recording_name, file) if name}
+    with_channels = {match_key(_recording_name(each)) for file in files for each in file if each.channel}
     recordings: dict[str, Track] = defaultdict(lambda: defaultdict(list))
     for index, (source, file) in enumerate(zip(sources, files, strict=True)):
         if not any(map(_recording_name, file)) and (file or len(names) <= 1):
-            recordings[_implied_recording(source, names, sources[0])][index] = file
+            recordings[_implied_recording(source, match_key(source.path.stem), names, sources[0])][index] = (
+                file
+            )
             continue
         for segment in file:
-            key = _match_key(_recording_name(segment))
+            key = match_key(_recording_name(segment))
             if (match := _NAME_WITH_CHANNEL.fullmatch(key)) and match[1] in with_channels:
                 key, channel = match.groups()
                 segment = replace(segment, channel=channel)
             recordings[key][index].append(segment)
-    return recordings
+    return {names.get(key, key): dict(recording) for key, recording in recordings.items()}
 
 
 def _with_qualified_recording(segment: Segment, recording_names: set[str | None]) -> Segment:
@@ -138,11 +158,11 @@ def _with_qualified_recording(segment: Segment, recording_names: set[str | None]
     return replace(segment, recording=segment.id) if is_qualified else segment
 
 
-def _implied_recording(source: Source, names: dict[str, str], first_source: Source) -> str:
-    """Return the recording of a file that names none: the only one, or the one that it is named after."""
+def _implied_recording(source: Source, key: str, names: dict[str, str], first_source: Source) -> str:
+    """Return the recording of a file that names none: the only one, or the one with its own `key`."""
     if len(names) <= 1:
         return next(iter(names), first_source.path.stem)
-    if (key := _match_key(source.path.stem)) in names:
+    if key in names:
         return key
     raise InputError(
         f"{source.path} (read as {source.format}): does not say which recording it is of, and the other file "

@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import accumulate
 
-from rapidfuzz.distance import Levenshtein
-
 from e2e.evaluation.scoring.rates import WER, Metric
+from e2e.evaluation.scoring.rules import TextRules
 from e2e.formats import Segment
 from e2e.formats.alternatives import first_alternative
 from e2e.formats.nist import is_ignored
 from e2e.formats.segment import sorted_by_start
 from e2e.hypothesis import Word
+from e2e.text.anchors import opcodes
 
 log = logging.getLogger(__name__)
 
@@ -31,28 +31,31 @@ def resegment_by_time(utterances: Sequence[Segment], hypothesis: Sequence[Segmen
 
 
 def resegment_by_alignment(
-    utterances: Sequence[Segment], hypothesis: Sequence[Segment], normalize: Callable[[str], str]
+    utterances: Sequence[Segment], hypothesis: Sequence[Segment], rules: TextRules
 ) -> list[Segment]:
     """Return the hypothesis cut into the `utterances`, along its Levenshtein alignment with all of them.
 
     This is minimum-WER segmentation (Matusov et al., 2005): where either side was cut changes no count.
     """
     ignored = [utterance for utterance in utterances if is_ignored(utterance.text)]
-    whole = concatenate(_drop_ignored_words(ignored, hypothesis))
+    whole = concatenate(drop_ignored_words(ignored, hypothesis))
     if len(utterances) == 1 and not utterances[0].start:
         return [replace(whole, id=utterances[0].id, speaker=None)]
     metric = Metric.for_references([utterance.text for utterance in utterances])
     scored = [index for index, utterance in enumerate(utterances) if not is_ignored(utterance.text)]
     reference_units: list[str] = []
     utterance_of_unit: list[int] = []
-    for index in scored:
-        split = metric.split(normalize(_first_alternative(utterances[index].text)))
+    references = [_first_alternative(utterances[index].text) for index in scored]
+    for index, reference in zip(scored, references, strict=True):
+        split = metric.split(rules(reference))
         reference_units += split
         utterance_of_unit += [index] * len(split)
-    units = timed_units(whole, lambda text: metric.split(normalize(text)))
+    if rules.rewrites_hypotheses:  # first, so that no cut parts the words of a number
+        whole = replace(whole, text=rules.match(whole.text, " ".join(references)))
+    units = timed_units(whole, lambda text: metric.split(rules(text)))
     assignment = [scored[0] if scored else 0] * len(units)
     if reference_units:
-        for edit in Levenshtein.opcodes(reference_units, [unit.text for unit in units]):
+        for edit in opcodes(reference_units, [unit.text for unit in units]):
             for offset in range(edit.dest_end - edit.dest_start):
                 # An inserted unit stays with the reference unit before it.
                 source = max(edit.src_start - 1, 0) if edit.tag == "insert" else edit.src_start + offset
@@ -107,7 +110,7 @@ def _first_alternative(text: str) -> str:
     return first_alternative(text) if text.count("{") == text.count("}") else text
 
 
-def _drop_ignored_words(ignored: list[Segment], hypothesis: Sequence[Segment]) -> list[Segment]:
+def drop_ignored_words(ignored: list[Segment], hypothesis: Sequence[Segment]) -> list[Segment]:
     """Remove the words in the `ignored` regions, taking each segment's words as evenly spaced in time."""
     if not ignored:
         return list(hypothesis)

@@ -2,26 +2,26 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 from e2e.evaluation.results import HYPOTHESES_FILE
-from e2e.formats import SUFFIXES, Segment, read_transcript
-from e2e.formats.document import Document
+from e2e.evaluation.scoring.rules import TextRules
+from e2e.formats import SUFFIXES, Segment, read_transcript, rttm
+from e2e.formats.document import Document, unescape_id
 from e2e.formats.markup import dropped_notice, strip_markup
 from e2e.formats.reading import FORMATS, marked_format, read_segments
-from e2e.text.normalizer import Normalizer
 from lm.support.errors import InputError, did_you_mean
 from lm.support.textfile import numbered_lines
 
 log = logging.getLogger(__name__)
 
 
-def text_normalizer(normalize: bool) -> Callable[[str], str]:
+def text_normalizer(normalize: bool) -> TextRules:
     """Return what is applied to each text before scoring: the default normaliser, or only tidy spacing."""
-    return Normalizer() if normalize else lambda text: " ".join(text.split())
+    return TextRules(normalize)
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Source:
 
     Args:
         format: None means detect it. It stays None for bare lines of words, since only the other files can
-            tell Kaldi text from plain lines. For a folder it becomes ``folder``.
+            tell Kaldi text from plain lines. For a folder it becomes ``folder``, unless it is ``rttm``.
         is_reference: Only a reference keeps sclite's alternatives and ignored regions.
         keep_markup: Score marks such as ``[NOISE]`` as words, instead of dropping them.
     """
@@ -41,18 +41,21 @@ class Source:
     keep_markup: bool = False
 
     def __post_init__(self) -> None:
-        if self.format and self.format not in FORMATS:
+        if self.format and self.format not in (*FORMATS, "rttm"):
             raise InputError(f"{self.format} is not a transcript format.{did_you_mean(self.format, FORMATS)}")
         if (self.path / HYPOTHESES_FILE).is_file():
             self.path /= HYPOTHESES_FILE
         self._dropped_markup: Counter[str] = Counter()
+        self._parsed: dict[tuple[str | None, bool], list[Segment]] = {}
         if self.path.is_dir():
             self._files_format = self.format
-            self.format = "folder"
+            has_only_rttm = self._files([rttm.SUFFIX]) and not self._files(SUFFIXES)
+            self.format = "rttm" if self.format == "rttm" or has_only_rttm else "folder"
             self.all_lines: list[str] = []
         else:
             self.all_lines = [line.rstrip() for _, line in numbered_lines(self.path)]
-            self.format = self.format or marked_format(self.document())
+            if not self.format:
+                self.format = "rttm" if rttm.is_rttm(self.document()) else marked_format(self.document())
 
     def document(self, with_word_times: bool = False) -> Document:
         """Return the lines for a format's parser. In a hypothesis, NeMo's ``pred_text`` is preferred."""
@@ -62,7 +65,7 @@ class Source:
     @cached_property
     def first_words(self) -> list[str]:
         """The first word of each line, which in Kaldi text is the utterance id."""
-        return [line.split(maxsplit=1)[0] for line in self.all_lines if line]
+        return [unescape_id(line.split(maxsplit=1)[0]) for line in self.all_lines if line]
 
     @property
     def allows_alternatives(self) -> bool:
@@ -71,6 +74,16 @@ class Source:
 
     def segments(self, with_word_times: bool = False) -> list[Segment]:
         """Parse the transcripts. Word times in JSON take long to read, so they are read only on request."""
+        if (key := (self.format, with_word_times)) not in self._parsed:
+            self._parsed[key] = self._read_turns() if self.format == "rttm" else self._parse(with_word_times)
+        return self._parsed[key]
+
+    def _read_turns(self) -> list[Segment]:
+        if self.path.is_dir():
+            return [turn for path in self._files([rttm.SUFFIX]) for turn in rttm.read_turns(path)]
+        return list(rttm.read_rttm(self.document()))
+
+    def _parse(self, with_word_times: bool) -> list[Segment]:
         segments: Iterable[Segment]
         if self.format == "folder":
             segments = self._read_folder()
@@ -102,12 +115,14 @@ class Source:
         rows = (line.split() for _, line in numbered_lines(table)) if table.is_file() else ()
         return {row[0]: row[1] for row in rows if len(row) == 2}
 
+    def _files(self, suffixes: Container[str]) -> list[Path]:
+        """Return the folder's files that have one of the suffixes and are not hidden."""
+        paths = sorted(self.path.iterdir())
+        return [path for path in paths if path.suffix.lower() in suffixes and path.name[0] != "."]
+
     def _read_folder(self) -> list[Segment]:
         """Read one file for each recording. Of files with one stem, the first suffix in `SUFFIXES` wins."""
-        files = [
-            path for path in self.path.iterdir() if path.suffix.lower() in SUFFIXES and path.name[0] != "."
-        ]
-        if not files:
+        if not (files := self._files(SUFFIXES)):
             raise InputError(
                 f"{self.path}: is a folder with neither {HYPOTHESES_FILE} nor transcripts in it."
             )

@@ -49,6 +49,7 @@ class TuningObjective:
         self.encodings = EncodedSet.of(dev, recognizer, keep=True)
         self.data = self.encodings.data
         _check_clip_lengths(self.data)
+        self.data.warn_of_unscored_text()
         self.metric = Metric.for_references(self.data.references)
         self.positions = sorted(self.data.short_positions)
         self.references = [self.data.references[position] for position in self.positions]
