@@ -50,8 +50,10 @@ def test_a_finished_stage_stays_finished():
     assert ledger.stage("prepare", [run / "recipe.yaml", "text"], [], pytest.fail) == "an4.dic"
 
 
-def test_an_adapted_run_of_version_2():
-    heard = e2e.load(FIXTURES / "run-v2").transcribe(tones.say("bad", np.random.default_rng(0)), tones.RATE)
+def test_an_adapted_run_of_version_2(keeps_loops):
+    """Its decoder is random and the audio is tones, so the loop guard and the VAD would leave nothing."""
+    model = e2e.load(FIXTURES / "run-v2", vad="off")
+    heard = model.transcribe(tones.say("bad", np.random.default_rng(0)), tones.RATE)
     assert (heard.tokens, heard.language) == (
         (174, 175, 175, 175, 186, 186, 181, 181, 175, 175, 175, 175, 175, 175, 175, 175, 175, 175, 175),
         "fr",

@@ -82,7 +82,7 @@ class AttentionDecoding(Decoding[EncoderOutput]):
         lists = []
         for start in range(0, len(encodings), batch_size):
             batch = encodings[start : start + batch_size]
-            limits = np.array([self._max_tokens(encoding, bool(joint_heads)) for encoding in batch])
+            limits = np.array([self._max_tokens(encoding, context) for encoding in batch])
             languages = [self._language(encoding, settings.language) for encoding in batch]
             decoder, choices = self._decoder_scorer(batch, languages, context)
             scorers: dict[str, tuple[float, Scorer]] = {}
@@ -170,7 +170,7 @@ class AttentionDecoding(Decoding[EncoderOutput]):
 
     def _never_ended(self, tokens: Sequence[int], encoding: Encoding, context: SearchContext) -> bool:
         """Whether the decoder was stopped at its limit. Tokens that CTC has accepted are no sign of that."""
-        return not self._joint_heads(context) and len(tokens) >= self._max_tokens(encoding, is_joint=False)
+        return not self._joint_heads(context) and len(tokens) >= self._max_tokens(encoding, context)
 
     def _prompt(self, language: str | None) -> list[int]:
         """Return the tokens that the decoder reads before the text."""
@@ -179,9 +179,9 @@ class AttentionDecoding(Decoding[EncoderOutput]):
     def _language(self, encoding: Encoding, given: str | None) -> str | None:
         return given or self.output(encoding).language
 
-    def _max_tokens(self, encoding: Encoding, is_joint: bool) -> int:
+    def _max_tokens(self, encoding: Encoding, context: SearchContext) -> int:
         """Return the most tokens that the clip can hold. CTC allows only one for each frame."""
-        per_frame = 1 if is_joint else max(1, MAX_TOKENS_PER_SECOND * self.frame_seconds)
+        per_frame = 1 if self._joint_heads(context) else max(1, MAX_TOKENS_PER_SECOND * self.frame_seconds)
         return int(len(self.output(encoding).memory) * per_frame)
 
     def _decoder_scorer(

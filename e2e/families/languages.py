@@ -26,9 +26,14 @@ _LANGUAGES_BY_SCRIPT = {
 }  # fmt: skip
 
 
+def scripts_of(language: str | None) -> set[str]:
+    """Return the scripts that a language is written in, or none if it is unknown."""
+    return {script for script, codes in _LANGUAGES_BY_SCRIPT.items() if language in codes.split()}
+
+
 def check_script(language: str | None, utterances: Sequence[Utterance]) -> None:
     """Raise InputError if the transcripts are not in a script that `language` is written in."""
-    expected = {script for script, codes in _LANGUAGES_BY_SCRIPT.items() if language in codes.split()}
+    expected = scripts_of(language)
     found = _count_scripts(utterances)
     foreign = sum(found[script] for script in found.keys() - expected)
     if expected and foreign > _MAX_FOREIGN_SHARE * found.total():

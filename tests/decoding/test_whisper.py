@@ -1,6 +1,7 @@
 """Whisper's task, prompt, diagnostics and length limit."""
 
 import zlib
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -91,10 +92,11 @@ def test_a_prompt_gets_the_tokens_that_the_tokenizers_library_gives(real, text):
     assert list(prompt_tokens(real.tokenizer, text, 1000)) == real.tokenizer.encode(text)
 
 
-@pytest.mark.parametrize("text", [GEORGIAN, GUJARATI])
-def test_scripts_that_take_many_tokens_are_not_cut_off(real, text):
+@pytest.mark.parametrize(("text", "language"), [(GEORGIAN, "ka"), (GUJARATI, "gu")])
+def test_scripts_that_take_many_tokens_are_not_cut_off(real, text, language):
+    context = SimpleNamespace(settings=real.settings.updated(language=language))
     head, tokens, seconds = real.heads["attention"], real.tokenizer.encode(text), len(text) / 16
-    assert 30 * seconds < len(tokens) < head._max_tokens(Encoding({}, seconds), is_joint=False)
+    assert 30 * seconds < len(tokens) < head._max_tokens(Encoding({}, seconds), context)
     assert len(without_loops(head.spellings(tokens), seconds, was_stopped=False)) == len(tokens)
 
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from e2e.decoding.attention import AttentionDecoding, BeamPruning, EncoderOutput
+from e2e.decoding.attention import MAX_TOKENS_PER_SECOND, AttentionDecoding, BeamPruning, EncoderOutput
 from e2e.decoding.base import Decoding, DecodingDefaults, SearchContext
 from e2e.decoding.encoding import Encoding
+from e2e.families.languages import scripts_of
 from e2e.families.whisper.biasing import hotword_scales
 from e2e.families.whisper.prompt import prompt_tokens
 from e2e.hypothesis import Diagnostics, Hypothesis
@@ -27,7 +28,7 @@ from e2e.search.loops import is_repetitive
 from e2e.search.settings import SearchSettings
 from lm.support.errors import InputError, did_you_mean
 
-_MAX_TOKENS_PER_SECOND = 75  # in scripts such as Georgian and Gujarati, a letter takes up to three tokens
+_MAX_NON_LATIN_TOKENS_PER_SECOND = 75  # a Georgian or Gujarati letter takes up to three tokens
 _MIN_CANDIDATES = 32  # the decoder's best tokens that the other scorers look at, for each beam
 # The thresholds of OpenAI's test for hallucinations (Radford et al., 2022, section 4.5).
 _NO_SPEECH_THRESHOLD = 0.6
@@ -182,8 +183,10 @@ class WhisperDecoding(AttentionDecoding):
             task[0] = self._translate_token
         return [*self._previous_text, start, tokens.languages[language or "en"], *task]
 
-    def _max_tokens(self, encoding: Encoding, is_joint: bool) -> int:
-        return min(self._max_text_tokens, math.ceil(_MAX_TOKENS_PER_SECOND * encoding.seconds))
+    def _max_tokens(self, encoding: Encoding, context: SearchContext) -> int:
+        is_latin = scripts_of(self._language(encoding, context.settings.language)) == {"LATIN"}
+        rate = MAX_TOKENS_PER_SECOND if is_latin else _MAX_NON_LATIN_TOKENS_PER_SECOND
+        return min(self._max_text_tokens, math.ceil(rate * encoding.seconds))
 
     def _never_ended(self, tokens: Sequence[int], encoding: Encoding, context: SearchContext) -> bool:
         """Real speech too can fill the decoder's positions, but not with repeats."""
