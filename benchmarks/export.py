@@ -68,8 +68,10 @@ def accuracy(args, rows):
 
 def int8(args, rows):
     """The errors that rounding adds, on English speech."""
-    original = ours(args.model, precision="float32", language="en")
-    race({"torch, float32": original, "exported, int8": ours(exported(args, True), language="en")}, rows)
+    systems = {
+        f"torch, {name}": ours(args.model, precision=name, language="en") for name in ("float32", "auto")
+    }
+    race(systems | {"exported, int8": ours(exported(args, True), language="en")}, rows)
 
 
 def start(args, rows):
@@ -115,9 +117,9 @@ def ctc(args, rows):
 def whisper(args, rows):
     settings, converted = {"language": "en", "beam": 5}, Path(args.keep, "ctranslate2")
     if not converted.exists():
-        whisper_peer.apart(whisper_peer.convert, args.model, str(converted))
+        whisper_peer.in_own_process(whisper_peer.convert, args.model, str(converted))
     peer = whisper_peer.faster_whisper(
-        argparse.Namespace(precision="int8", threads=1, **settings), str(converted)
+        argparse.Namespace(device="cpu", peer_precision="int8", threads=1, **settings), str(converted)
     )
     systems = {"e2e, int8": ours(exported(args, True), **settings), "faster-whisper, int8": peer}
     if args.original:

@@ -1,7 +1,7 @@
 """Whisper's speed and memory on a manifest: e2e beside faster-whisper, each in a process of its own.
 
     python -m benchmarks.whisper libri/test.jsonl --every 16
-    python -m benchmarks.whisper an4/test.jsonl --model adapted-run --precision int8
+    python -m benchmarks.whisper an4/test.jsonl --model adapted-run --peer-precision float32
 
 The time is from samples to text, without word times and without loading.
 """
@@ -21,12 +21,11 @@ from e2e.text.normalizer import Normalizer
 
 
 def ours(args, converted):
-    import torch
-
     import e2e
 
-    torch.set_num_threads(args.threads)
-    recognizer = e2e.load(args.model or args.base, language=args.language, beam=args.beam)
+    settings = {name: getattr(args, name) for name in ("language", "beam", "device", "precision", "threads")}
+    recognizer = e2e.load(args.model or args.base, **settings)
+    print(f"e2e runs {recognizer.describe_runtime()}, and faster-whisper in {args.peer_precision}.\n")
     size = recognizer.settings.batch_size
 
     def transcribe(clips):
@@ -39,7 +38,7 @@ def ours(args, converted):
 def faster_whisper(args, converted):
     from faster_whisper import WhisperModel
 
-    model = WhisperModel(converted, "cpu", compute_type=args.precision, cpu_threads=args.threads)
+    model = WhisperModel(converted, args.device, compute_type=args.peer_precision, cpu_threads=args.threads)
     options = {
         "language": args.language,
         "beam_size": args.beam,
@@ -60,11 +59,9 @@ def convert(base, folder):
 def measure(system, args, converted):
     rows = [row for row in read_manifest(args.manifest)[:: args.every] if row.duration <= 30]
     rows.sort(key=lambda row: row.duration)
-    clips, transcribe, normalize = (
-        [read_clip(row, 16000) for row in rows],
-        system(args, converted),
-        Normalizer(),
-    )
+    clips = [read_clip(row, 16000) for row in rows]
+    transcribe = system(args, converted)
+    normalize = Normalizer()
     transcribe(clips[:1])
     start = time.perf_counter()
     texts = transcribe(clips)
@@ -75,7 +72,7 @@ def measure(system, args, converted):
     return seconds, rate, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def apart(function, *arguments):
+def in_own_process(function, *arguments):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
@@ -85,15 +82,18 @@ def main():
     parser.add_argument("manifest")
     parser.add_argument("--base", default="openai/whisper-base")
     parser.add_argument("--model", help="what e2e runs, if that is not the base model")
-    parser.add_argument("--precision", default="float32", help="faster-whisper's; e2e runs in float32")
+    parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
+    parser.add_argument("--precision", default="auto", help="e2e's")
+    parser.add_argument("--peer-precision", default="int8", help="faster-whisper's")
     parser.add_argument("--language", default="en")
     for name, default in (("every", 1), ("beam", 5), ("threads", 2)):
         parser.add_argument(f"--{name}", type=int, default=default)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as converted:
-        apart(convert, args.base, converted)
+        in_own_process(convert, args.base, converted)
         results = {
-            system.__name__: apart(measure, system, args, converted) for system in (ours, faster_whisper)
+            system.__name__: in_own_process(measure, system, args, converted)
+            for system in (ours, faster_whisper)
         }
     print("| system | seconds | WER | peak GB |\n|---|---|---|---|")
     for name, (seconds, rate, memory) in results.items():
