@@ -37,3 +37,14 @@ def write_corpus(folder, train=64, dev=8, test=8, most_words=3, seed=0):
             rows.append(row | {"duration": len(samples) / RATE, "speaker": f"{split}-{number % speakers}"})
         (folder / f"{split}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     return folder
+
+
+def plucked_tune(seconds):
+    """Float32 samples of random notes, three a second, whose harmonics die away like a string's."""
+    time = np.arange(RATE // 3) / RATE
+    pitches = 220 * 2 ** (np.random.default_rng(0).choice([0, 2, 4, 7, 9, 12], 3 * seconds) / 12)
+    notes = [
+        sum(np.sin(2 * np.pi * n * pitch * time) * np.exp(-5 * n * time) / n for n in range(1, 7))
+        for pitch in pitches
+    ]
+    return 0.2 * np.concatenate(notes, dtype=np.float32)

@@ -6,11 +6,10 @@ from pathlib import Path
 from e2e.families.base import Family
 from e2e.families.registry import FAMILIES
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
+from e2e.recognizers.base import PRETRAINED_CLIP_SECONDS
 from lm.support.errors import InputError
 from lm.support.hub import Snapshot
 from lm.support.pretrained import opening
-
-_MEAN_CLIP_SECONDS = 12.0  # about the length of the clips that these models were trained on
 
 
 def load_pretrained(name: str | Path, language: str | None = None) -> TorchRecognizer:
@@ -18,7 +17,7 @@ def load_pretrained(name: str | Path, language: str | None = None) -> TorchRecog
     snapshot = Snapshot.of(name)
     with opening(snapshot):
         recognizer = _family_of_checkpoint(snapshot).load(snapshot, language)
-    recognizer.clip_seconds = _MEAN_CLIP_SECONDS
+    recognizer.clip_seconds = PRETRAINED_CLIP_SECONDS
     return recognizer
 
 

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 FORMAT = "e2e-model"
 VERSION = 2
+PRETRAINED_CLIP_SECONDS = 12.0
+"""About the mean length of the clips that pretrained models were trained on."""
 Encoded = TypeVar("Encoded")
 
 
@@ -72,6 +74,11 @@ class Recognizer(ABC, Generic[Encoded]):
         self.sample_rate = sample_rate
         self.normalizer = normalizer
         self.settings = SearchSettings()
+
+    @property
+    def is_untouched(self) -> bool:
+        """Whether it is a pretrained model that was not adapted, which would have set its `clip_seconds`."""
+        return self.origin is not None and self.clip_seconds == PRETRAINED_CLIP_SECONDS
 
     @abstractmethod
     def resolve(self, settings: SearchSettings) -> SearchSettings:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 
 _CLEAR_PROBABILITY = 0.9
-_MIN_CLEAR_SECONDS = 3.0  # Whisper is often sure of the wrong language for a word or two
+MIN_CLEAR_SECONDS = 3.0  # Whisper is often sure of the wrong language for a word or two
 
 
 class LanguageTracker:
@@ -27,7 +27,7 @@ class LanguageTracker:
     def language_of(self, probabilities: Mapping[str, float], seconds: float) -> str | None:
         """Return a stretch's own language if that is clear, and otherwise the recording's."""
         for code, probability in self._among_candidates(probabilities).items():
-            if probability >= _CLEAR_PROBABILITY and seconds >= _MIN_CLEAR_SECONDS:
+            if probability >= _CLEAR_PROBABILITY and seconds >= MIN_CLEAR_SECONDS:
                 return code
         return self.language
 

@@ -1,15 +1,19 @@
-"""Finding the speech that a model has left out, and adding the words of its second decoding.
+"""Finding the speech that a model has left out or written in the wrong language, for a second decoding.
 
-Whisper may stop before a window's end, or pass over a sentence at its start or in its middle.
+Whisper may stop before a window's end, or pass over a sentence at its start or in its middle. It also
+writes a whole window in one language, and translates any sentence of another.
 """
 
 from dataclasses import dataclass, field, replace
 
+from e2e.formats.segment import mean_confidence
 from e2e.hypothesis import Hypothesis, join_words
+from e2e.transcription.language import MIN_CLEAR_SECONDS
 from e2e.transcription.stitching import join_hypotheses
 from e2e.vad.segmenter import AudioChunk
 
 _MIN_WORDLESS_SPEECH_SECONDS = 0.3  # in a chunk that got no words at all
+_FOREIGN_CONFIDENCE_RATIO = 0.7  # of the best chunk nearby: a chunk below this may be in another language
 
 
 @dataclass
@@ -20,6 +24,15 @@ class Draft:
     hypothesis: Hypothesis = field(default_factory=lambda: Hypothesis(""))
     decoded_alone: set[tuple[float, float]] = field(default_factory=set)
     """The spans that have had a window to themselves. Decoding one again would give the same result."""
+
+    @property
+    def confidence(self) -> float:
+        return mean_confidence(self.hypothesis.words)
+
+    def may_be_foreign(self, best_confidence: float) -> bool:
+        """Return whether it shared a window, and its words are so unsure that their language may be wrong."""
+        is_unsure = self.confidence < _FOREIGN_CONFIDENCE_RATIO * best_confidence
+        return is_unsure and self.chunk.seconds >= MIN_CLEAR_SECONDS and not self.decoded_alone
 
     def omissions(self, min_speech_seconds: float) -> list[AudioChunk]:
         """Return the stretches before, between and after the words that hold so much speech."""
@@ -36,20 +49,30 @@ class Draft:
             if span not in self.decoded_alone and self.chunk.speech_seconds(*span) >= min_speech_seconds
         ]
 
-    def add(self, found: Hypothesis) -> None:
-        """Add the hypothesis for the whole chunk, or for one of its `omissions`."""
+    def add(self, chunk: AudioChunk, found: Hypothesis, was_alone: bool) -> None:
+        """Take the hypothesis for the whole `chunk`, or for one of its `omissions`."""
+        if was_alone:
+            self.decoded_alone.add((chunk.start, chunk.end))
         if not self.hypothesis.words:
             self.hypothesis = found
-        elif found.words:
-            own = self.hypothesis
-            before = tuple(word for word in own.words if word.start < found.words[0].start)
-            after = own.words[len(before) :]
-            texts = [join_words(before, own.text), found.text, join_words(after, own.text)]
-            self.hypothesis = replace(
-                join_hypotheses([own, found]),
-                text=join_words(filter(None, texts)),
-                words=(*before, *found.words, *after),
-                diagnostics=own.diagnostics,
-            )
-            if after:  # the tokens and the alternatives would be out of order
-                self.hypothesis = replace(self.hypothesis, tokens=(), nbest=())
+        elif chunk is not self.chunk:
+            self._insert(found)
+        elif found.language != self.hypothesis.language and mean_confidence(found.words) > self.confidence:
+            self.hypothesis = found
+
+    def _insert(self, found: Hypothesis) -> None:
+        if not found.words:
+            return
+        own = self.hypothesis
+        before = tuple(word for word in own.words if word.start < found.words[0].start)
+        after = own.words[len(before) :]
+        texts = [join_words(before, own.text), found.text, join_words(after, own.text)]
+        self.hypothesis = replace(
+            join_hypotheses([own, found]),
+            text=join_words(filter(None, texts)),
+            words=(*before, *found.words, *after),
+            language=max(own, found, key=lambda each: len(each.words)).language,
+            diagnostics=own.diagnostics,
+        )
+        if after:  # the tokens and the alternatives would be out of order
+            self.hypothesis = replace(self.hypothesis, tokens=(), nbest=())

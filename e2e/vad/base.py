@@ -9,6 +9,8 @@ from e2e.frontend.classic import FeatureConfig
 
 FRAMING = FeatureConfig(window="hann", preemphasis=0.0)
 """The frames that every VAD reports on, one each 10 ms."""
+MAX_WORD_SECONDS = 2.0
+"""A recording up to this length may be one tightly cut word, so only `Vad.has_speech` judges it."""
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ class NoVad(EnergyVad):
         return len(samples) > 0
 
 
-def make_vad(name: str, is_pretrained: bool) -> Vad:
-    """Return the VAD for ``neural``, ``energy`` or ``off``, to suit a pretrained model or one of our own."""
+def make_vad(name: str, is_untouched: bool) -> Vad:
+    """Return the VAD for ``neural``, ``energy`` or ``off``, for an untouched pretrained model or another."""
     if name == "neural":
-        return NeuralVad(defers_to_energy=not is_pretrained)
+        return NeuralVad(defers_to_energy=not is_untouched)
     return EnergyVad() if name == "energy" else NoVad()

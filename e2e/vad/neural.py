@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from e2e.audio.reading import resample, resampler
 from e2e.frontend.classic.spectrum import frame_shift_samples
-from e2e.vad.base import FRAMING, VadFrames, VadStream
+from e2e.vad.base import FRAMING, MAX_WORD_SECONDS, VadFrames, VadStream
 from e2e.vad.energy import EnergyVad, has_speech
 from e2e.vad.filters import running_max, running_mean
 
@@ -38,6 +38,10 @@ _AUDIBLE_REACH_FRAMES = 60  # a sound this close to a region may be a syllable t
 _PAUSE_CONTEXT_FRAMES = 61
 _PAUSE_POWER_RATIO = 300  # a pause is 25 dB below the peak of its context
 
+# A single word needs only to pass _REGION_THRESHOLD, for a tenth of a second.
+_WORD_STEPS = 3
+_WORD_PADDING_SAMPLES = 4000
+
 
 class NeuralVad:
     """A `Vad` that finds speech with Silero VAD, and the short pauses within it by their energy.
@@ -46,8 +50,8 @@ class NeuralVad:
 
     Args:
         defers_to_energy: Where Silero is certain of no speech at all, return what the energy VAD finds,
-            with no frame marked as certain. A model that was trained from scratch may have learnt
-            sounds that Silero does not know, such as whispers, song or tones.
+            with no frame marked as certain. A model that was trained or adapted on the user's corpus may
+            have learnt sounds that Silero does not know, such as whispers, song or tones.
     """
 
     def __init__(self, defers_to_energy: bool = False) -> None:
@@ -75,7 +79,12 @@ class NeuralVad:
         return VadFrames(energy.power, energy.digital_silence, audible, speech, certain)
 
     def has_speech(self, samples: np.ndarray, sample_rate: int) -> bool:
-        return has_speech(samples, sample_rate)
+        if not has_speech(samples, sample_rate):
+            return False
+        if self.defers_to_energy or len(samples) > MAX_WORD_SECONDS * sample_rate:
+            return True
+        padded = np.pad(resample(samples, sample_rate, _SAMPLE_RATE), _WORD_PADDING_SAMPLES)
+        return bool(running_mean(_Silero().probabilities(padded), _WORD_STEPS).max() > _REGION_THRESHOLD)
 
     def stream(self, sample_rate: int) -> VadStream:
         return _NeuralStream(sample_rate, EnergyVad().stream(sample_rate) if self.defers_to_energy else None)

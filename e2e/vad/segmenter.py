@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from e2e.frontend.classic.spectrum import frame_shift_samples
-from e2e.vad.base import FRAMING, Vad, VadFrames
+from e2e.vad.base import FRAMING, MAX_WORD_SECONDS, Vad, VadFrames
 from e2e.vad.energy import EnergyVad
 from e2e.vad.filters import running_max, running_mean
 
 _MAX_CHUNK_SECONDS = 40.0
-_MIN_CLASSIFIED_SECONDS = 2.0  # a shorter recording may be one tightly cut word, which a VAD often misses
 
 # A frame is 10 ms.
 _WINDOW_FRAMES = 9000  # the VAD sees this much at a time: more than twice the longest chunk
@@ -123,7 +122,7 @@ class Segmenter:
         buffer = SampleBuffer(blocks)
         samples = buffer.read(0, window_samples)
         seconds = len(samples) / self.sample_rate
-        if seconds <= min(_MIN_CLASSIFIED_SECONDS, self.max_chunk_seconds):
+        if seconds <= min(MAX_WORD_SECONDS, self.max_chunk_seconds):
             if self.vad.has_speech(samples, self.sample_rate):
                 yield [AudioChunk(0.0, seconds, samples, is_whole=True)]
             return
