@@ -30,6 +30,7 @@ from e2e.transcription.forced_alignment import align_text
 from e2e.transcription.transcriber import Transcriber
 
 RATE = 16000
+COMMANDS = ("transcribe", "align")
 GAP_SAMPLES = RATE // 2
 GAP_NOISE_LEVELS = {"zeros": 0.0, "noise at -60 dB": 0.001}
 MEASURING_SCRIPT = """
@@ -97,7 +98,7 @@ def accuracy_rows(recognizer: Recognizer, data: Path, splits: Sequence[str]) -> 
 
 
 def memory_rows(
-    model: Sequence[str], joined: JoinedClips, minutes: Sequence[int], scratch: Path
+    model: Sequence[str], joined: JoinedClips, minutes: Sequence[int], commands: Sequence[str], scratch: Path
 ) -> Iterator[str]:
     yield "| command | minutes of audio | peak memory, MB | CPU seconds |"
     yield "|---|---|---|---|"
@@ -108,7 +109,8 @@ def memory_rows(
             for _ in range(repeats):
                 file.write(joined.samples)
         text.write_text(f"{joined.text}\n" * repeats, encoding="utf-8")
-        for command, inputs in (("transcribe", [audio]), ("align", [audio, text])):
+        for command in commands:
+            inputs = [audio, text] if command == "align" else [audio]
             arguments = [command, *model, *inputs, "--format", "json", "--out", scratch / "long.json"]
             output = subprocess.check_output([sys.executable, "-c", MEASURING_SCRIPT, *arguments], text=True)
             kilobytes, seconds = map(float, output.split())
@@ -136,6 +138,7 @@ def main() -> None:
     parser.add_argument(
         "--minutes", type=int, nargs="*", default=[7, 70], help="lengths to measure memory at"
     )
+    parser.add_argument("--commands", nargs="+", default=COMMANDS, choices=COMMANDS)
     args = parser.parse_args()
     recognizer = e2e.load(args.model, args.config)
     with tempfile.TemporaryDirectory() as folder:
@@ -146,7 +149,7 @@ def main() -> None:
         if args.minutes:
             model = [args.model, *(["--config", args.config] if args.config else [])]
             joined = join(data / "test.jsonl", 0.0, recognizer)
-            print_table(memory_rows(model, joined, args.minutes, Path(folder)))
+            print_table(memory_rows(model, joined, args.minutes, args.commands, Path(folder)))
 
 
 if __name__ == "__main__":

@@ -151,13 +151,14 @@ SYSTEMS = {
 
 
 def measure(system, args, converted, recordings):
-    """Return a system's text and seconds for each recording."""
+    """Return a system's text, seconds and CPU seconds for each recording."""
     transcribe = SYSTEMS[system](args, converted)
     transcribe(recordings["chapter"].samples[: 3 * RATE])
     results = []
     for recording in recordings.values():
-        start = time.perf_counter()
-        results.append((transcribe(recording.samples), time.perf_counter() - start))
+        start, cpu_start = time.perf_counter(), time.process_time()
+        text = transcribe(recording.samples)
+        results.append((text, time.perf_counter() - start, time.process_time() - cpu_start))
     return results
 
 
@@ -191,8 +192,8 @@ def main():
         for system in args.systems:
             results = apart(measure, system, args, converted, recordings)
             cells = (
-                f"{errors(recording.text, text)} in {seconds:.1f} s"
-                for recording, (text, seconds) in zip(recordings.values(), results, strict=True)
+                f"{errors(recording.text, text)} in {seconds:.1f} s ({cpu:.0f} s of CPU)"
+                for recording, (text, seconds, cpu) in zip(recordings.values(), results, strict=True)
             )
             print(f"| {system} | {' | '.join(cells)} |", flush=True)
 

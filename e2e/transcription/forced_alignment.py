@@ -90,7 +90,7 @@ def align_text(transcriber: Transcriber, recording: Recording, text: str) -> Tra
     """
     normalizer = transcriber.recognizer.normalizer
     words = _split_text(text, normalizer)
-    recognized = transcriber.transcribe(recording, notify=False)
+    recognized = transcriber.transcribe(recording, notify=False, keep_empty=True)
     if not recognized.segments:
         raise InputError(f"{recording.name}: holds no speech to align the text with.")
     language = transcriber.recognizer.settings.language or recognized.language

@@ -14,7 +14,7 @@ from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.neural import NeuralRecognizer
 from e2e.transcription.jobs import Hooks, Job
-from e2e.transcription.language import LanguageTracker
+from e2e.transcription.language import MIN_CLEAR_SECONDS, LanguageTracker
 from e2e.transcription.omissions import Draft
 from e2e.transcription.packing import Packer, Window
 from e2e.transcription.speaker_clustering import cluster_speakers
@@ -81,9 +81,17 @@ class GroupDecoder:
                     found = window.unpack(next(hypotheses), spellings)
                     for chunk, hypothesis in zip(window.chunks, found, strict=True):
                         group.draft_of(chunk).add(chunk, hypothesis, was_alone=len(found) == 1)
-                # What was left out even among other omissions gets a window to itself.
-                packer = self.packer if decoding == 0 else replace(self.packer, window_seconds=0.0)
-                group.windows = list(packer.pack(self._to_decode_again(group, is_first=decoding == 0)))
+                group.windows = self._next_windows(group, is_first=decoding == 0)
+
+    def _next_windows(self, group: Group, is_first: bool) -> list[Window]:
+        """Return the windows of a group's next decoding.
+
+        Only short chunks share one, and only once. A longer one may have a language of its own.
+        """
+        chunks = list(self._to_decode_again(group, is_first))
+        shared = [chunk for chunk in chunks if is_first and chunk.seconds < MIN_CLEAR_SECONDS]
+        alone = [chunk for chunk in chunks if not is_first or chunk.seconds >= MIN_CLEAR_SECONDS]
+        return [*self.packer.pack(shared), *(self.packer.window([chunk]) for chunk in alone)]
 
     def _to_decode_again(self, group: Group, is_first: bool) -> Iterator[AudioChunk]:
         """Yield the omissions, and after the first decoding the chunks that may be in another language."""

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,13 +31,14 @@ RunBatch = Callable[[Callable[[Sequence[Any]], list[Any]], Sequence[Any]], list[
 
 @dataclass(frozen=True)
 class Hooks:
-    """The caller's functions, as `Transcriber.transcribe_many` describes them."""
+    """The caller's functions and options, as `Transcriber.transcribe_many` describes them."""
 
     recognize: RecognizeBatch | None = None
     run: RunBatch | None = None
     on_segment: Callable[[Recording, Segment], object] | None = None
     on_progress: Callable[[Progress], object] | None = None
     notify: bool = True
+    keep_empty: bool = False
 
 
 @dataclass
@@ -87,12 +88,17 @@ class Job:
         self._report_segments(len(self.chunks))
         self.report_progress(self.duration, self.duration)
         transcript = build_transcript(self.recording, self.duration, self.chunks)
+        transcript = replace(transcript, segments=tuple(filter(self._is_wanted, transcript.segments)))
         if self.hooks.notify and not transcript.text:
             log.warning(f"{self.recording.name}: no speech was found, so the transcript is empty.")
         return transcript
 
     def _report_segments(self, stop: int) -> None:
         if self.hooks.on_segment:
-            for chunk in self.chunks[self.reported_chunks : stop]:
-                self.hooks.on_segment(self.recording, chunk.as_segment())
+            segments = (chunk.as_segment() for chunk in self.chunks[self.reported_chunks : stop])
+            for segment in filter(self._is_wanted, segments):
+                self.hooks.on_segment(self.recording, segment)
         self.reported_chunks = stop
+
+    def _is_wanted(self, segment: Segment) -> bool:
+        return bool(segment.text) or self.hooks.keep_empty

@@ -13,6 +13,7 @@ from e2e.transcription.stitching import join_hypotheses
 from e2e.vad.segmenter import AudioChunk
 
 _MIN_WORDLESS_SPEECH_SECONDS = 0.3  # in a chunk that got no words at all
+_MIN_LATER_CONFIDENCE = 0.2  # Whisper writes some word for any sound that it is given alone
 _FOREIGN_CONFIDENCE_RATIO = 0.7  # of the best chunk nearby: a chunk below this may be in another language
 
 
@@ -24,6 +25,7 @@ class Draft:
     hypothesis: Hypothesis = field(default_factory=lambda: Hypothesis(""))
     decoded_alone: set[tuple[float, float]] = field(default_factory=set)
     """The spans that have had a window to themselves. Decoding one again would give the same result."""
+    decodings: int = 0
 
     @property
     def confidence(self) -> float:
@@ -53,16 +55,17 @@ class Draft:
         """Take the hypothesis for the whole `chunk`, or for one of its `omissions`."""
         if was_alone:
             self.decoded_alone.add((chunk.start, chunk.end))
+        self.decodings += 1
+        if self.decodings > 1 and mean_confidence(found.words) < _MIN_LATER_CONFIDENCE:
+            return
         if not self.hypothesis.words:
             self.hypothesis = found
         elif chunk is not self.chunk:
             self._insert(found)
-        elif found.language != self.hypothesis.language and mean_confidence(found.words) > self.confidence:
+        elif found.language != self.hypothesis.language:
             self.hypothesis = found
 
     def _insert(self, found: Hypothesis) -> None:
-        if not found.words:
-            return
         own = self.hypothesis
         before = tuple(word for word in own.words if word.start < found.words[0].start)
         after = own.words[len(before) :]

@@ -35,10 +35,21 @@ class Window(Clip):
         return self.offsets[-1] + self.chunks[-1].seconds
 
     def locate(self, word: Word) -> tuple[int, Word]:
-        """Return the number of the chunk with a word's middle, and the word on the recording's clock."""
-        number = bisect_right(self._borders(), (word.start + word.end) / 2)
-        chunk = self.chunks[number]
-        shift = chunk.start - self.offsets[number]
+        """Return the number of a word's chunk, and the word on the recording's clock.
+
+        A word's times often take in the pause beside it. So it goes to the chunk in which it covers the
+        most speech, and of equals to the one with its middle.
+        """
+        shifts = [chunk.start - offset for chunk, offset in zip(self.chunks, self.offsets, strict=True)]
+        middle = bisect_right(self._borders(), (word.start + word.end) / 2)
+        number = max(
+            range(len(self.chunks)),
+            key=lambda n: (
+                self.chunks[n].speech_seconds(word.start + shifts[n], word.end + shifts[n]),
+                n == middle,
+            ),
+        )
+        chunk, shift = self.chunks[number], shifts[number]
         start, end = (min(max(chunk.start, time + shift), chunk.end) for time in (word.start, word.end))
         return number, replace(word, start=start, end=end)
 

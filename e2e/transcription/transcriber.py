@@ -16,7 +16,7 @@ from e2e.audio.recording import Recording, open_recording
 from e2e.formats.segment import Segment
 from e2e.formats.transcript import Transcript
 from e2e.hypothesis import Hypothesis
-from e2e.recognizers.base import Recognizer
+from e2e.recognizers.base import PRETRAINED_CLIP_SECONDS, Recognizer
 from e2e.search.settings import SearchSettings
 from e2e.transcription.endpointing import StreamDecoder, TokenEndpointer, VadEndpointer
 from e2e.transcription.groups import Group, GroupDecoder
@@ -45,7 +45,7 @@ class Transcriber:
         recognizer: The model. It is not changed.
         settings: Search settings to use in place of the model's. Raises InputError if it cannot honour them.
         vad: The voice activity detector that finds speech and pauses. By default the settings name it.
-        clip_seconds: The typical length of a chunk. The default is that of the model's training clips.
+        clip_seconds: The typical length of a chunk. The default follows the model's training clips.
         languages: The codes of the languages that may be detected. The default is all of the model's.
     """
 
@@ -69,7 +69,7 @@ class Transcriber:
         self._decoder = GroupDecoder(recognizer, self.packer)
         self.segmenter = Segmenter(
             self.sample_rate,
-            _PACKED_CHUNK_SECONDS if window_seconds else clip_seconds or recognizer.clip_seconds,
+            _PACKED_CHUNK_SECONDS if window_seconds else clip_seconds or _best_chunk_seconds(recognizer),
             recognizer.longest_seconds,
             self.vad,
             is_for_packing=bool(window_seconds),
@@ -93,6 +93,7 @@ class Transcriber:
         on_segment: Callable[[Recording, Segment], object] | None = None,
         on_progress: Callable[[Progress], object] | None = None,
         notify: bool = True,
+        keep_empty: bool = False,
     ) -> Iterator[Transcript | InputError]:
         """Yield, in order, each recording's transcript or the error that kept it from being read.
 
@@ -105,8 +106,9 @@ class Transcriber:
             on_segment: Gets each segment of the transcripts as soon as it is final.
             on_progress: Gets a report after each batch, and when a recording is done.
             notify: Whether to log a warning for a recording in which no speech is found.
+            keep_empty: Whether a chunk that got no words becomes a segment too, as forced alignment needs.
         """
-        hooks = Hooks(recognize, run, on_segment, on_progress, notify)
+        hooks = Hooks(recognize, run, on_segment, on_progress, notify, keep_empty)
         jobs: deque[Job] = deque()
         batch: list[Group] = []
 
@@ -122,7 +124,9 @@ class Transcriber:
             jobs.append(job := Job(recording, hooks, LanguageTracker(self.languages)))
             for group in self._read_groups(job):
                 batch.append(group)
-                if self._is_full([window for each in batch for window in each.windows]):
+                # A long recording's first segments do not wait for a full batch, if anyone waits for them.
+                is_awaited = on_segment and not job.chunks and len(group.windows) >= _PACKED_GROUP_WINDOWS
+                if is_awaited or self._is_full([window for each in batch for window in each.windows]):
                     yield from run_batch()
                     if (done := group.drafts[-1].chunk).end < job.duration and not done.is_whole:
                         job.report_progress(done.end, job.expected_seconds)
@@ -183,3 +187,10 @@ class Transcriber:
         if padded := self.recognizer.padded_seconds:
             return len(windows) >= max(_MIN_PACKED_BATCH_WINDOWS, self.recognizer.max_batch_seconds / padded)
         return sum(window.seconds for window in windows) >= self.recognizer.max_batch_seconds
+
+
+def _best_chunk_seconds(recognizer: Recognizer) -> float:
+    """Return the typical chunk length. An adapted model still gains from the context of its pretraining."""
+    if recognizer.origin is None:
+        return recognizer.clip_seconds
+    return max(recognizer.clip_seconds, min(2 * recognizer.clip_seconds, PRETRAINED_CLIP_SECONDS))

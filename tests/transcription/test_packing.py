@@ -71,7 +71,7 @@ def test_windows_are_full_and_words_keep_the_recordings_clock():
 
 @pytest.mark.parametrize("skipped", [(0, 10), (0, 4), (3, 7), (5, 10)])
 def test_a_chunk_that_got_no_words_is_decoded_again(skipped):
-    assert all(segment.text for segment in transcribe(Skipping(*skipped)).segments)
+    assert len(transcribe(Skipping(*skipped)).segments) == len(CLIPS)
 
 
 def test_windows_that_got_no_words_lose_none_in_the_end():
