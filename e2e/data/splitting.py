@@ -108,10 +108,10 @@ def _without_trained_clips_held_out(
     trained = earlier.trained_among(
         each for splits in sources.values() for each in splits["dev"] + splits["test"]
     )
+    if not trained:
+        return dict(sources), []
     remark = f"Moved from dev and test to train, because an earlier run trained on them: {len(trained):,}."
-    return {name: _move_to_train(splits, trained) for name, splits in sources.items()}, (
-        [remark] if trained else []
-    )
+    return {name: _move_to_train(splits, trained) for name, splits in sources.items()}, [remark]
 
 
 def _with_untrained_test_sets(parts: dict[str, Splits], earlier: EarlierSplits) -> dict[str, Splits]:
@@ -129,7 +129,7 @@ def _with_untrained_test_sets(parts: dict[str, Splits], earlier: EarlierSplits) 
 def _move_to_train(splits: Splits, moved: set[Utterance]) -> Splits:
     held_out = {name: [each for each in splits[name] if each not in moved] for name in ("dev", "test")}
     added = [each for each in splits["dev"] + splits["test"] if each in moved]
-    return {"train": list(dict.fromkeys(splits["train"] + added)) if added else splits["train"]} | held_out
+    return {"train": list(dict.fromkeys(splits["train"] + added))} | held_out
 
 
 def _complete(given: Splits, former_split: dict[Utterance, str]) -> tuple[Splits, list[str]]:

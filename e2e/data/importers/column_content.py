@@ -26,6 +26,8 @@ _JSON = re.compile(
 _COMMAND_WORD = re.compile(
     "(?i)zero|oh|one|two|three|four|five|six|seven|eight|nine|yes|no|up|down|left|right|on|off|stop|go"
 )
+# Pinyin and Jyutping number their tones, as in `ma3`.
+_TONED_SYLLABLE = re.compile(r"(?:[zcs]h|[gk]w|ng|[^aeiou\W\d])?[aeiouv]{1,3}(?:ng|[nmrptk])?[1-6]")
 _MAX_NAME_WORDS = 3
 _MAX_SPACELESS_NAME_CHARACTERS = 4
 _MIN_FRAME_LABELS = 20
@@ -42,7 +44,8 @@ def non_speech_kind(texts: Iterable[str]) -> str | None:
         return "JSON"
     if all(map(_NUMBER.fullmatch, texts)) and 2 * sum(map(_are_positions, texts)) > len(texts):
         return "frame numbers or times"
-    return "labels or ids" if len(texts) > 1 and are_labels(texts) else None
+    are_syllables = all(map(_TONED_SYLLABLE.fullmatch, texts))
+    return "labels or ids" if len(texts) > 1 and are_labels(texts) and not are_syllables else None
 
 
 def _are_positions(text: str) -> bool:

@@ -49,7 +49,7 @@ _RIVAL_TEXT_NAME = re.compile(r"(?i)\s*(?:text|sentence|transcript(?:ion)?s?)(?:
 _METADATA_NAME = re.compile(
     r"(?:utt2)?(?:speakers?|spks?|gender|sex|ages?|accents?|dialects?|emotions?|languages?|langs?|locale|"
     r"durations?|durs?|segments|urls?|licen[cs]e|category|class|genre|intent|translations?|phone(?:me)?s|"
-    r"pinyin|checksums?)"
+    r"pinyin|checksums?|authors?|artists?|creators?|uploaders?|usernames?|annotators?|credits?|attribution)"
 )
 _ANNOTATION_NAME = re.compile(
     r"phon\w*|phn|ipa|syll\w*|gloss\w*|transl\w+|comments?|notes?|summar\w+|meta\w*"
