@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
-from benchmarks.whisper import apart, convert
+from benchmarks.whisper import convert, in_own_process
 from e2e.audio.reading import read_audio
 from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
@@ -188,9 +188,9 @@ def main():
     print(f"| system | {' | '.join(titles)} |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as converted:
         if any(system.startswith("faster-whisper") for system in args.systems):
-            apart(convert, args.base, converted)
+            in_own_process(convert, args.base, converted)
         for system in args.systems:
-            results = apart(measure, system, args, converted, recordings)
+            results = in_own_process(measure, system, args, converted, recordings)
             cells = (
                 f"{errors(recording.text, text)} in {seconds:.1f} s ({cpu:.0f} s of CPU)"
                 for recording, (text, seconds, cpu) in zip(recordings.values(), results, strict=True)
