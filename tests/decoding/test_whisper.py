@@ -11,6 +11,7 @@ import transformers as hf
 import e2e
 from e2e.audio.reading import Clip
 from e2e.decoding.encoding import Encoding
+from e2e.families.whisper.biasing import hotword_scales
 from e2e.families.whisper.prompt import prompt_tokens
 from e2e.search.loops import without_loops
 from tests import pretrained
@@ -105,3 +106,10 @@ def test_a_loop_in_such_a_script_is_cut_between_letters(real, text):
     tokens = real.tokenizer.encode(" ".join([text] * 4))
     kept = without_loops(real.heads["attention"].spellings(tokens), 7, was_stopped=False)
     assert real.tokenizer.decode([tokens[place] for place in kept]) == text
+
+
+def test_the_bonus_grows_with_a_hotwords_tokens_but_is_whole_in_a_short_list(real):
+    words = ("louis", "nottingham", "bragelonne")
+    familiar, longer, longest, *_ = hotword_scales(real.tokenizer, words + ("filler",) * 1000)
+    assert 0 < familiar < longer < 1 < longest
+    assert hotword_scales(real.tokenizer, words) == (1, 1, longest)

@@ -75,6 +75,7 @@ def test_a_network_finds_what_its_lm_keeps_out_of_the_transcript(toy_transducer,
     assert hit.text == "cab" and 0.6 < (hit.start + hit.end) / 2 < 1.2
 
 
+@pytest.mark.usefixtures("keeps_loops")
 def test_whisper_is_searched_in_its_transcript_and_near_it(random_whisper):
     model = e2e.load(random_whisper, language="en", hotwords=["bad"], hotword_weight=99)
     samples = say("bad", np.random.default_rng(0))
