@@ -2,6 +2,7 @@
 
 import time
 from importlib.resources import files
+from typing import NoReturn
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
@@ -14,7 +15,7 @@ from starlette.routing import Route, WebSocketRoute
 from e2e.serving.access import Access, AccessMiddleware
 from e2e.serving.connections import LingeringCloseMiddleware
 from e2e.serving.engine import Engine
-from e2e.serving.errors import error_response
+from e2e.serving.errors import ApiError, error_response
 from e2e.serving.forms import FormReceiver
 from e2e.serving.limits import Limits
 from e2e.serving.openai_api import TranscriptionEndpoint
@@ -44,6 +45,17 @@ def create_app(name: str, engine: Engine, streams: VoskEndpoint, limits: Limits,
     async def models(_: Request) -> Response:
         return JSONResponse({"object": "list", "data": [model]})
 
+    async def one_model(_: Request) -> Response:
+        """Answer for any id, since a transcription request may name any model too."""
+        return JSONResponse(model)
+
+    async def refuse_realtime(_: HTTPConnection) -> NoReturn:
+        message = (
+            "This server does not have OpenAI's Realtime API. For live audio, use Vosk's protocol on a "
+            "WebSocket at /. For files, use /v1/audio/transcriptions."
+        )
+        raise ApiError(message, "unsupported_api", 404)
+
     async def handle_error(_: HTTPConnection, error: Exception) -> Response:
         return error_response(error)
 
@@ -54,6 +66,9 @@ def create_app(name: str, engine: Engine, streams: VoskEndpoint, limits: Limits,
             methods=["POST"],
         ),
         Route("/v1/models", models),
+        Route("/v1/models/{id:path}", one_model),
+        Route("/v1/realtime{rest:path}", refuse_realtime, methods=["GET", "POST"]),
+        WebSocketRoute("/v1/realtime{rest:path}", refuse_realtime),
         Route("/health", health),
         WebSocketRoute("/{anywhere:path}", streams.handle),
         *(Route(path, _page_file) for path in _PAGE_FILES),

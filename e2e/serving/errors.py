@@ -5,7 +5,7 @@ from starlette.responses import JSONResponse
 
 from lm.support.errors import InputError
 
-_ERROR_TYPES_BY_STATUS = {429: "rate_limit_error", 500: "server_error"}
+_ERROR_TYPES_BY_STATUS = {429: "rate_limit_error", 500: "server_error", 507: "server_error"}
 _HEADERS_BY_STATUS = {
     401: {"WWW-Authenticate": "Bearer"},
     408: {"Connection": "close"},

@@ -1,8 +1,11 @@
 """Receiving multipart uploads, within limits on their size and their transfer rate."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator, Callable
-from contextlib import asynccontextmanager
+import errno
+import logging
+import math
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 
 from python_multipart.exceptions import FormParserError
 from starlette.datastructures import FormData
@@ -10,10 +13,31 @@ from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import Request
 
 from e2e.serving.errors import ApiError
-from e2e.serving.limits import Limits, Quota
+from e2e.serving.limits import MAX_PHRASES, Limits, Quota
+
+log = logging.getLogger(__name__)
 
 _MIN_BYTES_PER_SECOND = 1000  # averaged over the upload
 _MAX_FIELD_BYTES = 1 << 14  # for each field but the file
+_MAX_FIELDS = MAX_PHRASES + 100
+_MAX_FORM_CHARACTERS = 1_000_000  # in all fields but the file, since they are held in memory
+
+
+class _FormParser(MultiPartParser):
+    """A multipart parser that limits the text fields. The file goes to a temporary file without a name."""
+
+    _characters = 0
+
+    def on_part_end(self) -> None:
+        super().on_part_end()
+        name, value = self.items[-1]
+        self._characters += len(name) + (len(value) if isinstance(value, str) else 0)
+        if len(self.items) > _MAX_FIELDS or self._characters > _MAX_FORM_CHARACTERS:
+            message = (
+                f"A request may have at most {MAX_PHRASES:,} keywords, and {_MAX_FORM_CHARACTERS:,} "
+                "characters in all its fields."
+            )
+            raise ApiError(message, "invalid_value")
 
 
 class FormReceiver:
@@ -32,11 +56,12 @@ class FormReceiver:
         self._check_size(int(request.headers.get("content-length", 0)))
         if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
             raise ApiError("Send multipart/form-data, with the audio in the field file.", "invalid_form")
-        with self._bytes.reserve(0) as reserve_bytes:
-            parser = MultiPartParser(
+        with _reporting_full_disk(), self._bytes.reserve(0) as reserve_bytes:
+            parser = _FormParser(
                 request.headers,
                 self._body(request, reserve_bytes),
                 max_files=1,
+                max_fields=math.inf,
                 max_part_size=_MAX_FIELD_BYTES,
             )
             try:
@@ -74,3 +99,16 @@ class FormReceiver:
         if size > self._limits.max_bytes:
             message = f"The upload is larger than {self._limits.max_megabytes:g} MB. Compress or divide it."
             raise ApiError(message, "file_too_large", 413, "file")
+
+
+@contextmanager
+def _reporting_full_disk() -> Iterator[None]:
+    """Turn a lack of space for an upload into an error that tells the client and the log the cause."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        message = f"The server cannot store the upload in its temporary folder ({error.strerror})."
+        log.warning(f"{message} Free some space there, or set TMPDIR to another folder.")
+        raise ApiError(message, "insufficient_storage", 507) from error

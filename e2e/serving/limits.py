@@ -1,13 +1,16 @@
 """Resource limits, and the quotas that enforce them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from e2e.serving.errors import ApiError
 from lm.support.errors import InputError
+
+MAX_PHRASES = 10_000  # for contextual biasing, in one request
+_MAX_PHRASE_CHARACTERS = 200
 
 
 def _limit(default: float, description: str) -> Any:
@@ -65,3 +68,15 @@ class Quota:
             yield take
         finally:
             self.used -= taken
+
+
+def check_phrases(phrases: Sequence[str]) -> None:
+    """Raise InputError if a request has too many phrases for contextual biasing, or one that is too long."""
+    if len(phrases) > MAX_PHRASES:
+        raise InputError(f"A request may have at most {MAX_PHRASES:,} keywords or phrases.")
+    for number, phrase in enumerate(phrases, 1):
+        if len(phrase) > _MAX_PHRASE_CHARACTERS:
+            raise InputError(
+                f"Keyword {number}, {phrase[:40]!r}..., has more than {_MAX_PHRASE_CHARACTERS} characters. "
+                "Send each word or phrase as an item of its own."
+            )

@@ -8,17 +8,16 @@ import math
 import shutil
 import tempfile
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from starlette.datastructures import UploadFile
 from starlette.requests import ClientDisconnect, Request
 
 from e2e.audio.decoders import open_decoder
-from e2e.audio.reading import stream_audio
+from e2e.audio.reading import Clip, stream_audio
 from e2e.audio.recording import open_recording
 from e2e.formats.transcript import Transcript
 from e2e.hypothesis import Hypothesis
@@ -28,8 +27,6 @@ from e2e.serving.limits import Limits, Quota
 from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError
 
-_WORKER_THREADS = 4
-
 
 class UploadQueue:
     """The uploads that are waiting or being transcribed. An endpoint reserves one of `slots` for each."""
@@ -38,7 +35,7 @@ class UploadQueue:
         self.slots = Quota("uploads in the queue", limits.max_queue)
         self._engine = engine
         self._limits = limits
-        self._workers = ThreadPoolExecutor(_WORKER_THREADS, "upload")
+        self._workers = ThreadPoolExecutor(math.ceil(limits.max_queue), "upload")
 
     async def transcribe(
         self,
@@ -99,10 +96,7 @@ class _UploadJob:
             if minutes > max_minutes:
                 message = f"{name}: is longer than {max_minutes:g} minutes. Divide it."
                 raise ApiError(message, "audio_too_long", 413, "file")
-            recognize = partial(
-                self._engine.recognize, self._transcriber.recognizer, after_turn=self._report_drafts
-            )
-            return self._transcriber.transcribe(replace(open_recording(path), path=None), recognize)
+            return self._transcriber.transcribe(replace(open_recording(path), path=None), self._recognize)
 
     def _measure_minutes(self, path: Path, max_minutes: float) -> float:
         """Return the audio's length, or any length above `max_minutes` if it is too long.
@@ -119,11 +113,12 @@ class _UploadJob:
             samples += len(block)
         return samples / rate / 60
 
-    def _report_drafts(self, hypotheses: list[Hypothesis]) -> None:
-        self._stop_if_cancelled()
+    def _recognize(self, clips: Sequence[Clip]) -> list[Hypothesis]:
+        hypotheses = self._engine.batcher.run(self._transcriber.recognizer.recognize, clips, self.cancelled)
         for hypothesis in hypotheses:
             if hypothesis.text:
                 self._on_draft(hypothesis.text)
+        return hypotheses
 
     def _stop_if_cancelled(self) -> None:
         if self.cancelled.is_set():

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from websockets.exceptions import InvalidStatus
 
 import e2e
 from e2e.serving import Access
@@ -109,13 +110,13 @@ def test_errors_become_the_clients_own(start):
 
 
 def test_a_failure_after_the_first_event_is_an_event_too(start, model):
-    def decode_once(*arguments):
-        model.decode = None
+    def decode_the_start(*arguments):
+        assert sum(map(sum, model.batches)) < 200, "the model fails after so many seconds"
         return ChordRecognizer.decode(model, *arguments)
 
     transcribe = transcriber(start())
-    model.decode = decode_once
-    events = transcribe(encoded(joined(40)[0]), stream=True)
+    model.decode = decode_the_start
+    events = transcribe(encoded(joined(150)[0]), stream=True)
     with pytest.raises(openai.APIError, match="The server failed"):
         list(events)
 
@@ -130,3 +131,28 @@ def test_every_kind_of_model_is_served(start, name, tmp_path):
     )
     assert own.words
     assert [(word.word, word.end) for word in verbose.words] == [(w.text, round(w.end, 3)) for w in own.words]
+
+
+def test_ten_thousand_keywords_are_taken_and_the_limits_are_stated(start, model):
+    transcribe = transcriber(start())
+    keywords = [f"keyword {number}" for number in range(10_000)]
+    assert transcribe(wav("bad"), keywords=keywords).text == "bad"
+    assert model.met[-1].hotwords == tuple(keywords)
+    for too_many in ([*keywords, "one more"], keywords * 2):
+        with pytest.raises(openai.BadRequestError, match="at most 10,000 keywords"):
+            transcribe(wav("bad"), keywords=too_many)
+    with pytest.raises(openai.BadRequestError, match="Keyword 501, 'long long") as refusal:
+        transcribe(wav("bad"), keywords=[*keywords[:500], "long " * 1000])
+    assert len(refusal.value.body["message"]) < 200
+
+
+def test_a_model_is_retrieved_and_the_realtime_api_is_refused_by_name(start):
+    client = start()
+    for name in ("chords", "openai/whisper-base"):
+        assert connect(client).models.retrieve(name).id == "chords"
+    with pytest.raises(openai.NotFoundError, match="Realtime API"):
+        connect(client).realtime.client_secrets.create()
+    with pytest.raises(InvalidStatus) as refusal, client.stream("/v1/realtime?intent=transcription"):
+        pass
+    assert refusal.value.response.status_code == 404
+    assert b"Realtime API" in refusal.value.response.body

@@ -1,7 +1,9 @@
 """Limits, and clients that go wrong beside others that do not."""
 
+import errno
 import select
 import socket
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from http.client import IncompleteRead
 from itertools import product
@@ -10,9 +12,6 @@ import numpy as np
 import pytest
 
 from e2e import Hypothesis, Word
-from e2e.audio.reading import Clip
-from e2e.serving import Limits
-from e2e.serving.engine import Engine
 from tests.serving.clients import PATIENCE, answer, encoded, form, spoken, until, wav
 from tests.tones import RATE, WORDS
 from tests.transcription.fakes import joined
@@ -160,11 +159,14 @@ def test_a_failure_of_the_model_is_one_requests_own(start, model, scratch):
     assert not list(scratch.iterdir())
 
 
-def test_uploads_take_short_turns_beside_live_streams(model):
-    engine, clips, turns = Engine(model, Limits()), [Clip(spoken(word)) for word in WORDS], []
-    whole = engine.recognize(model, clips, turns.append)
-    with engine.streams.reserve():
-        assert engine.recognize(model, clips, turns.append) == whole
-        model.pools_speakers = True
-        engine.recognize(model, clips, turns.append)
-    assert list(map(len, turns)) == [5, 1, 1, 1, 1, 1, 5]
+def test_a_full_temporary_disk_is_named(start, monkeypatch):
+    def no_space(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    client, audio = start(), encoded(joined(20)[0])
+    with monkeypatch.context() as patch:
+        patch.setattr(tempfile, "TemporaryFile", no_space)
+        response = client.upload(audio)
+    assert refusal(response) == (507, "insufficient_storage")
+    assert "temporary folder (No space left on device)" in response.json["error"]["message"]
+    assert client.upload(audio).status == 200
