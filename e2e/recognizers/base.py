@@ -16,6 +16,7 @@ from e2e.hypothesis import Hypothesis
 from e2e.recognizers.streaming import StreamingModel
 from e2e.runtime import Runtime
 from e2e.search.settings import SearchSettings
+from e2e.text.language_codes import accepted_code
 from e2e.text.normalizer import Normalizer
 from e2e.vad.energy import has_speech
 from lm.support.container import Container
@@ -220,9 +221,14 @@ class Recognizer(ABC, Generic[Encoded]):
         from e2e.recognizers.combination import combined
 
         own = copy(self)
-        own.settings = settings.updated(second=None, second_weight=None)
-        own.resolve(own.settings)
-        return combined(own, settings)
+        alone = settings.updated(second=None, second_weight=None)
+        if alone.language:
+            code = accepted_code(alone.language, lambda code: own.resolve(alone.updated(language=code)))
+            own.settings = alone.updated(language=code)
+        else:
+            own.settings = alone
+            own.resolve(alone)
+        return combined(own, settings.updated(language=own.settings.language))
 
     def save(self, path: str | Path) -> None:
         """Write the model to one file, which `e2e.load` opens. The search settings are not saved."""

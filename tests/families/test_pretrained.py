@@ -66,8 +66,10 @@ def test_mms_takes_the_adapter_and_the_letters_of_its_language(cli, wav, tmp_pat
     adapter = {k: v.detach() for k, v in hf.AutoModelForCTC.from_pretrained(folder)._get_adapters().items()}
     adapter |= {"lm_head.weight": torch.zeros(5, 32), "lm_head.bias": torch.eye(5)[4]}
     safetensors.torch.save_file(adapter, folder / "adapter.rus.safetensors")
-    assert cli("transcribe", folder, wav, "--language", "rus", "--search", "greedy").out == "ж\n"
-    refused = cli("transcribe", folder, wav, "--language", "ru")
+    for language in ("rus", "ru"):
+        assert cli("transcribe", folder, wav, "--language", language, "--search", "greedy").out == "ж\n"
+    assert e2e.load(folder, language="rus", search="greedy").transcribe(wav, language="Russian").text == "ж"
+    refused = cli("transcribe", folder, wav, "--language", "russ")
     assert (refused.status, "Did you mean rus?" in refused.err) == (2, True)
 
 
@@ -275,3 +277,8 @@ def test_the_real_wav2vec2_writes_what_transformers_does(corpora):
     inputs = processor(read_audio(path, RATE), sampling_rate=RATE, return_tensors="pt")
     tokens = hf.AutoModelForCTC.from_pretrained(name)(**inputs).logits.argmax(-1)
     assert e2e.load(name, search="greedy").transcribe(path).text == processor.batch_decode(tokens)[0] != ""
+
+
+def test_whisper_takes_a_language_as_a_locale_or_a_name(random_whisper):
+    for written, code in {"en_US": "en", "French": "fr"}.items():
+        assert e2e.load(random_whisper, language=written).settings.language == code

@@ -16,6 +16,7 @@ from e2e.models.network import Network
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.base import Origin
 from e2e.search.labels import spell
+from e2e.text.language_codes import matching_codes
 from e2e.text.normalizer import Normalizer
 from e2e.text.vocabulary import CharacterVocabulary
 from lm.support.errors import InputError, abbreviated_list, did_you_mean
@@ -85,11 +86,17 @@ def _adapter(snapshot: Snapshot, language: str | None) -> str | None:
     """Return the language whose adapter to load, or None. MMS has an adapter for each three-letter code."""
     known = [code for code, labels in snapshot.read("vocab.json").items() if isinstance(labels, dict)]
     wanted = language or snapshot.read("tokenizer_config.json").get("target_lang")
-    if known and wanted not in known:
-        hint = did_you_mean(wanted, known) if wanted else ""
-        cause = f"has no language {wanted}" if wanted else "needs a --language"
-        raise InputError(f"{cause}.{hint} Its codes are {abbreviated_list(sorted(known), 12)}.")
-    return wanted if known else None
+    if not known:
+        return None
+    matches = matching_codes(wanted, known) if wanted else []
+    if len(matches) > 1:
+        raise InputError(
+            f"has {wanted} as {abbreviated_list(matches, 12)}. Name one of them with --language."
+        )
+    if not matches:
+        cause = f"has no language {wanted}.{did_you_mean(wanted, known)}" if wanted else "needs a --language."
+        raise InputError(f"{cause} Its codes are {abbreviated_list(sorted(known), 12)}.")
+    return matches[0]
 
 
 def _card_languages(snapshot: Snapshot) -> tuple[str, ...]:
