@@ -18,7 +18,7 @@ from e2e.serving.engine import Engine
 from e2e.serving.errors import ApiError, error_response
 from e2e.serving.forms import FormReceiver
 from e2e.serving.limits import Limits
-from e2e.serving.openai_api import TranscriptionEndpoint
+from e2e.serving.openai_api import AudioEndpoint
 from e2e.serving.uploads import UploadQueue
 from e2e.serving.vosk import VoskEndpoint
 from lm.support.errors import InputError
@@ -36,6 +36,7 @@ _PAGE_HEADERS = {
 
 def create_app(name: str, engine: Engine, streams: VoskEndpoint, limits: Limits, access: Access) -> Starlette:
     """Return the application that serves `engine`'s recogniser under the model name `name`."""
+    forms = FormReceiver(limits)
     uploads = UploadQueue(engine, limits)
     model = {"id": name, "object": "model", "created": int(time.time()), "owned_by": "e2e"}
 
@@ -60,10 +61,9 @@ def create_app(name: str, engine: Engine, streams: VoskEndpoint, limits: Limits,
         return error_response(error)
 
     routes = [
+        Route("/v1/audio/transcriptions", AudioEndpoint(engine, forms, uploads), methods=["POST"]),
         Route(
-            "/v1/audio/transcriptions",
-            TranscriptionEndpoint(engine, FormReceiver(limits), uploads),
-            methods=["POST"],
+            "/v1/audio/translations", AudioEndpoint(engine, forms, uploads, translate=True), methods=["POST"]
         ),
         Route("/v1/models", models),
         Route("/v1/models/{id:path}", one_model),

@@ -1,6 +1,7 @@
 """Dynamic batching: uploads that wait at the same time share the recogniser's batches."""
 
 import math
+import sys
 import threading
 import time
 from collections import deque
@@ -59,7 +60,7 @@ class Batcher:
         self._queue: list[_Request] = []
         self._is_running = False
         self._batch_ended = threading.Condition()  # its lock guards the two attributes above
-        self._real_time_factor = math.inf  # of the last batch
+        self._real_time_factors: dict[str, float] = {}  # of the last batch of each function, by its name
 
     def run(self, function: BatchFunction, clips: Sequence[Any], cancelled: threading.Event) -> list[Any]:
         """Block until `function` has run on the clips. Raises CancelledError once `cancelled` is set.
@@ -102,17 +103,18 @@ class Batcher:
         if self._recognizer.pools_speakers:  # speaker adaptation needs an upload's clips, and only those
             return {first: list(first.waiting)}
         max_clips = self._recognizer.settings.batch_size
-        max_seconds = self._recognizer.max_batch_seconds
+        max_seconds = max(self._recognizer.max_batch_seconds, self._seconds(first.clips))
         if self._has_streams():
-            max_seconds = min(max_seconds, _MAX_STREAM_DELAY_SECONDS / self._real_time_factor)
+            real_time_factor = self._real_time_factors.get(first.function.__name__, math.inf)
+            max_seconds = min(max_seconds, _MAX_STREAM_DELAY_SECONDS / real_time_factor)
         requests = deque(each for each in self._queue if each.function == first.function)
         batch: _Batch = {}
-        seconds = 0.0
+        samples = 0
         for _ in range(max_clips):
             request = requests.popleft()
             clip, *later_clips = request.waiting[len(batch.get(request, ())) :]
-            seconds += self._seconds([clip])
-            if batch and seconds > max_seconds:
+            samples += len(clip.samples)
+            if batch and samples / self._recognizer.sample_rate > max_seconds:
                 break
             batch.setdefault(request, []).append(clip)
             if later_clips:
@@ -135,7 +137,8 @@ class Batcher:
             else:
                 first.error = error
             return
-        self._real_time_factor = (time.perf_counter() - began) / self._seconds(clips)
+        elapsed_seconds = max(time.perf_counter() - began, sys.float_info.epsilon)
+        self._real_time_factors[first.function.__name__] = elapsed_seconds / self._seconds(clips)
         for request, own_clips in batch.items():
             request.results += list(islice(results, len(own_clips)))
 

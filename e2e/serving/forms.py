@@ -12,32 +12,40 @@ from starlette.datastructures import FormData
 from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import Request
 
+from e2e.search.hotword_list import MAX_HOTWORDS
 from e2e.serving.errors import ApiError
-from e2e.serving.limits import MAX_PHRASES, Limits, Quota
+from e2e.serving.limits import Limits, Quota
 
 log = logging.getLogger(__name__)
 
 _MIN_BYTES_PER_SECOND = 1000  # averaged over the upload
-_MAX_FIELD_BYTES = 1 << 14  # for each field but the file
-_MAX_FIELDS = MAX_PHRASES + 100
-_MAX_FORM_CHARACTERS = 1_000_000  # in all fields but the file, since they are held in memory
+_MAX_FIELDS = MAX_HOTWORDS + 200
+_MAX_TEXT_BYTES = 1_000_000  # in all fields but the file, since they are held in memory
 
 
 class _FormParser(MultiPartParser):
     """A multipart parser that limits the text fields. The file goes to a temporary file without a name."""
 
-    _characters = 0
+    _text_bytes = 0
 
-    def on_part_end(self) -> None:
-        super().on_part_end()
-        name, value = self.items[-1]
-        self._characters += len(name) + (len(value) if isinstance(value, str) else 0)
-        if len(self.items) > _MAX_FIELDS or self._characters > _MAX_FORM_CHARACTERS:
-            message = (
-                f"A request may have at most {MAX_PHRASES:,} keywords, and {_MAX_FORM_CHARACTERS:,} "
-                "characters in all its fields."
-            )
-            raise ApiError(message, "invalid_value")
+    def on_headers_finished(self) -> None:
+        super().on_headers_finished()
+        if len(self.items) >= _MAX_FIELDS:
+            message = f"The form has too many fields. A request may have at most {MAX_HOTWORDS:,} keywords."
+            raise ApiError(message, "invalid_value", param="keywords")
+        self._count_text(len(self._current_part.field_name))
+
+    def on_part_data(self, data: bytes, start: int, end: int) -> None:
+        if self._current_part.file is None:
+            self._count_text(end - start)
+        super().on_part_data(data, start, end)
+
+    def _count_text(self, size: int) -> None:
+        self._text_bytes += size
+        if self._text_bytes > _MAX_TEXT_BYTES:
+            name = self._current_part.field_name[:40].removesuffix("[]")
+            message = f"{name}: all fields but the file may have at most {_MAX_TEXT_BYTES:,} bytes together."
+            raise ApiError(message, "invalid_value", param=name)
 
 
 class FormReceiver:
@@ -62,7 +70,7 @@ class FormReceiver:
                 self._body(request, reserve_bytes),
                 max_files=1,
                 max_fields=math.inf,
-                max_part_size=_MAX_FIELD_BYTES,
+                max_part_size=_MAX_TEXT_BYTES,
             )
             try:
                 form = await parser.parse()

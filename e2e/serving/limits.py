@@ -6,11 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from e2e.search.hotword_list import MAX_HOTWORD_CHARACTERS, MAX_HOTWORDS, brief
 from e2e.serving.errors import ApiError
 from lm.support.errors import InputError
 
-MAX_PHRASES = 10_000  # for contextual biasing, in one request
-_MAX_PHRASE_CHARACTERS = 200
+_MAX_LANGUAGES = 100
+_MAX_LANGUAGE_CHARACTERS = 50
 
 
 def _limit(default: float, description: str) -> Any:
@@ -72,11 +73,20 @@ class Quota:
 
 def check_phrases(phrases: Sequence[str]) -> None:
     """Raise InputError if a request has too many phrases for contextual biasing, or one that is too long."""
-    if len(phrases) > MAX_PHRASES:
-        raise InputError(f"A request may have at most {MAX_PHRASES:,} keywords or phrases.")
+    if len(phrases) > MAX_HOTWORDS:
+        raise InputError(f"A request may have at most {MAX_HOTWORDS:,} keywords or phrases.")
     for number, phrase in enumerate(phrases, 1):
-        if len(phrase) > _MAX_PHRASE_CHARACTERS:
+        if len(phrase) > MAX_HOTWORD_CHARACTERS:
             raise InputError(
-                f"Keyword {number}, {phrase[:40]!r}..., has more than {_MAX_PHRASE_CHARACTERS} characters. "
+                f"Keyword {number}, {brief(phrase)}, has more than {MAX_HOTWORD_CHARACTERS} characters. "
                 "Send each word or phrase as an item of its own."
             )
+
+
+def check_languages(names: Sequence[str]) -> None:
+    """Raise InputError if a request names too many languages, or has a whole text in place of a name."""
+    if len(names) > _MAX_LANGUAGES:
+        raise InputError(f"A request may name at most {_MAX_LANGUAGES} languages.")
+    for name in names:
+        if len(name) > _MAX_LANGUAGE_CHARACTERS:
+            raise InputError(f"{brief(name)} is not a language. Send a code such as fr.")

@@ -21,6 +21,7 @@ from e2e.serving.connections import abort_stalled_connections
 from e2e.serving.engine import Engine
 from e2e.serving.limits import Limits
 from e2e.serving.vosk import DEFAULT_RATE, VoskEndpoint
+from lm.support.atomic import remove_orphans
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -121,6 +122,7 @@ class Server(uvicorn.Server):
             signal.signal(signal.SIGTERM, previous_handler)
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        remove_orphans()  # the uploads of a server that was killed
         await self._engine.warm_up()
         await super().startup(sockets)
         watchdog = abort_stalled_connections(self.server_state.connections, self._limits.idle_seconds)

@@ -6,25 +6,27 @@ Worker threads decode the audio and run VAD on it, and hand each batch of chunks
 import asyncio
 import math
 import shutil
-import tempfile
 import threading
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from starlette.datastructures import UploadFile
 from starlette.requests import ClientDisconnect, Request
 
 from e2e.audio.decoders import open_decoder
-from e2e.audio.reading import Clip, stream_audio
+from e2e.audio.reading import stream_audio
 from e2e.audio.recording import open_recording
+from e2e.formats.segment import Segment
 from e2e.formats.transcript import Transcript
-from e2e.hypothesis import Hypothesis
 from e2e.serving.engine import Engine
 from e2e.serving.errors import ApiError
 from e2e.serving.limits import Limits, Quota
+from e2e.transcription.progress import Progress
 from e2e.transcription.transcriber import Transcriber
+from lm.support.atomic import temporary_folder
 from lm.support.errors import InputError
 
 
@@ -42,27 +44,27 @@ class UploadQueue:
         request: Request,
         file: UploadFile,
         transcriber: Transcriber,
-        on_draft: Callable[[str], Awaitable[None]] | None = None,
+        on_update: Callable[[Segment | Progress], Awaitable[None]] | None = None,
     ) -> Transcript:
-        """Return the transcript of `file`. `on_draft` gets each chunk's text as soon as it is decoded.
+        """Return the transcript of `file`. `on_update` gets each segment once it is final, and the progress.
 
         If the client disconnects, the work is cancelled and ClientDisconnect is raised.
         """
         loop = asyncio.get_running_loop()
-        events: asyncio.Queue[object] = asyncio.Queue()  # drafts, and then whichever future ends first
+        events: asyncio.Queue[object] = asyncio.Queue()  # updates, and then whichever future ends first
 
-        def post_draft(text: str) -> None:
-            loop.call_soon_threadsafe(events.put_nowait, text)
+        def post_update(update: Segment | Progress) -> None:
+            loop.call_soon_threadsafe(events.put_nowait, update)
 
-        job = _UploadJob(self._engine, transcriber, post_draft)
+        job = _UploadJob(self._engine, transcriber, post_update)
         finished = loop.run_in_executor(self._workers, job.run, file, self._limits.max_minutes)
         disconnected = asyncio.ensure_future(request.receive())  # nothing else can follow the body
         finished.add_done_callback(events.put_nowait)
         disconnected.add_done_callback(events.put_nowait)
         try:
-            while isinstance(draft := await events.get(), str):
-                if on_draft:
-                    await on_draft(draft)
+            while isinstance(update := await events.get(), Segment | Progress):
+                if on_update:
+                    await on_update(update)
             if not finished.done():
                 raise ClientDisconnect
             return finished.result()
@@ -75,17 +77,19 @@ class UploadQueue:
 class _UploadJob:
     """The work on one upload, which runs in a worker thread until it is done or `cancelled` is set."""
 
-    def __init__(self, engine: Engine, transcriber: Transcriber, on_draft: Callable[[str], object]) -> None:
+    def __init__(
+        self, engine: Engine, transcriber: Transcriber, on_update: Callable[[Segment | Progress], object]
+    ) -> None:
         self._engine = engine
         self._transcriber = transcriber
-        self._on_draft = on_draft
+        self._on_update = on_update
         self.cancelled = threading.Event()
 
     def run(self, file: UploadFile, max_minutes: float) -> Transcript:
         """Check the whole file, and only then transcribe it, so that a bad one costs the model no time."""
         name = file.filename or "file"
-        with tempfile.TemporaryDirectory(prefix="e2e-") as folder:
-            path = Path(folder, "upload")
+        with temporary_folder() as folder:
+            path = folder / "upload"
             with path.open("wb") as copy:
                 shutil.copyfileobj(file.file, copy)
             try:
@@ -96,7 +100,13 @@ class _UploadJob:
             if minutes > max_minutes:
                 message = f"{name}: is longer than {max_minutes:g} minutes. Divide it."
                 raise ApiError(message, "audio_too_long", 413, "file")
-            return self._transcriber.transcribe(replace(open_recording(path), path=None), self._recognize)
+            return self._transcriber.transcribe(
+                replace(open_recording(path), path=None),
+                run=partial(self._engine.batcher.run, cancelled=self.cancelled),
+                notify=False,
+                on_segment=lambda _, segment: self._on_update(segment),
+                on_progress=lambda progress: self._on_update(replace(progress, total_seconds=60 * minutes)),
+            )
 
     def _measure_minutes(self, path: Path, max_minutes: float) -> float:
         """Return the audio's length, or any length above `max_minutes` if it is too long.
@@ -112,13 +122,6 @@ class _UploadJob:
             self._stop_if_cancelled()
             samples += len(block)
         return samples / rate / 60
-
-    def _recognize(self, clips: Sequence[Clip]) -> list[Hypothesis]:
-        hypotheses = self._engine.batcher.run(self._transcriber.recognizer.recognize, clips, self.cancelled)
-        for hypothesis in hypotheses:
-            if hypothesis.text:
-                self._on_draft(hypothesis.text)
-        return hypotheses
 
     def _stop_if_cancelled(self) -> None:
         if self.cancelled.is_set():

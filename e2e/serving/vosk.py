@@ -17,7 +17,7 @@ from starlette import status
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from e2e.audio.reading import check_rate
-from e2e.serving.engine import Engine
+from e2e.serving.engine import ClientSettings, Engine
 from e2e.serving.errors import ApiError, error_body
 from e2e.serving.limits import Limits
 from e2e.transcription.stream import Pcm, Result, Stream
@@ -89,7 +89,8 @@ class VoskSession:
         config = self._config.updated(sent)
         if self._stream and config.sample_rate != self._config.sample_rate:
             raise InputError("sample_rate cannot change once audio has been sent. Open another connection.")
-        self._transcriber = await self._engine.transcriber_for(config.language, config.phrase_list)
+        settings = ClientSettings(config.language, keywords=config.phrase_list)
+        self._transcriber = await self._engine.transcriber_for(settings)
         self._config = config
 
     async def accept_waveform(self, data: bytes) -> Reply:

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from e2e.serving.batching import Batcher
+from e2e.serving.engine import ClientSettings
 from tests.serving.clients import PATIENCE, answer, form, until, wav
 from tests.tones import RATE, WORDS
 from tests.transcription.fakes import ChordRecognizer
@@ -106,7 +107,9 @@ def test_speaker_adaptation_gets_each_request_whole_and_alone():
 def test_uploads_share_a_batch_if_their_settings_agree(start, model):
     client = start()
     engine, free = client.server._engine, threading.Event()
-    biased = asyncio.run(engine.transcriber_for(None, ["bed"]))  # as a request in progress would hold it
+    biased = asyncio.run(
+        engine.transcriber_for(ClientSettings(keywords=("bed",)))
+    )  # as a request in progress would hold it
     hold = (lambda batch: [free.wait(PATIENCE)], clips("-"), threading.Event())
     threading.Thread(target=engine.batcher.run, args=hold).start()
     until(lambda: engine.batcher._is_running)

@@ -3,6 +3,8 @@
 import errno
 import select
 import socket
+import subprocess
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from http.client import IncompleteRead
@@ -12,6 +14,7 @@ import numpy as np
 import pytest
 
 from e2e import Hypothesis, Word
+from lm.support.atomic import is_temporary
 from tests.serving.clients import PATIENCE, answer, encoded, form, spoken, until, wav
 from tests.tones import RATE, WORDS
 from tests.transcription.fakes import joined
@@ -140,7 +143,7 @@ def test_the_work_stops_when_its_client_leaves(start, model, scratch, stream, ca
     model.free.clear()
     leaving = client.begin(form(encoded(joined(60)[0]), stream=stream))
     assert model.waiting.wait(PATIENCE)
-    assert list(scratch.iterdir())
+    assert [is_temporary(path) for path in scratch.iterdir()] == [True]
     leaving.close()
     until(lambda: client.health()["uploads"] == 0)
     model.free.set()
@@ -170,3 +173,17 @@ def test_a_full_temporary_disk_is_named(start, monkeypatch):
     assert refusal(response) == (507, "insufficient_storage")
     assert "temporary folder (No space left on device)" in response.json["error"]["message"]
     assert client.upload(audio).status == 200
+
+
+def test_the_audio_that_a_killed_server_left_is_removed_at_the_next_start(start, scratch):
+    killed = (
+        "import os, sys\n"
+        "from lm.support.atomic import temporary_folder\n"
+        "with temporary_folder(sys.argv[1]) as folder:\n"
+        "    (folder / 'upload').write_bytes(b'RIFF')\n"
+        "    os._exit(9)"
+    )
+    subprocess.run([sys.executable, "-c", killed, scratch], check=False)
+    assert list(scratch.glob("*/upload"))
+    start()
+    assert not list(scratch.iterdir())
