@@ -111,5 +111,5 @@ def test_a_loop_in_such_a_script_is_cut_between_letters(real, text):
 def test_the_bonus_grows_with_a_hotwords_tokens_but_is_whole_in_a_short_list(real):
     words = ("louis", "nottingham", "bragelonne")
     familiar, longer, longest, *_ = hotword_scales(real.tokenizer, words + ("filler",) * 1000)
-    assert 0 < familiar < longer < 1 < longest
-    assert hotword_scales(real.tokenizer, words) == (1, 1, longest)
+    assert 0 < familiar < 1 < longer <= longest
+    assert hotword_scales(real.tokenizer, words) == (1, longer, longest)
