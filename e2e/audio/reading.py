@@ -33,11 +33,16 @@ _warned_rates: set[float] = set()
 
 @dataclass(frozen=True)
 class AudioInfo:
-    """A file's sample rate in Hz, its duration in seconds and its number of channels."""
+    """A file's sample rate in Hz, its duration in seconds and its number of channels.
+
+    `missing_seconds` is the little by which it ends before its header says. `tracks` counts its sound tracks.
+    """
 
     sample_rate: int
     duration: float
     channels: int = 1
+    missing_seconds: float = 0.0
+    tracks: int = 1
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ def audio_info(path: str | Path) -> AudioInfo:
     """Return what the file's header declares. The file is decoded only if that lacks its length."""
     with _open(path) as decoder:
         if decoder.frames is not None:
-            return AudioInfo(decoder.rate, decoder.frames / decoder.rate, decoder.channels)
+            return _info(decoder, decoder.frames)
     return check_audio(path)
 
 
@@ -64,12 +69,21 @@ def check_audio(path: str | Path) -> AudioInfo:
     """Decode the whole file in bounded memory, and return its `AudioInfo`. Raises InputError if damaged."""
     with _open(path) as decoder:
         frames = sum(map(len, _checked_blocks(path, decoder)))
-        return AudioInfo(decoder.rate, frames / decoder.rate, decoder.channels)
+        return _info(decoder, frames)
 
 
-def count_channels(path: str | Path) -> int:
+def estimate_duration(path: str | Path) -> float:
+    """Return a file's length in seconds for a progress report, without decoding it, or 0 if it is unknown."""
+    try:
+        with _open(path) as decoder:
+            return decoder.estimated_seconds
+    except InputError:
+        return 0.0
+
+
+def count_channels(path: str | Path, track: int | None = None) -> int:
     """Return the file's number of channels, without decoding it."""
-    with _open(path) as decoder:
+    with _open(path, track) as decoder:
         return decoder.channels
 
 
@@ -79,11 +93,19 @@ def stream_audio(
     offset: float = 0.0,
     duration: float | None = None,
     channel: int | None = None,
+    *,
+    track: int | None = None,
+    on_open: Callable[["AudioDecoder"], None] | None = None,
 ) -> Iterator[np.ndarray]:
-    """Yield the samples that `read_audio` would return, in blocks of a few seconds."""
+    """Yield the samples that `read_audio` would return, in blocks of a few seconds.
+
+    `track` picks another sound track than the default one. `on_open` is shown the open file.
+    """
     if not 0 <= offset < math.inf or not 0 <= (duration or 0) < math.inf:
         raise InputError(f"{path}: offset {offset} and duration {duration} must be seconds, from 0 up.")
-    with _open(path) as decoder:
+    with _open(path, track) as decoder:
+        if on_open:
+            on_open(decoder)
         warn_if_narrowband(path, decoder.rate, sample_rate)
         count = None if duration is None else round(duration * decoder.rate)
         blocks = _checked_blocks(path, decoder, round(offset * decoder.rate), count, channel)
@@ -156,10 +178,16 @@ def warn_if_narrowband(name: str | Path, rate: float, model_rate: int) -> None:
         )
 
 
-def _open(path: str | Path) -> "AbstractContextManager[AudioDecoder]":
+def _open(path: str | Path, track: int | None = None) -> "AbstractContextManager[AudioDecoder]":
     from e2e.audio.decoders import open_decoder  # on demand, since it loads libsndfile
 
-    return open_decoder(path)
+    return open_decoder(path, track)
+
+
+def _info(decoder: "AudioDecoder", frames: int) -> AudioInfo:
+    return AudioInfo(
+        decoder.rate, frames / decoder.rate, decoder.channels, decoder.missing_seconds, len(decoder.tracks)
+    )
 
 
 def _checked_blocks(

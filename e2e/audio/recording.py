@@ -4,7 +4,6 @@ import io
 import os
 import shutil
 import sys
-import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -19,6 +18,8 @@ from numpy.typing import ArrayLike
 from e2e.audio import reading
 from e2e.audio.channels import channel_name, downmix
 from e2e.audio.ids import UniqueIds
+from e2e.audio.notices import AudioNotices
+from lm.support.atomic import temporary_folder
 from lm.support.errors import InputError
 
 STANDARD_INPUT = "-"
@@ -45,18 +46,21 @@ class Recording:
         return str(self.path or self.id)
 
 
-def open_recording(source: Any, sample_rate: int | None = None) -> Recording:
+def open_recording(source: Any, sample_rate: int | None = None, track: int | None = None) -> Recording:
     """Return a recording for any kind of `Audio`. A file is not decoded until its blocks are read.
 
     Samples are floats or PCM integers, with or without an axis of channels, and need their `sample_rate`.
-    A file has its own rate. An open file is read from its current position, and is left open.
+    A file has its own rate. An open file is read from its current position, and is left open. `track`
+    picks one of a file's sound tracks, from 0, in place of the default one.
     """
     if isinstance(source, str | os.PathLike):
-        return _from_file(Path(source), Path(source).stem)
+        return _from_file(Path(source), Path(source).stem, AudioNotices(), track)
     if isinstance(source, bytes | bytearray):
-        return _from_open_file(io.BytesIO(source))
+        return _from_open_file(io.BytesIO(source), track)
     if hasattr(source, "read"):
-        return _from_open_file(source)
+        return _from_open_file(source, track)
+    if track:
+        raise InputError(f"samples: have no sound track {track}. Leave out audio_track, or give a file.")
     if sample_rate is None:
         raise InputError("Samples need their rate: transcribe(samples, sample_rate=16000).")
     reading.check_rate("samples", sample_rate)
@@ -102,12 +106,22 @@ def as_floats(samples: np.ndarray) -> np.ndarray:
     return scaled - 1 if samples.dtype.kind == "u" else scaled
 
 
-def _from_file(path: Path, name: str, channel: int | None = None) -> Recording:
+def _from_file(
+    path: Path,
+    name: str,
+    notices: AudioNotices,
+    track: int | None,
+    channel: int | None = None,
+    is_copy: bool = False,
+) -> Recording:
+    inspect = partial(notices.inspect, name if is_copy else str(path), track)
     name = name if channel is None else f"{name}-{channel_name(channel)}"
-    return Recording(name, partial(reading.stream_audio, path, channel=channel), path, channel)
+    blocks = partial(reading.stream_audio, path, channel=channel, track=track, on_open=inspect)
+    recording = Recording(name, blocks, path, channel)
+    return _without_path(recording) if is_copy else recording
 
 
-def _from_open_file(file: Any) -> Recording:
+def _from_open_file(file: Any, track: int | None) -> Recording:
     """Return a recording that copies the file to disk whenever it is read, since the decoders take paths."""
     path = _path_of(file)
     recording_id = path.stem if path else "audio"
@@ -121,10 +135,14 @@ def _from_open_file(file: Any) -> Recording:
     except (OSError, ValueError) as error:
         raise InputError(f"{name}: cannot be read ({error}). Open it with the mode 'rb'.") from error
 
+    inspect = partial(AudioNotices().inspect, name, track)
+
     def blocks(rate: int) -> Iterator[np.ndarray]:
         file.seek(position)
         with _temporary_copy(file, "audio") as copy:
-            yield from _renaming_errors(reading.stream_audio(copy, rate), copy, name)
+            yield from _renaming_errors(
+                reading.stream_audio(copy, rate, track=track, on_open=inspect), copy, name
+            )
 
     return Recording(recording_id, blocks, path)
 
@@ -138,27 +156,31 @@ def _path_of(file: Any) -> Path | None:
         return None
 
 
-def _channels(path: Path, each_channel: bool) -> Sequence[int | None]:
+def _channels(path: Path, each_channel: bool, track: int | None) -> Sequence[int | None]:
     """Return the channels to transcribe separately. None stands for their mix."""
     try:
-        return range(reading.count_channels(path)) if each_channel else [None]
+        return range(reading.count_channels(path, track)) if each_channel else [None]
     except InputError:
         return [None]  # the error is reported in its turn, when the file is read
 
 
 @contextmanager
-def find_recordings(arguments: Sequence[str], each_channel: bool = False) -> Iterator[list[Recording]]:
+def find_recordings(
+    arguments: Sequence[str], each_channel: bool = False, track: int | None = None
+) -> Iterator[list[Recording]]:
     """Provide the recordings that a command's files, folders and ``-`` stand for, each with a unique id."""
     if arguments.count(STANDARD_INPUT) > 1:
         raise InputError("Standard input (-) can be read only once.")
     names = [name for argument in arguments for name in _audio_files(argument)]
     with ExitStack() as stack:
+        notices = AudioNotices(counts=True)
+        stack.callback(notices.report_counts)
         recordings: list[Recording] = []
         for name, id_ in zip(names, _unique_ids(names), strict=True):
             is_pipe = _is_pipe(name)
             path = stack.enter_context(_copy_of_pipe(name)) if is_pipe else Path(name)
-            found = [_from_file(path, id_, channel) for channel in _channels(path, each_channel)]
-            recordings += map(_without_path, found) if is_pipe else found
+            for channel in _channels(path, each_channel, track):
+                recordings.append(_from_file(path, id_, notices, track, channel, is_copy=is_pipe))
         yield recordings
 
 
@@ -208,8 +230,8 @@ def _copy_of_pipe(name: str) -> Iterator[Path]:
 
 @contextmanager
 def _temporary_copy(file: IO[bytes], name: str) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(prefix="e2e-") as folder:
-        path = Path(folder, name)
+    with temporary_folder() as folder:
+        path = folder / name
         with path.open("wb") as copy:
             shutil.copyfileobj(file, copy)
         yield path

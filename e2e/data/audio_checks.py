@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from e2e.audio.channels import parse_channel_number, parse_channel_side
+from e2e.audio.notices import early_ends_notice
 from e2e.audio.reading import AudioInfo, check_audio
 from e2e.data.importers.corpus import CorpusEntry, ImportedCorpus
 from e2e.formats.fields import CHANNEL_KEY
@@ -28,6 +29,7 @@ def usable_entries(corpus: ImportedCorpus) -> list[CorpusEntry]:
     """Return the valid entries, with their true durations. The others are added to `corpus.problems`."""
     entries = _without_duplicates(corpus)
     checked = _check_files(list(dict.fromkeys(entry.audio for entry in corpus.entries)))
+    _note_unusual_files(corpus, checked)
     channel_base = _channel_base(corpus, checked)
     usable = []
     reported_files = set()
@@ -92,6 +94,17 @@ def _check_file(path: str) -> AudioInfo | str:
         return check_audio(path)
     except (InputError, OSError) as error:
         return str(error)
+
+
+def _note_unusual_files(corpus: ImportedCorpus, checked: dict[str, AudioInfo | str]) -> None:
+    files = {path: info for path, info in checked.items() if isinstance(info, AudioInfo)}
+    if missing := {path: info.missing_seconds for path, info in files.items() if info.missing_seconds}:
+        corpus.notes.append(early_ends_notice(missing))
+    if several := [path for path, info in files.items() if info.tracks > 1]:
+        corpus.notes.append(
+            f"Files with several sound tracks, of which the default one is used ({len(several):,}): "
+            f"{abbreviated_list(several, 3)}."
+        )
 
 
 def _fit_to_audio(entry: CorpusEntry, info: AudioInfo, channel: int | None) -> CorpusEntry:

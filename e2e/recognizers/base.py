@@ -157,6 +157,7 @@ class Recognizer(ABC, Generic[Encoded]):
         audio: "Audio",
         sample_rate: int | None = None,
         *,
+        audio_track: int | None = None,
         progress: bool = False,
         **search_settings: Any,
     ) -> "Transcript":
@@ -166,13 +167,16 @@ class Recognizer(ABC, Generic[Encoded]):
             audio: An audio file as a path, as bytes or opened with the mode ``rb``. Or samples, from NumPy
                 or torch: floats or PCM integers, with any number of channels.
             sample_rate: The rate of samples. A file has its own.
+            audio_track: The sound track of a video, from 0. The default is the one that a player chooses.
             progress: Whether to print progress and warnings on standard error.
             search_settings: Any of `SearchSettings`, such as ``beam=4``, for this call only.
 
         Raises:
             InputError: If the audio cannot be read, or the model cannot honour the settings.
         """
-        (transcript,) = self.transcribe_many([audio], sample_rate, progress=progress, **search_settings)
+        (transcript,) = self.transcribe_many(
+            [audio], sample_rate, audio_track=audio_track, progress=progress, **search_settings
+        )
         return transcript
 
     def transcribe_many(
@@ -180,6 +184,7 @@ class Recognizer(ABC, Generic[Encoded]):
         audios: Iterable["Audio"],
         sample_rate: int | None = None,
         *,
+        audio_track: int | None = None,
         progress: bool = False,
         on_error: Callable[[InputError], object] | None = None,
         **search_settings: Any,
@@ -194,7 +199,7 @@ class Recognizer(ABC, Generic[Encoded]):
         """
         from e2e.transcription.api import transcribe_many
 
-        return transcribe_many(self, audios, sample_rate, progress, on_error, search_settings)
+        return transcribe_many(self, audios, sample_rate, audio_track, progress, on_error, search_settings)
 
     def stream(self, sample_rate: int | None = None, settings: SearchSettings | None = None) -> "Stream":
         """Open a live stream for samples at `sample_rate`, by default the model's. Several may be open."""

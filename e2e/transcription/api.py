@@ -22,6 +22,7 @@ def transcribe_many(
     recognizer: Recognizer,
     audios: Iterable[Audio],
     sample_rate: int | None,
+    track: int | None,
     progress: bool,
     on_error: Callable[[InputError], object] | None,
     search_settings: Mapping[str, Any],
@@ -33,7 +34,7 @@ def transcribe_many(
     with show_progress(progress):
         transcriber = Transcriber(recognizer, settings)
         announced(transcriber.recognizer)
-    recordings = (_open_or_defer(audio, sample_rate) for audio in audios)
+    recordings = (_open_or_defer(audio, sample_rate, track) for audio in audios)
     results = transcriber.transcribe_many(recordings, on_progress=log.info if progress else None)
     return _transcripts(results, progress, on_error)
 
@@ -44,10 +45,10 @@ def _is_one_recording(audios: Any) -> bool:
     return is_file or (getattr(audios, "ndim", None) == 1 and "float" in str(audios.dtype))
 
 
-def _open_or_defer(audio: Audio, sample_rate: int | None) -> Recording:
+def _open_or_defer(audio: Audio, sample_rate: int | None, track: int | None) -> Recording:
     """Open a recording. If that fails, return one that raises the error when it is read, in its turn."""
     try:
-        return open_recording(audio, sample_rate)
+        return open_recording(audio, sample_rate, track)
     except InputError as error:
         failure = error
 

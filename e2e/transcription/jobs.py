@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from e2e.audio.reading import audio_info
+from e2e.audio.reading import estimate_duration
 from e2e.audio.recording import Recording
 from e2e.formats.segment import Segment
 from e2e.formats.transcript import Transcript
@@ -57,10 +57,7 @@ class Job:
     @cached_property
     def expected_seconds(self) -> float | None:
         """The recording's length before it has been read, if its file tells."""
-        try:
-            return audio_info(self.recording.path).duration if self.recording.path else None
-        except InputError:
-            return None  # reading will report it
+        return (estimate_duration(self.recording.path) or None) if self.recording.path else None
 
     def blocks(self, sample_rate: int) -> Iterator[np.ndarray]:
         """Yield the recording's samples, while measuring its duration."""

@@ -153,6 +153,17 @@ def test_a_cut_off_file_is_refused(tmp_path, kind):
             read(path)
 
 
+@pytest.mark.parametrize("kind", ["WAV PCM_16", "W64 PCM_16", "AIFF PCM_16", "AU PCM_16", "NIST PCM_16"])
+def test_a_file_may_end_a_little_before_its_header_says(tmp_path, kind):
+    whole = (path := write(tmp_path / "clip", kind)).read_bytes()
+    path.write_bytes(whole[: -2 * 640])
+    np.testing.assert_array_equal(read_audio(path, RATE), SPEECH[:-640])
+    assert check_audio(path).missing_seconds == pytest.approx(0.04, abs=0.001)
+    path.write_bytes(whole[: -2 * 3200])
+    with pytest.raises(InputError, match="cut off"):
+        check_audio(path)
+
+
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e38])
 def test_samples_that_are_not_numbers_are_refused(tmp_path, value):
     samples = SPEECH.copy()
