@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import asdict
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
@@ -190,6 +191,12 @@ def _words(rows: Any) -> tuple[Word, ...]:
 
 def write_json(transcript: "Transcript") -> Iterator[str]:
     """Yield one line of JSON with all that is known about the recording."""
+    speaker_fields = {
+        word: {"speaker": segment.speaker}
+        for segment in transcript.segments
+        if segment.speaker
+        for word in segment.words
+    }
     row = {
         "id": transcript.id,
         **_audio_fields(transcript),
@@ -197,8 +204,8 @@ def write_json(transcript: "Transcript") -> Iterator[str]:
         "language": transcript.language,
         **_score_fields(transcript),
         "confidence": round(mean_confidence(transcript.words), 4),
-        "words": list(map(word_as_json, transcript.words)),
-        "segments": list(map(_segment_fields, transcript.segments)),
+        "words": [word_as_json(word) | speaker_fields.get(word, {}) for word in transcript.words],
+        "segments": [_segment_fields(each) | _recognition_fields(each) for each in transcript.segments],
     }
     if transcript.nbest:
         row["nbest"] = list(map(_score_fields, transcript.nbest))
@@ -250,4 +257,13 @@ def _segment_fields(segment: Segment) -> dict[str, Any]:
         "duration": round(end - start, 6),
         "text": segment.text,
         "confidence": round(segment.confidence or 0.0, 4),
+        **({"speaker": segment.speaker} if segment.speaker else {}),
+    }
+
+
+def _recognition_fields(segment: Segment) -> dict[str, Any]:
+    """Return a segment's language, and Whisper's diagnostics if it has them."""
+    diagnostics = asdict(segment.diagnostics) if segment.diagnostics else {}
+    return {"language": segment.language} | {
+        name: round(float(value), 4) if math.isfinite(value) else None for name, value in diagnostics.items()
     }

@@ -1,7 +1,6 @@
 """Praat's TextGrid and ELAN's EAF: finding the tiers that hold the words, and whose they are."""
 
 import re
-import tempfile
 import unicodedata
 import warnings
 from bisect import bisect_left
@@ -17,6 +16,7 @@ from pathlib import Path
 from e2e.formats.document import AmbiguousTextError, Document, parse_times
 from e2e.formats.segment import Segment, sorted_by_start
 from e2e.formats.xml_formats import parse_xml
+from lm.support.atomic import temporary_folder
 from lm.support.errors import InputError, abbreviated_list
 
 # The kinds of tier, in the order in which they are preferred as the transcript.
@@ -109,7 +109,7 @@ def read_elan(document: Document) -> list[Segment]:
     root[:] = [part for part in root if part.tag in ("TIME_ORDER", "TIER")]
     root.set("{http://www.w3.org/2001/XMLSchema-instance}noNamespaceSchemaLocation", "")
     try:
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        with temporary_folder() as folder, warnings.catch_warnings(action="ignore"):
             ElementTree(root).write(copy := Path(folder, "copy.eaf"), "utf-8")
             eaf = Eaf(str(copy), suppress_version_warning=True)
         tiers = []

@@ -4,10 +4,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 from e2e.formats.segment import Segment
-from e2e.formats.writing import format_for_path, transcript_lines
+from e2e.formats.writing import save_transcript, transcript_lines
 from e2e.hypothesis import Hypothesis
-from lm.support.atomic import check_writable, write_text
-from lm.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,22 +39,13 @@ class Transcript(Hypothesis):
         return all(getattr(self, each.name) == getattr(other, each.name) for each in fields(Hypothesis))
 
     def render(self, format: str) -> str:
-        """Return the text of a file in `format`: txt, json, ctm, srt, vtt or manifest."""
+        """Return the text of a file in `format`: txt, json, ctm, srt, vtt, manifest, md, eaf or textgrid."""
         return "".join(line + "\n" for line in transcript_lines(self, format))
 
     def save(self, path: str | Path, format: str | None = None) -> None:
         """Write the transcript to `path` atomically, in `format` or else in the format of its suffix.
 
-        Raises InputError for an unknown format or suffix, and if `path` is the recording itself.
+        The formats are those of `render`, and docx. Raises InputError for an unknown format or suffix, and
+        if `path` is the recording itself or holds another kind of file.
         """
-        if self._is_recording(Path(path)):
-            raise InputError(f"{path}: is the recording itself. Name another file.")
-        text = self.render(format or format_for_path(path))
-        check_writable(path)
-        write_text(path, text)
-
-    def _is_recording(self, path: Path) -> bool:
-        try:
-            return self.audio_path is not None and path.samefile(self.audio_path)
-        except OSError:
-            return False
+        save_transcript(self, path, format)

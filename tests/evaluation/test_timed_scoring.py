@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 from e2e.audio.recording import Recording
-from e2e.formats.writing import OUTPUT_FORMATS
 from e2e.hypothesis import Hypothesis, Word
 from e2e.transcription.stitching import ChunkHypothesis, build_transcript
 
@@ -37,7 +36,10 @@ def written(form, text, size):
     return build_transcript(Recording("a", None, Path("a.wav")), len(words), chunks).render(form)
 
 
-@pytest.mark.parametrize(("said", "heard"), list(itertools.product(OUTPUT_FORMATS, OUTPUT_FORMATS)))
+FORMATS = ["txt", "json", "ctm", "srt", "vtt", "manifest"]
+
+
+@pytest.mark.parametrize(("said", "heard"), list(itertools.product(FORMATS, FORMATS)))
 def test_all_that_transcribe_writes_scores_as_its_text(score, said, heard):
     reference, hypothesis = "good morning all here we go", "uh good evening all here go"
     assert score(written(said, reference, 2), written(heard, hypothesis, 3)) == (3, 6)
