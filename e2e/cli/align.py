@@ -9,7 +9,8 @@ from pathlib import Path
 from e2e.audio.recording import find_recordings
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
-from e2e.cli.transcript_flags import TranscriptOutput, add_output_flags, is_file
+from e2e.cli.transcript_flags import add_output_flags, add_track_flag, is_file
+from e2e.cli.transcript_output import open_output
 from e2e.formats import DATA_SUFFIXES, SUFFIXES, read_transcript, strip_markup
 from e2e.formats.markup import dropped_notice
 from e2e.formats.segment import segments_of_recording
@@ -28,6 +29,7 @@ def main(argv: Sequence[str]) -> int:
     add_model_argument(parser)
     parser.add_argument("audio", metavar="AUDIO", help="a file, or - for standard input")
     parser.add_argument("text", metavar="TEXT", help="a transcript in any format, or the words themselves")
+    add_track_flag(parser)
     add_output_flags(parser, default="ctm")
     add_search_flags(parser)
     args = parser.parse(argv)
@@ -40,9 +42,11 @@ def main(argv: Sequence[str]) -> int:
         or args.text.lower().endswith(_TEXT_SUFFIXES)
     )
     text = _spoken_text(args.text, Path(args.audio).stem) if names_file else args.text
-    with find_recordings([args.audio]) as recordings:
-        output = TranscriptOutput(args, recordings, several=False)
-        output.write([align_text(Transcriber(open_recognizer(args)), recordings[0], text)])
+    with find_recordings([args.audio], track=args.audio_track) as recordings:
+        output = open_output(args, recordings, parser.inputs(args))
+        for recording in output.pending:
+            output.write(align_text(Transcriber(open_recognizer(args)), recording, text))
+        output.finish()
     return 0
 
 

@@ -1,7 +1,6 @@
 """Train a classic recogniser: DTW template matching (dtw) or a GMM-HMM (hmm)."""
 
 import logging
-import os
 import time
 from collections.abc import Sequence
 from importlib import import_module
@@ -13,6 +12,7 @@ from e2e.cli.config_flags import ConfigFlags
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_search_flags, open_recognizer
 from e2e.data.manifest import read_manifest
+from e2e.outputs import kinds
 from lm.support.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def _train(kind: str, argv: Sequence[str]) -> None:
     flags.add_to(parser)
     args = parser.parse(argv)
     config = flags.build(args)
-    _check_output(args.out, args.force)
+    _check_new_or_forced(args.out, args.force)
     utterances = read_manifest(_training_manifest(args.data))
 
     started = time.monotonic()
@@ -84,7 +84,7 @@ def _adapt(argv: Sequence[str]) -> None:
         help="the MAP relevance factor: the frames that move a mean half of the way (default: %(default)g)",
     )
     args = parser.parse(argv)
-    _check_output(args.out, args.force)
+    _check_new_or_forced(args.out, args.force)
     recognizer = _require_hmm(e2e.load(args.model), args.model)
     adapt_hmm(recognizer, read_manifest(_training_manifest(args.data)), args.relevance).save(args.out)
     print(args.out)
@@ -100,12 +100,14 @@ def _write_lattices(argv: Sequence[str]) -> None:
     parser.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help="the folder for one ID.slf file per clip"
     )
+    parser.add_overwrite_flag()
     add_search_flags(parser)
     args = parser.parse(argv)
 
     from e2e.evaluation.lattices import write_lattices
 
-    tally = write_lattices(_require_hmm(open_recognizer(args), args.model), args.manifest, args.out)
+    recognizer = _require_hmm(open_recognizer(args), args.model)
+    tally = write_lattices(recognizer, args.manifest, args.out, args.overwrite)
     words = max(tally.words, 1)
     print(f"WER     {tally.errors / words:.2%}: {tally.errors:,} errors in {tally.words:,} words")
     print(f"oracle  {tally.oracle_errors / words:.2%}: {tally.oracle_errors:,} errors")
@@ -126,20 +128,16 @@ def _training_parser(subcommand: str, description: str | None) -> Parser:
     """Return a parser with the flags of every subcommand that reads data and writes a model."""
     parser = Parser(f"baseline {subcommand}", description)
     parser.add_argument("--data", type=Path, required=True, help="a folder from e2e prepare, or one manifest")
-    parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
+    parser.add_output(
+        "--out", kinds.MODEL, type=Path, required=True, metavar="MODEL", help="the model file to write"
+    )
     parser.add_argument("--force", action="store_true", help="replace MODEL if it exists")
     return parser
 
 
-def _check_output(out: Path, force: bool) -> None:
-    """Raise InputError if `out` cannot be written, before any time is spent on training."""
-    if out.is_dir():
-        raise InputError(f"{out}: is a folder. Name a file to write, such as {out / 'model.e2e'}.")
+def _check_new_or_forced(out: Path, force: bool) -> None:
     if out.exists() and not force:
         raise InputError(f"{out}: already exists. Add --force to replace it.")
-    folder = next(parent for parent in out.absolute().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"{out}: cannot be written, because {folder} is not a folder that you may write to.")
 
 
 def _training_manifest(data: Path) -> Path:

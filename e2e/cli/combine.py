@@ -1,5 +1,6 @@
 """Combine several systems' outputs by ROVER voting. Name the best system first, since it wins ties."""
 
+import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,6 +9,10 @@ from e2e.cli.score import add_format_flag, add_text_flags
 from e2e.evaluation.scoring.combination import combine, ctm_lines, jsonl_lines
 from e2e.evaluation.scoring.rover import Rover
 from e2e.evaluation.scoring.sources import Source, text_normalizer
+from e2e.formats import SUFFIXES
+from e2e.formats.writing import check_suffix
+from e2e.outputs import kinds
+from e2e.outputs.guard import check_output
 from lm.support.atomic import write_lines
 
 
@@ -16,7 +21,7 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument(
         "systems", nargs="+", metavar="HYP", type=Path, help="files, or e2e evaluate's folders"
     )
-    parser.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
+    parser.add_output("--out", _output_kind, type=Path, metavar="FILE", help="default: standard output")
     parser.add_argument("--format", choices=("jsonl", "ctm"), help="default: ctm for FILE.ctm, else jsonl")
     add_format_flag(parser, "--hyp-format")
     parser.add_argument(
@@ -37,13 +42,27 @@ def main(argv: Sequence[str]) -> None:
     args = parser.parse(argv)
     if len(args.systems) < 2:
         parser.error("A vote needs at least two systems.")
+    if args.out:
+        transcripts = (
+            file for path in args.systems for file in path.glob("*") if file.suffix.lower() in SUFFIXES
+        )
+        check_output(args.out, _output_kind(args), transcripts)
+        if not args.format:
+            check_suffix(args.out, ("json", "ctm"))
 
     rover = Rover(args.confidence_weight, args.gap_confidence)
     sources = [Source(path, args.hyp_format, keep_markup=args.no_normalize) for path in args.systems]
     combined = combine(sources, rover, text_normalizer(not args.no_normalize), args.allow_missing)
-    as_ctm = args.format == "ctm" if args.format else args.out and args.out.suffix.lower() == ".ctm"
-    lines = list(ctm_lines(combined) if as_ctm else jsonl_lines(combined))
+    lines = list(ctm_lines(combined) if _writes_ctm(args) else jsonl_lines(combined))
     if args.out:
         write_lines(args.out, lines)
     else:
         print(*lines, sep="\n")
+
+
+def _writes_ctm(args: argparse.Namespace) -> bool:
+    return args.format == "ctm" if args.format else args.out is not None and args.out.suffix.lower() == ".ctm"
+
+
+def _output_kind(args: argparse.Namespace) -> kinds.FileKind:
+    return kinds.TEXT if _writes_ctm(args) else kinds.JSON_TRANSCRIPTS

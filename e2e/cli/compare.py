@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 
 from e2e.cli.parser import Parser
+from e2e.outputs import kinds
 
 log = logging.getLogger(__name__)
 
@@ -13,8 +14,8 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument(
         "folders", nargs="+", metavar="DIR", help="folders that e2e evaluate wrote for the same manifest"
     )
-    parser.add_argument(
-        "--out", metavar="REPORT.html", help="write the report: one file, which works offline"
+    parser.add_output(
+        "--out", kinds.HTML, metavar="REPORT.html", help="write the report: one file, which works offline"
     )
     args = parser.parse(argv)
 

@@ -13,6 +13,7 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument(
         "--out", required=True, metavar="DIR", help="the folder for result.json and hyp.jsonl"
     )
+    parser.add_overwrite_flag()
     parser.add_argument("--name", help="what e2e compare calls this system (default: the folder's name)")
     noise = parser.add_argument_group(
         "noise and reverberation", "SOUNDS is a file, a folder of files, or the word generated."
@@ -36,6 +37,7 @@ def main(argv: Sequence[str]) -> None:
         noise=args.noise,
         snr=args.snr,
         rooms=args.rooms,
+        overwrite=args.overwrite,
         **typed_settings(args),
     )
     print(result)

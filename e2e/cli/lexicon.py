@@ -7,6 +7,7 @@ from itertools import islice, product
 from pathlib import Path
 
 from e2e.cli.parser import Parser
+from e2e.outputs import kinds
 from e2e.text.normalizer import Normalizer
 from lm.support.atomic import write_lines
 from lm.support.errors import InputError, abbreviated_list
@@ -23,8 +24,8 @@ def main(argv: Sequence[str]) -> None:
         "lexicon", metavar="LEXICON", help="the dictionary to train on, in CMUdict or Kaldi format"
     )
     parser.add_argument("words", metavar="WORDS", help="a file of words, separated by spaces or lines")
-    parser.add_argument(
-        "--out", type=Path, required=True, metavar="FILE", help="the dictionary of WORDS to write"
+    parser.add_output(
+        "--out", kinds.TEXT, type=Path, required=True, metavar="FILE", help="the dictionary of WORDS to write"
     )
     parser.add_argument(
         "--variants", type=int, default=1, metavar="N", help="pronunciations for each new word (default: 1)"
@@ -32,8 +33,6 @@ def main(argv: Sequence[str]) -> None:
     args = parser.parse(argv)
     if not 1 <= args.variants <= _MAX_VARIANTS:
         parser.error(f"--variants must be from 1 to {_MAX_VARIANTS}, not {args.variants}.")
-    if args.out.resolve() in (Path(args.lexicon).resolve(), Path(args.words).resolve()):
-        raise InputError(f"{args.out}: is one of the inputs, and would be replaced. Name another file.")
     if not (words := dict.fromkeys(word for _, line in numbered_lines(args.words) for word in line.split())):
         raise InputError(f"{args.words}: has no words.")
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import lm
 from e2e.cli.parser import Parser
 from e2e.data.sentences import read_sentences
+from e2e.outputs import kinds
 from e2e.text.normalizer import Normalizer
 from lm.model import WORDS, Units
 from lm.perplexity import measure
@@ -27,7 +28,7 @@ def ngram(argv: Sequence[str]) -> None:
     parser = Parser("lm ngram", ngram.__doc__)
     parser.add_argument("text", metavar="TEXT", type=Path, nargs="+", help=_TEXT_HELP)
     parser.add_argument("--order", type=int, default=4, metavar="N", help="the n-gram order (default: 4)")
-    parser.add_argument("--out", type=Path, required=True, help=_OUT_HELP)
+    parser.add_output("--out", kinds.NGRAM, type=Path, required=True, help=_OUT_HELP)
     parser.add_argument(
         "--prune",
         type=int,
@@ -39,7 +40,6 @@ def ngram(argv: Sequence[str]) -> None:
     )
     _add_unit_flags(parser, "use this model's subword pieces as the units, instead of words")
     args = parser.parse(argv)
-    _check_not_an_input(args.out, [*args.text, args.tokenizer])
     from lm.ngram.model import NgramModel
 
     units, normalize = _units_and_normalizer(args)
@@ -82,13 +82,12 @@ def convert(argv: Sequence[str]) -> None:
     """Convert an n-gram model between ARPA and the memory-mapped binary form."""
     parser = Parser("lm convert", convert.__doc__)
     parser.add_argument("lm", metavar="LM", type=Path, help="an ARPA file or its binary form")
-    parser.add_argument("--out", type=Path, required=True, help=_OUT_HELP)
+    parser.add_output("--out", kinds.NGRAM, type=Path, required=True, help=_OUT_HELP)
     parser.add_argument(
         "--tokenizer", type=Path, metavar="MODEL", help="record that the units are this model's pieces"
     )
     parser.set_defaults(no_normalize=True)
     args = parser.parse(argv)
-    _check_not_an_input(args.out, [args.lm, args.tokenizer])
     from lm.ngram.model import NgramModel
 
     model = NgramModel.load(args.lm, verify=True)
@@ -134,11 +133,6 @@ def _check_same_pieces(own: Units, given: Units, args: argparse.Namespace) -> No
             f"{args.lm}: is over another tokenizer's pieces ({own.fingerprint}) than {args.tokenizer} "
             f"({given.fingerprint}). Build it again for that model."
         )
-
-
-def _check_not_an_input(out: Path, inputs: Sequence[Path | None]) -> None:
-    if any(path and path.exists() and out.exists() and out.samefile(path) for path in inputs):
-        raise InputError(f"{out}: is an input too, and would be lost. Give --out another name.")
 
 
 def _print_counts(out: Path, counts: Sequence[int]) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from e2e.console import show_progress
+from lm.support.atomic import remove_orphans
 from lm.support.errors import InputError, did_you_mean
 from lm.support.textfile import fallback_encoding
 
@@ -108,6 +109,7 @@ def _dispatch(arguments: list[str]) -> int:
     if name not in COMMANDS:
         raise InputError(f"{name} is not a command.{did_you_mean(name, COMMANDS)} See e2e --help.")
     module = COMMANDS[name][0]
+    remove_orphans()
     with fallback_encoding(encoding):
         # LightningCLI reads its subcommand itself.
         status = import_module(f"e2e.cli.{module}").main(

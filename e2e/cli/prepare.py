@@ -54,6 +54,7 @@ def main(argv: Sequence[str]) -> None:
     )
     parser.add_argument("--language", metavar="CODE", help="the language, for its rules of case, such as tr")
     add_text_flags(parser)
+    parser.add_overwrite_flag()
     arguments = parser.parse(argv)
 
     from e2e.data.api import prepare
@@ -69,6 +70,7 @@ def main(argv: Sequence[str]) -> None:
         keep_markup=arguments.keep_markup,
         letters=arguments.letters,
         language=arguments.language,
+        overwrite=arguments.overwrite,
         progress=True,
     )
     print(result)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from e2e.cli.parser import Parser
 from e2e.formats import FORMATS
+from e2e.outputs import kinds
 
 if TYPE_CHECKING:
     from e2e.evaluation.api import ScoreResult
@@ -25,7 +26,7 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument(
         "--confusions", type=int, default=10, metavar="N", help="list the N commonest errors (default: 10)"
     )
-    parser.add_argument("--csv", metavar="FILE", help="write a row for each utterance")
+    parser.add_output("--csv", kinds.TABLE, metavar="FILE", help="write a row for each utterance")
     parser.add_argument(
         "--language",
         default="en",

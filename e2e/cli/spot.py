@@ -7,6 +7,7 @@ from pathlib import Path
 
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
+from e2e.cli.transcript_flags import add_track_flag
 from lm.support.errors import InputError
 from lm.support.textfile import numbered_lines
 
@@ -40,6 +41,7 @@ def main(argv: Sequence[str]) -> int:
     parser.add_argument(
         "--each-channel", action="store_true", help="search each channel separately instead of their downmix"
     )
+    add_track_flag(parser)
     add_search_flags(parser)
     args = parser.parse(argv)
     listed = [line.strip() for _, line in numbered_lines(args.keywords)] if args.keywords else []
@@ -52,7 +54,7 @@ def main(argv: Sequence[str]) -> int:
     from e2e.keywords import KeywordSearch
 
     status = 0
-    with find_recordings(args.audio, args.each_channel) as recordings:
+    with find_recordings(args.audio, args.each_channel, args.audio_track) as recordings:
         search = KeywordSearch(
             open_recognizer(args), keywords, map(_parse_example, args.example), args.threshold
         )

@@ -1,16 +1,20 @@
 """Turn recordings of any length into text or subtitles, with word times and confidences."""
 
+import argparse
+import logging
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
 from e2e.audio.recording import find_recordings
+from e2e.cli.audio_progress import AudioProgress
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
-from e2e.cli.transcript_flags import TranscriptOutput, add_output_flags
-from e2e.formats.transcript import Transcript
+from e2e.cli.transcript_flags import add_output_flags, add_track_flag
+from e2e.cli.transcript_output import TranscriptOutput, open_output
 from e2e.transcription.transcriber import Transcriber
-from lm.support.errors import InputError
+from lm.support.errors import InputError, abbreviated_list
+
+log = logging.getLogger(__name__)
 
 
 def main(argv: Sequence[str]) -> int:
@@ -22,27 +26,43 @@ def main(argv: Sequence[str]) -> int:
         action="store_true",
         help="transcribe each channel by itself, as NAME-A, NAME-B and so on, in place of their mix",
     )
+    add_track_flag(parser)
     add_output_flags(parser, default="txt")
     add_search_flags(parser)
     args = parser.parse(argv)
-    errors: list[InputError] = []
-    with find_recordings(args.audio, args.each_channel) as recordings:
-        several = args.each_channel or len(args.audio) > 1 or Path(args.audio[0]).is_dir()
-        output = TranscriptOutput(args, recordings, several)
-        results = Transcriber(open_recognizer(args)).transcribe_many(recordings)
-        output.write(_report_errors(results, errors))
-    if errors and len(recordings) > 1:
-        raise InputError(f"{len(errors)} of {len(recordings)} recordings could not be read.")
-    return 2 if errors else 0
+    with find_recordings(args.audio, args.each_channel, args.audio_track) as recordings:
+        output = open_output(args, recordings, parser.inputs(args))
+        try:
+            failed = _transcribe_pending(args, output) if output.pending else []
+        except KeyboardInterrupt:
+            if args.out and len(recordings) > 1:
+                log.info("The finished recordings are kept. The same command goes on from here.")
+            raise
+        output.finish()
+    if failed and len(recordings) > 1:
+        raise InputError(
+            f"{len(failed):,} of {len(recordings):,} recordings failed: {abbreviated_list(failed)}."
+        )
+    return 2 if failed else 0
 
 
-def _report_errors(
-    results: Iterable[Transcript | InputError], errors: list[InputError]
-) -> Iterator[Transcript]:
-    """Yield the transcripts. Each error is printed as it comes, and added to `errors`."""
-    for result in results:
-        if isinstance(result, InputError):
-            print(f"error: {result}", file=sys.stderr)
-            errors.append(result)
-        else:
-            yield result
+def _transcribe_pending(args: argparse.Namespace, output: TranscriptOutput) -> list[str]:
+    """Write each transcript as it comes. Print each error, and return the recordings that failed."""
+    transcriber = Transcriber(open_recognizer(args))
+    progress = AudioProgress(output.pending)
+    results = transcriber.transcribe_many(
+        output.pending,
+        on_segment=output.show_segment,
+        on_progress=lambda report: progress.advance(report.recording, report.seconds),
+    )
+    failed = []
+    for recording, result in zip(output.pending, results, strict=True):
+        try:
+            if isinstance(result, InputError):
+                raise result
+            output.write(result)
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            failed.append(recording.name)
+        progress.finish(recording)
+    return failed

@@ -1,99 +1,49 @@
-"""The output flags that ``e2e transcribe`` and ``e2e align`` share, and the writing that they ask for."""
+"""The output flags that ``e2e transcribe`` and ``e2e align`` share, and what they select."""
 
 import argparse
 import os
-import sys
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
 from pathlib import Path
 
-from e2e.audio.recording import Recording
-from e2e.formats.json_formats import write_manifest
-from e2e.formats.plain_text import write_with_id
-from e2e.formats.transcript import Transcript
-from e2e.formats.writing import FORMAT_OF_SUFFIX, OUTPUT_FORMATS, transcript_lines
-from lm.support.atomic import write_lines
+from e2e.cli.parser import Parser
+from e2e.formats.writing import FORMAT_OF_SUFFIX, OUTPUT_FORMATS, check_suffix, output_format
+from e2e.outputs.kinds import FileKind
 from lm.support.errors import InputError
 
 
-def add_output_flags(parser: argparse.ArgumentParser, default: str) -> None:
+def add_output_flags(parser: Parser, default: str) -> None:
     """Add the flags. `default` is the format that is written if neither of them selects one."""
-    group = parser.add_argument_group("output")
-    group.add_argument(
+    parser.add_argument(
         "--format",
         choices=tuple(OUTPUT_FORMATS),
         help=f"default: the format that the suffix of --out names, or else {default}",
     )
-    group.add_argument(
+    parser.add_argument(
         "--min-confidence",
         type=float,
         metavar="X",
         help="with json or manifest: write a manifest of the segments whose mean confidence is at least X",
     )
-    group.add_argument(
+    parser.add_output(
         "--out",
-        type=Path,
+        _output_kind,
         metavar="PATH",
-        help="a file in place of standard output; for the subtitles of several recordings, a folder",
+        help="a file in place of standard output, or with --format a folder, for a file for each recording",
     )
+    parser.add_overwrite_flag()
     parser.set_defaults(default_format=default)
 
 
-class TranscriptOutput:
-    """Writes transcripts where the flags say. It checks them at once, not after an hour of decoding.
-
-    `several` says whether the arguments could stand for several recordings, as a folder does. The output
-    then has the same form however many it holds.
-    """
-
-    def __init__(self, args: argparse.Namespace, recordings: Sequence[Recording], several: bool) -> None:
-        self._out: Path | None = args.out
-        self._format = _selected_format(args)
-        self._with_ids = several
-        self._min_confidence = args.min_confidence or 0.0
-        needs_own_file = OUTPUT_FORMATS[self._format].one_recording_per_file
-        is_folder = self._out is not None and self._out.is_dir()
-        # An --out whose suffix has selected the format is meant as a file.
-        self._to_folder = needs_own_file and (is_folder or (several and args.format is not None))
-
-        if self._format == "manifest" and any(recording.path is None for recording in recordings):
-            raise InputError(
-                "A manifest names its audio files, and a pipe has no name. Save the audio first."
-            )
-        if needs_own_file and len(recordings) > 1 and not (self._out and self._to_folder):
-            advice = "Add --out FOLDER" if args.format else f"Give --format {self._format} --out FOLDER"
-            raise InputError(f"Each recording needs its own {self._format} file. {advice}.")
-        if self._out is not None and self._out.exists():
-            if is_folder != self._to_folder:
-                raise InputError(f"--out {self._out}: must be a {'folder' if self._to_folder else 'file'}.")
-            inputs = [args.model, args.config, args.lm, vars(args).get("text"), *(r.path for r in recordings)]
-            if any(name and is_file(name) and self._out.samefile(name) for name in inputs):
-                raise InputError(f"--out {self._out}: is one of the inputs. Name another file.")
-
-    def write(self, transcripts: Iterable[Transcript]) -> None:
-        if self._out is None:
-            for transcript in transcripts:
-                sys.stdout.writelines(line + "\n" for line in self._lines(transcript))
-                sys.stdout.flush()
-        elif self._to_folder:
-            for transcript in transcripts:
-                transcript.save(self._out / f"{transcript.id}.{self._format}", self._format)
-        else:
-            # If no recording can be read, an earlier file stays as it is.
-            rest = iter(transcripts)
-            if first := next(rest, None):
-                write_lines(self._out, chain.from_iterable(map(self._lines, chain([first], rest))))
-
-    def _lines(self, transcript: Transcript) -> Iterator[str]:
-        if self._format == "manifest":
-            return write_manifest(transcript, self._min_confidence)
-        if self._format == "txt" and self._with_ids:
-            return write_with_id(transcript)
-        return transcript_lines(transcript, self._format)
+def add_track_flag(parser: Parser) -> None:
+    parser.add_argument(
+        "--audio-track",
+        type=int,
+        metavar="N",
+        help="the sound track of a video, counted from 0 (default: the one that a player would choose)",
+    )
 
 
-def _selected_format(args: argparse.Namespace) -> str:
-    by_suffix = FORMAT_OF_SUFFIX.get(args.out.suffix.lower()) if args.out else None
+def selected_format(args: argparse.Namespace) -> str:
+    by_suffix = FORMAT_OF_SUFFIX.get(Path(args.out).suffix.lower()) if args.out else None
     if by_suffix == "txt":  # any format may be kept in a .txt file, such as the CTM of `e2e align`
         by_suffix = None
     format = args.format or by_suffix or args.default_format
@@ -104,6 +54,47 @@ def _selected_format(args: argparse.Namespace) -> str:
     if format not in ("json", "manifest"):
         raise InputError("--min-confidence selects the rows of a manifest. Add --format json.")
     return "manifest"
+
+
+def names_several(args: argparse.Namespace) -> bool:
+    """Whether the arguments could stand for several recordings. The output's form depends on this alone."""
+    if not isinstance(args.audio, list):
+        return False
+    return args.each_channel or len(args.audio) > 1 or Path(args.audio[0]).is_dir()
+
+
+def writes_to_folder(args: argparse.Namespace) -> bool:
+    """Whether ``--out`` is a folder, which gets a file for each recording."""
+    if not args.out:
+        return False
+    format = selected_format(args)
+    needs_own_file = OUTPUT_FORMATS[format].one_recording_per_file
+    if Path(args.out).is_dir():
+        return needs_own_file or args.format is not None
+    if args.out.endswith(("/", os.sep)):
+        return True
+    # An --out whose suffix has selected the format is meant as a file.
+    prefers_own_file = format == "md" and not Path(args.out).suffix
+    return bool(args.format) and names_several(args) and (needs_own_file or prefers_own_file)
+
+
+def _output_kind(args: argparse.Namespace) -> FileKind | None:
+    return None if writes_to_folder(args) else output_format(selected_format(args)).kind
+
+
+def check_output_flags(args: argparse.Namespace, recordings: int) -> None:
+    """Raise InputError if the transcripts of so many recordings cannot be written as the flags say."""
+    name = selected_format(args)
+    format = output_format(name)
+    if writes_to_folder(args):
+        return
+    if format.one_recording_per_file and recordings > 1:
+        advice = "Add --out FOLDER" if args.format else f"Give --format {name} --out FOLDER"
+        raise InputError(f"Each recording needs its own {name} file. {advice}.")
+    if format.lines is None and not args.out:
+        raise InputError(f"A {name} file is not text, so it cannot be printed. Add --out FILE.")
+    if args.out and not args.format:
+        check_suffix(Path(args.out))
 
 
 def is_file(name: str | Path) -> bool:

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, typed_settings
+from e2e.outputs import kinds
 
 
 def main(argv: Sequence[str]) -> None:
     parser = Parser("tune", __doc__)
     add_model_argument(parser)
     parser.add_argument("dev", metavar="DEV", help="a manifest that the model was not trained on")
-    parser.add_argument(
+    parser.add_output(
         "--out",
+        kinds.SETTINGS,
         required=True,
         metavar="TUNED.yaml",
         help="the chosen settings; the trials are stored beside it",

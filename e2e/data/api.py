@@ -27,6 +27,7 @@ def prepare(
     letters: str = "",
     language: str | None = None,
     encoding: str | None = None,
+    overwrite: bool = False,
     progress: bool = False,
 ) -> PreparedCorpus:
     """Check a corpus, and write its train, dev and test manifests.
@@ -47,6 +48,7 @@ def prepare(
         letters: Punctuation that is a letter in this language, such as an apostrophe.
         language: The language's code, for its rules of case: with ``tr``, ``I`` becomes ``ı``.
         encoding: The code page of text files that are not Unicode, such as ``cp1251``.
+        overwrite: Replace manifests in `out` that were edited, or that `prepare` did not write.
         progress: Print progress and warnings on standard error.
 
     Returns:
@@ -63,5 +65,13 @@ def prepare(
     # Without an `encoding`, one that the command line has set stays in force.
     with show_progress(progress), fallback_encoding(encoding) if encoding else nullcontext():
         return write_manifests(
-            source, out, skip_bad, normalizer, keep_markup, tier=tier, text=text, keep_splits=keep_splits
+            source,
+            out,
+            skip_bad,
+            normalizer,
+            keep_markup,
+            tier=tier,
+            text=text,
+            keep_splits=keep_splits,
+            overwrite=overwrite,
         )

@@ -22,6 +22,7 @@ from e2e.data.sources import Sources, Splits, open_sources, source_names, source
 from e2e.data.splitting import split_sources
 from e2e.data.summary import PreparedCorpus, summarize
 from e2e.data.text_sources import describe_text_source, refuse_rival_files
+from e2e.outputs.folder import OutputFolder
 from e2e.text.normalizer import Normalizer
 from lm.support.atomic import atomic_path, write_text
 from lm.support.errors import InputError, abbreviated_list
@@ -44,6 +45,7 @@ def prepare(
     tier: str | None = None,
     text: str | None = None,
     keep_splits: str | Path | None = None,
+    overwrite: bool = False,
     segment: Callable[[list[Utterance]], list[Utterance]] = list,
 ) -> PreparedCorpus:
     """Write ``train.jsonl``, ``dev.jsonl`` and ``test.jsonl`` into `out`, and log the warnings.
@@ -57,8 +59,9 @@ def prepare(
     out = Path(out).resolve()
     manifests = {name: out / f"{name}.jsonl" for name in SPLITS}
     trees = open_sources(paths, out, tier, text)
-    for tree in trees:
-        _refuse_overwriting(tree, out, [EARLIER_TRAIN, *(path.name for path in manifests.values())])
+    guard = _guarded_folder(
+        trees, out, [EARLIER_TRAIN, *(path.name for path in manifests.values())], overwrite
+    )
     earlier = EarlierSplits.read(out, keep_splits)
     with ExitStack() as stack:
         sources = [
@@ -78,9 +81,10 @@ def prepare(
         result = summarize(corpus, splits, manifests, remarks + split_remarks, "; ".join(origins))
         _report_problems(result, label, skip_bad)
     write_text(out / OUTPUT_MARKER, "" if keep_markup else "Markup is dropped from these manifests.\n")
-    if earlier.trained:
-        write_manifest(out / EARLIER_TRAIN, earlier.trained)
-    _write_manifests(splits, manifests)
+    with guard:
+        if earlier.trained:
+            write_manifest(out / EARLIER_TRAIN, earlier.trained)
+        _write_manifests(splits, manifests)
     return result
 
 
@@ -165,17 +169,23 @@ def _own_splits(sources: list[_Source], report: ImportedCorpus) -> dict[str, Spl
     return {name: _given_splits(found) for name, found in entries.items()}
 
 
-def _refuse_overwriting(tree: FileTree, out: Path, manifest_names: list[str]) -> None:
-    """Raise InputError if writing into `out` could replace a file that `prepare` did not write."""
+def _guarded_folder(
+    trees: Sequence[FileTree], out: Path, manifest_names: list[str], overwrite: bool
+) -> OutputFolder:
+    """Return the guard of `out`, or raise InputError if writing there would replace a file of the user's."""
     if out.is_file():
         raise InputError(f"{out}: is a file. Name a folder for the manifests.")
-    if out == tree.root and (not tree.file or tree.file.name in manifest_names):
+    if any(out == tree.root and (not tree.file or tree.file.name in manifest_names) for tree in trees):
         raise InputError(f"{out}: is the corpus's own folder. Name another folder for the manifests.")
-    for name in (UNPACKED_FOLDER, *manifest_names):
-        if (out / name).exists() and not (out / OUTPUT_MARKER).exists():
-            raise InputError(
-                f"{out / name}: was not written by e2e prepare. Move it, or name another folder."
-            )
+    is_prepared = (out / OUTPUT_MARKER).exists()
+    if (out / UNPACKED_FOLDER).exists() and not is_prepared:
+        raise InputError(
+            f"{out / UNPACKED_FOLDER}: was not written by e2e prepare. Move it, or name another folder."
+        )
+    inputs = [tree.file for tree in trees]
+    guard = OutputFolder(out, overwrite=overwrite, inputs=inputs, from_earlier_release=lambda _: is_prepared)
+    guard.check(manifest_names)
+    return guard
 
 
 def _note_unused_audio(corpus: ImportedCorpus, tree: FileTree) -> None:

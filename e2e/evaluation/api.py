@@ -5,7 +5,8 @@ Whatever needs a model is imported on use, so that `score` loads neither torch n
 
 import os
 from collections.abc import Iterable, Mapping, Set
-from dataclasses import dataclass, field, fields
+from contextlib import nullcontext
+from dataclasses import InitVar, dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -15,7 +16,8 @@ from e2e.evaluation.scoring.matching import pair_files, pair_texts
 from e2e.evaluation.scoring.rates import Edit, Pair, Scores
 from e2e.evaluation.scoring.sources import Source, text_normalizer
 from e2e.hypothesis import Hypothesis
-from lm.support.atomic import check_writable
+from e2e.outputs import kinds
+from e2e.outputs.guard import check_output
 from lm.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -59,6 +61,10 @@ class ScoreResult:
     cer_binomial_ci95: tuple[float, float] = field(repr=False)
     speakers: dict[str, dict[str, float]] = field(repr=False)
     scores: Scores = field(repr=False, compare=False)
+    _inputs: InitVar[tuple[Path, ...]] = field(default=(), kw_only=True)
+
+    def __post_init__(self, _inputs: tuple[Path, ...]) -> None:
+        object.__setattr__(self, "_input_files", _inputs)  # for the guard, and no part of the result
 
     def confusions(self, count: int = 10) -> list[tuple[Edit, int]]:
         """Return the `count` commonest errors, each with the number of times that it was made."""
@@ -70,7 +76,7 @@ class ScoreResult:
 
     def save_csv(self, path: str | Path) -> None:
         """Write a row for each utterance, with its texts and its number of errors."""
-        check_writable(path)
+        check_output(path, kinds.TABLE, vars(self).get("_input_files", ()))
         tables.write_utterance_csv(path, self.scores)
 
     def __str__(self) -> str:
@@ -139,19 +145,21 @@ def score(
     normalizer = text_normalizer(normalize)
     number_language = language if normalize else None
     pairs: list[Pair]
+    inputs: tuple[Path, ...] = ()
     with show_progress(progress):
         if isinstance(references, str | Path) and isinstance(hypotheses, str | Path):
             reference = Source(
                 _existing(references), ref_format, is_reference=True, keep_markup=not normalize
             )
             hypothesis = Source(_existing(hypotheses), hyp_format, keep_markup=not normalize)
+            inputs = (reference.path.absolute(), hypothesis.path.absolute())
             pairs = pair_files(reference, hypothesis, normalizer, allow_missing, number_language)
         else:
             texts = _text_list(references, "references"), _text_list(hypotheses, "hypotheses")
             if ref_format or hyp_format:
                 raise InputError("ref_format and hyp_format describe files. Leave them out for lists.")
             pairs = pair_texts(*texts, normalizer, number_language, keep_markup=not normalize)
-    return ScoreResult(**_score_fields(Scores(pairs)))
+    return ScoreResult(**_score_fields(Scores(pairs)), _inputs=inputs)
 
 
 def evaluate(
@@ -164,6 +172,7 @@ def evaluate(
     noise: str | Path | None = None,
     snr: float | None = None,
     rooms: str | Path | None = None,
+    overwrite: bool = False,
     progress: bool = False,
     **settings: Any,
 ) -> EvaluationResult:
@@ -178,6 +187,7 @@ def evaluate(
         noise: Noise to add to the speech: a file, a folder of files, or ``"generated"``.
         snr: The signal-to-noise ratio at which `noise` is added, in dB. The default is 10.
         rooms: Room impulse responses (RIRs) to reverberate the speech with, named as `noise` is.
+        overwrite: Replace files in `out` that were edited, or that `evaluate` did not write.
         progress: Print progress and warnings on standard error.
         **settings: Search settings, such as ``beam=8``. They override `config` and the model's own.
 
@@ -187,12 +197,13 @@ def evaluate(
     from e2e.evaluation import harness
     from e2e.evaluation.conditions import AcousticConditions
     from e2e.evaluation.encodings import EncodedSet
+    from e2e.evaluation.results import results_folder
     from e2e.recognizers.loading import recognizer_from
+    from e2e.recognizers.model_files import model_files
 
     conditions = AcousticConditions.from_options(noise, snr, rooms)
-    if out is not None:
-        check_writable(out)
-    with show_progress(progress):
+    inputs = [manifest, *model_files(model, config, settings)]
+    with show_progress(progress), nullcontext() if out is None else results_folder(out, overwrite, inputs):
         recognizer = recognizer_from(model, config, **settings)
         encodings = EncodedSet(manifest, recognizer, keep=False, conditions=conditions)
         model_file = model if isinstance(model, str | Path) else None
@@ -241,10 +252,14 @@ def tune(
         InputError: If the model, a setting, the manifest or any of its audio is unusable.
     """
     from e2e.evaluation.tuning import tuner
+    from e2e.evaluation.tuning.trials import trials_path
     from e2e.recognizers.loading import recognizer_from
+    from e2e.recognizers.model_files import model_files
 
     if out is not None:
-        check_writable(out)
+        inputs = [manifest, *model_files(model, config, settings)]
+        check_output(out, kinds.SETTINGS, inputs)
+        check_output(trials_path(Path(out)), kinds.TRIALS, inputs)
     fixed = [name for name, value in settings.items() if value is not None]
     with show_progress(progress):
         recognizer = recognizer_from(model, config, **settings)

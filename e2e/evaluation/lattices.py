@@ -10,7 +10,7 @@ from e2e.baselines.hmm.htk import slf_lines
 from e2e.baselines.hmm.recognizer import HmmRecognizer
 from e2e.evaluation.dataset import EvaluationSet
 from e2e.evaluation.progress import ProgressLogger
-from lm.support.atomic import write_lines
+from e2e.outputs.folder import OutputFolder
 from lm.support.errors import InputError, abbreviated_list
 
 
@@ -31,11 +31,13 @@ class LatticeStatistics:
     links: int = 0
 
 
-def write_lattices(recognizer: HmmRecognizer, manifest: str | Path, out: Path) -> LatticeStatistics:
+def write_lattices(
+    recognizer: HmmRecognizer, manifest: str | Path, out: Path, overwrite: bool = False
+) -> LatticeStatistics:
     """Write ``ID.slf`` into the folder `out` for each utterance. The id is escaped as in a URL."""
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out}: is a file. Name a folder for the lattices.")
+    folder = OutputFolder(out, overwrite=overwrite, inputs=[manifest], from_earlier_release=_is_lattice)
     data = EvaluationSet(manifest, recognizer)
+    folder.check(_file_name(utterance.id) for utterance in data.utterances)
     if too_long := [data.utterances[position].id for position in data.long_positions]:
         raise InputError(
             f"{manifest}: a lattice holds {data.max_clip_seconds:g} s at most. Cut "
@@ -54,7 +56,8 @@ def write_lattices(recognizer: HmmRecognizer, manifest: str | Path, out: Path) -
         for position, clip, (lattice, best) in zip(positions, encoded, decoded, strict=True):
             name = data.utterances[position].id
             reference = split(data.references[position])
-            write_lines(out / f"{quote(name, safe='')}.slf", slf_lines(name, lattice, decoder, clip.times))
+            lines = slf_lines(name, lattice, decoder, clip.times)
+            folder.write(_file_name(name), "".join(line + "\n" for line in lines).encode())
             totals.words += len(reference)
             totals.errors += Levenshtein.distance(split(best.text), reference)
             totals.oracle_errors += lattice.oracle_errors([word_ids.get(word, oov_id) for word in reference])
@@ -62,3 +65,11 @@ def write_lattices(recognizer: HmmRecognizer, manifest: str | Path, out: Path) -
             written += 1
             progress(f"Wrote {written:,} of {len(data):,} lattices.")
     return totals
+
+
+def _file_name(utterance_id: str) -> str:
+    return f"{quote(utterance_id, safe='')}.slf"
+
+
+def _is_lattice(path: Path) -> bool:
+    return path.read_bytes().startswith(b"VERSION=1.0\nUTTERANCE=")

@@ -9,6 +9,8 @@ from typing import Any
 
 from e2e.evaluation.scoring.rates import Pair, Scores
 from e2e.hypothesis import Hypothesis
+from e2e.outputs.folder import OutputFolder
+from e2e.outputs.guard import Inputs
 from lm.support.atomic import atomic_path
 from lm.support.errors import InputError
 from lm.support.textfile import numbered_lines
@@ -48,6 +50,21 @@ class Evaluation:
     scores: Scores
     examples: Examples
     hypotheses: dict[str, Hypothesis] = field(default_factory=dict)
+
+
+def results_folder(out: str | Path, overwrite: bool, inputs: Inputs) -> OutputFolder:
+    """Return the guard of a folder of results. Raises InputError if one of the three files must be kept."""
+    folder = OutputFolder(out, overwrite=overwrite, inputs=inputs, from_earlier_release=_is_part_of_results)
+    folder.check([RESULT_FILE, HYPOTHESES_FILE, EXAMPLES_FILE])
+    return folder
+
+
+def _is_part_of_results(path: Path) -> bool:
+    try:
+        read_evaluation(path.parent)
+    except InputError:
+        return False
+    return True
 
 
 def write_evaluation(

@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
@@ -32,6 +32,7 @@ class OutputFolder:
         overwrite: Replace those files too. The `inputs` and recordings are kept even so.
         inputs: The files that the command reads.
         from_earlier_release: Whether a file that the record lacks was written by a release that kept none.
+        unguarded: The names of the command's own bookkeeping files, which are neither checked nor recorded.
     """
 
     def __init__(
@@ -41,12 +42,14 @@ class OutputFolder:
         overwrite: bool = False,
         inputs: Inputs = (),
         from_earlier_release: Callable[[Path], bool] = lambda path: False,
+        unguarded: Container[str] = (),
     ) -> None:
         check_output_folder(path)
         self.path = Path(path)
         self._overwrite = overwrite
         self._inputs = file_identities(inputs)
         self._from_earlier_release = from_earlier_release
+        self._unguarded = unguarded
         self._approved: dict[str, str] = {}  # the digests of files that may be replaced
         self._new_sources: dict[str, str | None] = {}
         # For each name, the digest of every version that was written, and what it was made from.
@@ -76,7 +79,7 @@ class OutputFolder:
         if not path.is_file():
             return None
         check_not_an_input(path, self._inputs)
-        digest = _digest(path)
+        digest = file_digest(path)
         versions = self._versions.get(name, {})
         if digest in versions or digest == self._approved.get(name):
             return None
@@ -90,7 +93,9 @@ class OutputFolder:
     def source_of(self, name: str) -> str | None:
         """Return the `source` that `write` was given for a file, if the file is still as it was written."""
         path = self.path / name
-        return self._versions[name].get(_digest(path)) if name in self._versions and path.is_file() else None
+        return (
+            self._versions[name].get(file_digest(path)) if name in self._versions and path.is_file() else None
+        )
 
     def write(self, name: str, content: bytes, source: str | None = None) -> None:
         """Write a file, and record a fingerprint of what it was made from."""
@@ -100,18 +105,20 @@ class OutputFolder:
 
     def record(self, name: str, file: Path) -> None:
         """Record `file` just before it is renamed to `name`, so that no kill leaves it there unrecorded."""
-        digest = _digest(file)
+        digest = file_digest(file)
         source = self._new_sources.pop(name, None)
         if (digest, source) not in self._versions[name].items():
             append_to_journal(self.path / RECORD, {"name": name, "digest": digest, "source": source})
             self._versions[name][digest] = source
 
     def _before_rename(self, name: str, temporary: Path) -> None:
-        self.check([name])
-        self.record(name, temporary)
+        if name not in self._unguarded:
+            self.check([name])
+            self.record(name, temporary)
 
 
-def _digest(path: Path) -> str:
+def file_digest(path: Path) -> str:
+    """Return a fingerprint of a file that changes when it is edited, but not when it is copied."""
     with path.open("rb") as file:
         size = os.fstat(file.fileno()).st_size
         digest = hashlib.sha256(file.read(_DIGEST_BYTES))

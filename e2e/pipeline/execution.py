@@ -7,6 +7,7 @@ from e2e.pipeline.adapting import adapt_pretrained
 from e2e.pipeline.clock import Clock
 from e2e.pipeline.context import RunContext
 from e2e.pipeline.from_scratch import train_from_scratch
+from e2e.pipeline.guard import guarded_folder
 from e2e.pipeline.request import RunRequest
 from e2e.pipeline.result import RunResult
 from e2e.pipeline.stages import prepare_corpus
@@ -16,13 +17,14 @@ from lm.support.hub import is_hub_name
 
 def execute(request: RunRequest, clock: Clock) -> RunResult:
     """Run or resume the request. Bad options are refused before anything is written."""
+    guard = guarded_folder(request)
     context = RunContext(request, clock)
     fingerprint = source_fingerprint(request.source, ignore=request.out)
     if request.start:
         tune_process()  # before the model's speed is measured
         if is_hub_name(request.start) and not context.layout.base_model.exists():
             clock.exclude(download(request.start))
-    with exclusive_lock(context.layout.lock):
+    with guard, exclusive_lock(context.layout.lock):
         prepare_corpus(context, fingerprint)
         if request.start:
             return adapt_pretrained(context, request.start)

@@ -56,7 +56,9 @@ def prepare_corpus(context: RunContext, fingerprint: str) -> None:
             )
         # The model's own normaliser, so that the manifests keep whatever it is to learn.
         normalizer = context.training.normalizer.for_language(request.language)
-        summary = prepare(request.source, layout.data, request.skip_bad, normalizer)
+        summary = prepare(
+            request.source, layout.data, request.skip_bad, normalizer, overwrite=request.overwrite
+        )
         log.info(summary)
         return str(summary.lexicon) if summary.lexicon else None
 

@@ -48,7 +48,7 @@ def model_files(
 
     if isinstance(model, str | Path):
         yield from files_of(model, config)
-    else:
+    elif model is not None:
         yield from files_of_config(config)
         yield from files_named_in(asdict(getattr(model, "settings", SearchSettings())))
     yield from files_named_in(settings or {})

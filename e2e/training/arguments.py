@@ -7,16 +7,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, is_dataclass
 from functools import cache
 from os import PathLike, fspath
+from pathlib import Path
 from typing import Any, NoReturn
 
 from pytorch_lightning import LightningDataModule, LightningModule, Trainer
 from pytorch_lightning.cli import LightningArgumentParser
 
-from e2e.data.yamlfile import read_yaml
 from e2e.models.parts import Part
 from e2e.recipes import find_recipe
 from e2e.runtime import AUTO
 from e2e.training import trainer_flags
+from e2e.training.run_files import read_recipe
 from lm.support.errors import InputError, did_you_mean
 
 DEFAULT_SEED = 0
@@ -101,16 +102,18 @@ def config_parser(model_class: type[LightningModule], data_class: type[Lightning
     return parser
 
 
-def inline_recipes(argv: Sequence[str]) -> list[str]:
-    """Replace the name after each ``--config`` with the recipe's content, read by our own YAML reader."""
+def inline_recipes(argv: Sequence[str]) -> tuple[list[str], list[Path]]:
+    """Replace the name after each ``--config`` with the recipe's content. Returns the recipes' files too."""
+    files = []
     arguments: list[str] = []
     for argument in argv:
         arguments += argument.split("=", 1) if argument.startswith("--config=") else [argument]
     for position, flag in enumerate(arguments[:-1]):
         if flag in ("-c", "--config"):
-            recipe = read_yaml(find_recipe(arguments[position + 1]))
+            files.append(find_recipe(arguments[position + 1]))
+            recipe = read_recipe(files[-1])
             arguments[position + 1] = json.dumps(recipe, default=str, ensure_ascii=False)
-    return arguments
+    return arguments, files
 
 
 def option_text(value: Any) -> str:

@@ -26,11 +26,13 @@ def run_cli(
     model: type[TrainingModule], data: type[BucketedDataModule], argv: Sequence[str], prog: str = "e2e"
 ) -> None:
     """Run the subcommand that `argv` begins with."""
+    arguments, recipe_files = inline_recipes(argv)
     with exit_on_sigterm(), quiet_lightning():
         TrainingCli(
+            recipe_files,
             model,
             data,
-            args=inline_recipes(argv),
+            args=arguments,
             parser_class=RecipeParser,
             parser_kwargs={"prog": prog},
             trainer_defaults=trainer_flags.DEFAULTS,
@@ -62,9 +64,15 @@ class TrainingCli(LightningCLI):
     model_class: type[TrainingModule]
     datamodule_class: type[BucketedDataModule]
 
+    def __init__(self, recipe_files: Sequence[Path], *args: Any, **kwargs: Any) -> None:
+        self._recipe_files = tuple(recipe_files)
+        super().__init__(*args, **kwargs)
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
-            "--overwrite", action="store_true", help="Replace another run's model and checkpoints."
+            "--overwrite",
+            action="store_true",
+            help="Replace another run's model and checkpoints, and edited files.",
         )
         add_procedure_arguments(parser)
 
@@ -81,6 +89,7 @@ class TrainingCli(LightningCLI):
         config = _CommandLineConfig(
             model_class=self.model_class,
             data_class=self.datamodule_class,
+            recipe_files=self._recipe_files,
             command_parser=self._parser(subcommand),
             options=self.config[subcommand],
         )

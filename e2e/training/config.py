@@ -12,7 +12,6 @@ from typing import Any, Self, TypedDict, Unpack
 from jsonargparse import Namespace
 from pytorch_lightning.cli import LightningArgumentParser
 
-from e2e.data.yamlfile import read_yaml
 from e2e.frontend.augment import Augmentation
 from e2e.recipes import find_recipe
 from e2e.runtime import AUTO, Runtime
@@ -27,6 +26,7 @@ from e2e.training.device_flags import (
     training_device,
 )
 from e2e.training.durations import format_max_time, parse_duration
+from e2e.training.run_files import read_recipe
 from e2e.training.speech import SpeechModel
 from e2e.training.speech_data import SpeechData
 from e2e.training.trainable import TrainingModule
@@ -98,6 +98,7 @@ class FitConfig:
         single_device: Ignore ``trainer.devices``. Lightning would run the whole program again for each.
         model_class: The Lightning module that the ``model`` options configure; `TextModel` for an LM.
         data_class: The data module that the ``data`` options configure; `TextData` for an LM.
+        recipe_files: The files that the recipe was read from, which training must not replace.
     """
 
     recipe: Mapping[str, Any] | None = None
@@ -107,6 +108,7 @@ class FitConfig:
     single_device: bool = False
     model_class: type[TrainingModule] = SpeechModel
     data_class: type[BucketedDataModule] = SpeechData
+    recipe_files: tuple[Path, ...] = ()
 
     @classmethod
     def resolve(
@@ -118,14 +120,16 @@ class FitConfig:
         single_device: bool = False,
     ) -> Self:
         """Return the config of a speech model, or raise InputError for an unknown key or a wrong type."""
-        config = cls(_read_recipe(recipe), runtime=runtime, single_device=single_device)
+        config = cls(
+            _read_recipe(recipe), runtime=runtime, single_device=single_device, recipe_files=_files(recipe)
+        )
         config = config.with_overrides(overrides)
         _ = config._options
         return config
 
     def with_recipe(self, recipe: Recipe) -> Self:
         """Return a config with the same changes, laid over another recipe."""
-        return replace(self, recipe=_read_recipe(recipe))
+        return replace(self, recipe=_read_recipe(recipe), recipe_files=_files(recipe))
 
     def with_defaults(self, **changes: Unpack[FitChanges]) -> Self:
         """Return a config with changes that beat the recipe, but not the overrides. None changes nothing."""
@@ -222,8 +226,12 @@ def _read_recipe(recipe: Recipe | None) -> dict[str, Any] | None:
     if isinstance(recipe, Mapping):
         return deepcopy(dict(recipe))
     if isinstance(recipe, str | PathLike):
-        return read_yaml(find_recipe(recipe))
+        return read_recipe(find_recipe(recipe))
     raise InputError(f"A recipe is a name, a path or a dict, not {recipe!r}.")
+
+
+def _files(recipe: Recipe | None) -> tuple[Path, ...]:
+    return (find_recipe(recipe),) if isinstance(recipe, str | PathLike) else ()
 
 
 def _flags(overrides: Overrides) -> list[str]:

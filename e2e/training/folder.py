@@ -21,10 +21,12 @@ class RunFolder(Callback):
         path: The folder.
         model_name: The name of the file that training ends with.
         identity: Every setting that affects the weights, by dotted key.
-        settings_yaml: The content of config.yaml.
+        settings_yaml: The content of config.yaml, or None to leave that file as it is.
     """
 
-    def __init__(self, path: Path, model_name: str, identity: dict[str, Any], settings_yaml: str) -> None:
+    def __init__(
+        self, path: Path, model_name: str, identity: dict[str, Any], settings_yaml: str | None
+    ) -> None:
         self.path = path
         self.model = path / model_name
         self.history = path / "history.json"
@@ -70,7 +72,8 @@ class RunFolder(Callback):
             if self._discard_checkpoints:
                 for path in self.checkpoints.existing():
                     path.unlink()
-            write_text(self.path / "config.yaml", self._settings_yaml)
+            if self._settings_yaml is not None:
+                write_text(self.path / "config.yaml", self._settings_yaml)
             self.write_record(finished=False)
 
     def write_record(self, finished: bool) -> None:

@@ -1,6 +1,7 @@
 """The fit procedure, for speech models and language models: lock the folder, resume, train and export."""
 
 import logging
+from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from e2e.training.folder import RunFolder
 from e2e.training.process_state import training_process
 from e2e.training.ranks import on_sigterm
 from e2e.training.result import FitResult, read_history
+from e2e.training.run_files import guarded_run, is_own_recipe
 from e2e.training.schedule import Schedule
 from e2e.training.session import LAST_CHECKPOINT, TrainerSession
 
@@ -57,10 +59,10 @@ def fit(config: FitConfig) -> FitResult:
         TrainingStopped: SIGTERM arrived, and a checkpoint was saved.
     """
     with training_process(config.runtime.threads if config.runtime else None):
-        return _fit(TrainerSession(config))
+        return _fit(TrainerSession(config), config.recipe_files)
 
 
-def _fit(session: TrainerSession) -> FitResult:
+def _fit(session: TrainerSession, recipe_files: Sequence[Path]) -> FitResult:
     session.model.replayed_schedule = session.replayed_schedule
     settings = _saved_settings(session)
     identity = _identity(settings, session.data.source_files())
@@ -70,17 +72,19 @@ def _fit(session: TrainerSession) -> FitResult:
         log.info("The dry run passed. With --trainer.fast_dev_run no model or checkpoint is written.")
         return FitResult(session.folder / session.model.model_filename, "dry run")
     with exclusive_lock(session.folder / ".fit.lock") if session.trainer.is_global_zero else nullcontext():
-        settings_yaml = yaml.safe_dump(settings, sort_keys=False)
+        keeps_config = is_own_recipe(session.folder, recipe_files)
+        settings_yaml = None if keeps_config else yaml.safe_dump(settings, sort_keys=False)
         folder = RunFolder(session.folder, session.model.model_filename, identity, settings_yaml)
         if folder.finished and not session.options.overwrite:
             log.info(f"{folder.model} is already trained with these settings. --overwrite trains it again.")
             return FitResult(folder.model, "already trained", read_history(folder.history))
-        _train(session, folder)
+        checkpoint = folder.checkpoint_to_resume(_named_checkpoint(session), session.options.overwrite)
+        with guarded_run(session.folder, folder.model.name, session.options, keeps_config):
+            _train(session, folder, checkpoint)
         return FitResult(folder.model, "trained", read_history(folder.history))
 
 
-def _train(session: TrainerSession, folder: RunFolder) -> None:
-    checkpoint = folder.checkpoint_to_resume(_named_checkpoint(session), session.options.overwrite)
+def _train(session: TrainerSession, folder: RunFolder, checkpoint: Path | None) -> None:
     log_runtime("Training", session.trainer)
     if checkpoint:
         log.info(f"Going on from the checkpoint {checkpoint}.")

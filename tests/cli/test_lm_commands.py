@@ -74,7 +74,7 @@ def test_convert_records_the_tokenizer_of_another_toolkits_file(cli):
         ("ngram text --oder 3 --out out", "Did you mean --order?"),
         ("ngram text --order 0 --out out", "from 1 to 64"),
         ("ngram gone --out out", "gone: no such file"),
-        ("ngram text --out text", "would be lost"),
+        ("ngram text --out text", "one of the inputs"),
         ("ngram small.arpa --out out", "is a language model already"),
         ("ngram text --out out --tokenizer text", "not a model file"),
         ("perplexity text small.arpa", "text: is not a language model"),

@@ -2,13 +2,13 @@
 
 import logging
 import os
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from e2e.data.demo.download import AN4_URL, download_an4, is_an4
 from e2e.data.demo.synthesis import synthesize_corpus
+from lm.support.atomic import temporary_folder
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -56,7 +56,6 @@ def demo_corpus(
 
 def _build_atomically(folder: Path, make: Callable[[Path], Path]) -> Path:
     """Let `make` work in a temporary folder, and rename its result, so that `folder` is whole or absent."""
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder.parent) as temporary:
-        make(Path(temporary) / folder.name).rename(folder)
+    with temporary_folder(folder.parent) as temporary:
+        make(temporary / folder.name).rename(folder)
     return folder.resolve()

@@ -89,8 +89,6 @@ def tune(
     The weights that `fixed` names keep their values. By default those are the ones that the settings give.
     """
     deadline = time.monotonic() + (math.inf if seconds is None else seconds)
-    if out is not None and Path(out).is_dir():
-        raise InputError(f"{out}: is a folder. Name a file to write, such as tuned.yaml.")
     given = recognizer.settings
     if fixed is None:
         fixed = given.changed().keys()
