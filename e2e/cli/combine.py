@@ -8,7 +8,8 @@ from e2e.cli.parser import Parser
 from e2e.cli.score import add_format_flag, add_text_flags
 from e2e.evaluation.scoring.combination import combine, ctm_lines, jsonl_lines
 from e2e.evaluation.scoring.rover import Rover
-from e2e.evaluation.scoring.sources import Source, text_normalizer
+from e2e.evaluation.scoring.rules import TextRules
+from e2e.evaluation.scoring.sources import Source
 from e2e.formats import SUFFIXES
 from e2e.formats.writing import check_suffix
 from e2e.outputs import kinds
@@ -52,7 +53,7 @@ def main(argv: Sequence[str]) -> None:
 
     rover = Rover(args.confidence_weight, args.gap_confidence)
     sources = [Source(path, args.hyp_format, keep_markup=args.no_normalize) for path in args.systems]
-    combined = combine(sources, rover, text_normalizer(not args.no_normalize), args.allow_missing)
+    combined = combine(sources, rover, TextRules(not args.no_normalize), args.allow_missing)
     lines = list(ctm_lines(combined) if _writes_ctm(args) else jsonl_lines(combined))
     if args.out:
         write_lines(args.out, lines)

@@ -1,4 +1,7 @@
-"""Compute the WER and CER of any system's output: manifests, plain lines, STM, CTM, subtitles and more."""
+"""Compute the WER and CER of any system's output: manifests, plain lines, STM, CTM, subtitles and more.
+
+If both files name their speakers, as RTTM does, compute the diarization error rate (DER) and the cpWER.
+"""
 
 import argparse
 import gc
@@ -10,6 +13,7 @@ from typing import TYPE_CHECKING
 from e2e.cli.parser import Parser
 from e2e.formats import FORMATS
 from e2e.outputs import kinds
+from lm.support.errors import InputError
 
 if TYPE_CHECKING:
     from e2e.evaluation.api import ScoreResult
@@ -31,14 +35,20 @@ def main(argv: Sequence[str]) -> None:
         "--language",
         default="en",
         metavar="CODE",
-        help="the language in which numbers are read, so that 12 equals twelve (default: en)",
+        help="the language of the numbers and the spelling rules: 12 equals twelve (default: en)",
+    )
+    parser.add_argument(
+        "--collar",
+        type=float,
+        metavar="S",
+        help="for the DER, leave out S seconds on each side of a reference turn's start and end (default: 0)",
     )
     add_text_flags(parser)
-    add_format_flag(parser, "--ref-format")
-    add_format_flag(parser, "--hyp-format")
+    add_format_flag(parser, "--ref-format", "rttm")
+    add_format_flag(parser, "--hyp-format", "rttm")
     args = parser.parse(argv)
 
-    from e2e.evaluation.api import score
+    from e2e.evaluation.api import ScoreResult, score
 
     # Scoring makes millions of small objects and no cycles. Collecting would take a third of the time.
     gc.disable()
@@ -51,7 +61,13 @@ def main(argv: Sequence[str]) -> None:
             allow_missing=args.allow_missing,
             ref_format=args.ref_format,
             hyp_format=args.hyp_format,
+            collar=args.collar,
         )
+        if not isinstance(result, ScoreResult):
+            if args.csv or args.alignments:
+                raise InputError("--csv and --alignments show words, and RTTM has none. Leave them out.")
+            print(json.dumps(result.speaker_summary(), indent=2) if args.json else result)
+            return
         printed = _as_json(result, args) if args.json else "\n\n".join(_text_sections(result, args))
     finally:
         gc.enable()
@@ -60,10 +76,9 @@ def main(argv: Sequence[str]) -> None:
     print(printed)
 
 
-def add_format_flag(parser: Parser, flag: str) -> None:
-    parser.add_argument(
-        flag, choices=list(FORMATS), metavar="NAME", help=f"{', '.join(FORMATS)} (default: detected)"
-    )
+def add_format_flag(parser: Parser, flag: str, *more_formats: str) -> None:
+    names = list(dict.fromkeys([*FORMATS, *more_formats]))
+    parser.add_argument(flag, choices=names, metavar="NAME", help=f"{', '.join(names)} (default: detected)")
 
 
 def add_text_flags(parser: Parser) -> None:
@@ -72,7 +87,7 @@ def add_text_flags(parser: Parser) -> None:
 
 
 def _as_json(result: "ScoreResult", args: argparse.Namespace) -> str:
-    content = result.scores.summary()
+    content = result.scores.summary() | result.speaker_summary()
     confusions = result.confusions(args.confusions)
     content["confusions"] = [edit._asdict() | {"count": count} for edit, count in confusions]
     if args.alignments:

@@ -14,7 +14,9 @@ from e2e.console import show_progress
 from e2e.evaluation.report import tables
 from e2e.evaluation.scoring.matching import pair_files, pair_texts
 from e2e.evaluation.scoring.rates import Edit, Pair, Scores
-from e2e.evaluation.scoring.sources import Source, text_normalizer
+from e2e.evaluation.scoring.rules import TextRules
+from e2e.evaluation.scoring.sources import Source
+from e2e.evaluation.scoring.speakers import SpeakerScores, score_speakers
 from e2e.hypothesis import Hypothesis
 from e2e.outputs import kinds
 from e2e.outputs.guard import check_output
@@ -25,12 +27,14 @@ if TYPE_CHECKING:
     from e2e.recognizers.base import Recognizer
     from e2e.search.settings import SearchSettings
 
-__all__ = ["EvaluationResult", "ScoreResult", "evaluate", "score", "tune"]
+__all__ = ["EvaluationResult", "ScoreResult", "SpeakerScores", "evaluate", "score", "tune"]
 
 
 @dataclass(frozen=True)
-class ScoreResult:
+class ScoreResult(SpeakerScores):
     """Error rates and counts, named as in ``result.json``. Rates are fractions: 0.5 is 50%.
+
+    If both files name their speakers, the fields of `SpeakerScores`, such as `cpwer`, have values too.
 
     Attributes:
         wer, cer, ser: The word, character and sentence error rates.
@@ -80,7 +84,7 @@ class ScoreResult:
         tables.write_utterance_csv(path, self.scores)
 
     def __str__(self) -> str:
-        return tables.summary_text(self.scores.summary())
+        return "\n".join(filter(None, [tables.summary_text(self.scores.summary()), super().__str__()]))
 
 
 @dataclass(frozen=True)
@@ -119,8 +123,9 @@ def score(
     allow_missing: bool = False,
     ref_format: str | None = None,
     hyp_format: str | None = None,
+    collar: float | None = None,
     progress: bool = False,
-) -> ScoreResult:
+) -> ScoreResult | SpeakerScores:
     """Return the error rates of any system's hypotheses, given as two lists of texts or as two files.
 
     >>> score(["good morning"], ["good evening"]).wer
@@ -128,24 +133,27 @@ def score(
 
     A bare string is always the name of a file or folder, never a text: put a single text in a list.
     Lists are matched by position, must be equally long, and give their utterances the ids "1", "2", ...
+    An RTTM file has no words, so with one the result is only a `SpeakerScores`, with the DER and its parts.
 
     Args:
         references: The true texts, or a file or folder of transcripts in any format.
         hypotheses: The recognised texts, or such a file or folder, or a folder that `evaluate` wrote.
         normalize: Ignore case, punctuation, markup such as ``[NOISE]``, and how numbers are written.
-        language: The code of the language in which a number and its words count as equal.
+        language: The code of the language in which numbers are read and spellings compared.
         allow_missing: Count an utterance that one of the files lacks as empty, instead of refusing it.
         ref_format: The format of the reference file, such as ``kaldi``. By default it is detected.
         hyp_format: The same for the hypothesis file.
+        collar: For the DER, the seconds on each side of a reference turn's start and end that are not
+            scored. The default is 0.
         progress: Print warnings on standard error.
 
     Raises:
         InputError: If a file cannot be read, or the two sides cannot be matched.
     """
-    normalizer = text_normalizer(normalize)
-    number_language = language if normalize else None
+    rules = TextRules(normalize, language)
     pairs: list[Pair]
     inputs: tuple[Path, ...] = ()
+    speakers = SpeakerScores()
     with show_progress(progress):
         if isinstance(references, str | Path) and isinstance(hypotheses, str | Path):
             reference = Source(
@@ -153,13 +161,18 @@ def score(
             )
             hypothesis = Source(_existing(hypotheses), hyp_format, keep_markup=not normalize)
             inputs = (reference.path.absolute(), hypothesis.path.absolute())
-            pairs = pair_files(reference, hypothesis, normalizer, allow_missing, number_language)
+            if "rttm" in (reference.format, hypothesis.format):
+                return score_speakers(reference, hypothesis, rules, collar, allow_missing)
+            pairs = pair_files(reference, hypothesis, rules, allow_missing)
+            speakers = score_speakers(reference, hypothesis, rules, collar, allow_missing)
         else:
             texts = _text_list(references, "references"), _text_list(hypotheses, "hypotheses")
-            if ref_format or hyp_format:
-                raise InputError("ref_format and hyp_format describe files. Leave them out for lists.")
-            pairs = pair_texts(*texts, normalizer, number_language, keep_markup=not normalize)
-    return ScoreResult(**_score_fields(Scores(pairs)), _inputs=inputs)
+            if ref_format or hyp_format or collar is not None:
+                raise InputError(
+                    "collar, ref_format and hyp_format describe files. Leave them out for lists."
+                )
+            pairs = pair_texts(*texts, rules, keep_markup=not normalize)
+    return ScoreResult(**_score_fields(Scores(pairs)), **speakers.speaker_summary(), _inputs=inputs)
 
 
 def evaluate(
@@ -271,7 +284,7 @@ def tune(
 def _score_fields(scores: Scores) -> dict[str, Any]:
     """Return the arguments of a `ScoreResult`. The summary holds intervals as lists, as JSON does."""
     summary = scores.summary() | {"scores": scores}
-    values = {each.name: summary[each.name] for each in fields(ScoreResult)}
+    values = {each.name: summary[each.name] for each in fields(ScoreResult) if not each.kw_only}
     return {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
 
 

@@ -26,7 +26,7 @@ def files_under(folder):
 
 def stored_fields(result):
     """The fields that a result shares with result.json, as JSON gives them back."""
-    names = [each.name for each in fields(ScoreResult) if each.name != "scores"]
+    names = [each.name for each in fields(ScoreResult) if each.name != "scores" and not each.kw_only]
     return json.loads(json.dumps({name: getattr(result, name) for name in names}))
 
 

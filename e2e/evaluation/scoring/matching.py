@@ -31,7 +31,6 @@ def pair_texts(
     references: Sequence[str],
     hypotheses: Sequence[str],
     rules: TextRules,
-    language: str | None,
     keep_markup: bool,
 ) -> list[Pair]:
     """Pair two lists by position, and normalise them as `pair_files` does. Their ids count from 1."""
@@ -45,7 +44,6 @@ def pair_texts(
     if not keep_markup:
         references = _without_markup(references, "references")
         hypotheses = _without_markup(hypotheses, "hypotheses")
-    rules = TextRules(True, language) if language else rules
     rules.warn_of_unscored_text(references, hypotheses)
     return [
         Pair(str(number), rules(reference), rules.match(hypothesis, reference))
@@ -58,10 +56,8 @@ def pair_files(
     hypotheses: Source,
     rules: TextRules,
     allow_missing: bool = False,
-    language: str | None = None,
 ) -> list[Pair]:
     """Return the normalised texts of each utterance."""
-    rules = TextRules(True, language) if language else rules
     has_content = references.all_lines or references.format == "folder"
     matched = read_matched([references, hypotheses], rules, allow_missing) if has_content else []
     if not matched:

@@ -8,7 +8,6 @@ from functools import cached_property
 from pathlib import Path
 
 from e2e.evaluation.results import HYPOTHESES_FILE
-from e2e.evaluation.scoring.rules import TextRules
 from e2e.formats import SUFFIXES, Segment, read_transcript, rttm
 from e2e.formats.document import Document, unescape_id
 from e2e.formats.markup import dropped_notice, strip_markup
@@ -17,11 +16,6 @@ from lm.support.errors import InputError, did_you_mean
 from lm.support.textfile import numbered_lines
 
 log = logging.getLogger(__name__)
-
-
-def text_normalizer(normalize: bool) -> TextRules:
-    """Return what is applied to each text before scoring: the default normaliser, or only tidy spacing."""
-    return TextRules(normalize)
 
 
 @dataclass
