@@ -1,7 +1,8 @@
 """Streams a manifest's clips as one recording, and measures WER, speed and emission latency.
 
 A word's latency runs from its end, as the `--aligner` places the reference, to the first result that has it
-right, including the CPU time of that feed.
+right, including the CPU time of that feed. `--causes` splits the gap between the clips' WER and the stream's
+into the limited look-ahead, the context that is left from the clip before, and endpointing.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import e2e
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
 from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
+from e2e.recognizers.neural import DEFAULT_CHUNK_SECONDS
 
 FEED_SECONDS = 0.02
 
@@ -70,6 +72,45 @@ def run_for_hours(recognizer, clips, hours):
         print(f"| {part * hours / 5:g} | {1000 * cost:.1f} | {peak / 1024:.0f} |", flush=True)
 
 
+def texts_with_true_endpoints(recognizer, samples, ends):
+    """Yield each clip's text from one stream, whose search restarts at the clips' `ends` in seconds."""
+    model = recognizer.streaming_model()
+    fed_samples = done_frames = 0
+    for end in ends:
+        while fed_samples < min(round(end * recognizer.sample_rate), len(samples)):
+            model.accept_waveform(samples[fed_samples : fed_samples + model.chunk_samples])
+            fed_samples += model.chunk_samples
+        frames = round(end / model.frame_seconds) - done_frames
+        yield model.hypothesis(frames).text
+        model.restart(frames)
+        done_frames += frames
+
+
+def print_causes(recognizer, clips, reference):
+    """Print the WER after each step from whole clips to one stream."""
+
+    def with_settings(**changes):
+        return recognizer.with_settings(recognizer.settings.updated(**changes))
+
+    def on_clips(chunk):
+        return [hypothesis.text for hypothesis in with_settings(chunk=chunk).recognize(clips)]
+
+    def live(vad):
+        stream = with_settings(vad=vad).stream()
+        return [result.text for result in stream.feed(samples) + stream.finish() if result.final]
+
+    samples = np.concatenate([clip.samples for clip in clips])
+    ends = np.cumsum([len(clip.samples) for clip in clips]) / recognizer.sample_rate
+    rows = {
+        "the clips, whole": on_clips(None),
+        "the clips, a chunk at a time": on_clips(recognizer.settings.chunk or DEFAULT_CHUNK_SECONDS),
+        "one stream, true endpoints, cache kept": texts_with_true_endpoints(recognizer, samples, ends),
+        **{f"one stream, --vad {vad}": live(vad) for vad in ("off", "energy")},
+    }
+    for name, texts in rows.items():
+        print(f"{name}: WER {jiwer.wer(reference, ' '.join(map(recognizer.normalizer, texts))):.2%}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add_model_argument(parser)
@@ -78,6 +119,7 @@ def main():
     parser.add_argument(
         "--hours", type=float, help="repeat the audio for so long, to measure drift and memory"
     )
+    parser.add_argument("--causes", action="store_true", help="show where a stream's extra errors come from")
     add_search_flags(parser)
     args = parser.parse_args()
     recognizer = open_recognizer(args)
@@ -91,6 +133,8 @@ def main():
     words, final_latencies = run_stream(recognizer, np.concatenate([clip.samples for clip in clips]))
     speed = starts[-1] / (time.process_time() - began)
     reference = " ".join(recognizer.normalizer(each.text) for each in utterances)
+    if args.causes:
+        print_causes(recognizer, clips, reference)
     edits = jiwer.process_words(reference, " ".join(recognizer.normalizer(text) or "?" for text, _ in words))
     print(f"WER {edits.wer:.2%}, {speed:.1f} times real time")
     print(

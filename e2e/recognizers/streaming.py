@@ -15,13 +15,16 @@ class StreamingModel(Protocol):
 
     frame_seconds: float
     chunk_samples: int
-    """The number of samples that `accept_waveform` takes at a time. Only a stream's last may be fewer."""
+    """The number of samples that `accept_waveform` takes at a time. Before a `reset` they may be fewer."""
 
     def accept_waveform(self, samples: np.ndarray) -> str:
         """Decode the next chunk, and return the best text of the utterance so far."""
 
     def hypothesis(self, frames: int | None = None) -> Hypothesis:
-        """Return the final result for the utterance, or for its first `frames`. Call `restart` next."""
+        """Return the final result for the utterance, or for its first `frames`. Then `restart` or `reset`."""
 
     def restart(self, frames: int) -> None:
         """Begin a new utterance so many frames into this one. The encoder keeps its streaming cache."""
+
+    def reset(self) -> None:
+        """Begin a new utterance with the next samples, and with an empty streaming cache."""

@@ -18,7 +18,7 @@ from e2e.formats.transcript import Transcript
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import PRETRAINED_CLIP_SECONDS, Recognizer
 from e2e.search.settings import SearchSettings
-from e2e.transcription.endpointing import StreamDecoder, TokenEndpointer, VadEndpointer
+from e2e.transcription.endpointing import StreamDecoder, StreamingEndpointer, VadEndpointer
 from e2e.transcription.groups import Group, GroupDecoder
 from e2e.transcription.jobs import Hooks, Job, RecognizeBatch, RunBatch
 from e2e.transcription.language import LanguageTracker
@@ -142,11 +142,8 @@ class Transcriber:
     def stream_decoder(self) -> StreamDecoder:
         """Return a decoder for one stream: chunk by chunk if the model can, or else from pause to pause."""
         if model := self.recognizer.streaming_model():
-            return TokenEndpointer(model, self.vad, self.sample_rate)
-        decode = self.utterance_decoder()
-        return VadEndpointer(
-            lambda recording: decode(np.concatenate(list(recording.blocks(self.sample_rate)))), self.segmenter
-        )
+            return StreamingEndpointer(model, self.segmenter)
+        return VadEndpointer(self.utterance_decoder(), self.segmenter)
 
     def utterance_decoder(self, run: RunBatch | None = None) -> Callable[[np.ndarray], Hypothesis]:
         """Return a function that recognises the utterances of one stream, and keeps its language.

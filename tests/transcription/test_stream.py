@@ -18,8 +18,11 @@ import e2e
 from e2e.audio.pcm import Pcm
 from e2e.audio.recording import as_floats
 from e2e.frontend.streaming import StreamingCache
+from e2e.recognizers.base import Origin
+from e2e.search.settings import SearchSettings
 from tests import tiny
 from tests.tones import RATE, WORDS, say
+from tests.transcription.fakes import ChordRecognizer
 
 SAID = ("bad cab", "ace bed dab", "cab")
 
@@ -167,11 +170,12 @@ def test_the_command_reads_files_and_pipes(toy_transducer, talk, tmp_path, cli, 
 
     def piped(data, *flags):
         monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=io.BufferedReader(io.BytesIO(data))))
-        done = cli("stream", toy_transducer, "-", *flags)
+        done = cli("stream", toy_transducer, "-", "--device", "cpu", "--precision", "float32", *flags)
         return done.status, printed(done.out), done.err
 
-    assert piped(wav(fast, 24000)) == (0, list(SAID), "")
-    assert piped(b"") == (0, [], "")
+    chosen = "Recognising on the CPU in float32.\n"
+    assert piped(wav(fast, 24000)) == (0, list(SAID), chosen)
+    assert piped(b"") == (0, [], chosen)
     status, texts, warning = piped(wav(fast, 24000)[44:] + b"\0", "--rate", 24000)
     assert (status, texts) == (0, list(SAID)) and "inside a sample" in warning
     status, texts, error = piped(wav(np.concatenate([talk[0], hiss(0.3), [np.nan]]), subtype="FLOAT"))
@@ -223,3 +227,34 @@ def test_evaluate_and_tune_take_a_chunk(toy_transducer, toy_data, tmp_path, cli)
     assert cli("evaluate", toy_transducer, toy_data / "test.jsonl", *flags).status == 0
     result = json.loads((tmp_path / "live" / "result.json").read_text())
     assert result["settings"]["chunk"] == 0.32 and result["wer"] == 0
+
+
+def test_an_utterance_after_a_pause_is_decoded_as_if_it_came_first(toy_transducer):
+    recognizer = e2e.load(toy_transducer, chunk=0.32)
+    step = recognizer.listener().step
+    random = np.random.default_rng(2)
+    earlier, later = (np.concatenate([hiss(1.5), say(text, random), hiss(1.5)]) for text in SAID[:2])
+    earlier = earlier[: len(earlier) // step * step]
+    alone, after = (run(recognizer, blocks)[-1] for blocks in ([later], [8 * earlier, later]))
+    assert alone.text == after.text == SAID[1]
+    assert after.hypothesis.score == pytest.approx(alone.hypothesis.score, abs=1e-3)
+
+
+@pytest.mark.parametrize(("vad", "is_prompt"), [("neural", True), ("energy", True), ("off", False)])
+def test_the_vad_ends_an_utterance_within_a_second(vad, is_prompt):
+    stream = ChordRecognizer().stream(settings=SearchSettings(vad=vad))
+    early = stream.feed(np.concatenate([hiss(0.5), say("bad cab", np.random.default_rng(0)), hiss(1.2)]))
+    assert bool(early) == is_prompt
+    assert finals(early + stream.finish()) == ["bad cab"]
+
+
+def test_the_neural_vad_keeps_music_from_a_pretrained_model():
+    time = np.arange(RATE // 4) / RATE
+    notes = [
+        0.3 * np.sin(2 * np.pi * hertz * time) * np.exp(-12 * time) for hertz in (400, 550, 700, 1000) * 4
+    ]
+    recognizer = ChordRecognizer()
+    recognizer.origin = Origin("pretrained")
+    for vad, has_words in (("neural", False), ("energy", True)):
+        found = run(recognizer.with_settings(SearchSettings(vad=vad)), [*notes, hiss(1.5)])
+        assert bool(found) == has_words
