@@ -9,7 +9,7 @@ import torch
 import transformers as hf
 
 import e2e
-from e2e.audio.reading import Clip
+from e2e.audio.reading import Clip, read_audio
 from e2e.decoding.encoding import Encoding
 from e2e.families.whisper.biasing import hotword_scales
 from e2e.families.whisper.prompt import prompt_tokens
@@ -113,3 +113,10 @@ def test_the_bonus_grows_with_a_hotwords_tokens_but_is_whole_in_a_short_list(rea
     familiar, longer, longest, *_ = hotword_scales(real.tokenizer, words + ("filler",) * 1000)
     assert 0 < familiar < 1 < longer <= longest
     assert hotword_scales(real.tokenizer, words) == (1, longer, longest)
+
+
+def test_a_hotword_is_not_written_over_murmur(real, corpora):
+    encoded = real.encode([Clip(read_audio(corpora / "meetings" / "trn07.flac", RATE)[: 10 * RATE])])
+    usual = real.settings.updated(hotwords=["Real Reaction"])
+    assert "Real Reaction" not in real.decode_texts(encoded, usual)[0]
+    assert real.decode_texts(encoded, usual.updated(hotword_weight=100))[0].count("Real Reaction") <= 2
