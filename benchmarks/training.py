@@ -2,7 +2,8 @@
 
 Both read the same batches of noise with random characters, from samples to the optimiser's step. Ours goes
 through `e2e fit`, with its cache, Lightning and Muon. ESPnet's model runs in a bare loop with fused AdamW,
-with its batches in memory. The peak is that of one large matrix product, in the same precision.
+with its batches in memory. In float32 ours has int16 products where the CPU gains from them, as it does by
+default. The peak is that of one large matrix product of torch's, in the same precision.
 """
 
 import argparse
@@ -76,9 +77,7 @@ class Stopwatch(Callback):
         self.flops = 3 * counter.get_total_flops()  # the backward pass has two products for each forward one
 
 
-UNFUSED_ATTENTION = (
-    torch.nn.attention.SDPBackend.UNFUSED_ATTENTION
-)  # the counter misses the CPU's fused attention
+UNFUSED_ATTENTION = torch.nn.attention.SDPBackend.MATH  # the counter misses the CPU's fused attention
 
 
 def write_corpus(folder):
@@ -107,7 +106,13 @@ def measure_e2e(folder, precision):
     run_cli(
         SpeechModel,
         SpeechData,
-        ["fit", *SAME_SIZE, *data, *(f"--trainer.{k}={v}" for k, v in trainer.items())],
+        [
+            "fit",
+            "--int16_products=true",
+            *SAME_SIZE,
+            *data,
+            *(f"--trainer.{k}={v}" for k, v in trainer.items()),
+        ],
     )
     from benchmarks.training import Stopwatch  # the class that Lightning imported, not __main__'s
 

@@ -13,6 +13,7 @@ from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_search_flags, open_recognizer
 from e2e.data.manifest import read_manifest
 from e2e.outputs import kinds
+from e2e.runtime import AUTO
 from lm.support.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
@@ -53,6 +54,13 @@ def _train(kind: str, argv: Sequence[str]) -> None:
     parser.add_argument(
         "--lexicon", type=Path, metavar="FILE", help="a pronunciation dictionary in CMUdict or Kaldi format"
     )
+    if kind == "hmm":
+        parser.add_argument(
+            "--device",
+            default=AUTO,
+            help="where a hybrid or tandem network trains: auto, cpu, cuda[:N] or mps",
+        )
+        parser.add_argument("--precision", default=AUTO, help="of that training: auto, float32 or bfloat16")
     flags.add_to(parser)
     args = parser.parse(argv)
     config = flags.build(args)
@@ -61,7 +69,9 @@ def _train(kind: str, argv: Sequence[str]) -> None:
 
     started = time.monotonic()
     if kind == "hmm":
-        recognizer = package.train_hmm(utterances, args.lexicon, config)
+        recognizer = package.train_hmm(
+            utterances, args.lexicon, config, device=args.device, precision=args.precision
+        )
     else:
         recognizer = package.train_dtw(utterances, config, args.lexicon)
     recognizer.save(args.out)

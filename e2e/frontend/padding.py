@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
 _LINEAR_BUCKETS = 8
@@ -14,9 +15,16 @@ _BUCKETS_PER_OCTAVE = 6
 
 def pad(sequences: Sequence[Tensor | np.ndarray], value: float = 0) -> tuple[Tensor, Tensor]:
     """Return the sequences as one padded tensor [batch, longest, ...], and their lengths."""
-    padded = pad_sequence(
-        [torch.as_tensor(item) for item in sequences], batch_first=True, padding_value=value
-    )
+    tensors = [torch.as_tensor(item) for item in sequences]
+    if torch.is_grad_enabled() and tensors[0].requires_grad:
+        # The backward pass of pad_sequence copies the whole batch once for each sequence.
+        longest = max(map(len, tensors))
+        other_axes = (0, 0) * (tensors[0].dim() - 1)
+        padded = torch.stack(
+            [functional.pad(each, (*other_axes, 0, longest - len(each)), value=value) for each in tensors]
+        )
+    else:
+        padded = pad_sequence(tensors, batch_first=True, padding_value=value)
     return padded, torch.tensor([item.shape[0] for item in sequences], device=padded.device)
 
 

@@ -79,6 +79,12 @@ def add_procedure_arguments(parser: LightningArgumentParser) -> None:
         "network, and false takes float32.",
     )
     parser.add_argument(
+        "--int16_products",
+        type=bool | None,
+        help="On an x86 CPU in float32, compute large matrix products in int16, about as exactly as TF32. "
+        "--precision auto does so where it is faster.",
+    )
+    parser.add_argument(
         "--schedule",
         type=str | None,
         help="Replay the LR schedule in the schedule.json of a time-limited run, to reproduce its weights.",

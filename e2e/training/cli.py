@@ -14,7 +14,6 @@ from e2e.training.arguments import DEFAULT_SEED, RecipeParser, add_procedure_arg
 from e2e.training.checkpoints import Checkpoints, check_checkpoint
 from e2e.training.config import FitConfig
 from e2e.training.data import BucketedDataModule
-from e2e.training.device_flags import log_runtime
 from e2e.training.procedure import fit
 from e2e.training.process_state import quiet_lightning, training_process
 from e2e.training.session import LAST_CHECKPOINT, TrainerSession
@@ -105,7 +104,7 @@ def _print_evaluation(session: TrainerSession, subcommand: str) -> None:
     checkpoint = session.options.ckpt_path
     if checkpoint in (None, LAST_CHECKPOINT) and not session.options.model.get("init_from"):
         checkpoint = Checkpoints(session.folder).require_latest()
-    log_runtime("Evaluating", session.trainer)
+    session.log_runtime("Evaluating")
     if subcommand == "predict":
         rows = _predict(session, checkpoint)
     else:

@@ -24,6 +24,7 @@ from e2e.training.device_flags import (
     one_device,
     runtime_options,
     training_device,
+    uses_int16_products,
 )
 from e2e.training.durations import format_max_time, parse_duration
 from e2e.training.run_files import read_recipe
@@ -188,6 +189,11 @@ class FitConfig:
         options = self._placed(self._options.clone())
         chosen = str(options.trainer.precision or automatic_precision(options))
         return "bfloat16" if "bf16" in chosen else "float16" if "16" in chosen else "float32"
+
+    @property
+    def int16_products(self) -> bool:
+        """Whether training will compute large matrix products in int16, as `cpu_kernels` can."""
+        return uses_int16_products(self._placed(self._options.clone()))
 
     @property
     def parser(self) -> LightningArgumentParser:

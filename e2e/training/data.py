@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
@@ -102,11 +101,12 @@ class BucketedDataModule(LightningDataModule, ABC):
         return self._loader(_FixedBatches(dataset, plans))
 
     def _loader(self, dataset: Dataset, sampler: Any = None) -> DataLoader:
+        assert self.trainer is not None
         return DataLoader(
             dataset,
             batch_size=None,
             sampler=sampler,
             num_workers=self.workers,
             persistent_workers=self.workers > 0,
-            pin_memory=torch.cuda.is_available(),
+            pin_memory=self.trainer.strategy.root_device.type == "cuda",
         )

@@ -6,6 +6,7 @@ from jsonargparse import Namespace
 from pytorch_lightning import Trainer
 
 from e2e.runtime import AUTO, Runtime, has_native_bfloat16
+from e2e.training.int16_product import int16_is_faster
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -69,6 +70,16 @@ def automatic_precision(options: Namespace) -> str:
     return "bf16-mixed" if options.auto_precision or gains_time else "32-true"
 
 
+def uses_int16_products(options: Namespace) -> bool:
+    """Whether the CPU computes large matrix products in int16. Ask before ``auto`` has been replaced."""
+    precision = str(options.trainer.precision or automatic_precision(options))
+    if training_device(options.trainer) != "cpu" or not precision.startswith("32") or not int16_is_faster():
+        return False
+    if options.int16_products is None:
+        return options.trainer.precision is None and options.auto_precision is not False
+    return options.int16_products
+
+
 def runtime_of(trainer: Trainer) -> Runtime:
     """Return the device and the precision that this rank of a Trainer computes with."""
     device = trainer.strategy.root_device
@@ -78,13 +89,14 @@ def runtime_of(trainer: Trainer) -> Runtime:
     )
 
 
-def log_runtime(activity: str, trainer: Trainer) -> None:
+def log_runtime(activity: str, trainer: Trainer, int16_products: bool) -> None:
     """Say where the Trainer works and in which precision, as in "Training on the CPU in float32"."""
     if not trainer.is_global_zero:
         return
     runtime = runtime_of(trainer)
     processes = f", in {trainer.world_size} processes" if trainer.world_size > 1 else ""
-    log.info(f"{activity} {runtime.describe()}{processes}.")
+    products = ", with large matrix products in int16" if int16_products else ""
+    log.info(f"{activity} {runtime.describe()}{products}{processes}.")
     is_emulated = runtime.device_type in ("cpu", "cuda") and not has_native_bfloat16(runtime.device)
     if runtime.precision == "bfloat16" and is_emulated:
         log.warning("This device only emulates bfloat16, which is slow. --precision float32 is faster.")

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from e2e.evaluation.dataset import digest
 from e2e.evaluation.progress import ProgressLogger
 from e2e.frontend.padding import pad
 from e2e.models.network import Network
+from e2e.training.cpu_kernels import training_kernels
 from e2e.training.finetuning import weights_digest
 from e2e.training.hardware import parallel_map
 from lm.support.errors import InputError
@@ -69,11 +71,16 @@ def process_in_batches(
 class EncoderOutputCache:
     """A frozen encoder's output for each clip, as float16 files in a folder.
 
-    The files are keyed by the encoder's weights and config, so another model's are never read.
+    The files are keyed by the encoder's weights and config, so another model's are never read. The encoder
+    runs as it does in training: in the mixed `precision`, or with `int16_products`.
     """
 
-    def __init__(self, folder: Path, network: Network) -> None:
+    def __init__(
+        self, folder: Path, network: Network, precision: str = "float32", int16_products: bool = False
+    ) -> None:
         self.folder = folder
+        self.int16_products = int16_products
+        self.dtype = getattr(torch, precision)
         self.network = network.without(*network.heads)
         self.key = digest([self.network.blueprint(), weights_digest(self.network.state_dict().values())])
 
@@ -138,6 +145,11 @@ class EncoderOutputCache:
         waveforms = [
             np.array(speed_perturb(read_clip(each, rate).samples, rate, speed)) for each, speed in clips
         ]
-        encoded, frames = self.network.eval()(*(tensor.to(device) for tensor in pad(waveforms)))
-        in_float16 = encoded.clamp(-_FLOAT16_MAX, _FLOAT16_MAX).half().cpu().numpy()
+        is_mixed = self.dtype != torch.float32
+        with (
+            torch.autocast(device.type, self.dtype) if is_mixed else nullcontext(),
+            training_kernels(device, self.int16_products),
+        ):
+            encoded, frames = self.network.eval()(*(tensor.to(device) for tensor in pad(waveforms)))
+        in_float16 = encoded.float().clamp(-_FLOAT16_MAX, _FLOAT16_MAX).half().cpu().numpy()
         return [row[:count] for row, count in zip(in_float16, frames.tolist(), strict=True)]

@@ -16,6 +16,7 @@ from e2e.data.sentences import read_sentences
 from e2e.recognizers.loading import load_tokenizer
 from e2e.recognizers.runs import locate
 from e2e.training.data import BucketedDataModule
+from e2e.training.micro_batches import BatchLosses, even_slices
 from e2e.training.optimization import Optimization
 from e2e.training.trainable import TrainingModule
 from lm.neural.model import NeuralModel, sentence_hashes, sentence_losses
@@ -106,6 +107,8 @@ class TextData(BucketedDataModule):
 
 class TextModel(TrainingModule):
     model_filename = "lm.e2e"
+    memory_advice = "a lower --model.network.width"
+    batch_flag = "--data.batch_tokens"
     network: LmNetwork
 
     def __init__(self, network: NetworkConfig = NetworkConfig(), optimization: Optimization = Optimization()):
@@ -138,15 +141,22 @@ class TextModel(TrainingModule):
         return batch  # lists of ints, which Lightning would walk one by one
 
     def training_step(self, sentences: list[list[int]]) -> Tensor:
+        return self.step_loss(sentences)
+
+    def batch_losses(self, sentences: list[list[int]]) -> BatchLosses:
         tokens = torch.tensor(_count_tokens(sentences), device=self.device)
-        return self.mean_loss(
-            sentence_losses(self.network, sentences).sum()[None], tokens, ["a batch of text"]
-        )
+        with self.kernels():
+            return BatchLosses(
+                sentence_losses(self.network, sentences).sum()[None], tokens, ["a batch of text"]
+            )
+
+    def split_batch(self, sentences: list[list[int]], parts: int) -> list[list[list[int]]]:
+        return [sentences[rows] for rows in even_slices(len(sentences), parts)]
 
     def validation_step(self, sentences: list[list[int]]) -> None:
-        if sentences:
+        for part in self.split_batch(sentences, self.micro_batches.count):
             self.add_to_totals(
-                loss=sentence_losses(self.network, sentences).sum().item(), tokens=_count_tokens(sentences)
+                loss=sentence_losses(self.network, part).sum().item(), tokens=_count_tokens(part)
             )
 
     def on_validation_epoch_end(self) -> None:

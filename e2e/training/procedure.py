@@ -13,7 +13,6 @@ from e2e.recipes import flattened
 from e2e.training.callbacks import History, LastCheckpoint
 from e2e.training.checkpoints import Checkpoints
 from e2e.training.config import FitConfig
-from e2e.training.device_flags import log_runtime
 from e2e.training.folder import RunFolder
 from e2e.training.process_state import training_process
 from e2e.training.ranks import on_sigterm
@@ -37,8 +36,10 @@ _TRAINER_IDENTITY = (
     "min_epochs",
     "min_steps",
 )
-# The number of workers does not affect the weights, and files count by their content, not by their paths.
+# How the weights are computed may change, and files count by their content, not by their paths.
 _NOT_IDENTITY = (
+    "int16_products",
+    "model.gradient_checkpointing",
     "data.dir",
     "data.text",
     "data.dev",
@@ -67,7 +68,7 @@ def _fit(session: TrainerSession, recipe_files: Sequence[Path]) -> FitResult:
     settings = _saved_settings(session)
     identity = _identity(settings, session.data.source_files())
     if session.options.trainer.fast_dev_run:
-        log_runtime("Training", session.trainer)
+        session.log_runtime("Training")
         session.run(session.trainer.fit, _named_checkpoint(session))
         log.info("The dry run passed. With --trainer.fast_dev_run no model or checkpoint is written.")
         return FitResult(session.folder / session.model.model_filename, "dry run")
@@ -85,7 +86,7 @@ def _fit(session: TrainerSession, recipe_files: Sequence[Path]) -> FitResult:
 
 
 def _train(session: TrainerSession, folder: RunFolder, checkpoint: Path | None) -> None:
-    log_runtime("Training", session.trainer)
+    session.log_runtime("Training")
     if checkpoint:
         log.info(f"Going on from the checkpoint {checkpoint}.")
     _add_callbacks(session, folder)
@@ -136,6 +137,8 @@ def _saved_settings(session: TrainerSession) -> dict[str, Any]:
     """Return the options that config.yaml holds, as plain data."""
     options = yaml.safe_load(session.parser.dump(session.options))
     settings = {name: options[name] for name in ("seed_everything", "trainer", "model", "data")}
+    if session.model.int16_products:
+        settings["int16_products"] = True
     if session.replayed_schedule:
         settings["schedule"] = session.options.schedule
     return settings

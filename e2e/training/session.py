@@ -11,12 +11,19 @@ from pytorch_lightning import Trainer, seed_everything
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from e2e.console import is_showing_progress
-from e2e.runtime import AUTO, Runtime
+from e2e.runtime import AUTO, Runtime, is_out_of_memory
 from e2e.training import trainer_flags
 from e2e.training.checkpoints import check_checkpoint
 from e2e.training.config import FitConfig
 from e2e.training.data import BucketedDataModule
-from e2e.training.device_flags import LIGHTNING_PRECISIONS, automatic_precision, training_device
+from e2e.training.device_flags import (
+    LIGHTNING_PRECISIONS,
+    automatic_precision,
+    log_runtime,
+    runtime_of,
+    training_device,
+    uses_int16_products,
+)
 from e2e.training.ranks import stop_at_sigterm
 from e2e.training.schedule import Schedule
 from e2e.training.stopping import TrainingStopped
@@ -41,6 +48,7 @@ class TrainerSession:
         )
         if options.trainer.precision == LIGHTNING_PRECISIONS.get(asked, asked):
             Runtime(training_device(options.trainer), asked).checked()
+        options.int16_products = uses_int16_products(options)
         self._complete_trainer_flags(options.trainer)
         if options.seed_everything is not False:
             seed = None if options.seed_everything is True else options.seed_everything
@@ -50,6 +58,7 @@ class TrainerSession:
         except ValueError as error:
             raise InputError(str(error)) from error
         self.model: TrainingModule = instances.model
+        self.model.int16_products = options.int16_products
         self.data: BucketedDataModule = instances.data
         with trainer_flags.errors_naming_flags(options.trainer, Exception):
             self.trainer = Trainer(**vars(instances.trainer))
@@ -71,6 +80,9 @@ class TrainerSession:
             flags.max_steps = self.replayed_schedule.steps
         if flags.precision is None and "Precision" not in str(flags.plugins):
             flags.precision = automatic_precision(self.options)
+
+    def log_runtime(self, activity: str) -> None:
+        log_runtime(activity, self.trainer, self.model.int16_products)
 
     def run(self, method: Callable[..., Any], checkpoint: str | Path | None, **arguments: Any) -> Any:
         """Call one of the Trainer's loops, such as ``trainer.fit``, and turn its exits into exceptions."""
@@ -94,3 +106,26 @@ class TrainerSession:
                 if isinstance(stop.__context__, KeyboardInterrupt):
                     raise KeyboardInterrupt from None
                 raise InputError(f"A callback or plugin stopped training with exit({stop.code!r}).") from stop
+            except RuntimeError as error:
+                if not is_out_of_memory(error):
+                    raise
+                raise self._out_of_memory() from error
+
+    def _out_of_memory(self) -> InputError:
+        """Return the error for a run that does not fit its device, with the flags that would help."""
+        runtime = runtime_of(self.trainer)
+        model = self.model
+        if not model.batches_started:
+            what = "the model"
+            advice = "a smaller model"
+        elif model.splits_batches:
+            what = "training, even in the smallest batches,"
+            advice = model.memory_advice
+            if self.options.model.get("init_from") and self.options.model.adaptation.way != "lora":
+                advice = f"--model.adaptation.way lora, {advice}"
+        else:
+            what = "a batch"
+            advice = f"half the {model.batch_flag} and twice the --trainer.accumulate_grad_batches"
+        if runtime.device_type != "cpu":
+            advice += ", or --device cpu"
+        return InputError(f"There is not enough memory for {what} {runtime.describe()}. Use {advice}.")

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
@@ -31,7 +32,9 @@ from e2e.text.tokenizer import Tokenizer, TokenizerConfig
 from e2e.training.adaptation import Adaptation
 from e2e.training.finetune_state import FinetuneState
 from e2e.training.finetuning import freeze, load_for_finetuning, set_language, with_new_tokenizer
+from e2e.training.gradient_checkpointing import checkpointed_blocks
 from e2e.training.hmm_targets import SENONE_COLUMN, frame_cross_entropy
+from e2e.training.micro_batches import BatchLosses, even_slices
 from e2e.training.noise_reverb import NoiseReverbAugment
 from e2e.training.optimization import Optimization
 from e2e.training.recutting import recut
@@ -46,6 +49,8 @@ log = logging.getLogger(__name__)
 
 class SpeechModel(TrainingModule):
     model_filename = "model.e2e"
+    memory_advice = "--model.gradient_checkpointing true, a lower --data.max_seconds"
+    batch_flag = "--data.batch_seconds"
     network: Network
     trained_recognizer: TorchRecognizer
     """The network with its vocabularies, including the heads that only help in training."""
@@ -65,6 +70,7 @@ class SpeechModel(TrainingModule):
         freeze: list[str] | None = None,
         adaptation: Adaptation = Adaptation(),
         features: str = "log-mel",
+        gradient_checkpointing: bool = False,
     ) -> None:
         """A CTC, attention, transducer or joint model.
 
@@ -76,6 +82,8 @@ class SpeechModel(TrainingModule):
             new_tokenizer: For a model that was trained here, learn a tokenizer from the new transcripts.
             freeze: Layers that stay as they are, such as [encoder.stem, encoder.blocks.0].
             features: The kind of frontend.
+            gradient_checkpointing: Compute each block's activations again in the backward pass, and do not
+                keep them. A step needs far less memory, and about a third more time.
         """
         super().__init__(optimization)
         if features not in FRONTENDS:
@@ -91,6 +99,7 @@ class SpeechModel(TrainingModule):
         self.new_tokenizer = new_tokenizer
         self.frozen = freeze or []
         self.adaptation = adaptation
+        self.gradient_checkpointing = gradient_checkpointing
         self.finetune_state: FinetuneState | None = None
         self.too_short: set[str] = set()
         self._reported = 0
@@ -307,7 +316,17 @@ class SpeechModel(TrainingModule):
             batch = recut(batch, self.augmentation.recut_seconds, self.progress, random)
         if self.noise_reverb:
             batch = self.noise_reverb(batch, random)
-        return self.mean_loss(*self._losses(batch, *self._run_encoder(batch)), batch.ids)
+        return self.step_loss(batch)
+
+    def batch_losses(self, batch: SpeechBatch) -> BatchLosses:
+        with (
+            self.kernels(),
+            checkpointed_blocks(self.network, self.kernels) if self.gradient_checkpointing else nullcontext(),
+        ):
+            return BatchLosses(*self._losses(batch, *self._run_encoder(batch)), batch.ids)
+
+    def split_batch(self, batch: SpeechBatch, parts: int) -> list[SpeechBatch]:
+        return [batch] if parts == 1 else list(map(batch.rows, even_slices(len(batch.ids), parts)))
 
     def on_train_epoch_end(self) -> None:
         self._report_too_short()
@@ -331,10 +350,14 @@ class SpeechModel(TrainingModule):
         return recognizer.decode_texts(recognizer.unbatch(memory, frames, batch.seconds), settings)
 
     def validation_step(self, batch: SpeechBatch) -> None:
-        if not batch.ids:
-            return
-        memory, frames = self._run_encoder(batch)
-        losses, tokens = self._losses(batch, memory, frames)
+        if batch.ids:
+            for part in self.split_batch(batch, self.micro_batches.count):
+                self._validate(part)
+
+    def _validate(self, batch: SpeechBatch) -> None:
+        with self.kernels():
+            memory, frames = self._run_encoder(batch)
+            losses, tokens = self._losses(batch, memory, frames)
         self.add_to_totals(loss=losses.sum().item(), tokens=tokens.item(), utterances=len(losses))
         references = list(map(self.normalizer, batch.texts))
         hypotheses = list(map(self.normalizer, self._transcribe(batch, memory, frames)))

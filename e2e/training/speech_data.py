@@ -19,6 +19,7 @@ from e2e.data.cache import AudioCache
 from e2e.data.manifest import Utterance, iter_manifest
 from e2e.frontend.padding import pad
 from e2e.training.data import BucketedDataModule
+from e2e.training.device_flags import runtime_of
 from e2e.training.encoder_cache import EncoderOutputCache, PerturbedUtterance, perturbed_utterances
 from e2e.training.hmm_targets import HmmTeacher, cached_hmm
 from lm.support.errors import InputError, abbreviated_list
@@ -40,6 +41,20 @@ class SpeechBatch(NamedTuple):
     frame_targets: tuple[Tensor, Tensor] | None = (
         None  # the HMM's frame targets [batch, frames, 2] and lengths
     )
+
+    def rows(self, chosen: slice) -> "SpeechBatch":
+        """Return some of the rows, without the padding that only the others needed."""
+
+        def trimmed(padded: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+            return padded[chosen, : int(lengths[chosen].max())], lengths[chosen]
+
+        return SpeechBatch(
+            self.ids[chosen],
+            self.texts[chosen],
+            *trimmed(self.samples, self.lengths),
+            self.seconds[chosen],
+            self.frame_targets and trimmed(*self.frame_targets),
+        )
 
 
 class _SpeechDataset(Dataset[SpeechBatch]):
@@ -177,7 +192,9 @@ class SpeechData(BucketedDataModule):
             self._cache_folder, frontend.sample_rate, frontend.is_gain_sensitive
         )
         if module.reads_encoder_cache:
-            cache = EncoderOutputCache(self._cache_folder, module.network)
+            self.workers = 0  # the output needs no decoding, and a worker cannot share a GPU's encoder
+            precision = runtime_of(self.trainer).precision
+            cache = EncoderOutputCache(self._cache_folder, module.network, precision, module.int16_products)
             cache.fill(clips, slice(self.trainer.local_rank, None, self.trainer.num_devices))
             self.trainer.strategy.barrier()
         dataset = _SpeechDataset(clips, cache, self.teacher if is_training else None)

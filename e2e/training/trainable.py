@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,8 +13,11 @@ import numpy as np
 import torch
 from pytorch_lightning import LightningModule
 from pytorch_lightning.callbacks import Timer
+from pytorch_lightning.strategies import SingleDeviceStrategy
 from torch import Tensor, nn
 
+from e2e.training.cpu_kernels import training_kernels
+from e2e.training.micro_batches import BatchLosses, MicroBatches
 from e2e.training.optimization import LR_MULTIPLIER, Optimization, WeightEma
 from e2e.training.schedule import Schedule
 from lm.support.errors import InputError, abbreviated_list
@@ -27,11 +31,15 @@ MAX_SKIPPED_IN_A_ROW = 20
 class TrainingModule(LightningModule, ABC):
     """A Lightning module with an LR schedule, an EMA of the weights, and exact resumption.
 
-    It skips a step whose gradient is not finite.
+    It skips a step whose gradient is not finite. On one device, it splits batches that do not fit the memory.
     """
 
     model_filename: ClassVar[str]
     """The name of the model file that training ends with."""
+    memory_advice: ClassVar[str]
+    """The flags that make one item of a batch need less memory."""
+    batch_flag: ClassVar[str]
+    """The flag that sets the size of a batch."""
     network: nn.Module
 
     def __init__(self, optimization: Optimization) -> None:
@@ -43,7 +51,18 @@ class TrainingModule(LightningModule, ABC):
         self.seed = torch.initial_seed()
         self.replayed_schedule: Schedule | None = None
         self.recorded_schedule = Schedule()
+        self.micro_batches = MicroBatches(self.split_batch, self.batch_losses)
+        self.int16_products = False
+        self.batches_started = 0  # in this process
         self._skipped_in_a_row = 0
+
+    @abstractmethod
+    def batch_losses(self, batch: Any) -> BatchLosses:
+        """Run the forward pass of training."""
+
+    @abstractmethod
+    def split_batch(self, batch: Any, parts: int) -> Sequence[Any]:
+        """Return a batch in so many parts, or in its single items if it has fewer."""
 
     @abstractmethod
     def export(self, path: Path) -> None:
@@ -61,6 +80,32 @@ class TrainingModule(LightningModule, ABC):
     def batches_done(self) -> int:
         """The number of batches that this rank has trained on, over all epochs."""
         return self.trainer.fit_loop.epoch_loop.batch_progress.total.processed  # type: ignore[attr-defined]
+
+    @property
+    def splits_batches(self) -> bool:
+        """Whether `step_loss` runs the backward pass itself. DDP allows one only after the forward pass."""
+        return isinstance(self.trainer.strategy, SingleDeviceStrategy)
+
+    def kernels(self) -> AbstractContextManager[Any]:
+        """Return the context in which a forward pass uses the fastest kernels for its precision."""
+        return training_kernels(self.device, self.int16_products)
+
+    def step_loss(self, batch: Any) -> Tensor:
+        """Return what `training_step` gives to Lightning: the loss per token."""
+        if not self.splits_batches:
+            return self.mean_loss(*self.batch_losses(batch))
+        losses = self.micro_batches.accumulate(batch, self.network, self._scaled)
+        return self.mean_loss(*losses).requires_grad_()  # Lightning's own backward pass finds nothing to do
+
+    @property
+    def _scaler(self) -> Any:
+        """The loss scaler of float16 training, or None."""
+        return getattr(self.trainer.precision_plugin, "scaler", None)
+
+    def _scaled(self, loss: Tensor) -> Tensor:
+        """Scale a loss as Lightning does before its backward pass."""
+        loss = loss / self.trainer.accumulate_grad_batches
+        return self._scaler.scale(loss) if self._scaler else loss
 
     def mean_loss(self, losses: Tensor, tokens: Tensor, names: Sequence[str]) -> Tensor:
         """Return the loss per token, given the losses [batch] of the items with these `names`.
@@ -96,6 +141,7 @@ class TrainingModule(LightningModule, ABC):
         self._timer = next((each for each in self.trainer.callbacks if isinstance(each, Timer)), None)  # type: ignore[attr-defined]
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self.batches_started += 1
         # With a seed for each batch there is no random state to save.
         entropy = np.random.SeedSequence([self.seed, self.batches_done, self.global_rank])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
@@ -127,20 +173,24 @@ class TrainingModule(LightningModule, ABC):
             self._skipped_in_a_row = 0
             return
         self._skipped_in_a_row += 1
-        log.warning(f"Skipping step {self.global_step + 1}: its gradient is not finite.")
+        if not self._scaler:  # a scaler finds its scale by such overflows, and skips the step itself
+            log.warning(f"Skipping step {self.global_step + 1}: its gradient is not finite.")
+            optimizer.zero_grad()
         if self._skipped_in_a_row >= MAX_SKIPPED_IN_A_ROW:
             raise InputError(
                 "Training has diverged: the loss or its gradient was not finite in "
                 f"{self._skipped_in_a_row} steps in a row. "
                 "Lower --model.optimization.lr, or train with --precision float32."
             )
-        if getattr(self.trainer.precision_plugin, "scaler", None) is None:  # a scaler skips the step itself
-            optimizer.zero_grad()
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         step = self.global_step
         super().optimizer_step(*args, **kwargs)
+        self.network.zero_grad()
         self.ema.update(self.network, step)
+
+    def optimizer_zero_grad(self, *args: Any, **kwargs: Any) -> None:
+        """Do nothing. Lightning calls this after `training_step`, when the gradient may be there already."""
 
     def on_validation_epoch_start(self) -> None:
         """Validate with the EMA weights."""

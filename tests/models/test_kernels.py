@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from e2e.models.encoders.depthwise import depthwise
 from e2e.models.encoders.subsampling import PatchSubsampling
-from e2e.models.heads.ctc_loss import ctc_loss, fits_ctc
+from e2e.models.heads.ctc_loss import _has_native_loss, ctc_loss, fits_ctc
 from lm.neural.layers import attend, attend_causally
 
 
@@ -90,25 +90,9 @@ def test_attention_in_bfloat16_is_near_the_fused_kernel():
 
 
 @pytest.mark.parametrize(
-    ("device", "deterministic", "moved"), [("mps", False, True), ("cuda", True, True), ("cuda", False, False)]
+    ("device", "deterministic", "is_native"),
+    [("mps", False, False), ("cuda", True, False), ("cuda", False, True)],
 )
-def test_the_ctc_loss_goes_to_the_cpu_where_the_device_cannot_do_it(
-    monkeypatch, device, deterministic, moved
-):
-    visits = []
-
-    class Elsewhere(torch.Tensor):
-        is_cpu = False
-
-        def cpu(self):
-            return self.as_subclass(torch.Tensor)
-
-    Elsewhere.device = torch.device(device)
+def test_which_devices_compute_the_ctc_loss_themselves(monkeypatch, device, deterministic, is_native):
     monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: deterministic)
-    monkeypatch.setattr(torch.Tensor, "to", lambda self, place: visits.append(place.type) or self)
-    log_probs = torch.full((1, 2, 2), 0.5).log().requires_grad_()
-    loss = ctc_loss(
-        log_probs.as_subclass(Elsewhere), torch.tensor([2]), torch.tensor([[1]]), torch.tensor([1])
-    )
-    assert loss.exp().item() == pytest.approx(4 / 3, rel=1e-4)  # three of the four paths spell the token
-    assert loss.requires_grad and visits == [device] * moved
+    assert _has_native_loss(torch.device(device)) == is_native

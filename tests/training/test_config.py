@@ -124,6 +124,23 @@ def test_the_precision_that_auto_chooses(monkeypatch, device, is_native, recipe,
     assert (config.device, config.precision) == (device, expected)
 
 
+@pytest.mark.parametrize(
+    ("overrides", "expected"),
+    [
+        ({}, True),
+        ({"precision": "float32"}, False),
+        ({"trainer.precision": 32}, False),
+        ({"auto_precision": False}, False),
+        ({"int16_products": False}, False),
+        ({"trainer.precision": "32-true", "int16_products": True}, True),  # as in a run's config.yaml
+        ({"precision": "bfloat16", "int16_products": True}, False),
+    ],
+)
+def test_int16_products_are_taken_only_by_auto_or_by_name(monkeypatch, overrides, expected):
+    monkeypatch.setattr("e2e.training.device_flags.int16_is_faster", lambda: True)
+    assert FitConfig.resolve({}, {"device": "cpu"} | overrides).int16_products == expected
+
+
 def test_a_single_device_beats_the_user():
     config = FitConfig.resolve({}, {"trainer.devices": 8, "data.dir": "data"}, single_device=True)
     assert config.parse().trainer.devices == 1

@@ -117,7 +117,8 @@ def test_auto_precision_follows_the_hardware_unless_told(fit, monkeypatch, tmp_p
     monkeypatch.setattr("e2e.training.device_flags.has_native_bfloat16", lambda device: native)
     done = fit("--device", "cpu", "--auto_precision", "true", "--trainer.max_steps", 2, *more)
     name = "bfloat16" if expected == "bf16-mixed" else "float32"
-    assert (done.status, done.err.splitlines()[0]) == (0, f"Training on the CPU in {name}.")
+    assert done.status == 0
+    assert done.err.startswith(f"Training on the CPU in {name}")
     assert yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())["trainer"]["precision"] == expected
 
 

@@ -12,7 +12,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 from e2e.baselines.hmm.config import HybridConfig
 from e2e.baselines.hmm.gmm import SenoneScorer, pad_to_lanes
+from e2e.frontend.padding import pad
 from e2e.models.encoders.conformer import Conformer
+from e2e.runtime import AUTO, Runtime
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -63,8 +66,7 @@ class SenoneClassifier(nn.Module):
 
     def forward(self, windows: Sequence[Tensor]) -> Tensor:
         """Return the encoder's output [windows, subsampled frames, width]."""
-        lengths = torch.tensor([len(window) for window in windows])
-        return self.encoder(pad_sequence(list(windows), batch_first=True), lengths)[0]
+        return self.encoder(*(each.to(self.log_priors.device) for each in pad(windows)))[0]
 
     @torch.inference_mode()
     def states(self, features: np.ndarray) -> np.ndarray:
@@ -105,15 +107,25 @@ def train_network(
     senones: int,
     config: HybridConfig,
     seed: int,
+    runtime: Runtime = Runtime(),
 ) -> SenoneClassifier:
-    """Train by frame-level cross-entropy. targets[i] holds the senone of each frame of features[i]."""
+    """Train by frame-level cross-entropy. targets[i] holds the senone of each frame of features[i].
+
+    The network is trained on the runtime's device, and returned on the CPU, where the search runs.
+    """
+    runtime = training_runtime(runtime)
+    device = runtime.torch_device()
+    log.info("Training the network %s.", runtime.describe())
     rng = np.random.default_rng(seed)
     epochs = [list(_batches([len(frames) for frames in features], rng)) for _ in range(config.epochs)]
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
         torch.manual_seed(seed)
-        network = SenoneClassifier(config, features[0].shape[1], senones)
+        network = SenoneClassifier(config, features[0].shape[1], senones).to(device)
         optimizer = torch.optim.AdamW(
-            network.parameters(), config.learning_rate, weight_decay=_WEIGHT_DECAY, fused=True
+            network.parameters(),
+            config.learning_rate,
+            weight_decay=_WEIGHT_DECAY,
+            fused=device.type in ("cpu", "cuda"),
         )
         steps = sum(map(len, epochs))
         # The learning rate rises over about the first tenth of the steps, then falls linearly to 0.
@@ -123,9 +135,9 @@ def train_network(
         for epoch, batches in enumerate(epochs, 1):
             total = 0.0
             for batch in batches:
-                loss = _loss(
-                    network, [features[i][span] for i, span in batch], [targets[i][span] for i, span in batch]
-                )
+                windows = [features[i][span] for i, span in batch]
+                with torch.autocast(device.type, torch.bfloat16, enabled=runtime.precision == "bfloat16"):
+                    loss = _loss(network, windows, [targets[i][span] for i, span in batch])
                 optimizer.zero_grad()
                 loss.backward()
                 nn.utils.clip_grad_norm_(network.parameters(), _MAX_GRADIENT_NORM)
@@ -134,18 +146,30 @@ def train_network(
                 total += loss.item()
             log.info("Network, epoch %d of %d: cross-entropy %.2f.", epoch, len(epochs), total / len(batches))
     counts = 1 + np.bincount(np.concatenate(targets), minlength=senones)
-    network.log_priors.copy_(torch.from_numpy(np.log(counts / counts.sum())))
+    network.cpu().log_priors.copy_(torch.from_numpy(np.log(counts / counts.sum())))
     return network.eval()
+
+
+def training_runtime(runtime: Runtime) -> Runtime:
+    """Return the runtime with ``auto`` decided, or raise InputError if training cannot use it."""
+    if runtime.precision not in (AUTO, "float32", "bfloat16"):
+        raise InputError(
+            f"An HMM's network is trained in float32 or bfloat16, not in {runtime.precision}. "
+            "Use --precision auto."
+        )
+    runtime = runtime.checked()
+    return runtime.with_precision("float32") if runtime.precision == AUTO else runtime  # the network is small
 
 
 def _loss(network: SenoneClassifier, features: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -> Tensor:
     """Return the mean cross-entropy. Each output frame predicts the labels of all its input frames."""
     noisy = [torch.from_numpy(frames) + _INPUT_NOISE_STD * torch.randn(frames.shape) for frames in features]
-    log_probs = network.output(network(noisy)).log_softmax(dim=-1)
+    log_probs = network.output(network(noisy)).float().log_softmax(dim=-1)
     labels = pad_sequence([torch.from_numpy(frames).long() for frames in targets], True, _PADDING_LABEL)
     labels = functional.pad(labels, (0, -labels.shape[1] % _SUBSAMPLING), value=_PADDING_LABEL).unflatten(
         1, (-1, _SUBSAMPLING)
     )
+    labels = labels.to(log_probs.device)
     return -log_probs.gather(2, labels.clamp(min=0))[labels != _PADDING_LABEL].mean()
 
 

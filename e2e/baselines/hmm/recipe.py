@@ -29,7 +29,9 @@ from e2e.baselines.hmm.training import GmmTrainer
 from e2e.baselines.hmm.transforms import MAX_FMLLR_FRAMES, Fmllr, lda_mllt, spliced, transformed
 from e2e.baselines.hmm.tying import StateTying
 from e2e.baselines.ngrams import estimate_ngram_quietly
+from e2e.baselines.runtime import require_cpu_float32
 from e2e.data.manifest import Utterance
+from e2e.runtime import AUTO, Runtime
 from e2e.text.normalizer import Normalizer
 
 log = logging.getLogger(__name__)
@@ -44,14 +46,27 @@ _STAGE_TITLES = {"mono": "monophone", "tri": "triphone", "lda": "LDA+MLLT", "sat
 
 
 def train_hmm(
-    utterances: Sequence[Utterance], lexicon: Path | None = None, config: HmmConfig | None = None
+    utterances: Sequence[Utterance],
+    lexicon: Path | None = None,
+    config: HmmConfig | None = None,
+    *,
+    device: str = AUTO,
+    precision: str = AUTO,
 ) -> HmmRecognizer:
     """Train an HMM recogniser from a flat start, with an n-gram of the transcripts as its default LM.
 
     `lexicon` is a pronunciation dictionary in the format of CMUdict or Kaldi. Without one, the units are
-    whole words, letters or characters.
+    whole words, letters or characters. `device` and `precision` are for training the network of a hybrid or
+    tandem system. GMMs are trained on the CPU.
     """
     config = config or HmmConfig()
+    runtime = Runtime(device, precision)
+    if config.system in ("hybrid", "tandem"):
+        from e2e.baselines.hmm.network import training_runtime
+
+        runtime = training_runtime(runtime)
+    else:
+        require_cpu_float32(runtime, "A GMM-HMM")
     normalizer = Normalizer()
     utterances = [replace(utterance, text=normalizer(utterance.text)) for utterance in utterances]
     pronunciations = choose_lexicon((utterance.text for utterance in utterances), lexicon, config, normalizer)
@@ -72,7 +87,7 @@ def train_hmm(
     pronunciations = pronunciations.with_g2p_entries(
         word for utterance in utterances for word in utterance.text.split()
     )
-    model = TrainingRecipe(examples, pronunciations, topology, config).run()
+    model = TrainingRecipe(examples, pronunciations, topology, config, runtime).run()
     ngram = estimate_ngram_quietly((utterance.text.split() for utterance in utterances), config.lm_order)
     recognizer = HmmRecognizer(model, ngram, sample_rate, normalizer)
     recognizer.clip_seconds = seconds / len(utterances)
@@ -83,12 +98,18 @@ class TrainingRecipe:
     """The training stages. Each starts from the alignments of the stage before, as in Kaldi's recipes."""
 
     def __init__(
-        self, examples: Sequence[TrainingExample], lexicon: Lexicon, topology: Topology, config: HmmConfig
+        self,
+        examples: Sequence[TrainingExample],
+        lexicon: Lexicon,
+        topology: Topology,
+        config: HmmConfig,
+        runtime: Runtime = Runtime(),
     ):
         self.examples = examples
         self.lexicon = lexicon
         self.topology = topology
         self.config = config
+        self.runtime = runtime
         self.monophones = StateTying.monophones(len(lexicon.units) + 1, topology)
 
     def run(self) -> AcousticModel:
@@ -190,7 +211,9 @@ class TrainingRecipe:
         features, targets = zip(
             *((frames, path.states) for frames, path in trainer.aligned_features()), strict=True
         )
-        network = train_network(features, targets, model.tying.size, self.config.network, self.config.seed)
+        network = train_network(
+            features, targets, model.tying.size, self.config.network, self.config.seed, self.runtime
+        )
         if self.config.system == "hybrid":
             return replace(model, network=network)
         for example in trainer.examples:

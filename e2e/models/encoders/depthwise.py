@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+from lm.support.jit import fast_kernel
 
 
 def depthwise(states: Tensor, weight: Tensor) -> Tensor:
@@ -25,7 +28,7 @@ def _convolve(states: Tensor, weight: Tensor) -> Tensor:
 
 
 class _DepthwiseFunction(torch.autograd.Function):
-    """A depthwise convolution whose weight gradient is one multiply-and-sum for each kernel tap."""
+    """A depthwise convolution whose weight gradient a compiled kernel computes."""
 
     @staticmethod
     def forward(context: Any, states: Tensor, weight: Tensor) -> Tensor:
@@ -35,8 +38,21 @@ class _DepthwiseFunction(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
         states, weight = context.saved_tensors
-        frames = states.shape[1]
-        kernel = weight.shape[2]
-        padded = functional.pad(states, (0, 0, kernel // 2, kernel // 2))
-        tap_gradients = [(padded[:, tap : tap + frames] * gradient).sum((0, 1)) for tap in range(kernel)]
-        return _convolve(gradient, weight.flip(2)), torch.stack(tap_gradients, dim=1)[:, None]
+        arrays = (each.detach().float().contiguous().numpy() for each in (states, gradient))
+        to_taps = torch.from_numpy(_tap_gradients(*arrays, weight.shape[2]))
+        return _convolve(gradient, weight.flip(2)), to_taps.T[:, None].to(weight.dtype)
+
+
+@fast_kernel
+def _tap_gradients(states: np.ndarray, gradient: np.ndarray, kernel: int) -> np.ndarray:
+    """Return the weights' gradient [kernel, width], in one pass over [batch, frames, width]."""
+    batch, frames, width = states.shape
+    sums = np.zeros((kernel, width), np.float32)
+    for row in range(batch):
+        for frame in range(frames):
+            first = frame - kernel // 2
+            for tap in range(max(0, -first), min(kernel, frames - first)):
+                inputs, to_outputs, total = states[row, first + tap], gradient[row, frame], sums[tap]
+                for channel in range(width):
+                    total[channel] += inputs[channel] * to_outputs[channel]
+    return sums
