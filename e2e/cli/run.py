@@ -11,6 +11,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from e2e.cli.parser import Parser
+from e2e.cli.prepare import add_text_flags
+from e2e.runtime import AUTO, PRECISIONS
 from e2e.training.durations import parse_duration
 from e2e.training.stopping import exit_on_sigterm
 from lm.support.errors import InputError
@@ -22,7 +24,9 @@ _FIT_OPTION = re.compile(
 
 def main(argv: Sequence[str]) -> None:
     parser = Parser("run", __doc__)
-    parser.add_argument("source", type=Path, metavar="SOURCE", help="any corpus that e2e prepare reads")
+    parser.add_argument(
+        "source", type=Path, nargs="+", metavar="SOURCE", help="any corpus that e2e prepare reads"
+    )
     parser.add_argument("--out", type=Path, required=True, metavar="RUN", help="the folder for all results")
     args = parse_run_flags(parser, argv)
     run_and_print(args.source, args)
@@ -40,6 +44,12 @@ def parse_run_flags(parser: Parser, argv: Sequence[str]) -> argparse.Namespace:
     add("--lm-text", type=Path, metavar="FILE", help="more text for the language model")
     add("--lexicon", type=Path, metavar="FILE", help="pronunciations for the HMM and DTW baselines")
     add("--time", type=_time_limit, metavar="30m", help="the time limit of the whole run: 90s, 30m, 1h30m")
+    add("--metric", choices=("wer", "cer"), help="choose by word or character errors; by default what suits")
+    add("--device", default=AUTO, metavar="auto|cpu|cuda[:N]|mps", help="where every network runs")
+    add(
+        "--precision", default=AUTO, choices=PRECISIONS, help="auto takes the fastest that keeps the accuracy"
+    )
+    add_text_flags(parser)
     add("--streaming", action="store_true", help="train a streaming model, for live recognition")
     add("--no-baselines", action="store_true", help="do not train the HMM and DTW baselines")
     add(
@@ -55,7 +65,7 @@ def parse_run_flags(parser: Parser, argv: Sequence[str]) -> argparse.Namespace:
     return parser.parse(own_arguments)
 
 
-def run_and_print(source: Path, args: argparse.Namespace) -> None:
+def run_and_print(source: Path | Sequence[Path], args: argparse.Namespace) -> None:
     from e2e.pipeline.api import run
 
     with exit_on_sigterm():
@@ -74,6 +84,12 @@ def run_and_print(source: Path, args: argparse.Namespace) -> None:
             baselines=not args.no_baselines,
             skip_bad=args.skip_bad,
             overwrite=args.overwrite,
+            device=args.device,
+            precision=args.precision,
+            metric=args.metric,
+            tier=args.tier,
+            text=args.text,
+            letters=args.letters,
         )
     folder = str(result.folder)
     command = ["e2e", "stream", folder] if args.streaming else ["e2e", "transcribe", folder, "AUDIO"]

@@ -29,6 +29,7 @@ def main(argv: Sequence[str]) -> None:
     )
     parser.add_argument("--seconds", type=float, metavar="X", help="start no new trial after this time")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
+    parser.add_argument("--metric", choices=("wer", "cer"), help="count word or character errors")
     add_search_flags(parser)
     args = parser.parse(argv)
 
@@ -43,6 +44,7 @@ def main(argv: Sequence[str]) -> None:
         grid=args.grid,
         seconds=args.seconds,
         seed=args.seed,
+        metric=args.metric,
         **typed_settings(args),
     )
     print(result)

@@ -240,6 +240,7 @@ def tune(
     grid: int | None = None,
     seconds: float | None = None,
     seed: int = 0,
+    metric: str | None = None,
     progress: bool = False,
     **settings: Any,
 ) -> "TuningResult":
@@ -257,6 +258,7 @@ def tune(
         grid: Run a grid search with this many values of each weight, in place of `trials`.
         seconds: Start no new trial after this time.
         seed: The same seed and inputs give the same result.
+        metric: ``wer`` or ``cer``: the errors to count. By default words, unless the script has no spaces.
         progress: Print progress and warnings on standard error.
         **settings: Search settings that hold for every trial. A weight that is given here stays fixed,
             whereas one from `config` or from the model's own settings is only the starting point.
@@ -277,7 +279,15 @@ def tune(
     with show_progress(progress):
         recognizer = recognizer_from(model, config, **settings)
         return tuner.tune(
-            recognizer, manifest, out, trials, grid=grid, seconds=seconds, seed=seed, fixed=fixed
+            recognizer,
+            manifest,
+            out,
+            trials,
+            grid=grid,
+            seconds=seconds,
+            seed=seed,
+            fixed=fixed,
+            metric=metric,
         )
 
 

@@ -40,11 +40,13 @@ def evaluate(
     name: str | None = None,
     model: str | Path | None = None,
     config: str | Path | None = None,
+    metric: str | None = None,
 ) -> Evaluation:
     """Decode a manifest with `recognizer.settings`, score it, and write the folder `out` unless it is None.
 
     `model` and `config` are the files that the recogniser came from. The training history and the
-    tuning trials that lie beside them are copied into the result, for the report to draw.
+    tuning trials that lie beside them are copied into the result, for the report to draw. `metric` names
+    the headline error rate, which by default suits the script.
     """
     folder = None if out is None else Path(out)
     if folder and folder.exists() and not folder.is_dir():
@@ -58,9 +60,8 @@ def evaluate(
     hypotheses, decode_seconds = _decode(recognizer, encodings)
     data.warn_of_unscored_text(hypotheses)
     texts = [data.scored_text(position, hypothesis) for position, hypothesis in enumerate(hypotheses)]
-    scores = Scores(
-        [Pair(row.id, row.text, text, row.speaker) for row, text in zip(data.utterances, texts, strict=True)]
-    )
+    rows_and_texts = zip(data.utterances, texts, strict=True)
+    scores = Scores([Pair(row.id, row.text, text, row.speaker) for row, text in rows_and_texts], metric)
     audio_seconds = sum(data.seconds)
     result = {
         "name": name,

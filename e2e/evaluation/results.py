@@ -96,7 +96,7 @@ def read_evaluation(folder: str | Path) -> Evaluation:
         raise InputError(
             f"{folder}: {HYPOTHESES_FILE} lacks utterances that {RESULT_FILE} counts. Evaluate again."
         )
-    scores = Scores(pairs)
+    scores = Scores(pairs, result.get("headline"))
     if scores.rate != result.get(scores.metric.name):
         raise InputError(
             f"{folder}: {HYPOTHESES_FILE} does not give the error rate in {RESULT_FILE}. Evaluate again."

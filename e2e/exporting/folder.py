@@ -108,6 +108,7 @@ def _write_network(recognizer: TorchRecognizer, folder: Path, int8: bool) -> Non
         "frame_seconds": recognizer.frame_seconds,
         "longest_seconds": recognizer.longest_seconds if math.isfinite(recognizer.longest_seconds) else None,
         "origin": assets["origin"],
+        "calibration": assets.get("calibration"),
         "int8": int8,
     }
     header = recognizer.header(config) | {"kind": OnnxRecognizer.kind}

@@ -37,8 +37,20 @@ class Family:
         raise NotImplementedError
 
     def adaptation_methods(self, recognizer: TorchRecognizer) -> tuple[str, ...]:
-        """Return the adaptation methods that `e2e run` chooses from, the most thorough first."""
+        """Return the adaptation methods that `e2e run` may use: ``head``, ``all``, or both."""
         return ("head",)
+
+    def lacks_language(self, recognizer: TorchRecognizer) -> bool:
+        """Whether the model is known not to have been trained on the language that it was given."""
+        return False
+
+    def max_text_tokens(self, recognizer: TorchRecognizer) -> int | None:
+        """Return the most tokens that the decoder can write for one clip, or None if it has no limit."""
+        return None
+
+    def larger_model(self, recognizer: TorchRecognizer) -> tuple[str, float] | None:
+        """Return the name of the family's next larger model, and how many times as slowly it trains."""
+        return None
 
     def default_adaptation_method(self, recognizer: TorchRecognizer) -> str:
         """Return the method that ``--model.adaptation.way auto`` stands for."""

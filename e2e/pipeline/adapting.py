@@ -1,232 +1,225 @@
-"""A run that adapts a pretrained model, and keeps whichever system then does best on the dev set."""
+"""A run that adapts a pretrained model, and keeps whichever system then does best on the dev set.
+
+The untouched model is tested first. That is the cost that is hardest to foresee, and training then gets all
+the time that is left, less an estimate of the quick stages after it.
+"""
 
 import logging
-import shlex
-from dataclasses import asdict, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from e2e.data.manifest import read_manifest, write_manifest
-from e2e.evaluation.report.tables import format_interval
-from e2e.evaluation.results import read_evaluation
-from e2e.families.registry import family_of
-from e2e.pipeline import stage_ids, stages
-from e2e.pipeline.base_model import copy_base_model, evaluate_untouched, on_run_device
+import numpy as np
+
+from e2e.data.manifest import read_manifest
+from e2e.evaluation.scoring.bootstrap import gain_holds
+from e2e.pipeline import released_runs, stage_ids, stages
+from e2e.pipeline.base_model import copy_base_model
+from e2e.pipeline.conclusion import conclude
 from e2e.pipeline.context import RunContext
-from e2e.pipeline.costs import measure_speed
-from e2e.pipeline.decisions import best_after_run_off, should_polish
-from e2e.pipeline.finetuning import finetune, frozen_encoder
+from e2e.pipeline.costs import CostModel
+from e2e.pipeline.decisions import MOSTLY_WRONG_ERROR_RATE, replaces
+from e2e.pipeline.dev_scores import count_errors, fit_calibration, recognize_dev, recognize_in_order
+from e2e.pipeline.finetuning import Training, finetune, write_history
 from e2e.pipeline.layout import Subset
-from e2e.pipeline.methods import METHODS
-from e2e.pipeline.plan import AdaptationPlan, make_plan
+from e2e.pipeline.plan import AdaptationPlan
+from e2e.pipeline.planning import recorded_plan, write_subsets
 from e2e.pipeline.profile import total_seconds
 from e2e.pipeline.result import RunResult
 from e2e.pipeline.systems import System, SystemId
-from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
-from e2e.training.encoder_cache import EncoderOutputCache, perturbed_utterances
+from e2e.search.settings import SearchSettings
 from e2e.training.finetuning import load_for_finetuning
-from lm.support.errors import InputError, abbreviated_list
+from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_MAX_DEV_CLIP_SECONDS = 40
+_CTC_HEAD_TUNING_SHARE = 0.25  # of the time for tuning, where the joint search is tuned too
+_SLOW_TUNING_SHARE = 0.5  # of the time that is left for it, since two trials may follow its deadline
+_NEW_LANGUAGE_WEIGHTS = {"ctc_weight": 0.5, "lm_weight": 0.3}  # where the decoder is no better than the head
 
-# Shares of the plan's time for tuning.
-_UNTOUCHED_TUNING_SHARE = 0.4
-_CTC_HEAD_TUNING_SHARE = 0.25
-_ADAPTED_TUNING_SHARE = 0.6
+
+@dataclass(frozen=True)
+class _Candidate:
+    """A system with its errors in each dev clip."""
+
+    system: System
+    errors: np.ndarray
 
 
 def adapt_pretrained(context: RunContext, start: str) -> RunResult:
     """Run all the stages that follow the preparation of the corpus, starting from the model `start`."""
     layout = context.layout
-    test = layout.subset(Subset.TEST)
     copy_base_model(context, start)
-    plan = _recorded_plan(context)
+    trainings: list[Training] = []
+    if released_runs.has_released_training(context):
+        if result := released_runs.finished_result(context):
+            return result
+        trainings = released_runs.resume_training(context)
+    plan, untouched_texts = recorded_plan(context, is_trained=bool(trainings))
     context.clock.limit_seconds = round(plan.seconds)
-    lm = stages.build_word_lm(context, stages.lm_text(context, layout.base_model), model_has_pieces=False)
-    _write_subsets(context, plan)
+    context.metric = plan.choices.metric
+    write_subsets(context, plan, min_dev_clips=len(untouched_texts))
 
-    untouched = evaluate_untouched(context, lm, _UNTOUCHED_TUNING_SHARE * plan.tuning_seconds)
-    tuned_untouched = untouched[-1] if untouched else None
-    polishes = partial(_polishes, context, plan, tuned_untouched)
-    if context.run_stage(stage_ids.SHOULD_POLISH, [asdict(plan)], [], polishes):
-        plan = plan.with_polishing()
+    untouched = [System(SystemId.UNTOUCHED, layout.base_model)] if untouched_texts else []
+    for system in untouched:
+        stages.evaluate_system(context, system, layout.subset(Subset.TEST))
+    trainings = trainings or finetune(context, plan)
 
-    model = finetune(context, plan)
-    tuned = _tune_adapted(context, plan, model, lm)
-    adapted = [System(SystemId.ADAPTED, model), *tuned]
-    for system in adapted:
-        stages.evaluate_system(context, system, test)
-    baselines = _train_hmm_if_time_is_left(context, plan, model)
-    for system in baselines:
-        stages.evaluate_system(context, system, test)
+    plain = _score_on_dev(context, System(SystemId.ADAPTED, trainings[-1].model))
+    best = _with_lm_if_it_helps(context, plan, plain)
+    _save_calibrated(context, best.system, trainings)
+    adapted = {each.system.id: replace(each.system, model=layout.model) for each in (plain, best)}
+    for system in adapted.values():
+        stages.evaluate_system(context, system, layout.subset(Subset.TEST))
+    best = replace(best, system=adapted[best.system.id])
 
-    # The first wins a tie, and that should be the adapted model with its default search.
-    trained = [*reversed(tuned), *baselines]
-    best = best_after_run_off(trained, tuned_untouched, partial(_count_run_off_errors, context))
-    remark = remark_on_whole_test(context, plan, best)
-    return stages.conclude(context, best, [*untouched, *adapted, *baselines], remark)
+    baselines = _train_hmm_if_it_may_win(context, best)
+    for baseline in baselines:
+        stages.evaluate_system(context, baseline, layout.subset(Subset.TEST))
+        if baseline.dev_errors is not None and replaces(best.errors, baseline.dev_errors, needs_proof=True):
+            best = _Candidate(baseline, baseline.dev_errors)
+    chosen = best.system
+    if untouched and not _beats_untouched(context, plan, best, untouched_texts):
+        chosen = untouched[0]
 
-
-def _recorded_plan(context: RunContext) -> AdaptationPlan:
-    """Return the plan. It is made once, so that a stopped run resumes with the same one."""
-    inputs = [context.layout.base_model, context.layout.manifest("train"), context.request.limit_seconds]
-    return AdaptationPlan(**context.run_stage(stage_ids.PLAN, inputs, [], lambda: asdict(_new_plan(context))))
-
-
-def _new_plan(context: RunContext) -> AdaptationPlan:
-    profile = context.profile
-    base = on_run_device(context, load_for_finetuning(context.layout.base_model))
-    _warn_of_long_clips(context, base.longest_seconds)
-    candidates = [METHODS[name] for name in family_of(base).adaptation_methods(base)]
-
-    def adapted_encoder() -> TorchRecognizer:
-        return on_run_device(context, TorchRecognizer(frozen_encoder(base).eval(), {}, base.normalizer))
-
-    speed = measure_speed(base, adapted_encoder, profile)
-    plan = make_plan(
-        context.request.limit_seconds,
-        context.clock.elapsed_seconds,
-        candidates,
-        speed,
-        profile,
-        test_clips=len(context.utterances("test")),
-    )
-    cached = perturbed_utterances(profile.utterances, plan.cached_speeds, base.longest_seconds)
-    EncoderOutputCache(context.cache_folder, frozen_encoder(base)).check_disk_space(cached)
-    log.info(
-        f"The encoder runs {profile.mean_clip_seconds / speed.adapted_encoding:,.0f} times faster than real "
-        f"time on this machine ({context.runtime.device})."
-    )
-    if not context.request.recipe:
-        log.info(plan.describe())
-    return plan
+    chosen = _with_settings_file(context, chosen)
+    tested = [
+        chosen if each.id is chosen.id else each for each in (*untouched, *adapted.values(), *baselines)
+    ]
+    seconds = sum(training.seconds for training in trainings)
+    return conclude(context, chosen, tested, _remark_on_test_size(context, plan), seconds)
 
 
-def _warn_of_long_clips(context: RunContext, longest_seconds: float) -> None:
-    utterances = [*context.profile.utterances, *context.utterances("dev")]
-    if too_long := [each.id for each in utterances if (each.duration or 0) > longest_seconds]:
-        log.warning(
-            f"The model takes at most {longest_seconds:g} s of audio at once, so {len(too_long)} longer "
-            f"clips are left out of training and tuning ({abbreviated_list(too_long)}). Cut them with e2e "
-            "align."
+def _score_on_dev(context: RunContext, system: System) -> _Candidate:
+    dev = context.layout.subset(Subset.TUNING)
+
+    def work() -> list[str]:
+        texts = recognize_dev(context, system, dev)
+        _, rate = count_errors(context, dev, texts)
+        log.info(f"The dev {str(context.metric).upper()} is {rate:.2%} on {len(texts):,} utterances.")
+        return texts
+
+    texts = context.run_stage(stage_ids.SCORE_ON_DEV, [system.model, dev], [], work)
+    return _Candidate(system, count_errors(context, dev, texts)[0])
+
+
+def _with_lm_if_it_helps(context: RunContext, plan: AdaptationPlan, plain: _Candidate) -> _Candidate:
+    """Tune the searches with an LM if the plan has one, and return the best of them or else `plain`."""
+    if not (plan.choices.uses_lm and plain.errors.any()):
+        return plain
+    model = plain.system.model
+    dev = context.layout.subset(Subset.TUNING)
+    text = stages.lm_text(context, context.layout.base_model)
+    lm = stages.build_word_lm(context, text, model_has_pieces=False)
+    heads = context.run_stage(stage_ids.HEADS_FOR_LM, [model, lm], [], lambda: _heads_for_lm(model, lm))
+    is_joint = "ctc" in heads and len(heads) > 1
+
+    def seconds_left() -> float:
+        return min(2 * plan.tuning_seconds, context.clock.remaining_seconds - plan.testing_seconds)
+
+    tuned = []
+    is_plain_text = context.normalizer.lowercase and context.normalizer.strip_punctuation
+    if is_joint and is_plain_text and plan.choices.is_mostly_wrong:  # the CTC head writes only plain text
+        system = System(SystemId.CTC_HEAD_LM, model, lm=lm)
+        tuned.append(
+            stages.tune_system(context, system, dev, _CTC_HEAD_TUNING_SHARE * seconds_left(), search="ctc")
         )
+    if heads:
+        system = System(SystemId.ADAPTED_LM, model, lm=lm)
+        weights = _NEW_LANGUAGE_WEIGHTS if is_joint and plan.choices.is_mostly_wrong else {}
+        tuned.append(
+            stages.tune_system(context, system, dev, _SLOW_TUNING_SHARE * seconds_left(), initial=weights)
+        )
+    best = plain
+    for system in tuned:
+        # An LM nearly always helps a CTC head, which knows no words. A decoder has an LM of its own.
+        errors = system.dev_errors
+        if errors is not None and replaces(best.errors, errors, needs_proof="ctc" not in heads):
+            best = _Candidate(system, errors)
+    if best is plain:
+        log.info("The language model gives no clear gain on dev, so the run goes on without it.")
+    return best
 
 
-def _write_subsets(context: RunContext, plan: AdaptationPlan) -> None:
-    """Write as much of dev and test as there is time for. A smaller subset is the start of a larger one."""
+def _heads_for_lm(model: Path, lm: Path) -> list[str]:
+    """Return the names of the model's heads, or none if its search cannot use the LM."""
+    recognizer = load_for_finetuning(model)
+    try:
+        recognizer.resolve(recognizer.settings.updated(lm=lm))
+    except InputError as error:
+        log.info(error)
+        return []
+    return list(recognizer.heads)
+
+
+def _save_calibrated(context: RunContext, system: System, trainings: Sequence[Training]) -> None:
+    """Write the run's own model: the trained one, with confidences that suit the `system` on dev."""
     layout = context.layout
+    dev = layout.subset(Subset.TUNING)
 
     def work() -> None:
-        max_seconds = min(load_for_finetuning(layout.base_model).longest_seconds, _MAX_DEV_CLIP_SECONDS)
-        all_dev = context.shuffled_utterances("dev")
-        dev = [each for each in all_dev if (each.duration or 0) <= max_seconds]
-        if not dev:
-            raise InputError(f"{layout.manifest('dev')}: every clip is too long. Cut them with e2e align.")
-        test = context.shuffled_utterances("test")
-        write_manifest(layout.subset(Subset.TRAIN), context.profile.utterances)
-        write_manifest(layout.subset(Subset.SMALL_DEV), dev[: plan.untouched_dev])
-        write_manifest(layout.subset(Subset.TUNING), dev[: plan.dev])
-        write_manifest(layout.subset(Subset.TEST), test[: plan.test])
-        log.info(
-            f"The run uses {min(plan.dev, len(dev)):,} of the {len(all_dev):,} dev clips, and "
-            f"{min(plan.test, len(test)):,} of the {len(test):,} test clips."
-        )
+        calibration = fit_calibration(context, system, dev)
+        context.models.clear()
+        recognizer = load_for_finetuning(system.model)
+        recognizer.calibration = calibration
+        write_history(layout.history, trainings)
+        recognizer.save(layout.model)
 
-    inputs = [asdict(plan), *map(layout.manifest, ("train", "dev", "test"))]
-    outputs = list(map(layout.subset, (Subset.TRAIN, Subset.SMALL_DEV, Subset.TUNING, Subset.TEST)))
-    context.run_stage(stage_ids.SUBSETS, inputs, outputs, work)
+    inputs = [system.model, system.config, system.lm, dev]
+    context.run_stage(stage_ids.CALIBRATE, inputs, [layout.model], work)
 
 
-def _polishes(context: RunContext, plan: AdaptationPlan, untouched: System | None) -> bool:
-    """Whether the run polishes the decoder in place of the fine-tuning in its plan."""
-    if untouched is None or context.request.recipe or not plan.fine_tunes_before_head:
-        return False
-    if not _trains_on_plain_text(context) or _began_before_polishing_existed(context):
-        return False
-    if not should_polish(untouched, context.profile):
-        return False
-    context.models.clear()  # so that the model is not in memory twice
-    if not family_of(load_for_finetuning(untouched.model)).can_punctuate:
-        return False
-    log.info(
-        "The starting model is nearly right already, so the plan changes: only its decoder is fine-tuned, "
-        "gently, and it keeps its capitals and punctuation."
-    )
-    return True
-
-
-def _trains_on_plain_text(context: RunContext) -> bool:
-    """Whether the manifests have lost their capitals and punctuation."""
-    return context.training.normalizer.lowercase and context.training.normalizer.strip_punctuation
-
-
-def _began_before_polishing_existed(context: RunContext) -> bool:
-    """Whether an earlier release began to train in this folder. Such a run keeps its plan."""
-    done = context.stage_cache
-    has_begun = any(stage_ids.preparation_for(method).key in done for method in METHODS.values())
-    return has_begun and stage_ids.SHOULD_POLISH.key not in done
-
-
-def _tune_adapted(context: RunContext, plan: AdaptationPlan, model: Path, lm: Path) -> list[System]:
-    """Tune the CTC head alone, if the model has a decoder too, and then the model's default search."""
+def _train_hmm_if_it_may_win(context: RunContext, best: _Candidate) -> list[System]:
+    """Train the HMM only where the adapted model is still mostly wrong, and there is time left."""
     dev = context.layout.subset(Subset.TUNING)
-    heads = context.run_stage(
-        stage_ids.COUNT_HEADS, [model], [], lambda: len(load_for_finetuning(model).heads)
-    )
-    systems = []
-    if heads > 1 and _trains_on_plain_text(context):  # the CTC head writes nothing but plain text
-        ctc_head = System(SystemId.CTC_HEAD_LM, model, lm=lm)
-        seconds = _CTC_HEAD_TUNING_SHARE * plan.tuning_seconds
-        systems.append(stages.tune_system(context, ctc_head, dev, seconds, search="ctc"))
-    whole = System(SystemId.ADAPTED_LM, model, lm=lm)
-    systems.append(stages.tune_system(context, whole, dev, _ADAPTED_TUNING_SHARE * plan.tuning_seconds))
-    return systems
+    if not (context.request.baselines and context.profile.suits_hmm):
+        return []
 
-
-def _train_hmm_if_time_is_left(context: RunContext, plan: AdaptationPlan, model: Path) -> list[System]:
-    dev = context.layout.subset(Subset.TUNING)
-
-    def has_time() -> bool:
-        costs = plan.costs(context.profile)
-        scored = [*read_manifest(dev), *read_manifest(context.layout.subset(Subset.TEST))]
+    def may_win() -> bool:
+        costs = CostModel(context.profile)
+        utterances = read_manifest(dev)
+        scored = [*utterances, *read_manifest(context.layout.subset(Subset.TEST))]
         seconds = costs.hmm_training_seconds(context.profile.seconds) + costs.overhead_seconds
         seconds += costs.hmm_recognition_seconds(total_seconds(scored))
-        return context.clock.remaining_seconds > seconds
+        length = sum(len(each.text.split() if context.metric == "wer" else each.text) for each in utterances)
+        is_mostly_wrong = int(best.errors.sum()) > MOSTLY_WRONG_ERROR_RATE * length
+        return is_mostly_wrong and context.clock.remaining_seconds > seconds
 
-    is_affordable = context.run_stage(stage_ids.HAS_TIME_FOR_HMM, [model], [], has_time)
-    if not (is_affordable and context.request.baselines and context.profile.suits_hmm):
+    if not context.run_stage(stage_ids.HMM_MAY_WIN, [best.system.model], [], may_win):
         return []
     return stages.train_baselines(context, [SystemId.HMM], dev)
 
 
-def _count_run_off_errors(context: RunContext, system: System, clips: int) -> int:
-    """Return a system's errors on the first `clips` that the trained systems were tuned on."""
-    manifest = context.layout.subset(Subset.RUN_OFF)
-    write_manifest(manifest, read_manifest(context.layout.subset(Subset.TUNING))[:clips])
-    results = stages.evaluate_system(context, replace(system, id=SystemId.RUN_OFF), manifest)
-    return int(read_evaluation(results).scores.errors.sum())
-
-
-def remark_on_whole_test(context: RunContext, plan: AdaptationPlan, best: System) -> str:
-    """Return a remark if the systems were compared on only a part of the test set, or else nothing.
-
-    If there is time, the best system is scored on all of it. The untouched model is too slow for that.
-    """
+def _beats_untouched(context: RunContext, plan: AdaptationPlan, best: _Candidate, texts: list[str]) -> bool:
+    """Compare with the untouched model's `texts` for the first dev clips, and if need be for more."""
     layout = context.layout
-    manifest = layout.manifest("test")
-    test_clips = len(context.utterances("test"))
-    if test_clips <= plan.test:
+    dev = layout.subset(Subset.TUNING)
+    errors, _ = count_errors(context, dev, texts)
+    if len(errors) < len(best.errors) and not gain_holds(errors, best.errors[: len(errors)]):
+
+        def work() -> list[str]:
+            recognizer = stages.open_system(context, System(SystemId.UNTOUCHED, layout.base_model))
+            seconds = context.clock.remaining_seconds - plan.costs.file_seconds
+            return recognize_in_order(recognizer, dev, seconds, skipped=len(texts))[0]
+
+        more = context.run_stage(stage_ids.RUN_OFF, [layout.base_model, dev], [], work)
+        errors, _ = count_errors(context, dev, texts + more)
+    return replaces(errors, best.errors, needs_proof=plan.choices.is_nearly_right)
+
+
+def _with_settings_file(context: RunContext, system: System) -> System:
+    """Give an untuned system a file of its settings, which best.json has to name."""
+    if system.config:
+        return system
+    path = context.layout.tuned_settings(system.id)
+    context.run_stage(stage_ids.settings_of(system.id), [], [path], lambda: SearchSettings().save(path))
+    return replace(system, config=path)
+
+
+def _remark_on_test_size(context: RunContext, plan: AdaptationPlan) -> str:
+    clips = len(context.utterances("test"))
+    if plan.test_clips >= clips:
         return ""
-    remark = f"There was time to compare the systems on {plan.test} of the {test_clips} test utterances."
-    if best.model == layout.base_model or not plan.rescores_whole_test(test_clips):
-        command = shlex.join(["e2e", "evaluate", str(layout.root), str(manifest), "--out", "RESULT"])
-        return f"{remark} To score the best on all: {command}"
-    whole = read_evaluation(stages.evaluate_system(context, replace(best, id=SystemId.WHOLE_TEST), manifest))
-    metric = whole.scores.metric.name
-    interval = format_interval(whole.result[f"{metric}_ci95"])
     return (
-        f"{remark} On all, “{best.id.title}” has {whole.scores.rate:.2%} {metric.upper()} "
-        f"(95% interval {interval})."
+        f"There was time to compare the systems on a random {plan.test_clips:,} of the {clips:,} test clips."
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from e2e.console import show_progress
+from e2e.data.sources import source_paths
 from e2e.pipeline.clock import Clock
 from e2e.pipeline.request import RunRequest
 from e2e.pipeline.result import RunResult, SystemResult
@@ -16,7 +17,7 @@ __all__ = ["RunResult", "SystemResult", "run"]
 
 
 def run(
-    source: str | Path,
+    source: str | Path | Sequence[str | Path],
     out: str | Path,
     *,
     start: str | Path | None = None,
@@ -32,6 +33,11 @@ def run(
     skip_bad: bool = False,
     overwrite: bool = False,
     device: str = AUTO,
+    precision: str = AUTO,
+    metric: str | None = None,
+    tier: str | None = None,
+    text: str | None = None,
+    letters: str = "",
     progress: bool = False,
 ) -> RunResult:
     """Prepare a corpus, train or adapt a model, build a language model, tune, test and report.
@@ -43,12 +49,12 @@ def run(
         model = e2e.load(result.folder)
 
     Args:
-        source: A corpus in any layout that `e2e.prepare` reads.
+        source: A corpus in any layout that `e2e.prepare` reads, or a list of them.
         out: The folder for all that the run makes.
         start: The model to adapt (``--from``): a Hugging Face name or folder, a model file or a run's
             folder. Without it, a network is trained from scratch.
         time: The limit for the whole run: seconds, a timedelta, or text such as ``15m``. Without it,
-            adapting takes about ten minutes, and training from scratch as long as its epochs take.
+            adapting takes ten minutes or one pass, and training from scratch as long as its epochs take.
         language: The code of the spoken language, such as ``fr``. Whisper can detect it.
         recipe: A training recipe's file or name (``--config``). By default the run chooses the settings.
         overrides: Options of ``e2e fit`` by dotted key, such as ``{"trainer.max_epochs": 10}``, or as
@@ -62,17 +68,28 @@ def run(
         overwrite: Replace a model in `out` that was trained on other data or with other settings.
         device: Where the networks are trained, tuned and tested: ``cpu``, ``cuda``, ``cuda:N`` or ``mps``.
             ``auto`` takes CUDA, then MPS, then the CPU.
+        precision: ``float32``, ``bfloat16``, ``float16`` or ``int8``, which applies to recognition alone.
+            ``auto`` takes the fastest that keeps the accuracy.
+        metric: ``wer`` or ``cer``: the errors that choose between systems. By default it is characters for a
+            script without spaces, and for a language that the starting model gets mostly wrong.
+        tier: The ELAN or Praat tier that holds the transcripts, as in `e2e.prepare`.
+        text: The pattern of the transcript files, or their column, as in `e2e.prepare`.
+        letters: Punctuation that is a letter in this language, such as an apostrophe.
         progress: Print progress and warnings on standard error.
 
     Raises:
         InputError: An argument or the corpus is bad, the time is too short, or `out` holds another run.
     """
     request = RunRequest(
-        source=Path(source),
+        sources=source_paths(source),
         out=Path(out),
         start=str(start) if start else None,
         limit_seconds=None if time is None else max(1, round(parse_duration(time))),
         language=language or None,
+        metric=metric,
+        tier=tier,
+        text=text,
+        letters=letters,
         recipe=recipe,
         overrides=overrides or (),
         lm_text=Path(lm_text) if lm_text else None,
@@ -82,7 +99,7 @@ def run(
         baselines=baselines,
         skip_bad=skip_bad,
         overwrite=overwrite,
-        runtime=Runtime(device),
+        runtime=Runtime(device, precision),
     )
     clock = Clock(request.limit_seconds)
     with show_progress(progress):

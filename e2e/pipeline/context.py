@@ -18,8 +18,14 @@ from e2e.pipeline.profile import CorpusProfile
 from e2e.pipeline.request import RunRequest
 from e2e.pipeline.stage_cache import Result, StageCache
 from e2e.pipeline.stage_ids import StageId
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
+from e2e.recognizers.loading import load_normalizer
+from e2e.runtime import AUTO, Runtime
+from e2e.text.normalizer import Normalizer
 from e2e.training.config import FitConfig
+from e2e.training.finetuning import load_for_finetuning
 from lm.support.errors import InputError
+from lm.support.hub import is_pretrained
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +38,7 @@ class RunContext:
     Attributes:
         training: The user's recipe and overrides, from which every training stage starts.
         runtime: Where the networks run in every stage: measuring, training, tuning and testing.
+        metric: ``wer`` or ``cer``: the errors that choose between systems. None suits the script.
         lexicon: The user's pronunciations, or else the corpus's own once it has been prepared.
     """
 
@@ -41,6 +48,7 @@ class RunContext:
         self.layout = RunLayout(request.out)
         self.models = ModelCache()
         self.lexicon = request.lexicon
+        self.metric = request.metric
         self.training = _training_config(request)
         self.runtime = replace(request.runtime, device=self.training.device)
 
@@ -54,9 +62,36 @@ class RunContext:
         return CorpusProfile(self.utterances("train"))
 
     @property
+    def normalizer(self) -> Normalizer:
+        """The normaliser of the manifests, which keep whatever the model is to learn."""
+        return self.training.normalizer.for_language(self.request.language)
+
+    @cached_property
+    def base_normalizer(self) -> Normalizer:
+        """The normaliser by which the starting model, and all that is adapted from it, is scored."""
+        return load_normalizer(self.layout.base_model)
+
+    @property
+    def training_runtime(self) -> Runtime:
+        """The device and the precision that training will use."""
+        return self.runtime.with_precision(
+            self.training.with_defaults(init_from=self.request.start).precision
+        )
+
+    @property
     def cache_folder(self) -> Path:
         """The folder for decoded audio, alignments and the encoder's output."""
         return self.training.cache or self.layout.cache
+
+    def start_model(self) -> TorchRecognizer:
+        """Return the model to adapt, from its source. It stays loaded until `models` is cleared."""
+        start = self.request.start
+        assert start is not None
+        if self.models.start is None:
+            self.models.start = load_for_finetuning(start, self.request.language)
+            if is_pretrained(start):
+                self.models.start.normalizer = self.normalizer
+        return self.models.start
 
     def utterances(self, split: str) -> list[Utterance]:
         return read_manifest(self.layout.manifest(split))
@@ -82,8 +117,14 @@ class RunContext:
 
 
 def _training_config(request: RunRequest) -> FitConfig:
+    runtime = request.runtime
+    runtime.checked()
+    if runtime.precision == "int8":  # which only recognition has
+        runtime = runtime.with_precision(AUTO)
     # More devices would start the whole run again in each of their processes.
-    config = FitConfig.resolve(request.recipe, runtime=request.runtime, single_device=True)
+    config = FitConfig.resolve(request.recipe, runtime=runtime, single_device=True)
+    if request.letters:
+        config = config.with_overrides({"model.normalizer.letters": request.letters})
     if request.keep_punctuation:
         config = config.with_overrides(_KEEP_PUNCTUATION)
     config = config.with_overrides(request.overrides)

@@ -1,14 +1,107 @@
-"""What a run decides from its results on the dev set. Nothing here looks at the test set."""
+"""What a run decides from its evidence and its results on the dev set. Nothing here looks at the test set."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
+import numpy as np
+
+from e2e.evaluation.scoring.bootstrap import gain_holds
+from e2e.pipeline.evidence import Evidence
+from e2e.pipeline.methods import CTC_HEAD, ENCODER, JOINT, POLISH, WHOLE_MODEL, AdaptationMethod
 from e2e.pipeline.profile import CorpusProfile
 from e2e.pipeline.systems import System, SystemId
 
-POLISHING_MAX_ERROR_RATE = 0.12
-RUN_OFF_CLIPS = 40
+MOSTLY_WRONG_ERROR_RATE = 0.5
+_NEARLY_RIGHT_ERROR_RATE = 0.12
+_COSTLY_TOKENS_PER_LETTER = 1.5  # from here on, a decoder spells most letters byte by byte
+_MAX_ALPHABET_LETTERS = (
+    400  # a script with more, such as Chinese, has too few examples of each for a new head
+)
+_MIN_REPEATED_TEXT_FOR_LM = 1 / 3
 _COMBINATION_MAX_ERROR_RATIO = 1.4  # a system with this many times the other's errors can still correct it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    """What a run that adapts will train and try. stages.json stores these fields by name.
+
+    Attributes:
+        methods: The names of the adaptation methods, in their order. There are none if the user chose.
+        metric: ``wer`` or ``cer``, unless the user chose.
+        uses_lm: Whether an n-gram LM is built and tuned.
+        is_nearly_right: Whether the untouched model is so good that an adapted one has to prove its gain.
+        is_mostly_wrong: Whether the model has to learn the language, and so should trust its CTC head.
+        saves_memory: Whether LoRA adapters learn in place of the pretrained weights.
+    """
+
+    methods: Sequence[str]
+    metric: str = "wer"
+    uses_lm: bool = False
+    is_nearly_right: bool = False
+    is_mostly_wrong: bool = False
+    saves_memory: bool = False
+
+    def explain(self) -> list[str]:
+        """Return a sentence for each choice that is not the usual one."""
+        sentences = []
+        if self.is_mostly_wrong:
+            sentences.append("The model has to learn this language or its spelling.")
+        if ENCODER.name in self.methods:
+            sentences.append("Its decoder would have to write this script byte by byte, which is slow.")
+        if self.is_nearly_right:
+            sentences.append(
+                "That is nearly right, so it is trained gently, and replaced only if dev shows a clear gain."
+            )
+        if self.saves_memory:
+            sentences.append("There is too little memory to train all its weights, so it gets LoRA adapters.")
+        return sentences
+
+
+def choose(evidence: Evidence, profile: CorpusProfile, has_lm_text: bool) -> Choices:
+    """Decide what to train. A CTC head and an LM cost time, so they need a reason."""
+    is_mostly_wrong = evidence.lacks_language or (evidence.error_rate or 0) > MOSTLY_WRONG_ERROR_RATE
+    # Such a model has more to lose by learning to write plain text than the corpus can teach it.
+    is_nearly_right = (
+        evidence.can_polish
+        and not (is_mostly_wrong or profile.has_closed_vocabulary or profile.is_spaceless)
+        and evidence.max_error_rate is not None
+        and evidence.max_error_rate <= _NEARLY_RIGHT_ERROR_RATE
+    )
+    methods = [POLISH] if is_nearly_right else _methods(evidence, profile, is_mostly_wrong)
+    has_ctc_head = evidence.has_ctc_head or any(method.trains_ctc for method in methods)
+    return Choices(
+        methods=[method.name for method in methods],
+        metric="cer" if is_mostly_wrong or profile.is_spaceless else "wer",
+        uses_lm=has_lm_text or has_ctc_head or evidence.repeated_text_share >= _MIN_REPEATED_TEXT_FOR_LM,
+        is_nearly_right=is_nearly_right,
+        is_mostly_wrong=is_mostly_wrong,
+        saves_memory=not (evidence.fits_memory or methods[0].freezes_encoder),
+    )
+
+
+def _methods(evidence: Evidence, profile: CorpusProfile, is_mostly_wrong: bool) -> list[AdaptationMethod]:
+    if not evidence.can_train_encoder:
+        return [CTC_HEAD]
+    if not evidence.can_train_head:
+        return [WHOLE_MODEL]
+    is_costly = evidence.tokens_per_letter >= _COSTLY_TOKENS_PER_LETTER
+    if is_mostly_wrong and is_costly and len(profile.alphabet) <= _MAX_ALPHABET_LETTERS:
+        return [ENCODER, CTC_HEAD]
+    if is_mostly_wrong or evidence.has_ctc_head or not evidence.has_decoder:
+        return [JOINT, CTC_HEAD]
+    return [WHOLE_MODEL, CTC_HEAD] if profile.has_closed_vocabulary else [WHOLE_MODEL]
+
+
+def replaces(errors: np.ndarray, new_errors: np.ndarray, needs_proof: bool) -> bool:
+    """Whether a system with `new_errors` on dev replaces one with `errors`, on the clips that both have.
+
+    If it `needs_proof`, its gain must hold when dev is resampled. Otherwise it is enough that it is no worse.
+    """
+    clips = min(len(errors), len(new_errors))
+    if needs_proof:
+        return gain_holds(errors[:clips], new_errors[:clips])
+    return bool(new_errors[:clips].sum() <= errors[:clips].sum())
 
 
 def best_on_dev(systems: Sequence[System]) -> System:
@@ -25,39 +118,6 @@ def best_on_dev(systems: Sequence[System]) -> System:
         if best_errors is None or errors[: len(best_errors)].sum() < best_errors[: len(errors)].sum():
             best = system
     return best
-
-
-def best_after_run_off(
-    trained: Sequence[System], untouched: System | None, count_errors: Callable[[System, int], int]
-) -> System:
-    """Return the best system of a run that adapts.
-
-    The untouched model is slow, so it may have won by the luck of a few clips. It then has to win again on
-    more. ``count_errors(system, clips)`` gives a system's errors on the first `clips` of the dev set.
-    """
-    best_trained = best_on_dev(trained)
-    if untouched is None or best_on_dev([best_trained, untouched]) is best_trained:
-        return best_trained
-    trained_errors = best_trained.dev_errors
-    untouched_errors = untouched.dev_errors
-    if trained_errors is None or untouched_errors is None:
-        return untouched
-    clips = min(len(trained_errors), RUN_OFF_CLIPS)
-    if len(untouched_errors) >= clips or count_errors(untouched, clips) < trained_errors[:clips].sum():
-        return untouched
-    return best_trained
-
-
-def should_polish(untouched: System, profile: CorpusProfile) -> bool:
-    """Whether a model that writes capitals and punctuation should be fine-tuned in that style.
-
-    If it is nearly right on an open vocabulary, it has more to lose by learning to write plain text than the
-    corpus can teach it.
-    """
-    if profile.has_closed_vocabulary or profile.is_spaceless:
-        return False
-    error_rate = untouched.dev_error_rate
-    return error_rate is not None and error_rate <= POLISHING_MAX_ERROR_RATE
 
 
 def hmm_to_combine_with(network: System, baselines: Sequence[System]) -> System | None:

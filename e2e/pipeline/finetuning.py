@@ -1,94 +1,146 @@
 """The training stages of a run that adapts: each method of the plan in turn, or the user's recipe."""
 
-from dataclasses import asdict
+import json
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from e2e.data.manifest import read_manifest, write_manifest
+from e2e.data.manifest import Utterance, read_manifest, write_manifest
 from e2e.models.network import Network
 from e2e.pipeline import stage_ids, stages
-from e2e.pipeline.base_model import on_run_device
 from e2e.pipeline.context import RunContext
 from e2e.pipeline.layout import Subset
-from e2e.pipeline.methods import CTC_HEAD, AdaptationMethod
-from e2e.pipeline.plan import AdaptationPlan
+from e2e.pipeline.methods import LOW_MEMORY_OPTIONS
+from e2e.pipeline.plan import AdaptationPlan, TrainingStage
 from e2e.pipeline.sizing import epochs_between_validations
 from e2e.recipes import find_recipe
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.training.adaptation import Adaptation
+from e2e.training.callbacks import History
 from e2e.training.config import FitConfig
-from e2e.training.encoder_cache import EncoderOutputCache, perturbed_utterances
+from e2e.training.encoder_cache import EncoderOutputCache, PerturbedUtterance, perturbed_utterances
 from e2e.training.finetuning import load_for_finetuning
 from e2e.training.punctuation import punctuated
+from lm.support.atomic import write_text
+from lm.support.versioned_json import read_versioned
 
-_MIN_BATCH_SECONDS = 12
 _MIN_TRAINING_SHARE = 0.04  # of the time limit, even if the run is late
 
 
-def finetune(context: RunContext, plan: AdaptationPlan) -> Path:
-    """Adapt the run's base model, and return the adapted model's file."""
-    layout = context.layout
+@dataclass(frozen=True)
+class Training:
+    """A finished training stage: its folder, and its time with any caching before it."""
+
+    folder: Path
+    seconds: float
+
+    @property
+    def model(self) -> Path:
+        return self.folder / "model.e2e"
+
+
+def finetune(context: RunContext, plan: AdaptationPlan) -> list[Training]:
+    """Adapt the run's base model. The last stage has the adapted model."""
     if context.request.recipe:
-        return _train_with_recipe(context, plan, find_recipe(context.request.recipe))
-    *earlier, last = plan.methods
-    model = layout.base_model
-    for method in earlier:
-        model = _train(context, plan, method, model, layout.intermediate_training(method), method.time_share)
-    return _train(context, plan, last, model, layout.root, time_share=1.0)
+        return [_train_with_recipe(context, plan, find_recipe(context.request.recipe))]
+    done: list[Training] = []
+    for number, stage in enumerate(plan.stages):
+        start = done[-1].model if done else context.layout.base_model
+        done.append(_train(context, plan, stage, plan.stages[number + 1 :], start))
+    return done
 
 
-def frozen_encoder(recognizer: TorchRecognizer) -> Network:
-    """Return the frontend and the encoder as they are when their output is cached. This changes the model."""
-    return Adaptation("head").bare(recognizer)
+def check_disk_space(context: RunContext, plan: AdaptationPlan, base: TorchRecognizer) -> None:
+    """Raise InputError if the encoder's output will not fit on the disk. This changes the model."""
+    for stage in plan.stages:
+        if stage.method.freezes_encoder:
+            cache = EncoderOutputCache(context.cache_folder, _frozen_encoder(base))
+            cache.check_disk_space(_cached_clips(context, stage, base))
 
 
-def _train_with_recipe(context: RunContext, plan: AdaptationPlan, recipe: Path) -> Path:
+def write_history(path: Path, trainings: Sequence[Training]) -> None:
+    """Write the training curves of all stages as one, with their total time."""
+    rows: list[dict[str, Any]] = []
+    seconds = 0.0
+    for training in trainings:
+        if (own := training.folder / "history.json").exists():
+            history = read_versioned(own, History.VERSION)
+            rows += [row | {"seconds": round(row["seconds"] + seconds, 1)} for row in history["rows"]]
+        seconds += training.seconds
+    content = {"version": History.VERSION, "seconds": round(seconds, 1), "rows": rows}
+    write_text(path, json.dumps(content, indent=1) + "\n")
+
+
+def _train_with_recipe(context: RunContext, plan: AdaptationPlan, recipe: Path) -> Training:
     layout = context.layout
     start = layout.base_model
     seconds = context.run_stage(
-        stage_ids.USER_RECIPE_TIME, [start, asdict(plan)], [], lambda: _seconds_for_training(context, plan)
+        stage_ids.USER_RECIPE_TIME,
+        [start, plan.seconds],
+        [],
+        lambda: _seconds_left(context, plan, stage_count=1),
     )
     stage = stage_ids.TRAIN_USER_RECIPE.lasting(seconds)
+    folder = layout.training("recipe")
     config = _config(context, start, seconds)
-    return stages.train_network(
-        context, stage, recipe, config, data=layout.subsets, folder=layout.root, start=start
+    spent = stages.train_network(
+        context, stage, recipe, config, data=layout.subsets, folder=folder, start=start
     )
+    return Training(folder, spent)
 
 
 def _train(
     context: RunContext,
     plan: AdaptationPlan,
-    method: AdaptationMethod,
+    stage: TrainingStage,
+    later: Sequence[TrainingStage],
     start: Path,
-    folder: Path,
-    time_share: float,
-) -> Path:
-    """Train with one method, for a share of the training time that is left.
+) -> Training:
+    """Train with one method, for its share of the time that is left.
 
-    That time is recorded, so that a stopped run resumes on the same schedule. It is worked out after the
-    encoding, whose own time is hard to foresee.
+    That time is recorded, so that a stopped run resumes on the same schedule. It is worked out after any
+    caching, whose own time is hard to foresee.
     """
+    method = stage.method
+    layout = context.layout
+    data = layout.training_data(method.name) if method.freezes_encoder else layout.subsets
+    if method.drops_decoder:
+        start = _without_decoder(context, start)
 
-    def get_ready() -> float:
+    def get_ready() -> tuple[float, float]:
         context.models.clear()
+        started = time.monotonic()
         if method.freezes_encoder:
-            _cache_encoder_output(context, plan, start, punctuate=method.needs_punctuated_text)
-        encodes_later = not method.freezes_encoder and CTC_HEAD in plan.methods
-        return time_share * _seconds_for_training(context, plan, encodes_later)
+            _cache_encoder_output(context, stage, start, data)
+        caching_seconds = time.monotonic() - started
+        seconds = _seconds_left(context, plan, stage_count=1 + len(later))
+        if later:
+            seconds -= min(sum(each.seconds for each in later), (1 - method.share_before_head) * seconds)
+        return caching_seconds, seconds
 
-    seconds = context.run_stage(stage_ids.preparation_for(method), [start, asdict(plan)], [], get_ready)
-    speeds = plan.speeds[method.name]
-    epochs = max(1, round(method.max_passes / len(speeds)))
+    inputs = [start, stage.clips, stage.speeds, plan.seconds]
+    outputs = [data / "train.jsonl"]
+    caching_seconds, seconds = context.run_stage(
+        stage_ids.preparation_for(method), inputs, outputs, get_ready
+    )
+    epochs = math.ceil(method.max_passes / len(stage.speeds))
     config = _config(context, start, seconds).with_defaults(
-        wise_ft_weight=method.wise_ft_weight,
-        speeds=speeds,
-        batch_seconds=context.profile.batch_seconds(_MIN_BATCH_SECONDS, method.max_batch_seconds),
+        speeds=stage.speeds,
+        batch_seconds=stage.batch_seconds,
         epochs=epochs,
         validate_every_epochs=epochs_between_validations(epochs),
     )
-    stage = stage_ids.training_with(method).lasting(seconds)
-    data = context.layout.punctuated_data if method.needs_punctuated_text else context.layout.subsets
+    config = _with_default_options(config, method.options)
+    if plan.choices.saves_memory and not method.freezes_encoder:
+        config = _with_default_options(config, LOW_MEMORY_OPTIONS)
+    stage_id = stage_ids.training_with(method).lasting(seconds)
+    folder = layout.training(method.name)
     recipe = find_recipe(method.recipe)
-    return stages.train_network(context, stage, recipe, config, data=data, folder=folder, start=start)
+    spent = stages.train_network(context, stage_id, recipe, config, data=data, folder=folder, start=start)
+    return Training(folder, caching_seconds + spent)
 
 
 def _config(context: RunContext, start: Path, seconds: float) -> FitConfig:
@@ -104,29 +156,56 @@ def _config(context: RunContext, start: Path, seconds: float) -> FitConfig:
     )
 
 
-def _cache_encoder_output(context: RunContext, plan: AdaptationPlan, model: Path, punctuate: bool) -> None:
-    """Encode the training set, and if asked have the model put its transcripts into its own written style."""
-    layout = context.layout
-    utterances = context.profile.utterances
-    recognizer = on_run_device(context, load_for_finetuning(model))
-    encoder = frozen_encoder(recognizer).to(context.runtime.torch_device())
+def _with_default_options(config: FitConfig, options: Mapping[str, Any]) -> FitConfig:
+    return replace(config, defaults=(*config.defaults, *FitConfig().with_overrides(options).flags))
+
+
+def _without_decoder(context: RunContext, model: Path) -> Path:
+    path = context.layout.base_encoder
+
+    def work() -> None:
+        whole = load_for_finetuning(model)
+        TorchRecognizer(
+            whole.network.without("decoder"), whole.vocabularies, whole.normalizer, whole.origin
+        ).save(path)
+
+    context.run_stage(stage_ids.DROP_DECODER, [model], [path], work)
+    return path
+
+
+def _frozen_encoder(recognizer: TorchRecognizer) -> Network:
+    """Return the frontend and the encoder as they are when their output is cached. This changes the model."""
+    return Adaptation("head").bare(recognizer)
+
+
+def _cached_utterances(context: RunContext, stage: TrainingStage) -> list[Utterance]:
+    return context.shuffled_utterances("train")[: stage.clips]
+
+
+def _cached_clips(
+    context: RunContext, stage: TrainingStage, model: TorchRecognizer
+) -> list[PerturbedUtterance]:
+    return perturbed_utterances(_cached_utterances(context, stage), stage.speeds, model.longest_seconds)
+
+
+def _cache_encoder_output(context: RunContext, stage: TrainingStage, model: Path, data: Path) -> None:
+    """Encode the stage's clips, and write their manifests to `data`, if need be in the model's own style."""
+    recognizer = load_for_finetuning(model)
+    # `with_settings` would refuse an encoder that has no head.
+    recognizer.settings = recognizer.settings.with_runtime(context.runtime)
+    encoder = _frozen_encoder(recognizer).to(context.runtime.torch_device())
     cache = EncoderOutputCache(context.cache_folder, encoder)
-    cache.fill(perturbed_utterances(utterances, plan.cached_speeds, recognizer.longest_seconds))
-    if punctuate:
-        write_manifest(layout.punctuated_data / "train.jsonl", punctuated(recognizer, cache, utterances))
-        write_manifest(layout.punctuated_data / "dev.jsonl", read_manifest(layout.subset(Subset.SMALL_DEV)))
+    cache.fill(_cached_clips(context, stage, recognizer))
+    utterances = _cached_utterances(context, stage)
+    if stage.method.needs_punctuated_text:
+        utterances = punctuated(recognizer, cache, utterances)
+    write_manifest(data / "dev.jsonl", read_manifest(context.layout.subset(Subset.VALIDATION)))
+    write_manifest(data / "train.jsonl", utterances)
 
 
-def _seconds_for_training(context: RunContext, plan: AdaptationPlan, encodes_later: bool = False) -> float:
-    """Return the time that is left now, less an estimate of the tuning and testing that have to follow."""
-    stages.warm_up_search()
-    costs = plan.costs(context.profile)
-    test_clips = len(context.utterances("test"))
-    clips_to_recognize = 2 * min(plan.test, test_clips)  # without the LM and with it
-    if plan.rescores_whole_test(test_clips):
-        clips_to_recognize += test_clips
-    later = costs.recognition_seconds(clips_to_recognize * context.profile.mean_clip_seconds)
-    later += plan.tuning_seconds + costs.overhead_seconds
-    if encodes_later:
-        later += costs.encoding_seconds
-    return max(_MIN_TRAINING_SHARE * plan.seconds, context.clock.remaining_seconds - later)
+def _seconds_left(context: RunContext, plan: AdaptationPlan, stage_count: int) -> float:
+    """Return the time for the steps of the last `stage_count` stages: all but an estimate of the rest."""
+    if plan.choices.uses_lm:
+        stages.warm_up_search()
+    other_work = plan.seconds_after_training + stage_count * plan.stage_overhead_seconds
+    return max(_MIN_TRAINING_SHARE * plan.seconds, context.clock.remaining_seconds - other_work)

@@ -15,6 +15,7 @@ import yaml
 from e2e.data.manifest import read_manifest, write_manifest
 from e2e.evaluation.progress import format_duration
 from e2e.pipeline import stage_ids, stages
+from e2e.pipeline.conclusion import conclude
 from e2e.pipeline.context import RunContext
 from e2e.pipeline.costs import CostModel
 from e2e.pipeline.decisions import best_on_dev, hmm_to_combine_with
@@ -52,7 +53,7 @@ def train_from_scratch(context: RunContext) -> RunResult:
     dev = _tuning_manifest(context)
     budget = _TimeBudget(
         context,
-        CostModel.from_scratch(context.profile),
+        CostModel(context.profile),
         dev_audio_seconds=total_seconds(read_manifest(dev)),
         test_audio_seconds=total_seconds(context.utterances("test")),
     )
@@ -84,13 +85,13 @@ def train_from_scratch(context: RunContext) -> RunResult:
     for system in with_beam:
         stages.evaluate_system(context, system, test)
     if not request.streaming:
-        return stages.conclude(context, best_on_dev([*tuned, *baselines]), [greedy, *with_beam, *baselines])
+        return conclude(context, best_on_dev([*tuned, *baselines]), [greedy, *with_beam, *baselines])
 
     best = best_on_dev(tuned)
     streamed = replace(best, id=SystemId.STREAMING)
     stages.evaluate_system(context, streamed, test, chunk=DEFAULT_CHUNK_SECONDS)
     remark = "The baselines do not stream, so they were not candidates." if baselines else ""
-    return stages.conclude(context, best, [greedy, *with_beam, streamed, *baselines], remark)
+    return conclude(context, best, [greedy, *with_beam, streamed, *baselines], remark)
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,7 @@ def _suggest_adapting(context: RunContext) -> None:
         return
     if request.streaming or context.training.init_from:
         return
-    command = ["e2e", "run", str(request.source), "--from", "openai/whisper-base"]
+    command = ["e2e", "run", *map(str, request.sources), "--from", "openai/whisper-base"]
     command += ["--out", f"{request.out}-adapted"]
     if request.language:
         command += ["--language", request.language]

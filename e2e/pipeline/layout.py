@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 
-from e2e.pipeline.methods import AdaptationMethod
 from e2e.pipeline.systems import SystemId
 
 _TUNED_SETTINGS = {
@@ -13,6 +12,7 @@ _TUNED_SETTINGS = {
     SystemId.NETWORK_AND_HMM: "both.yaml",
     SystemId.UNTOUCHED: "base.yaml",
     SystemId.UNTOUCHED_LM: "base.yaml",
+    SystemId.ADAPTED: "adapted.yaml",
     SystemId.CTC_HEAD_LM: "head.yaml",
     SystemId.ADAPTED_LM: "tuned.yaml",
     SystemId.HMM: "baselines/hmm/tuned.yaml",
@@ -24,12 +24,12 @@ class Subset(StrEnum):
     """The parts of the corpus that a run with a time limit works on. The value is the manifest's name."""
 
     TRAIN = "train"
-    SMALL_DEV = "dev"
-    """The dev clips for validation during training, and for tuning the untouched model, which is slow."""
+    TRIAL = "trial"
+    """The dev clips that the untouched model is tried on before the plan, as far as there is time."""
+    VALIDATION = "dev"
+    """The dev clips for validation during training."""
     TUNING = "tuning"
-    """The dev clips for tuning the trained systems. They begin with those of `SMALL_DEV`."""
-    RUN_OFF = "run-off"
-    """The dev clips on which an untouched model has to confirm its win."""
+    """The dev clips for choosing, tuning and calibrating. They begin as the two sets above do."""
     TEST = "test"
 
 
@@ -52,6 +52,18 @@ class RunLayout:
         return self.root / "report.html"
 
     @property
+    def verdict(self) -> Path:
+        return self.root / "verdict.json"
+
+    @property
+    def best(self) -> Path:
+        return self.root / "best.json"
+
+    @property
+    def history(self) -> Path:
+        return self.root / "history.json"
+
+    @property
     def recipe(self) -> Path:
         """The training recipe that the run chose for the corpus."""
         return self.root / "recipe.yaml"
@@ -65,6 +77,11 @@ class RunLayout:
     def base_model(self) -> Path:
         """The run's own copy of the model that it adapts."""
         return self.root / "base.e2e"
+
+    @property
+    def base_encoder(self) -> Path:
+        """That model without its decoder, where a CTC head replaces the decoder."""
+        return self.root / "base-encoder.e2e"
 
     @property
     def word_lm(self) -> Path:
@@ -86,20 +103,19 @@ class RunLayout:
     def subsets(self) -> Path:
         return self.data / "parts"
 
-    @property
-    def punctuated_data(self) -> Path:
-        """The folder of manifests whose transcripts the untouched model has punctuated."""
-        return self.data / "punctuated"
-
     def manifest(self, split: str) -> Path:
         return self.data / f"{split}.jsonl"
 
     def subset(self, subset: Subset) -> Path:
         return self.subsets / f"{subset}.jsonl"
 
-    def intermediate_training(self, method: AdaptationMethod) -> Path:
-        """Return the folder of a training stage that another one follows."""
-        return self.root / method.name
+    def training(self, stage_name: str) -> Path:
+        """Return the folder of one training stage of a run that adapts."""
+        return self.root / stage_name
+
+    def training_data(self, stage_name: str) -> Path:
+        """Return the folder of manifests for a training stage that has its own clips or transcripts."""
+        return self.data / stage_name
 
     def baseline_model(self, baseline: SystemId) -> Path:
         return self.root / "baselines" / baseline.folder_name / "model.e2e"

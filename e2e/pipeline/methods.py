@@ -1,6 +1,8 @@
-"""The adaptation methods that a run chooses from: the schedule and the cost of each."""
+"""The adaptation methods that a run chooses from: the recipe, the schedule and the cost of each."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -8,73 +10,80 @@ class AdaptationMethod:
     """How a run uses one of the ``adapt`` recipes."""
 
     name: str
-    """The name of its recipe, of its folder, and of its stages in stages.json."""
+    """The name of its folder, and of its stages in stages.json."""
     title: str
     """What the console says that the run is doing."""
-    freezes_encoder: bool
-    """Whether it trains on the encoder's cached output, which has to be computed first."""
+    recipe: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """The run's changes to the recipe, by dotted key. The user's own options beat them."""
     pass_cost: float
-    """The time of one training pass over the corpus, as a multiple of the time to encode the corpus."""
+    """The time of one training pass, as a multiple of the time to encode the same audio."""
+    caching_cost: float = 0.0
+    """The same for the work before the first pass, if the method trains on the encoder's cached output."""
     max_passes: int
     """The most passes over the corpus. Each speed-perturbed copy counts as one."""
-    max_speeds: int
+    max_speeds: int = 7
     """The most speed-perturbed copies of the corpus, the original among them."""
-    max_batch_seconds: int
-    time_share: float = 1.0
-    """Its share of the training time when another method follows."""
-    wise_ft_weight: float | None = None
-    """The weight of the pretrained model in the saved one (WiSE-FT, Wortsman et al., 2022). It undoes the
-    overfitting that sets in within a pass or two of a small corpus. None leaves it to the recipe."""
+    share_before_head: float = 0.85
+    """Its share of the training time when `CTC_HEAD` follows it."""
+    trains_ctc: bool = False
+    drops_decoder: bool = False
     needs_punctuated_text: bool = False
     """Whether it trains on transcripts that the untouched model has put into its own written style."""
 
     @property
-    def recipe(self) -> str:
-        return f"adapt/{self.name}"
+    def freezes_encoder(self) -> bool:
+        return self.caching_cost > 0
 
+
+_INTERPOLATION_BY_DEV = {"model.adaptation.keep": "auto"}
 
 WHOLE_MODEL = AdaptationMethod(
     name="all",
     title="Fine-tuning the whole model",
-    freezes_encoder=False,
-    pass_cost=4.0,
-    max_passes=6,
-    max_speeds=3,
-    max_batch_seconds=30,
-    time_share=0.85,
-    wise_ft_weight=0.4,
+    recipe="adapt/all",
+    options=_INTERPOLATION_BY_DEV,
+    pass_cost=3.6,
+    max_passes=18,
 )
-DECODER = AdaptationMethod(
-    name="decoder",
-    title="Fine-tuning the decoder",
-    freezes_encoder=True,
-    pass_cost=0.6,
-    max_passes=6,
-    max_speeds=3,
-    max_batch_seconds=80,
-    time_share=0.7,
-    wise_ft_weight=0.4,
+JOINT = replace(
+    WHOLE_MODEL,
+    name="joint",
+    title="Fine-tuning the whole model together with a CTC head over your letters",
+    options=_INTERPOLATION_BY_DEV | {"model.objective.ctc_weight": 0.5},
+    pass_cost=4.0,
+    max_passes=42,
+    trains_ctc=True,
+)
+ENCODER = replace(
+    JOINT,
+    name="encoder",
+    title="Fine-tuning the encoder with a CTC head over your letters, in place of the decoder",
+    options={},
+    pass_cost=3.2,
+    drops_decoder=True,
 )
 POLISH = AdaptationMethod(
     name="polish",
     title="Fine-tuning the decoder on punctuated transcripts",
-    freezes_encoder=True,
+    recipe="adapt/polish",
     pass_cost=0.6,
+    caching_cost=1.6,
     max_passes=3,
     max_speeds=1,
-    max_batch_seconds=80,
-    time_share=0.7,
     needs_punctuated_text=True,
 )
 CTC_HEAD = AdaptationMethod(
     name="head",
     title="Training a CTC head on the frozen encoder",
-    freezes_encoder=True,
+    recipe="adapt/head",
     pass_cost=0.15,
+    caching_cost=1.0,
     max_passes=60,
-    max_speeds=7,
-    max_batch_seconds=80,
+    trains_ctc=True,
 )
 
-METHODS = {method.name: method for method in (WHOLE_MODEL, DECODER, POLISH, CTC_HEAD)}
-"""By the names that `Family.adaptation_methods` returns."""
+METHODS = {method.name: method for method in (WHOLE_MODEL, JOINT, ENCODER, POLISH, CTC_HEAD)}
+
+LOW_MEMORY_OPTIONS = {"model.adaptation.way": "lora", "model.gradient_checkpointing": True}
+"""The changes to a method that trains the encoder, where the optimiser's state would not fit the memory."""

@@ -3,6 +3,9 @@
 from pathlib import Path
 
 from e2e.evaluation.encodings import EncodedSet
+from e2e.hypothesis import Hypothesis
+from e2e.pipeline.systems import System
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.loading import load_recognizer
 from e2e.training.hardware import release_memory
@@ -14,6 +17,10 @@ class ModelCache:
     def __init__(self) -> None:
         self._recognizers: dict[Path, Recognizer] = {}
         self._encodings: dict[tuple[object, ...], EncodedSet] = {}
+        self.start: TorchRecognizer | None = None
+        """The model to adapt, until the run has its own copy."""
+        self.hypotheses: dict[tuple[System, Path], dict[int, Hypothesis]] = {}
+        """What a system recognised at each position of a manifest."""
 
     def recognizer(self, model: Path) -> Recognizer:
         if model not in self._recognizers:
@@ -31,4 +38,6 @@ class ModelCache:
         """Free the memory, before and after training."""
         self._recognizers = {}
         self._encodings = {}
+        self.start = None
+        self.hypotheses = {}
         release_memory()

@@ -1,146 +1,251 @@
-"""The plan of a run that adapts: which methods it uses, and how it shares out its time."""
+"""The plan of a run that adapts: how it shares out its time between training and the proof of its gain."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any, Self
+
+import numpy as np
 
 from e2e.evaluation.progress import format_duration
-from e2e.pipeline.costs import CostModel, MeasuredSpeed
-from e2e.pipeline.methods import CTC_HEAD, METHODS, POLISH, AdaptationMethod
+from e2e.pipeline.costs import MeasuredCosts
+from e2e.pipeline.decisions import Choices
+from e2e.pipeline.methods import METHODS, AdaptationMethod
 from e2e.pipeline.profile import CorpusProfile
 from lm.support.errors import InputError
 
-_SPEED_FACTORS = (1.0, 0.9, 1.1, 0.95, 1.05, 0.85, 1.15)  # for speed perturbation, the most useful first
-_DEFAULT_SECONDS = 600
-_DEFAULT_PASSES = 3  # without a time limit, a large corpus gets the time of this many first passes
-_STARTUP_MARGIN_SECONDS = 30
+DEFAULT_SECONDS = 600
+MIN_TEST_WORDS = 1500
+_MAX_DEFAULT_SECONDS = 3600  # without a time limit, a large corpus gets the time of one pass, up to this
 _MIN_CLIPS = 8
+_MIN_TRAINED_AUDIO_SECONDS = 600  # a time limit must allow a pass over this much, or over all there is
+
+_SPEED_FACTORS = (1.0, 0.9, 1.1, 0.95, 1.05, 0.85, 1.15)  # for speed perturbation, the most useful first
+_WANTED_STEPS = 400  # batches grow only when there is time for more steps than this
+_MIN_BATCH_SECONDS = 12
+_MAX_CPU_BATCH_SECONDS = 30
+_MAX_GPU_BATCH_SECONDS = 120
+_MAX_CACHED_BATCH_SECONDS = 80
+_MAX_CACHING_SHARE = 0.5  # of the time of a method that freezes the encoder
+_VALIDATIONS_AFTER_TRAINING = 3  # the last one, and the passes that choose the interpolation weight
 
 # Shares of the run's time.
-_TRAINING_SHARE = 0.55
-_ENCODING_SHARE = 0.28
-_TUNING_SHARE = 0.1
-_TEST_SHARE = 0.1
-_WHOLE_TEST_SHARE = 0.08
-_UNTOUCHED_TUNING_SHARE = 0.06
+_TRAINING_SHARE = 0.7
+_TEST_SHARE = 0.1  # unless `MIN_TEST_WORDS` take longer
+_MAX_TEST_SHARE = 0.4  # even if they take longer still
+_DEV_SHARE = 0.02  # for one pass
+_VALIDATION_SHARE = 0.006  # likewise
+_TUNING_SHARE = 0.07
+_RUN_OFF_SHARE = 0.05
 
 
 @dataclass(frozen=True)
+class TrainingStage:
+    """One method's part of the plan.
+
+    Attributes:
+        seconds: Its share of the training time, which includes any caching.
+        clips: How many of the training clips it uses. Caching may have time for only some.
+        speeds: The factors of speed perturbation.
+        passes: The expected number of passes over those clips.
+    """
+
+    method_name: str
+    seconds: float
+    clips: int
+    speeds: list[float]
+    batch_seconds: int
+    passes: float
+
+    @property
+    def method(self) -> AdaptationMethod:
+        return METHODS[self.method_name]
+
+
+@dataclass(frozen=True, kw_only=True)
 class AdaptationPlan:
-    """What a run has time for. stages.json stores these fields by name, so they must not change."""
+    """What a run has time for. stages.json stores these fields by name, so that a stopped run keeps them.
+
+    Attributes:
+        seconds: The time limit of the whole run.
+        validation_clips: The dev clips that training validates on, and chooses the interpolation weight by.
+        dev_clips: The dev clips for choosing a system, tuning it and calibrating it.
+        test_clips: The test clips that the systems are compared on.
+    """
 
     seconds: float
-    """The time limit of the whole run."""
-    speeds: dict[str, list[float]]
-    """The speed-perturbation factors of each training stage, by the name of its method, in their order."""
-    untouched_dev: int
-    """The most dev clips to tune the untouched model on."""
-    dev: int
-    """The most dev clips to tune the trained systems on."""
-    test: int
-    """The most test clips to compare the systems on."""
-    tuning_seconds: float
-    encoding_seconds: float
-    """The measured time to encode the training set once."""
-    clip_seconds: float
-    """The time to recognise a clip of mean length with the adapted model."""
+    choices: Choices
+    costs: MeasuredCosts
+    validation_clips: int
+    dev_clips: int
+    test_clips: int
+    stages: Sequence[TrainingStage] = ()
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
+        parts = {
+            "choices": Choices(**stored["choices"]),
+            "costs": MeasuredCosts(**stored["costs"]),
+            "stages": [TrainingStage(**stage) for stage in stored["stages"]],
+        }
+        return cls(**{**stored, **parts})
 
     @property
-    def methods(self) -> list[AdaptationMethod]:
-        return [METHODS[name] for name in self.speeds]
+    def untouched_test_seconds(self) -> float:
+        return self.test_clips * self.costs.untouched_clip_seconds
 
     @property
-    def cached_speeds(self) -> list[float]:
-        """The speed factors at which the encoder's output is cached. The CTC head uses them all."""
-        return self.speeds.get(CTC_HEAD.name, [])
+    def tuning_seconds(self) -> float:
+        return _TUNING_SHARE * self.seconds
 
     @property
-    def fine_tunes_before_head(self) -> bool:
-        return len(self.methods) > 1 and self.methods[-1] == CTC_HEAD
+    def stage_overhead_seconds(self) -> float:
+        """The time that a training stage takes before its first step and after its last."""
+        validation_seconds = self.validation_clips * self.costs.adapted_clip_seconds
+        return self.costs.file_seconds + _VALIDATIONS_AFTER_TRAINING * validation_seconds
 
-    def costs(self, profile: CorpusProfile) -> CostModel:
-        """Return the cost model that the plan was made with, so that a resumed run need not measure again."""
-        return CostModel.measured(profile, self.clip_seconds, self.encoding_seconds)
+    @property
+    def testing_seconds(self) -> float:
+        """The time to save the adapted model, test it with and without an LM, and write the report."""
+        systems = 2 if self.choices.uses_lm else 1
+        return 2 * self.costs.file_seconds + systems * self.test_clips * self.costs.adapted_clip_seconds
 
-    def with_polishing(self) -> "AdaptationPlan":
-        """Return this plan with polishing in place of the fine-tuning that comes before the CTC head."""
-        speeds = {POLISH.name: _speed_factors(POLISH.max_speeds), CTC_HEAD.name: self.cached_speeds}
-        return replace(self, speeds=speeds)
+    @property
+    def seconds_after_training(self) -> float:
+        seconds = self.dev_clips * self.costs.adapted_clip_seconds + self.testing_seconds
+        if self.choices.uses_lm:
+            seconds += self.tuning_seconds
+        if self.choices.is_nearly_right:  # the untouched model then has to be scored on more of dev
+            seconds += min(_RUN_OFF_SHARE * self.seconds, self.dev_clips * self.costs.untouched_clip_seconds)
+        return seconds
 
-    def rescores_whole_test(self, test_clips: int) -> bool:
-        """Whether the systems are compared on a part of the test set, and the best has time for all of it."""
-        return self.test < test_clips < _WHOLE_TEST_SHARE * self.seconds / self.clip_seconds
-
-    def describe(self) -> str:
-        lines = [f"The plan for {format_duration(self.seconds)}:"]
-        for method in self.methods:
-            speeds = self.speeds[method.name]
-            if len(speeds) > 1:
-                factors = f"{min(speeds):g} to {max(speeds):g}"
-                lines.append(f"{method.title}, with the audio at {len(speeds)} speeds from {factors}.")
-            else:
-                lines.append(f"{method.title}.")
-        lines.append("Tuning the search on the dev set, and comparing the systems on the test set.")
-        return "\n  ".join(lines)
+    def describe(self, profile: CorpusProfile, elapsed_seconds: float, test_words: Sequence[int]) -> str:
+        """Say what the run will do. `test_words` are the words in each test clip, in their order of use."""
+        lines = []
+        words = sum(test_words[: self.test_clips])
+        share = "all" if self.test_clips == len(test_words) else f"{self.test_clips:,} of the"
+        test = f"{share} {len(test_words):,} test clips ({words:,} words)"
+        if self.costs.untouched_clip_seconds:
+            lines.append(f"Testing the untouched model on {test}: {_about(self.untouched_test_seconds)}.")
+            test = "the same clips"
+        for stage in self.stages:
+            audio_seconds = profile.seconds * stage.clips / len(profile.utterances)
+            amount = f"{stage.passes:.0%} of one pass" if stage.passes < 1 else f"{stage.passes:.1f} passes"
+            lines.append(
+                f"{stage.method.title}: {_about(stage.seconds)}, which is roughly {amount} over "
+                f"{format_duration(audio_seconds)} of your speech."
+            )
+        if not self.stages:
+            lines.append("Training with the settings that were given.")
+        tuning = "Tuning a language model, choosing" if self.choices.uses_lm else "Choosing"
+        lines.append(
+            f"{tuning} the best system on {self.dev_clips:,} dev clips, calibrating its confidences, and "
+            f"testing it on {test}: {_about(self.seconds_after_training)}."
+        )
+        total = self.seconds
+        if self.stages:
+            total = elapsed_seconds + self.untouched_test_seconds + self.seconds_after_training
+            total += sum(stage.seconds + self.stage_overhead_seconds for stage in self.stages)
+        steps = (f"{number}. {line}" for number, line in enumerate(lines, 1))
+        return "\n  ".join([f"The run will take {_about(total)} in all:", *steps])
 
 
 def make_plan(
     limit_seconds: float | None,
     elapsed_seconds: float,
-    candidates: Sequence[AdaptationMethod],
-    speed: MeasuredSpeed,
+    choices: Choices,
+    costs: MeasuredCosts,
     profile: CorpusProfile,
-    test_clips: int,
+    *,
+    dev_clips: int,
+    test_words: Sequence[int],
+    is_on_cpu: bool = True,
 ) -> AdaptationPlan:
-    """Share out the time that is left, or raise InputError if it is too short for one pass of any method.
+    """Set time aside for the verdict, and give the rest to training. Raises InputError if that is too little.
 
-    The plan trains with the first of the `candidates` that has time for a pass, and then with the last.
+    `test_words` are the words in each test clip, in their order of use.
     """
-    costs = speed.costs(profile)
-    cheapest = min(map(costs.first_pass_seconds, candidates))
-    limit_seconds = limit_seconds or max(_DEFAULT_SECONDS, elapsed_seconds + _DEFAULT_PASSES * cheapest)
-    remaining = limit_seconds - elapsed_seconds
-    if remaining < cheapest:
-        minutes = math.ceil((elapsed_seconds + _STARTUP_MARGIN_SECONDS + cheapest / _TRAINING_SHARE) / 60)
-        raise InputError(
-            f"--time {limit_seconds:g}s is too short: starting took {elapsed_seconds:.0f} s, and one pass "
-            f"over {profile.seconds / 60:.0f} minutes of speech takes {cheapest:.0f} s on this machine. "
-            f"Give it --time {minutes}m or more."
+    methods = [METHODS[name] for name in choices.methods]
+    first_cost = (methods[0].caching_cost + methods[0].pass_cost) * costs.encoding_rtf if methods else 0.0
+    clips_for_verdict = min(len(test_words), 1 + sum(end < MIN_TEST_WORDS for end in accumulate(test_words)))
+    test_clip_seconds = costs.untouched_clip_seconds + costs.adapted_clip_seconds
+
+    def without_stages(seconds: float) -> AdaptationPlan:
+        def clips_within(share: float, clip_seconds: float) -> int:
+            return max(_MIN_CLIPS, int(share * seconds / clip_seconds))
+
+        test_clips = max(clips_for_verdict, clips_within(_TEST_SHARE, test_clip_seconds))
+        return AdaptationPlan(
+            seconds=seconds,
+            choices=choices,
+            costs=costs,
+            validation_clips=min(dev_clips, clips_within(_VALIDATION_SHARE, costs.adapted_clip_seconds)),
+            dev_clips=min(dev_clips, clips_within(_DEV_SHARE, costs.adapted_clip_seconds)),
+            test_clips=min(len(test_words), test_clips, clips_within(_MAX_TEST_SHARE, test_clip_seconds)),
         )
 
-    last = candidates[-1]
-    affordable = (
-        each for each in candidates if costs.first_pass_seconds(each) <= _TRAINING_SHARE * remaining
+    def training_seconds(plan: AdaptationPlan) -> float:
+        other_work = plan.untouched_test_seconds + plan.seconds_after_training
+        return plan.seconds - elapsed_seconds - other_work - len(methods) * plan.stage_overhead_seconds
+
+    least = first_cost * min(profile.seconds, _MIN_TRAINED_AUDIO_SECONDS)
+
+    def enough_seconds(seconds: float) -> float:
+        while training_seconds(without_stages(seconds)) < least:
+            seconds += 60
+        return seconds
+
+    if limit_seconds is None:
+        one_pass = min(_MAX_DEFAULT_SECONDS, first_cost * profile.seconds / _TRAINING_SHARE)
+        verdict = (elapsed_seconds + clips_for_verdict * test_clip_seconds) / (1 - _TRAINING_SHARE)
+        limit_seconds = enough_seconds(60 * math.ceil(max(DEFAULT_SECONDS, one_pass, verdict) / 60))
+    plan = without_stages(limit_seconds)
+    available = training_seconds(plan)
+    if methods and available < least:
+        minutes = 1 + round(enough_seconds(60 * math.ceil(limit_seconds / 60)) / 60)
+        raise InputError(
+            f"--time {limit_seconds:g}s is too short: starting took {elapsed_seconds:.0f} s, and the least "
+            f"training that is of use takes {least:.0f} s on this machine, besides testing. "
+            f"Give it --time {minutes}m or more."
+        )
+    stages = []
+    for method in methods:
+        seconds = available if method is methods[-1] else method.share_before_head * available
+        stages.append(_plan_stage(method, seconds, costs, profile, is_on_cpu))
+        available -= stages[-1].seconds
+    return replace(plan, stages=stages)
+
+
+def _plan_stage(
+    method: AdaptationMethod, seconds: float, costs: MeasuredCosts, profile: CorpusProfile, is_on_cpu: bool
+) -> TrainingStage:
+    """Fit a method into `seconds`. It takes less if it reaches its most passes sooner."""
+    encoding_seconds = costs.encoding_rtf * profile.seconds
+    corpus_share = 1.0
+    if method.freezes_encoder:
+        copies = _MAX_CACHING_SHARE * seconds / (method.caching_cost * encoding_seconds)
+        corpus_share = min(1.0, copies)
+        max_batch_seconds = _MAX_CACHED_BATCH_SECONDS
+    else:
+        copies = seconds / (method.pass_cost * encoding_seconds)
+        max_batch_seconds = _MAX_CPU_BATCH_SECONDS if is_on_cpu else _MAX_GPU_BATCH_SECONDS
+    speed_count = int(np.clip(copies, 1, method.max_speeds))
+    caching_seconds = speed_count * corpus_share * method.caching_cost * encoding_seconds
+    pass_seconds = corpus_share * method.pass_cost * encoding_seconds
+    passes = min(method.max_passes, (seconds - caching_seconds) / pass_seconds)
+    trained_audio_seconds = passes * corpus_share * profile.seconds
+    return TrainingStage(
+        method.name,
+        seconds=caching_seconds + passes * pass_seconds,
+        clips=max(1, round(corpus_share * len(profile.utterances))),
+        speeds=sorted(_SPEED_FACTORS[:speed_count]),
+        batch_seconds=round(
+            np.clip(trained_audio_seconds / _WANTED_STEPS, _MIN_BATCH_SECONDS, max_batch_seconds)
+        ),
+        passes=passes,
     )
-    first = next(affordable, last)
-
-    def speed_factors(method: AdaptationMethod) -> list[float]:
-        if not method.freezes_encoder:
-            count = _TRAINING_SHARE * remaining / costs.pass_seconds(method)
-        elif first.freezes_encoder:
-            count = _ENCODING_SHARE * remaining / costs.encoding_seconds
-        else:  # fine-tuning the encoder has taken the time for more
-            count = 1
-        return _speed_factors(min(method.max_speeds, int(count)))
-
-    spare_seconds = remaining - costs.encoding_seconds
-
-    def clips_within(share: float, encoding_seconds: float, searches: float) -> int:
-        seconds_per_clip = encoding_seconds + searches * speed.untouched_search
-        return max(_MIN_CLIPS, int(share * spare_seconds / seconds_per_clip))
-
-    test = clips_within(_TEST_SHARE, speed.untouched_encoding, searches=1.5)
-    return AdaptationPlan(
-        seconds=limit_seconds,
-        speeds={method.name: speed_factors(method) for method in (first, last)},
-        untouched_dev=clips_within(_UNTOUCHED_TUNING_SHARE, speed.untouched_encoding, searches=2),
-        dev=clips_within(_TUNING_SHARE, speed.adapted_recognition, searches=1),
-        test=test_clips if test > 0.8 * test_clips else test,  # nearly all is rounded up to all
-        tuning_seconds=_TUNING_SHARE * spare_seconds,
-        encoding_seconds=costs.encoding_seconds,
-        clip_seconds=speed.adapted_recognition,
-    )
 
 
-def _speed_factors(count: int) -> list[float]:
-    return sorted(_SPEED_FACTORS[: max(1, count)])
+def _about(seconds: float) -> str:
+    return f"about {format_duration(max(1.0, seconds))}"

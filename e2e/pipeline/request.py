@@ -18,11 +18,15 @@ _ANY_DEVICE = Runtime(AUTO)
 class RunRequest:
     """The arguments of `e2e.pipeline.api.run`, which describes them, with paths and the time parsed."""
 
-    source: Path
+    sources: Sequence[Path]
     out: Path
     start: str | None = None
     limit_seconds: int | None = None
     language: str | None = None
+    metric: str | None = None
+    tier: str | None = None
+    text: str | None = None
+    letters: str = ""
     recipe: str | Path | None = None
     overrides: Mapping[str, Any] | Sequence[str] = ()
     lm_text: Path | None = None
@@ -41,6 +45,8 @@ class RunRequest:
                 "--streaming trains from scratch, so it does not go with --from. An adapted model still "
                 "works in e2e stream, an utterance at a time."
             )
+        if self.metric not in (None, "wer", "cer"):
+            raise InputError(f"--metric is wer or cer, not {self.metric}.")
         if self.recipe:
             find_recipe(self.recipe)
         if self.lm_text:
@@ -50,5 +56,5 @@ class RunRequest:
         check_writable(self.out)
         if self.out.is_file():
             raise InputError(f"{self.out}: is a file. Name a folder for the run.")
-        if self.out.resolve() == self.source.resolve():
+        if self.out.resolve() in (source.resolve() for source in self.sources):
             raise InputError(f"{self.out}: is where the corpus lies. Name another folder for the run.")

@@ -3,6 +3,10 @@
 import textwrap
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from e2e.evaluation.report.verdict import Verdict
 
 _LINE_WIDTH = 110
 _LEGEND = "WER and CER are word and character error rates. RTF is the seconds of work for a second of audio."
@@ -43,6 +47,7 @@ class RunResult:
         table: The systems' error rates, and which of their differences are significant.
         conclusion: A sentence on the best system, and on how sure its lead is.
         remark: What else a reader of the table has to know, or an empty string.
+        verdict: The gain of a run that adapts, with the fields of ``verdict.json``. Otherwise None.
     """
 
     folder: Path
@@ -52,6 +57,7 @@ class RunResult:
     table: str
     conclusion: str
     remark: str = ""
+    verdict: "Verdict | None" = None
 
     def __str__(self) -> str:
         table = f"{self.table}\n{_LEGEND}\n{self.remark}".rstrip()

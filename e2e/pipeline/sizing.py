@@ -125,7 +125,7 @@ def epochs_between_validations(epochs: int) -> int:
 
 def _network_size(profile: CorpusProfile, cpu_seconds: float | None) -> _NetworkSize:
     """Return the size for the corpus's hours, or a smaller one if the time limit calls for it."""
-    costs = CostModel.from_scratch(profile)
+    costs = CostModel(profile)
     chosen = _SIZES[0]
     for larger in _SIZES[1:]:
         training_seconds = _MIN_EPOCHS * costs.epoch_seconds_from_scratch(larger.million_parameters)

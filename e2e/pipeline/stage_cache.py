@@ -28,6 +28,10 @@ class StageCache:
         """Whether the stage has ever finished, for whatever inputs."""
         return key in self._stages
 
+    def inputs(self, key: str) -> list[Any]:
+        """Return the inputs that a finished stage had, with a digest in place of each path."""
+        return self._stages[key]["inputs"]
+
     def is_done(self, key: str, inputs: Sequence[Any], outputs: Sequence[Path]) -> bool:
         """Whether the stage has finished for these `inputs`, and its `outputs` are still there."""
         return (

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from e2e.evaluation.progress import format_duration
 from e2e.pipeline.methods import AdaptationMethod
-from e2e.pipeline.systems import SystemId
+from e2e.pipeline.systems import System, SystemId
 
 
 @dataclass(frozen=True)
@@ -32,21 +32,23 @@ PIECE_LM = StageId("piece LM", "Building a subword language model, for words tha
 
 # A run that adapts.
 COPY_BASE_MODEL = StageId("pretrained model", "Copying the starting model into the run's folder")
-PLAN = StageId("plan", "Measuring the model's speed, to plan the run")
-SUBSETS = StageId("parts", "Picking as many dev and test clips as there is time for")
-INSPECT_BASE_MODEL = StageId("untouched model")
-SHOULD_POLISH = StageId("polishing")
+PLAN = StageId("adaptation plan", "Trying the model on a few dev clips, to plan the run")
+SUBSETS = StageId("parts")
+DROP_DECODER = StageId("encoder alone")
 USER_RECIPE_TIME = StageId("make ready for recipe")
 TRAIN_USER_RECIPE = StageId("train recipe", "Training with your recipe")
-COUNT_HEADS = StageId("heads")
-HAS_TIME_FOR_HMM = StageId("time for the HMM")
+SCORE_ON_DEV = StageId("score on dev", "Scoring the adapted model on the dev set")
+HEADS_FOR_LM = StageId("heads for the LM")
+CALIBRATE = StageId("calibrate", "Calibrating the confidences on the dev set, and saving the model")
+HMM_MAY_WIN = StageId("HMM may win")
+RUN_OFF = StageId("run-off", "Scoring the untouched model on more dev clips, since the choice is close")
+RELEASED_PLAN = StageId("plan")
+RESUME_RELEASED = StageId("train as released", "Finishing the training that an earlier release began")
 
 _TUNING_KEYS = {
     SystemId.BEAM_WORD_LM: "tune",
     SystemId.BEAM_PIECE_LM: "tune piece LM",
     SystemId.NETWORK_AND_HMM: "tune both",
-    SystemId.UNTOUCHED: "tune untouched",
-    SystemId.UNTOUCHED_LM: "tune untouched",
     SystemId.CTC_HEAD_LM: "tune the head",
     SystemId.ADAPTED_LM: "tune",
     SystemId.HMM: "tune HMM",
@@ -75,5 +77,10 @@ def tuning_of(system: SystemId) -> StageId:
     return StageId(_TUNING_KEYS[system], f"Tuning “{system.title}” on the dev set: {system.description}")
 
 
-def evaluation_of(system: SystemId) -> StageId:
-    return StageId(f"evaluate {system.key}", f"Testing “{system.title}”: {system.description}")
+def settings_of(system: SystemId) -> StageId:
+    return StageId(f"settings of {system.key}")
+
+
+def evaluation_of(system: System) -> StageId:
+    description = system.id.description if system.title == system.id.title else "its tuned search has no LM"
+    return StageId(f"evaluate {system.id.key}", f"Testing “{system.title}”: {description}")

@@ -4,7 +4,8 @@ stages.json stores the inputs of a stage in their order. Changing them makes rel
 """
 
 import logging
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,13 @@ import numpy as np
 from e2e.baselines.dtw import train_dtw
 from e2e.baselines.hmm import train_hmm
 from e2e.data.importers.corpus import SPLITS
-from e2e.data.prepare import prepare
+from e2e.data.manifest import Utterance
+from e2e.data.prepare import earlier_data, prepare
 from e2e.evaluation.harness import evaluate
-from e2e.evaluation.report.comparison import compare
 from e2e.evaluation.tuning.tuner import tune
 from e2e.pipeline import stage_ids
 from e2e.pipeline.context import RunContext
 from e2e.pipeline.lm_text import LmText
-from e2e.pipeline.result import RunResult, SystemResult
 from e2e.pipeline.stage_ids import StageId
 from e2e.pipeline.systems import System, SystemId
 from e2e.recognizers.base import Recognizer
@@ -30,10 +30,12 @@ from e2e.recognizers.runs import note_best
 from e2e.search import CtcBeamSearch
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
+from e2e.training.callbacks import History
 from e2e.training.config import FitConfig
 from e2e.training.hmm_targets import MAX_HMM_TRAINING_HOURS, cached_hmm
 from e2e.training.procedure import fit
 from lm.support.errors import InputError
+from lm.support.versioned_json import read_versioned
 
 log = logging.getLogger(__name__)
 
@@ -43,27 +45,42 @@ _TUNING_TRIALS = 24
 _HMM_TUNING_TRIALS = 10
 
 
-def prepare_corpus(context: RunContext, fingerprint: str) -> None:
-    """Write the manifests of the corpus that has this `fingerprint`, and note its lexicon if it has one."""
+def prepare_corpus(
+    context: RunContext, fingerprint: str, segment: Callable[[list[Utterance]], list[Utterance]] = list
+) -> None:
+    """Write the manifests of the corpus that has this `fingerprint`, and note its lexicon if it has one.
+
+    `segment` cuts long recordings. The clips of a run that this one starts from keep their splits.
+    """
     request = context.request
     layout = context.layout
+    earlier = earlier_data(request.start)
 
     def work() -> str | None:
         if layout.model.exists() and layout.manifest("train").exists() and not request.overwrite:
             raise InputError(
-                f"{request.source}: is not the data that {layout.model} was trained on, or has changed. "
-                "Name another folder, or add --overwrite."
+                f"{', '.join(map(str, request.sources))}: is not the data that {layout.model} was trained "
+                "on, or has changed. Name another folder, or add --overwrite."
             )
-        # The model's own normaliser, so that the manifests keep whatever it is to learn.
-        normalizer = context.training.normalizer.for_language(request.language)
         summary = prepare(
-            request.source, layout.data, request.skip_bad, normalizer, overwrite=request.overwrite
+            request.sources,
+            layout.data,
+            request.skip_bad,
+            context.normalizer,
+            tier=request.tier,
+            text=request.text,
+            keep_splits=earlier,
+            overwrite=request.overwrite,
+            segment=segment,
         )
         log.info(summary)
         return str(summary.lexicon) if summary.lexicon else None
 
+    inputs: list[Any] = [fingerprint, *filter(None, [request.letters])]
+    if earlier and stage_ids.RELEASED_PLAN.key not in context.stage_cache:
+        inputs.append(earlier / "train.jsonl")
     manifests = [layout.manifest(split) for split in SPLITS]
-    corpus_lexicon = context.run_stage(stage_ids.PREPARE, [fingerprint], manifests, work)
+    corpus_lexicon = context.run_stage(stage_ids.PREPARE, inputs, manifests, work)
     if corpus_lexicon and not context.lexicon:
         context.lexicon = Path(corpus_lexicon)
 
@@ -101,16 +118,17 @@ def train_network(
     data: Path,
     folder: Path,
     start: Path | None = None,
-) -> Path:
-    """Train in `folder` on the manifests in `data`, and return the model's file.
+) -> float:
+    """Train in `folder` on the manifests in `data`, and return the seconds that this took.
 
     `config` holds the changes to the `recipe`. `start` is the model that it starts from, if that is a file
     of this run.
     """
     model = folder / "model.e2e"
 
-    def work() -> None:
+    def work() -> float:
         context.models.clear()
+        started = time.monotonic()
         overwrite = context.request.overwrite
         fit(
             config.with_recipe(recipe).with_overrides(
@@ -118,10 +136,16 @@ def train_network(
             )
         )
         context.models.clear()
+        return max(time.monotonic() - started, trained_seconds(folder))  # the second if it was resumed
 
     files = [data / "train.jsonl", data / "dev.jsonl", *filter(None, [context.lexicon, start])]
-    context.run_stage(stage, [recipe, config.flags, *files], [model], work)
-    return model
+    return context.run_stage(stage, [recipe, config.flags, *files], [model], work)
+
+
+def trained_seconds(folder: Path) -> float:
+    """Return the training time that a folder's history records, or 0 if it has none."""
+    path = folder / "history.json"
+    return read_versioned(path, History.VERSION)["seconds"] if path.exists() else 0.0
 
 
 def tune_system(
@@ -133,6 +157,7 @@ def tune_system(
     trials: int = _TUNING_TRIALS,
     beam_by_search: Mapping[str, int] | None = None,
     start: Path | None = None,
+    initial: Mapping[str, float] | None = None,
     **settings: Any,
 ) -> System:
     """Tune a system's search weights on `dev`, and return it with the file of its tuned settings.
@@ -141,22 +166,26 @@ def tune_system(
         seconds: No trial starts after this time.
         beam_by_search: The beam to use in place of the default one, by the name of the model's search.
         start: Tuned settings to start from. All their weights are tuned again.
+        initial: Weights to start from in place of the model's defaults.
         settings: Search settings that the system keeps.
     """
     config = context.layout.tuned_settings(system.id)
 
     def work() -> float:
-        recognizer = _open(context, replace(system, config=start), lm=system.lm, **settings)
+        given = settings | dict(initial or {})
+        recognizer = open_system(context, replace(system, config=start), lm=system.lm, **given)
         search = recognizer.resolve(recognizer.settings).search
         if beam_by_search and search in beam_by_search:
             recognizer = recognizer.with_settings(recognizer.settings.updated(beam=beam_by_search[search]))
         encodings = context.models.encodings(system.model, recognizer, dev)
-        fixed = () if start else None
-        tuning = tune(recognizer, encodings, config, trials, seconds=max(0, seconds), fixed=fixed)
+        fixed = () if start or initial else None
+        tuning = tune(
+            recognizer, encodings, config, trials, seconds=max(0, seconds), fixed=fixed, metric=context.metric
+        )
         log.info(tuning)
         return tuning.rate
 
-    inputs = [system.model, system.lm, dev, *filter(None, [start])]
+    inputs = [system.model, system.lm, dev, *filter(None, [start, context.metric])]
     context.run_stage(stage_ids.tuning_of(system.id), inputs, [config], work)
     return replace(system, config=config)
 
@@ -166,15 +195,19 @@ def evaluate_system(context: RunContext, system: System, manifest: Path, **setti
     folder = context.layout.evaluation(system.id)
 
     def work() -> None:
-        recognizer = _open(context, system, **settings)
+        recognizer = open_system(context, system, **settings)
+        if not system.id.is_baseline:  # a GPU takes more at once. Tuned settings must not store that.
+            batch_size = recognizer.default_batch_size(recognizer.settings.runtime)
+            recognizer = recognizer.with_settings(recognizer.settings.updated(batch_size=batch_size))
         encodings = context.models.encodings(system.model, recognizer, manifest)
-        scores = evaluate(recognizer, encodings, folder, system.id.title, system.model, system.config).scores
+        files = system.model, system.config
+        scores = evaluate(recognizer, encodings, folder, system.title, *files, context.metric).scores
         metric = f"{scores.metric.unit} error rate ({scores.metric.name.upper()})"
         log.info(f"The {metric} is {scores.rate:.2%} on {len(scores.pairs):,} utterances.")
 
-    inputs = [system.model, manifest, system.config, system.lm]
+    inputs = [system.model, manifest, system.config, system.lm, *filter(None, [context.metric])]
     outputs = [folder / "result.json", folder / "hyp.jsonl"]
-    context.run_stage(stage_ids.evaluation_of(system.id), inputs, outputs, work)
+    context.run_stage(stage_ids.evaluation_of(system), inputs, outputs, work)
     return folder
 
 
@@ -191,40 +224,12 @@ def train_baselines(
     return systems
 
 
-def conclude(context: RunContext, best: System, tested: Sequence[System], remark: str = "") -> RunResult:
-    """Make `best` the system that the run's folder opens as, and report on all that were `tested`."""
-    layout = context.layout
-    _mark_as_best(layout.root, best)
-    standings = compare([layout.evaluation(system.id) for system in tested], layout.report, best.id.title)
-    results = {
-        system.id: SystemResult(
-            name=system.id.title,
-            model=system.model,
-            config=system.config,
-            wer=evaluation.result["wer"],
-            cer=evaluation.result["cer"],
-            rtf=evaluation.result["rtf"],
-            folder=layout.evaluation(system.id),
-        )
-        for system, evaluation in zip(tested, standings.systems, strict=True)
-    }
-    return RunResult(
-        folder=layout.root,
-        best=results[best.id],
-        systems=tuple(results.values()),
-        report=layout.report,
-        table=str(standings),
-        conclusion=standings.conclusion,
-        remark=remark,
-    )
-
-
 def warm_up_search() -> None:
     """Have numba compile the CTC search now. That takes an unforeseeable time on a machine's first run."""
     CtcBeamSearch(["", " ", "a"], 0).decode(np.zeros((2, 3)))
 
 
-def _open(context: RunContext, system: System, **settings: Any) -> Recognizer:
+def open_system(context: RunContext, system: System, **settings: Any) -> Recognizer:
     """Return the system's recogniser on the run's device. The baselines only run on the CPU."""
     if system.config:
         stored = SearchSettings.load(system.config)
@@ -259,10 +264,11 @@ def _train_baseline(context: RunContext, baseline: SystemId, dev: Path, tuning_s
         system = System(baseline, model)
         trials = 1
     system = tune_system(context, system, dev, tuning_seconds, trials=trials)
-    _mark_as_best(model.parent, system)
+    mark_as_best(model.parent, system)
     return system
 
 
-def _mark_as_best(folder: Path, system: System) -> None:
+def mark_as_best(folder: Path, system: System) -> None:
+    """Make `system` the one that `folder` opens as."""
     assert system.config is not None, "only a tuned system can be the best"
-    note_best(folder, system.id.key, system.model, system.config)
+    note_best(folder, system.title, system.model, system.config)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from e2e.evaluation.tuning.trials import TuningRecord, read_record, trials_path
+from e2e.search.settings import SearchSettings
 
 
 class SystemId(Enum):
@@ -31,9 +32,6 @@ class SystemId(Enum):
     ADAPTED_LM = "adapted + LM", "adapted + LM", "the adapted model with the language model"
     HMM = "HMM", "HMM", "the hidden Markov model baseline"
     DTW = "DTW", "DTW", "the dynamic time warping baseline"
-    # These two score one of the systems above on other data, and are not rows of the table.
-    RUN_OFF = "dev run-off", "dev run-off", "the starting model on more dev clips, to confirm its lead"
-    WHOLE_TEST = "whole test", "whole test", "the best system on the whole test set"
 
     def __init__(self, key: str, title: str, description: str) -> None:
         self.key = key
@@ -50,6 +48,15 @@ class SystemId(Enum):
         return self in (SystemId.HMM, SystemId.DTW)
 
 
+_TITLES_WITHOUT_LM = {
+    SystemId.BEAM_WORD_LM: "beam, tuned",
+    SystemId.BEAM_PIECE_LM: "wide beam, tuned",
+    SystemId.UNTOUCHED_LM: "untouched, tuned",
+    SystemId.CTC_HEAD_LM: "CTC head, tuned",
+    SystemId.ADAPTED_LM: "adapted, tuned",
+}
+
+
 @dataclass(frozen=True)
 class System:
     """A model file, with the file of its tuned search settings and its language model if it has them."""
@@ -60,19 +67,19 @@ class System:
     lm: Path | None = None
 
     @property
+    def title(self) -> str:
+        """Its name in the table and the report, which names no LM if tuning gave that weight 0."""
+        if self.id in _TITLES_WITHOUT_LM and self.config and SearchSettings.load(self.config).lm_weight == 0:
+            return _TITLES_WITHOUT_LM[self.id]
+        return self.id.title
+
+    @property
     def dev_errors(self) -> np.ndarray | None:
         """The number of errors in each dev utterance that it was tuned on, or None without such a record."""
         record = self._tuning_record()
         if record is None or record.chosen is None:
             return None
         return record.trials[record.chosen].errors
-
-    @property
-    def dev_error_rate(self) -> float | None:
-        record = self._tuning_record()
-        if record is None or record.chosen is None:
-            return None
-        return record.rate(record.trials[record.chosen])
 
     def _tuning_record(self) -> TuningRecord | None:
         if self.config and trials_path(self.config).exists():

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,6 +21,7 @@ from e2e.decoding.word_times import with_spelling
 from e2e.hypothesis import Hypothesis, Word, split_words
 from e2e.recognizers.base import Origin, Recognizer
 from e2e.recognizers.batch_halving import BatchHalving
+from e2e.recognizers.calibration import Calibration, word_features
 from e2e.recognizers.streaming_network import StreamingNetwork
 from e2e.runtime import Runtime
 from e2e.search.internal_lm import InternalLm
@@ -43,6 +45,8 @@ class NeuralRecognizer(Recognizer[Encoding]):
 
     internal_lm: InternalLm | None = None
     """An estimate of the default head's internal LM, over that head's tokens."""
+    calibration: Calibration | None = None
+    """The map from the heads' own confidences to the probability that a word is right, if one was fitted."""
     streams: bool = False
     """Whether `run_encoder_chunk` works, so that words can be shown while they are said."""
 
@@ -168,8 +172,22 @@ class NeuralRecognizer(Recognizer[Encoding]):
         best = replace(nbest[0], language=nbest[0].language or passes.settings.language)
         if len(best.words) < len(split_words(best.text)):  # a search gives no words, or those between spaces
             best = replace(best, words=self._timed_words(encoding, best, passes))
+        if self.calibration and best.words:
+            features = self.confidence_features(encoding, best, passes.settings)
+            best = replace(best, words=self.calibration.apply(best.words, features))
         best, *others = map(passes.hotwords.as_typed, [best, *nbest[1:]])
         return replace(best, nbest=(best, *others)) if passes.settings.nbest > 1 else best
+
+    def confidence_features(
+        self, encoding: Encoding, best: Hypothesis, settings: SearchSettings
+    ) -> np.ndarray:
+        """Return what `calibration` reads of uncalibrated words. Of two heads, both score the words."""
+        *simpler_heads, last = self._prompted_heads(settings).values()
+        if simpler_heads:
+            with suppress(InputError):
+                aligned = last.align(encoding, last.tokenize(best.text), best.language)
+                return word_features(best.words, aligned)
+        return word_features(best.words)
 
     def decode_lists(self, encoded: Sequence[Encoding], settings: SearchSettings) -> list[list[Hypothesis]]:
         passes = self._passes(settings)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from e2e.recognizers.base import Origin
+from e2e.recognizers.calibration import Calibration
 from e2e.search.internal_lm import InternalLm
 from e2e.text import tokenizer  # noqa: F401  (a kind of vocabulary must be defined before it is restored)
 from e2e.text.vocabulary import Vocabulary
@@ -16,7 +17,7 @@ _INTERNAL_LM = "prior"  # the name of its array in stored files
 
 @dataclass(frozen=True)
 class ModelAssets:
-    """A neural recogniser's vocabularies, its origin and its internal LM.
+    """A neural recogniser's vocabularies, its origin, its internal LM and its calibration.
 
     Args:
         vocabularies: Each head's vocabulary, with the default head last. Heads may share one object.
@@ -25,6 +26,7 @@ class ModelAssets:
     vocabularies: Mapping[str, Vocabulary]
     origin: Origin | None = None
     internal_lm: InternalLm | None = None
+    calibration: Calibration | None = None
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return plain data and named arrays, from which `unpack` restores the assets.
@@ -40,7 +42,10 @@ class ModelAssets:
         if self.internal_lm:
             arrays[_INTERNAL_LM] = self.internal_lm.counts
         by_head = {head: array_names[each.kind, each.proto] for head, each in self.vocabularies.items()}
-        return {"vocabularies": by_head, "origin": self.origin and asdict(self.origin)}, arrays
+        config = {"vocabularies": by_head, "origin": self.origin and asdict(self.origin)}
+        if self.calibration:
+            config["calibration"] = self.calibration.to_stored()
+        return config, arrays
 
     @classmethod
     def unpack(cls, config: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
@@ -51,7 +56,9 @@ class ModelAssets:
         }
         vocabularies = {head: restored[name] for head, name in config["vocabularies"].items()}
         origin = Origin(**config["origin"]) if config.get("origin") else None
-        if _INTERNAL_LM not in arrays:
-            return cls(vocabularies, origin)
-        *_, default_vocabulary = vocabularies.values()
-        return cls(vocabularies, origin, InternalLm(arrays[_INTERNAL_LM], len(default_vocabulary)))
+        calibration = Calibration.from_stored(config["calibration"]) if config.get("calibration") else None
+        internal_lm = None
+        if _INTERNAL_LM in arrays:
+            *_, default_vocabulary = vocabularies.values()
+            internal_lm = InternalLm(arrays[_INTERNAL_LM], len(default_vocabulary))
+        return cls(vocabularies, origin, internal_lm, calibration)

@@ -49,7 +49,7 @@ class Adaptation:
         tail: The seconds of silence that Whisper learns to expect after a clip. With null, it goes on
             padding every clip to 30 s.
         keep: The weight of the pretrained model when it is interpolated with the fine-tuned one at the end
-            (WiSE-FT; Wortsman et al., 2022). A higher weight forgets less.
+            (WiSE-FT; Wortsman et al., 2022). A higher weight forgets less. auto chooses it by the dev loss.
         as_written: The decoder learns the transcripts' capitals and punctuation, though they are not scored.
     """
 
@@ -59,11 +59,12 @@ class Adaptation:
     blocks: int = 2
     rank: int = 16
     tail: float | None = 0.4
-    keep: float = 0.0
+    keep: float | Literal["auto"] = 0.0
     as_written: bool = False
 
     def __post_init__(self) -> None:
-        if min(self.blocks, self.rank) < 1 or not 0 <= self.keep < 1 or min(self.tail or 0, self.lr or 0) < 0:
+        is_weight = self.keep == "auto" or 0 <= self.keep < 1
+        if min(self.blocks, self.rank) < 1 or not is_weight or min(self.tail or 0, self.lr or 0) < 0:
             raise InputError(
                 "blocks and rank are at least 1, tail and lr at least 0, and keep from 0 to below 1."
             )

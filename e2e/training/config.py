@@ -55,7 +55,7 @@ class FitChanges(TypedDict, total=False):
     speeds: Sequence[float] | None
     batch_seconds: float | None
     language: str | None
-    wise_ft_weight: float | None
+    wise_ft_weight: float | str | None
     progress_bar: bool | None
     model_summary: bool | None
     logger: bool | None

@@ -1,15 +1,16 @@
 """How a network in fine-tuning relates to its pretrained model, whose frozen weights checkpoints omit."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
 from e2e.models.network import Network
 from e2e.training.finetuning import load_for_finetuning, weights_digest
+from e2e.training.interpolation import Interpolation
 from lm.support.errors import InputError
 
 # The keys that checkpoints have for two of the fields.
@@ -84,21 +85,34 @@ class FinetuneState:
             )
 
     @torch.no_grad()
-    def merge_and_interpolate(self, network: Network, pretrained_weight: float) -> None:
-        """Merge the LoRA adapters into their layers, and interpolate with the pretrained model (WiSE-FT)."""
+    def merge_and_interpolate(
+        self,
+        network: Network,
+        pretrained_weight: float | Literal["auto"],
+        dev_loss: Callable[[], float] | None = None,
+    ) -> None:
+        """Merge the LoRA adapters into their layers, and interpolate with the pretrained model (WiSE-FT).
+
+        The weight ``auto`` is the one at which `dev_loss`, the loss of the network as it then is, is lowest.
+        """
         for name in self.lora:
             layer = network.get_submodule(name)
             layer.merge()  # type: ignore[operator]
             network.set_submodule(name, layer.get_base_layer())  # type: ignore[operator]
         if not pretrained_weight:
             return
-        weights = dict(network.named_parameters())
-        for name, before in self._pretrained_weights().items():
-            # Frozen weights are skipped: interpolating would turn -0 into 0, and so change the checksum by
-            # which the encoder's cached output is found.
-            is_trained = name in weights and name not in self.omitted_from_checkpoint
-            if is_trained and weights[name].shape == before.shape:
-                weights[name].lerp_(before.to(weights[name].device), pretrained_weight)
+        # Frozen weights are skipped: interpolating would turn -0 into 0, and so change the checksum by which
+        # the encoder's cached output is found.
+        pretrained = {
+            name: weight
+            for name, weight in self._pretrained_weights().items()
+            if name not in self.omitted_from_checkpoint
+        }
+        interpolation = Interpolation(network, pretrained)
+        if pretrained_weight == "auto":
+            interpolation.move_to_best(dev_loss)
+        else:
+            interpolation.move_to(pretrained_weight)
 
     def _pretrained_weights(self) -> dict[str, Tensor]:
         return load_for_finetuning(self.start, self.language).network.state_dict()

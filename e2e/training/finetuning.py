@@ -14,6 +14,7 @@ from e2e.models.parts import HeadModule
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.loading import open_model
 from e2e.recognizers.runs import locate
+from e2e.text.language_codes import language_codes
 from e2e.text.tokenizer import Tokenizer
 from e2e.text.vocabulary import Vocabulary
 from lm.support.errors import InputError, did_you_mean
@@ -31,7 +32,7 @@ def set_language(recognizer: TorchRecognizer, language: str | None, utterances: 
     """Fix a pretrained model to a corpus's language. If none is named, its family may detect it."""
     if not recognizer.origin:
         return
-    check_script(language, utterances)
+    check_script(language and language_codes(language)[0], utterances)
     if language is None and recognizer.language:
         # The model keeps its only language, unless its CTC head cannot even spell the transcripts.
         has_decoder = "decoder" in recognizer.network.heads

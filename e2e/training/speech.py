@@ -234,7 +234,8 @@ class SpeechModel(TrainingModule):
     def export(self, path: Path) -> None:
         """Write the finished model, with an estimate of its internal LM if a head has one."""
         if self.finetune_state:
-            self.finetune_state.merge_and_interpolate(self.network, self.adaptation.keep)
+            dev_loss = self._dev_loss if self.trainer.val_dataloaders else None
+            self.finetune_state.merge_and_interpolate(self.network, self.adaptation.keep, dev_loss)
         recognizer = self.recognizer
         recognizer.clip_seconds = fmean(row.duration or 0 for row in self._training_set)
         if any(head.has_internal_lm for head in recognizer.heads.values()):
@@ -242,6 +243,15 @@ class SpeechModel(TrainingModule):
                 map(recognizer.tokenizer.encode, self._transcripts()), len(recognizer.tokenizer)
             )
         recognizer.save(path)
+
+    @torch.no_grad()
+    def _dev_loss(self) -> float:
+        """Return the summed loss on this rank's share of dev, after the Trainer has finished."""
+        strategy = self.trainer.strategy
+        self.network.eval().to(strategy.root_device)
+        batches = (strategy.batch_to_device(batch) for batch in self.trainer.val_dataloaders if batch.ids)
+        with self.trainer.precision_plugin.forward_context():
+            return sum(self._losses(batch, *self._run_encoder(batch))[0].sum().item() for batch in batches)
 
     def network_config(self) -> dict[str, Any]:
         return checkpoint_config(self.trained_recognizer) | {
@@ -335,9 +345,9 @@ class SpeechModel(TrainingModule):
         if len(self.too_short) > 10 * self._reported:  # each new tempo finds a few more
             self._reported = len(self.too_short)
             log.warning(
-                f"Left out of the loss, having more tokens than frames: {len(self.too_short)} utterances "
-                f"({abbreviated_list(sorted(self.too_short))}). If they are many, use less subsampling or "
-                "larger pieces."
+                "Left out of the loss, having more tokens than frames or than the decoder has positions: "
+                f"{len(self.too_short)} utterances ({abbreviated_list(sorted(self.too_short))}). If they are "
+                "many, use less subsampling, larger pieces or shorter clips."
             )
 
     def _transcribe(self, batch: SpeechBatch, memory: Tensor, frames: Tensor) -> list[str]:

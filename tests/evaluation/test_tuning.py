@@ -81,6 +81,35 @@ def test_an_lm_that_only_hurts_gets_weight_zero(dev, arpa, tmp_path):
     assert "does not help" in str(tuning)
 
 
+def test_a_gain_that_is_only_luck_leaves_the_untuned_weights(dev, tmp_path):
+    def at_random(name, s):
+        is_wrong = np.random.default_rng([int(name), round(1000 * s.length_bonus) + 2000]).random() < 0.3
+        return f"word{name} {'wrong' if is_wrong else 'right'}"
+
+    tuning = tune(Scripted(at_random), dev, tmp_path / "tuned.yaml", grid=30)
+    untuned, *others = read_record(tmp_path / "tuned.trials.json").trials
+    assert min(trial.total_errors for trial in others) <= untuned.total_errors - 4
+    assert tuning.settings.length_bonus == 0
+    assert "no gain held" in str(tuning)
+
+
+@pytest.mark.parametrize(("utterances", "tuned"), [(9, set()), (19, {"lm_weight"})])
+def test_a_small_dev_set_tunes_few_weights_or_none(utterances, tuned, arpa, tmp_path):
+    dev = write_set(tmp_path / "few", dict(list(REFERENCES.items())[:utterances]))
+    tune(with_errors(bowl, lm=arpa), dev, tmp_path / "tuned.yaml", trials=4)
+    assert {
+        name for each in read_record(tmp_path / "tuned.trials.json").trials for name in each.weights
+    } == tuned
+
+
+def test_the_metric_decides_between_one_wrong_word_and_two_wrong_letters(dev):
+    recognizer = Scripted(lambda name, s: f"word{name} xxxxx" if s.length_bonus < 1 else f"ward{name} rigt")
+    assert tune(recognizer, dev, None, grid=3).settings.length_bonus == 0
+    by_characters = tune(recognizer, dev, None, grid=3, metric="cer")
+    assert by_characters.settings.length_bonus == 2
+    assert by_characters.rate == 80 / sum(map(len, REFERENCES.values()))
+
+
 def test_of_two_lms_the_one_that_hurts_gets_weight_zero(dev, arpa, tmp_path):
     recognizer = with_errors(lambda s: bowl(s) + 5 * s.neural_lm_weight, lm=arpa, neural_lm=arpa)
     recognizer.tunable = lambda _: {"lm_weight": (0, 2), "neural_lm_weight": (0, 1)}

@@ -1,19 +1,29 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
+import soundfile
 
 import e2e
 from e2e.data.manifest import read_manifest
-from e2e.pipeline.adapting import remark_on_whole_test
-from e2e.pipeline.clock import Clock
-from e2e.pipeline.context import RunContext
-from e2e.pipeline.plan import AdaptationPlan
-from e2e.pipeline.request import RunRequest
-from e2e.pipeline.systems import System, SystemId
+from e2e.pipeline.decisions import Choices
 from e2e.text.normalizer import Normalizer
+from tests import tones
 
-BRIEF = ["--no-baselines", "--time", "5m", "--trainer.max_epochs", 2, "--data.speeds", "[1]"]
+BRIEF = ["--no-baselines", "--time", "5m", "--trainer.max_epochs", 1, "--data.speeds", "[1]"]
+
+
+@pytest.fixture(scope="module")
+def few(tmp_path_factory):
+    return tones.write_corpus(tmp_path_factory.mktemp("few"), train=12, dev=3, test=3)
+
+
+@pytest.fixture(autouse=True)
+def skip_drawing(monkeypatch):
+    """The charts take longer than the training. test_run.py draws them."""
+    for module in ("tuning.objective", "report.page"):
+        monkeypatch.setattr(f"e2e.evaluation.{module}.tuning_chart", lambda *_: None)
 
 
 def rewritten(data, folder, rewrite):
@@ -26,34 +36,59 @@ def rewritten(data, folder, rewrite):
 
 def test_one_command_adapts_compares_and_stands_for_the_winner(cli, random_whisper, toy_data, tmp_path):
     start, out = shutil.copytree(random_whisper, tmp_path / "start"), tmp_path / "run"
-    command = [
-        "run",
-        toy_data,
-        "--from",
-        start,
-        "--language",
-        "fr",
-        "--out",
-        out,
-        *BRIEF,
-        "--trainer.max_epochs",
-        10,
-    ]
+    command = ["run", toy_data, "--from", start, "--language", "fr", "--out", out, *BRIEF]
+    command += ["--trainer.max_epochs", 5]
     first = cli(*command)
     assert first.status == 0, first.err
-    rows = [line.split("  ")[1] for line in first.out.splitlines()[1:6]]
-    assert rows == ["untouched", "untouched + LM", "adapted", "CTC head + LM", "adapted + LM"]
+    assert first.err.startswith("The run will train on the CPU in ")
+    assert first.err.index("The run will take about") < first.err.index("== Fine-tuning")
     again = cli(*command)
     assert again.out == first.out
     assert all(line.endswith("already done") for line in again.err.splitlines() if line.startswith("=="))
     assert "--overwrite" in cli(*command, "--language", "en").err
+    assert "--overwrite" in cli(*command, "--time", "6m").err
+
+    # A random Whisper gets most words wrong, so characters count.
+    verdict = json.loads((out / "verdict.json").read_text())
+    assert (verdict["metric"], verdict["utterances"], verdict["is_significant"]) == ("cer", 8, True)
+    for shown in (first.out, (out / "report.html").read_text()):
+        assert verdict["text"] in " ".join(shown.split())
+    stage_seconds = [
+        json.loads((out / name / "history.json").read_text())["seconds"] for name in ("joint", "head")
+    ]
+    assert verdict["training_seconds"] >= sum(stage_seconds)
 
     shutil.rmtree(start)
     moved = out.rename(tmp_path / "moved")
-    assert cli("evaluate", moved, toy_data / "test.jsonl", "--out", tmp_path / "again").status == 0
-    results = (json.loads(path.read_text()) for path in tmp_path.rglob("result.json"))
-    rates = {result["name"]: result["wer"] for result in results}
-    assert rates["again"] == rates[json.loads((moved / "best.json").read_text())["name"]] < rates["untouched"]
+    test = toy_data / "test.jsonl"
+    assert e2e.evaluate(moved, test).result["cer"] == verdict["adapted"] < verdict["untouched"]
+    assert e2e.evaluate(moved / "base.e2e", test).result["cer"] == verdict["untouched"]
+    assert e2e.load(moved).calibration and not e2e.load(moved / "base.e2e").calibration
+
+
+def test_a_stopped_run_goes_on_with_its_plan(cli, random_whisper, few, tmp_path, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    command = ["run", few, "--from", random_whisper, "--language", "French", "--out", tmp_path, *BRIEF]
+    with monkeypatch.context() as patch:
+        patch.setattr("e2e.pipeline.finetuning._cache_encoder_output", stop)
+        assert cli(*command).status == 130
+    trained = (tmp_path / "joint" / "model.e2e").stat().st_mtime_ns
+    done = cli(*command, "--metric", "wer")
+    assert done.status == 0, done.err
+    assert (tmp_path / "joint" / "model.e2e").stat().st_mtime_ns == trained
+    assert "of the words wrong" in " ".join(done.out.split())
+    assert e2e.load(tmp_path).language == "fr"
+
+
+def test_a_costly_script_gets_a_ctc_head_in_place_of_the_decoder(cli, random_whisper, few, tmp_path):
+    data = rewritten(few, tmp_path / "data", lambda text: text.translate(str.maketrans("abcde", "აბცდე")))
+    done = cli("run", data, "--from", random_whisper, "--out", tmp_path / "run", *BRIEF)
+    assert done.status == 0, done.err
+    assert "The decoder writes at most 28 tokens" in done.err
+    adapted = e2e.load(tmp_path / "run" / "model.e2e")
+    assert list(adapted.heads) == ["ctc"] and adapted.tokenizer.alphabet >= set("აბცდე")
 
 
 @pytest.mark.parametrize(
@@ -63,29 +98,31 @@ def test_one_command_adapts_compares_and_stands_for_the_winner(cli, random_whisp
         (lambda text: text.capitalize() + ".", ["--keep-punctuation"]),
     ],
 )
-def test_another_script_and_punctuation_are_learnt(cli, random_wav2vec2, toy_data, tmp_path, rewrite, more):
-    data = rewritten(toy_data, tmp_path / "data", rewrite)
+def test_another_script_and_punctuation_are_learnt(cli, random_wav2vec2, few, tmp_path, rewrite, more):
+    data = rewritten(few, tmp_path / "data", rewrite)
     done = cli("run", data, "--from", random_wav2vec2, "--out", tmp_path / "run", *BRIEF, *more)
     assert done.status == 0, done.err
     assert e2e.load(tmp_path / "run").tokenizer.alphabet >= set(rewrite("bad ace")) - {" "}
 
 
 def test_a_whisper_that_is_nearly_right_learns_the_same_words_in_its_own_style(
-    cli, random_whisper, toy_data, tmp_path, monkeypatch
+    cli, random_whisper, few, tmp_path, monkeypatch
 ):
     # A random Whisper is far from right. test_decisions.py tests the decision itself.
-    monkeypatch.setattr("e2e.pipeline.adapting.should_polish", lambda untouched, profile: True)
-    command = ["run", toy_data, "--from", random_whisper, "--language", "en", "--out", tmp_path, *BRIEF]
-    done = cli(*command)
+    polishing = Choices(methods=["polish"], is_nearly_right=True)
+    monkeypatch.setattr("e2e.pipeline.planning.choose", lambda *_, **__: polishing)
+    done = cli("run", few, "--from", random_whisper, "--language", "en", "--out", tmp_path, *BRIEF)
     assert done.status == 0, done.err
     assert "== Fine-tuning the decoder on punctuated transcripts" in done.err
     plain, written = (
-        [each.text for each in read_manifest(tmp_path / "data" / folder / "train.jsonl")]
-        for folder in (".", "punctuated")
+        {each.id: each.text for each in read_manifest(tmp_path / "data" / folder / "train.jsonl")}
+        for folder in (".", "polish")
     )
-    assert plain == list(map(Normalizer(), written)) != written
+    assert plain == {name: Normalizer()(text) for name, text in written.items()} != written
     assert e2e.load(tmp_path / "model.e2e").normalizer == Normalizer()
-    assert cli(*command).out == done.out
+    assert not (tmp_path / "lm.bin").exists()
+    # Three dev clips can prove no gain.
+    assert json.loads((tmp_path / "best.json").read_text())["model"] == "base.e2e"
 
 
 def test_a_model_of_our_own_is_not_made_worse(cli, toy_hybrid, toy_data, tmp_path):
@@ -93,24 +130,39 @@ def test_a_model_of_our_own_is_not_made_worse(cli, toy_hybrid, toy_data, tmp_pat
     done = cli("run", toy_data, "--from", toy_hybrid, "--out", tmp_path, *BRIEF, *ruinous)
     assert done.status == 0, done.err
     assert json.loads((tmp_path / "best.json").read_text())["model"] == "base.e2e"
+    assert "The run keeps “untouched”" in " ".join(done.out.split())
 
 
-def test_the_best_system_is_scored_on_the_whole_test_set_if_there_is_time(toy_hybrid, toy_data, tmp_path):
-    context = RunContext(RunRequest(source=toy_data, out=tmp_path), Clock(None))
-    shutil.copytree(toy_data, context.layout.data)
-    clips = len(context.utterances("test"))
+def test_a_long_recording_is_cut_and_a_later_run_never_tests_on_trained_clips(cli, toy_hybrid, few, tmp_path):
+    random = np.random.default_rng(0)
+    sentences = [" ".join(random.choice(tones.WORDS, 3)) for _ in range(20)]
+    pause = random.normal(0, 0.003, tones.RATE)
+    talk = tmp_path / "talk"
+    talk.mkdir()
+    samples = np.concatenate([part for each in sentences for part in (tones.say(each, random), pause)])
+    soundfile.write(talk / "talk.wav", samples, tones.RATE)
+    (talk / "talk.txt").write_text(". ".join(sentences))
 
-    def remark(best, compared=2, clip_seconds=0.01):
-        plan = AdaptationPlan(600, {"all": [1.0]}, 8, 8, compared, 60, 1, clip_seconds)
-        return remark_on_whole_test(context, plan, best)
+    def run(out, start, *sources):
+        done = cli("run", *sources, "--from", start, "--out", tmp_path / out, *BRIEF)
+        assert done.status == 0, done.err
+        return {
+            name: read_manifest(tmp_path / out / "data" / f"{name}.jsonl")
+            for name in ("train", "dev", "test")
+        }
 
-    adapted = System(SystemId.ADAPTED, toy_hybrid)
-    assert remark(adapted, compared=clips) == ""
-    assert "e2e evaluate" in remark(adapted, clip_seconds=60)
-    assert "e2e evaluate" in remark(System(SystemId.UNTOUCHED, context.layout.base_model))
-    assert not (tmp_path / "results").exists()
+    first = run("first", toy_hybrid, talk)
+    clips = sorted((clip for split in first.values() for clip in split), key=lambda clip: clip.offset)
+    assert " ".join(clip.text for clip in clips) == " ".join(sentences)
+    assert all(first.values()) and max(clip.duration for clip in clips) < 30
+    heard = e2e.evaluate(toy_hybrid, tmp_path / "first" / "data" / "train.jsonl")
+    assert heard.result["wer"] < 0.1
 
-    scored = remark(adapted)
-    result = json.loads((tmp_path / "results" / "whole-test" / "result.json").read_text())
-    assert result["utterances"] == clips
-    assert f"2 of the {clips} test utterances. On all, “adapted” has {result['wer']:.2%} WER" in scored
+    second = run("second", tmp_path / "first", talk, few)
+    assert len(second["train"]) > len(first["train"])
+    for tested in second["dev"] + second["test"]:
+        middle = tested.offset + tested.duration / 2
+        assert not any(
+            old.audio == tested.audio and old.offset < middle < old.offset + old.duration
+            for old in first["train"]
+        )

@@ -3,7 +3,8 @@ import pytest
 
 from e2e.data.manifest import Utterance
 from e2e.evaluation.tuning.trials import Trial, TuningRecord, trials_path
-from e2e.pipeline.decisions import best_after_run_off, best_on_dev, hmm_to_combine_with, should_polish
+from e2e.pipeline.decisions import best_on_dev, choose, hmm_to_combine_with, replaces
+from e2e.pipeline.evidence import Evidence
 from e2e.pipeline.profile import CorpusProfile
 from e2e.pipeline.systems import System, SystemId
 
@@ -32,12 +33,46 @@ def test_systems_are_compared_on_the_utterances_that_both_were_tuned_on(tuned):
     assert best_on_dev([adapted, better]) == better
 
 
-def test_polishing_takes_an_open_vocabulary_with_at_most_12_percent_wrong(tuned):
-    prose = corpus(lambda n: f"this is word{n}")
-    assert should_polish(tuned([5, 7]), prose)
-    assert not should_polish(tuned([5, 8]), prose)
-    assert not should_polish(tuned([1]), corpus(lambda n: "yes no"))
-    assert not should_polish(tuned([1]), corpus(lambda n: "你好" + chr(0x4E00 + n)))
+PROSE = corpus(lambda n: f"this is word{n}")
+COMMANDS = corpus(lambda n: "yes no")
+CHINESE = corpus(lambda n: "你好" + chr(0x4E00 + n))
+
+
+def wrong(rate, margin=0.02, **more):
+    return Evidence(error_rate=rate, max_error_rate=rate + margin, can_polish=True, **more)
+
+
+@pytest.mark.parametrize(
+    ("evidence", "profile", "methods", "metric", "uses_lm"),
+    [
+        (wrong(0.3), PROSE, "all", "wer", False),
+        (wrong(0.3, repeated_text_share=0.5), PROSE, "all", "wer", True),
+        (wrong(0.08), PROSE, "polish", "wer", False),
+        (wrong(0.08, margin=0.1), PROSE, "all", "wer", False),
+        (wrong(0.08), COMMANDS, "all head", "wer", True),
+        (wrong(0.08, tokens_per_letter=1.6), CHINESE, "all", "cer", False),
+        (wrong(0.9), PROSE, "joint head", "cer", True),
+        (wrong(0.3, lacks_language=True), PROSE, "joint head", "cer", True),
+        (wrong(0.9, tokens_per_letter=2.7), PROSE, "encoder head", "cer", True),
+        (wrong(0.9, tokens_per_letter=1.6), CHINESE, "joint head", "cer", True),
+        (wrong(0.3, has_ctc_head=True), PROSE, "joint head", "wer", True),
+        (Evidence(can_train_encoder=False), PROSE, "head", "wer", True),
+        (wrong(0.9, can_train_head=False), PROSE, "all", "cer", False),
+    ],
+)
+def test_a_ctc_head_and_an_lm_need_evidence(evidence, profile, methods, metric, uses_lm):
+    choices = choose(evidence, profile, has_lm_text=False)
+    assert (choices.methods, choices.metric, choices.uses_lm) == (methods.split(), metric, uses_lm)
+    assert choose(evidence, profile, has_lm_text=True).uses_lm
+
+
+def test_a_gain_of_two_errors_is_enough_only_where_no_proof_is_needed():
+    before = np.array([1] * 10 + [0] * 30)
+    small_gain = np.array([0] * 2 + [1] * 8 + [0] * 30 + [9])  # the last clip is not shared
+    assert replaces(before, small_gain, needs_proof=False)
+    assert not replaces(before, small_gain, needs_proof=True)
+    assert replaces(before, 0 * before, needs_proof=True)
+    assert not replaces(small_gain, before, needs_proof=False)
 
 
 @pytest.mark.parametrize(
@@ -52,33 +87,3 @@ def test_the_network_and_the_hmm_are_combined_if_neither_is_far_better(
     network = tuned([network_errors], SystemId.BEAM_WORD_LM)
     assert hmm_to_combine_with(network, [dtw, hmm]) == (hmm if is_combined else None)
     assert hmm_to_combine_with(network, [dtw]) is None
-
-
-@pytest.mark.parametrize(("run_off_errors", "untouched_wins"), [(39, True), (40, False)])
-def test_an_untouched_model_that_wins_on_few_clips_has_to_win_again_on_40(
-    tuned, run_off_errors, untouched_wins
-):
-    adapted = tuned([1] * 60)
-    untouched = tuned([0] * 8, SystemId.UNTOUCHED_LM)
-    run_offs = []
-
-    def count_errors(system, clips):
-        run_offs.append((system, clips))
-        return run_off_errors
-
-    best = best_after_run_off([tuned([2] * 60), adapted], untouched, count_errors)
-    assert best == (untouched if untouched_wins else adapted)
-    assert run_offs == [(untouched, 40)]
-
-
-def test_no_run_off_is_held_that_could_change_nothing(tuned):
-    def best(trained, untouched):
-        return best_after_run_off([trained], untouched, lambda *_: pytest.fail("a needless run-off"))
-
-    adapted = tuned([1] * 60)
-    assert best(adapted, None) == adapted
-    assert best(adapted, tuned([1] * 8)) == adapted
-    on_enough_clips = tuned([0] * 40)
-    assert best(adapted, on_enough_clips) == on_enough_clips
-    on_all_of_dev = tuned([0] * 8)
-    assert best(tuned([1] * 8), on_all_of_dev) == on_all_of_dev

@@ -1,40 +1,67 @@
+import json
+import re
+from dataclasses import asdict
+
 import pytest
 
 from e2e.data.manifest import Utterance
-from e2e.pipeline.costs import MeasuredSpeed
-from e2e.pipeline.methods import CTC_HEAD, DECODER, WHOLE_MODEL
-from e2e.pipeline.plan import make_plan
+from e2e.pipeline.costs import MeasuredCosts
+from e2e.pipeline.decisions import Choices
+from e2e.pipeline.plan import AdaptationPlan, make_plan
 from e2e.pipeline.profile import CorpusProfile
 from lm.support.errors import InputError
 
-SPEED = MeasuredSpeed(untouched_encoding=0.6, untouched_search=0.4, adapted_encoding=0.25)
+TEST_WORDS = [6] * 800
+STARTUP_SECONDS = 40
 
 
 def corpus(hours):
-    return CorpusProfile([Utterance("a", "a.wav", "a", 10.0)] * round(360 * hours))
+    return CorpusProfile([Utterance("a", "a.wav", "a", 4.0)] * round(900 * hours))
 
 
-def plan(minutes, hours, methods=(WHOLE_MODEL, DECODER, CTC_HEAD), test_clips=10_000):
-    return make_plan(60 * minutes, 10, methods, SPEED, corpus(hours), test_clips)
+def plan(minutes, hours, methods=("all",), speed=1):
+    """The costs are about those of whisper-base on two cores, unless the machine has another `speed`."""
+    costs = MeasuredCosts(0.5 / speed, 0.02 / speed, 4.0, 72)
+    limit = minutes and 60 * minutes
+    choices = Choices(methods=list(methods))
+    return make_plan(
+        limit, STARTUP_SECONDS, choices, costs, corpus(hours), dev_clips=300, test_words=TEST_WORDS
+    )
 
 
-def test_the_plan_follows_the_machine_and_the_corpus():
-    assert plan(60, 10).speeds == {"decoder": [1.0], "head": [1.0]}
-    assert plan(20, 10).methods == [CTC_HEAD]
-    assert plan(10, 0.2).speeds == {"all": [0.9, 1.0, 1.1], "head": [1.0]}
-    assert len(plan(60, 1, [CTC_HEAD]).speeds["head"]) > 1
-    assert plan(60, 1).test > plan(10, 1).test
-    with pytest.raises(InputError, match=r"too short.*--time \d+m or more"):
-        plan(10, 10)
+def test_the_verdict_gets_1500_words_and_training_70_percent_of_the_time():
+    made = plan(15, 3)
+    (stage,) = made.stages
+    assert made.test_clips == 250
+    assert 0.7 * 900 < stage.seconds < 900 - STARTUP_SECONDS - 250 * 0.5
+    assert stage.passes < 1
+    text = made.describe(corpus(3), STARTUP_SECONDS, TEST_WORDS)
+    assert "about 15.0 min in all" in text and "250 of the 800 test clips (1,500 words)" in text
+    assert AdaptationPlan.from_stored(json.loads(json.dumps(asdict(made)))) == made
 
 
-def test_nearly_all_of_the_test_set_is_rounded_up_to_all():
-    affordable = plan(10, 1).test
-    assert plan(10, 1, test_clips=affordable + 2).test == affordable + 2
-    assert plan(10, 1, test_clips=2 * affordable).test == affordable
+def test_a_faster_machine_does_more_but_stops_before_it_only_overfits():
+    slow, fast = plan(15, 1), plan(15, 1, speed=30)
+    assert fast.test_clips == len(TEST_WORDS) and fast.dev_clips > slow.dev_clips
+    assert len(fast.stages[0].speeds) > len(slow.stages[0].speeds)
+    assert fast.stages[0].passes == fast.stages[0].method.max_passes
+    assert fast.stages[0].seconds < 300
 
 
-def test_a_stored_plan_gives_back_the_costs_that_were_measured():
-    costs = plan(10, 1).costs(corpus(1))
-    assert costs.encoding_seconds == pytest.approx(360 * 0.25)
-    assert costs.recognition_seconds(10.0) == pytest.approx(SPEED.adapted_recognition)
+def test_a_frozen_encoder_caches_only_the_clips_that_there_is_time_to_train_on():
+    (stage,) = plan(15, 10, ["polish"]).stages
+    assert 1000 < stage.clips < 9000 and stage.passes > 1
+    whole, head = plan(10, 0.3, ["all", "head"]).stages
+    assert whole.seconds > 5 * head.seconds and head.clips == 270
+
+
+def test_without_a_limit_a_large_corpus_gets_one_pass():
+    assert plan(None, 0.5).seconds <= 720
+    assert plan(None, 5).stages[0].passes >= 1
+
+
+def test_too_short_a_time_is_refused_with_one_that_is_enough():
+    with pytest.raises(InputError, match="too short") as refusal:
+        plan(1, 10)
+    minutes = int(re.search(r"--time (\d+)m or more", str(refusal.value))[1])
+    assert minutes <= 6 and plan(minutes, 10).stages

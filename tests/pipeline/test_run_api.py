@@ -1,14 +1,11 @@
 import json
 
 import pytest
-import torch
 
 import e2e
 from e2e.pipeline.api import run
-from e2e.runtime import Runtime
 from lm.support.errors import InputError
 from tests import tiny
-from tests.tones import write_corpus
 
 
 def test_a_run_returns_its_figures_and_prints_only_when_asked(toy_data, tmp_path, capfd):
@@ -34,6 +31,8 @@ def test_a_run_returns_its_figures_and_prints_only_when_asked(toy_data, tmp_path
         ({"start": "model.e2e", "streaming": True}, "does not go with"),
         ({"recipe": "an4/ctc", "streaming": True}, "does not stream"),
         ({"overrides": {"trainer.max_epoch": 1}}, "max_epochs"),
+        ({"metric": "ser"}, "wer or cer"),
+        ({"device": "cpu", "precision": "float16"}, "lacks it"),
         ({"device": "cuda:99"}, "cannot be used here"),
     ],
 )
@@ -41,25 +40,3 @@ def test_bad_arguments_are_refused_before_anything_is_written(toy_data, tmp_path
     with pytest.raises(InputError, match=message):
         run(toy_data, tmp_path / "run", **options)
     assert not (tmp_path / "run").exists()
-
-
-def test_every_stage_of_adapting_uses_the_device_of_the_run(toy_hybrid, tmp_path, monkeypatch):
-    """The run is told that training has a GPU. Whatever asks for a device is noted, and gets the CPU."""
-    asked = []
-
-    def note_device(runtime):
-        asked.append(runtime.device)
-        return torch.device("cpu")
-
-    monkeypatch.setattr("e2e.training.config.FitConfig.device", "cuda")
-    monkeypatch.setattr(Runtime, "torch_device", note_device)
-    corpus = write_corpus(tmp_path / "corpus", train=12, dev=2, test=2)
-    overrides = {"trainer.max_steps": 1, "data.speeds": [1]}
-    result = run(corpus, tmp_path / "run", start=toy_hybrid, time=300, overrides=overrides)
-    devices = {
-        system.name: json.loads((system.folder / "result.json").read_text())["settings"]["device"]
-        for system in result.systems
-    }
-    assert devices.pop("HMM") == "cpu"
-    assert set(devices.values()) == set(asked) == {"cuda"}
-    assert e2e.load(result.folder).settings.device != "cuda"

@@ -54,6 +54,9 @@ _METADATA_NAME = re.compile(
 _ANNOTATION_NAME = re.compile(
     r"phon\w*|phn|ipa|syll\w*|gloss\w*|transl\w+|comments?|notes?|summar\w+|meta\w*"
 )
+_ANNOTATION_NAME = re.compile(
+    r"phon\w*|phn|ipa|syll\w*|gloss\w*|transl\w+|comments?|notes?|summar\w+|meta\w*"
+)
 _SPREADSHEET_ERROR = re.compile(r"#(NAME\?|(VALUE|REF|DIV/0)!|N/A)")
 _SAMPLE_RANGE = re.compile(r"(.+\.(?:wav|flac|ogg)):(\d{1,12}):(\d{1,12})")  # fairseq's FILE:START:LENGTH
 _TIME_UNIT = re.compile(r"[\s_(\[]+(s|secs?|seconds|(?P<milliseconds>ms|milliseconds))[)\]]?$")

@@ -23,6 +23,7 @@ _MAX_SPEAKERS = 16
 _WORST_UTTERANCES = 10  # of each system
 _MAX_ALIGNMENT_COLUMNS = 200
 _LENGTH_BANDS = 6
+_GENERIC_FOLDERS = ("data", "parts", "manifests")  # which do not name a corpus
 _SHOWN_SETTINGS = (
     "search",
     "beam",
@@ -53,8 +54,11 @@ class Breakdown:
         return max(cell.rate for row in self.rows for cell in row) or 1.0
 
 
-def write_report(standings: Comparison, path: Path) -> None:
-    """Render ``templates/report.html`` for these systems."""
+def write_report(standings: Comparison, path: Path, corpus: str = "", verdict: str = "") -> None:
+    """Render ``templates/report.html`` for these systems.
+
+    By default the `corpus` is named after the manifest's folder, and the `verdict` is their conclusion.
+    """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("e2e.evaluation.report"),
         autoescape=True,
@@ -78,6 +82,8 @@ def write_report(standings: Comparison, path: Path) -> None:
     )
     page = environment.get_template("report.html").render(
         standings=standings,
+        corpus=corpus or _corpus_name(systems[0].result["manifest"]),
+        verdict=verdict or standings.conclusion,
         colours=colours,
         scale=max(system.result[f"{standings.metric.name}_ci95"][1] for system in systems) or 1.0,
         settings=[_describe_settings(system) for system in systems],
@@ -178,6 +184,13 @@ def _worst_utterances(system: Evaluation, media_bytes: int) -> list[dict[str, An
             }
         )
     return shown
+
+
+def _corpus_name(manifest: str) -> str:
+    """Return a name such as ``an4 (test.jsonl)``."""
+    path = PureWindowsPath(manifest)
+    folder = next((each.name for each in path.parents if each.name not in _GENERIC_FOLDERS), "")
+    return f"{folder} ({path.name})" if folder else path.name
 
 
 def _file_name(path: object) -> str:

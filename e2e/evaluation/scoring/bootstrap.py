@@ -10,6 +10,7 @@ _INTERVAL_RESAMPLES = 1000
 _TEST_RESAMPLES = 10_000
 _RESAMPLES_PER_DRAW = 1000  # bounds the memory
 _Z_95 = 1.96  # standard deviations that hold 95% of a normal distribution
+_Z_POWER_80 = 0.84  # standard deviations that 80% of a normal distribution lie below
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,12 @@ class Difference:
     @property
     def is_significant(self) -> bool:
         return self.p < SIGNIFICANCE_LEVEL
+
+    @property
+    def data_factor_to_settle(self) -> float:
+        """How many times the data a test needs, to find a difference of this size four times out of five."""
+        standard_error = (self.high - self.low) / (2 * _Z_95)
+        return ((_Z_95 + _Z_POWER_80) * standard_error / self.value) ** 2 if self.value else math.inf
 
     def __neg__(self) -> "Difference":
         return Difference(0 - self.value, 0 - self.high, 0 - self.low, self.p)  # 0 - x is never -0.0
@@ -57,6 +64,12 @@ def paired_difference(errors: np.ndarray, other_errors: np.ndarray, lengths: np.
     sign_test_p = 2.0 ** (1 - int(np.count_nonzero(differences)))
     p = min(float(max(bootstrap_p, sign_test_p)), 1.0)
     return Difference(float(differences.sum() / max(lengths.sum(), 1)), *_percentile_interval(rates), p)
+
+
+def gain_holds(errors: np.ndarray, new_errors: np.ndarray) -> bool:
+    """Whether `new_errors` are significantly fewer than `errors`, by a one-sided paired bootstrap test."""
+    difference = paired_difference(errors, new_errors, np.ones_like(errors))
+    return difference.value > 0 and difference.p < 2 * SIGNIFICANCE_LEVEL
 
 
 def _resampled_rates(errors: np.ndarray, lengths: np.ndarray, resamples: int) -> np.ndarray:

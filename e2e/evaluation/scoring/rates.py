@@ -12,6 +12,7 @@ import numpy as np
 from e2e.evaluation.scoring.bootstrap import binomial_interval, bootstrap_interval
 from e2e.text.anchors import MAX_EXACT_UNITS, edit_distance, pieces
 from e2e.text.normalizer import is_spaceless
+from lm.support.errors import InputError
 
 _ALIGNMENT_BATCH = 500  # utterances aligned at a time, which bounds the memory that jiwer takes
 _SCRIPT_SAMPLE_SIZE = 200  # references that are looked at to tell their script
@@ -47,12 +48,18 @@ class Metric:
     """An error rate and its unit: `WER` counts words, and `CER` counts characters other than spaces."""
 
     name: str
+    counts_spaces: bool = False
+    """Whether a CER counts spaces too, as it does in a script that has them between its words."""
 
     @classmethod
-    def for_references(cls, references: Sequence[str]) -> "Metric":
-        """Return the headline metric: CER if the script has no spaces between words, and otherwise WER."""
+    def for_references(cls, references: Sequence[str], name: str | None = None) -> "Metric":
+        """Return the metric `name`. By default it is CER if the script has no spaces, and otherwise WER."""
+        if name not in (None, "wer", "cer"):
+            raise InputError(f"--metric is wer or cer, not {name}.")
         sample = references[:: max(1, len(references) // _SCRIPT_SAMPLE_SIZE)]
-        return CER if is_spaceless(" ".join(sample)) else WER
+        if name != "wer" and is_spaceless(" ".join(sample)):
+            return CER
+        return cls("cer", counts_spaces=True) if name == "cer" else WER
 
     @property
     def unit(self) -> str:
@@ -63,6 +70,8 @@ class Metric:
         return CER if self == WER else WER
 
     def split(self, text: str) -> list[str]:
+        if self.counts_spaces:
+            return list(text)
         return text.split() if self == WER else list(text.replace(" ", ""))
 
     def join(self, units: Iterable[str]) -> str:
@@ -108,11 +117,11 @@ class Scores:
         lengths: The length of each reference, [utterances].
     """
 
-    def __init__(self, pairs: Sequence[Pair]) -> None:
+    def __init__(self, pairs: Sequence[Pair], metric: str | None = None) -> None:
         self.pairs = pairs
         self._references = [pair.reference for pair in pairs]
         self._hypotheses = [pair.hypothesis for pair in pairs]
-        self.metric = Metric.for_references(self._references)
+        self.metric = Metric.for_references(self._references, metric)
         self.errors = self.metric.errors(self._references, self._hypotheses)
         self.lengths = self.metric.lengths(self._references)
         self._edit_counts: dict[Metric, Counter[Edit]] = {}
@@ -193,8 +202,10 @@ class Scores:
 
     def _character_counts(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the errors and lengths for CER. Spaces count, as in jiwer, unless the script has none."""
-        if self.metric == CER:
+        if self.metric != WER:
             return self.errors, self.lengths
+        if Metric.for_references(self._references) == CER:
+            return CER.errors(self._references, self._hypotheses), CER.lengths(self._references)
         errors = list(map(edit_distance, self._references, self._hypotheses))
         return np.array(errors), np.array(list(map(len, self._references)))
 

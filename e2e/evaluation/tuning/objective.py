@@ -14,6 +14,7 @@ from e2e.evaluation.encodings import EncodedSet
 from e2e.evaluation.report.charts import save_png, tuning_chart
 from e2e.evaluation.scoring.rates import Metric
 from e2e.evaluation.tuning.mert import NbestPool
+from e2e.evaluation.tuning.resampling import supported_ranges
 from e2e.evaluation.tuning.trials import Ranges, Trial, TuningRecord, Weights, read_record
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
@@ -30,8 +31,9 @@ class TuningObjective:
 
     Args:
         record_path: The file that stores the trials, and from which they are resumed. None stores nothing.
-        ranges: The weights that are being tuned.
+        ranges: The weights to tune. The attribute leaves out those that the dev set is too small for.
         no_lm_settings: The settings that switch the LMs off. It is empty if there is no LM.
+        metric: The name of the error rate to minimise, or None for the one that suits the script.
     """
 
     def __init__(
@@ -41,19 +43,20 @@ class TuningObjective:
         record_path: Path | None,
         ranges: Ranges,
         no_lm_settings: dict[str, Any],
+        metric: str | None = None,
     ) -> None:
         self.recognizer = recognizer
         self.record_path = record_path
-        self.ranges = ranges
         self.no_lm_settings = no_lm_settings
         self.encodings = EncodedSet.of(dev, recognizer, keep=True)
         self.data = self.encodings.data
         _check_clip_lengths(self.data)
         self.data.warn_of_unscored_text()
-        self.metric = Metric.for_references(self.data.references)
+        self.metric = Metric.for_references(self.data.references, metric)
         self.positions = sorted(self.data.short_positions)
         self.references = [self.data.references[position] for position in self.positions]
         self.lengths = self.metric.lengths(self.references)
+        self.ranges = supported_ranges(ranges, self.references)
         self.is_slow = recognizer.has_slow_search(recognizer.settings)
         self.nbest_pool = NbestPool(len(self.data))
         self.record = self._open_record()
@@ -117,7 +120,8 @@ class TuningObjective:
         path = self.record_path
         fingerprint = _fingerprint(self.recognizer, self.data, self.ranges) if path else ""
         try:
-            if path and path.exists() and (record := read_record(path)).fingerprint == fingerprint:
+            record = read_record(path) if path and path.exists() else None
+            if record and (record.fingerprint, record.metric) == (fingerprint, self.metric.name):
                 log.info(f"Reusing {len(record.trials)} trials from {path}.")
                 return record
         except InputError as error:

@@ -14,11 +14,12 @@ import lm
 from e2e.evaluation.dataset import EvaluationSet
 from e2e.evaluation.encodings import EncodedSet
 from e2e.evaluation.progress import ProgressLogger
-from e2e.evaluation.scoring.bootstrap import Difference, paired_difference
+from e2e.evaluation.scoring.bootstrap import Difference, gain_holds, paired_difference
 from e2e.evaluation.tuning.mert import mert_trials
 from e2e.evaluation.tuning.objective import TuningObjective
-from e2e.evaluation.tuning.plateau import noise_margin, plateau_centre
+from e2e.evaluation.tuning.plateau import plateau_centre
 from e2e.evaluation.tuning.proposals import grid_trials, tpe_trials
+from e2e.evaluation.tuning.resampling import confirmed
 from e2e.evaluation.tuning.trials import Ranges, Trial, Weights, trials_path
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import UNKNOWN_PENALTY, SearchSettings
@@ -48,6 +49,7 @@ class TuningResult:
         trials: The number of passes over the dev set.
         gain: How much lower `rate` is than the best rate without an LM, or None if no LM is used.
         lm_rejected: Whether an LM was given, but got weight 0 because it did not help.
+        kept_untuned: Whether the weights stayed as they were, because no gain held when dev was resampled.
     """
 
     settings: SearchSettings
@@ -57,12 +59,15 @@ class TuningResult:
     trials: int
     gain: Difference | None = None
     lm_rejected: bool = False
+    kept_untuned: bool = False
 
     def __str__(self) -> str:
         weights = ", ".join(f"{name} {value:g}" for name, value in self.weights.items())
         trials = "1 trial" if self.trials == 1 else f"{self.trials} trials"
         metric = self.metric.upper()
         lines = [f"Dev {metric} {self.rate:.2%} after {trials}, with {weights or 'no weights to tune'}."]
+        if self.kept_untuned:
+            lines.append("These are the untuned weights: no gain held when the dev set was resampled.")
         if gain := self.gain:
             lines.append(
                 f"Gain over no LM: {100 * gain.value:.2f} points, from {self.rate + gain.value:.2%} {metric} "
@@ -83,6 +88,7 @@ def tune(
     seconds: float | None = None,
     seed: int = 0,
     fixed: Collection[str] | None = None,
+    metric: str | None = None,
 ) -> TuningResult:
     """Tune the weights, starting from `recognizer.settings`. `e2e.tune` describes the arguments.
 
@@ -97,27 +103,31 @@ def tune(
     ranges = {name: (low, high) for name, (low, high) in tunable.items() if name not in fixed and low < high}
     _check_options(trials, grid, seed, len(ranges))
     record_path = None if out is None else trials_path(Path(out))
-    objective = TuningObjective(recognizer, manifest, record_path, ranges, _no_lm_settings(resolved, tunable))
+    no_lm_settings = _no_lm_settings(resolved, tunable)
+    objective = TuningObjective(recognizer, manifest, record_path, ranges, no_lm_settings, metric)
+    if left_out := [name for name in ranges if name not in objective.ranges]:
+        log.info(f"{len(objective.references)} dev utterances are too few to tune {', '.join(left_out)}.")
     for path in filter(None, (resolved.lm, resolved.neural_lm)):
         _warn_of_dev_leakage(path, recognizer, objective.data)
 
     finished = _run_trials(objective, trials, grid, seed, deadline)
-    trial_count = len(finished)
-    if objective.is_slow:
-        chosen, no_lm = _choose_for_slow_search(objective, finished)
-        if no_lm:
-            trial_count += 1
-    else:
-        chosen, no_lm = _choose_plateau_centres(objective, finished)
-    if no_lm and not _lm_helps(objective, chosen, no_lm):
+    if no_lm_settings and not any(trial.without_lm for trial in finished):
+        finished.append(objective.run(_untuned_without_lm(objective), without_lm=True))
+    with_lm_trials = [trial for trial in finished if not trial.without_lm]
+    no_lm_trials = [trial for trial in finished if trial.without_lm]
+    chosen = _choose(objective, with_lm_trials, objective.ranges)
+    no_lm = _choose(objective, no_lm_trials, _no_lm_ranges(objective)) if no_lm_trials else None
+    if no_lm and not _lm_helps(chosen, no_lm, is_tuned=chosen is not with_lm_trials[0]):
         if any(name in fixed and getattr(given, name) for name in _LM_WEIGHTS):
             log.warning("The LM does not help at the weight that was given. Leave it out to have it tuned.")
         else:
             chosen = no_lm
-    _log_weights_at_range_ends(chosen, ranges)
+    kept_untuned = chosen is with_lm_trials[0]
+    if not kept_untuned:
+        _log_weights_at_range_ends(chosen, objective.ranges)
 
     objective.finish(chosen)
-    settings = objective.settings(chosen.weights, chosen.without_lm)
+    settings = objective.settings(_untuned(objective) if kept_untuned else chosen.weights, chosen.without_lm)
     if out is not None:
         settings.save(out)
     final = recognizer.resolve(settings)
@@ -129,9 +139,10 @@ def tune(
         weights={name: getattr(final, name) for name in tunable if getattr(final, name) is not None},
         metric=objective.metric.name,
         rate=objective.record.rate(chosen),
-        trials=trial_count,
+        trials=len(finished),
         gain=gain,
         lm_rejected=chosen.without_lm,
+        kept_untuned=kept_untuned and len(with_lm_trials) > 1,
     )
 
 
@@ -153,8 +164,7 @@ def _run_trials(
 
 def _proposed_trials(objective: TuningObjective, trials: int, grid: int | None, seed: int) -> Iterator[Trial]:
     """Interleave two lazy searches: the main one with the LMs, and a smaller one without."""
-    resolved = objective.recognizer.resolve(objective.recognizer.settings)
-    untuned = {name: getattr(resolved, name) or 0.0 for name in objective.ranges}
+    untuned = _untuned(objective)
     no_lm_count = max(1, trials // _TRIALS_PER_NO_LM_TRIAL) if objective.no_lm_settings else 0
     lm_count = max(1, trials - no_lm_count)
     if objective.is_slow and not grid:
@@ -172,11 +182,24 @@ def _proposed_trials(objective: TuningObjective, trials: int, grid: int | None, 
 
     with_lm = search(objective.ranges, untuned, lm_count, without_lm=False)
     if objective.no_lm_settings:
-        no_lm_start = untuned | {"length_bonus": 0.0}
+        no_lm_start = _untuned_without_lm(objective)
         for trial in search(_no_lm_ranges(objective), no_lm_start, no_lm_count, without_lm=True):
             yield trial
             yield from islice(with_lm, _TRIALS_PER_NO_LM_TRIAL - 1)
     yield from with_lm
+
+
+def _untuned(objective: TuningObjective) -> Weights:
+    """Return the values that the tuned weights have before tuning."""
+    resolved = objective.recognizer.resolve(objective.recognizer.settings)
+    resolved = resolved.with_defaults(unknown_penalty=UNKNOWN_PENALTY)
+    return {name: getattr(resolved, name) or 0.0 for name in objective.ranges}
+
+
+def _untuned_without_lm(objective: TuningObjective) -> Weights:
+    """Return the same for the search without LMs, which needs no bonus to make up for their cost."""
+    untuned = _untuned(objective) | {"length_bonus": 0.0}
+    return {name: untuned[name] for name in _no_lm_ranges(objective)}
 
 
 def _ilm_subtraction_start(untuned: Weights) -> Weights:
@@ -185,11 +208,7 @@ def _ilm_subtraction_start(untuned: Weights) -> Weights:
     The good weights lie on a narrow ridge where the two rise together, which random trials are slow to find.
     """
     lm_weight = _ILM_START_LM_FACTOR * untuned["lm_weight"]
-    return untuned | {
-        "lm_weight": lm_weight,
-        "prior_weight": _ILM_START_SUBTRACTED_SHARE * lm_weight,
-        "unknown_penalty": UNKNOWN_PENALTY,
-    }
+    return untuned | {"lm_weight": lm_weight, "prior_weight": _ILM_START_SUBTRACTED_SHARE * lm_weight}
 
 
 def _slow_search_trials(
@@ -203,33 +222,20 @@ def _slow_search_trials(
     start = untuned
     if stored:
         start = min(stored, key=lambda trial: trial.total_errors).weights
-    elif "unknown_penalty" in untuned:
-        start = untuned | {"unknown_penalty": untuned["unknown_penalty"] or UNKNOWN_PENALTY}
     settings = objective.recognizer.resolve(objective.settings(start, without_lm=False))
     run = partial(objective.run, without_lm=False)
     remaining = count - len(stored)
     yield from mert_trials(objective.nbest_pool, settings, run, objective.ranges, start, remaining, seed)
 
 
-def _choose_for_slow_search(objective: TuningObjective, finished: list[Trial]) -> tuple[Trial, Trial | None]:
-    """Return the best trial, and a new one with its weights but no LM. MERT aims at a plateau by itself."""
-    latest_first = (trial for trial in reversed(finished) if not trial.without_lm)
-    best = min(latest_first, key=lambda trial: trial.total_errors)
-    if not objective.no_lm_settings:
-        return best, None
-    weights = {
-        name: 0.0 if name == "length_bonus" else best.weights[name] for name in _no_lm_ranges(objective)
-    }
-    return best, objective.run(weights, without_lm=True)
-
-
-def _choose_plateau_centres(objective: TuningObjective, finished: list[Trial]) -> tuple[Trial, Trial | None]:
-    """Return the choice among the trials with the LMs, and the choice among those without."""
-    best = plateau_centre([trial for trial in finished if not trial.without_lm], objective.ranges)
-    if all(name in objective.ranges for name in _LM_WEIGHTS):
-        best = _drop_redundant_lm(objective, best)
-    no_lm = [trial for trial in finished if trial.without_lm]
-    return best, plateau_centre(no_lm, _no_lm_ranges(objective)) if no_lm else None
+def _choose(objective: TuningObjective, trials: list[Trial], ranges: Ranges) -> Trial:
+    """Return one of the trials with the LMs, or one of those without. The first has the untuned weights."""
+    if objective.is_slow:  # MERT aims at a plateau by itself
+        return confirmed(min(reversed(trials), key=lambda trial: trial.total_errors), trials)
+    chosen = confirmed(plateau_centre(trials, ranges), trials)
+    if chosen is not trials[0] and all(name in ranges for name in _LM_WEIGHTS):
+        return _drop_redundant_lm(objective, chosen)
+    return chosen
 
 
 def _drop_redundant_lm(objective: TuningObjective, both: Trial) -> Trial:
@@ -244,16 +250,11 @@ def _drop_redundant_lm(objective: TuningObjective, both: Trial) -> Trial:
     return dropped[least_useful]
 
 
-def _lm_helps(objective: TuningObjective, with_lm: Trial, no_lm: Trial) -> bool:
-    """Whether the LMs give fewer errors.
-
-    Among many trials with a tiny LM weight one wins by chance, so there the gain must exceed the noise.
-    """
-    ranges = objective.ranges
-    shares = [with_lm.weights[name] / ranges[name][1] for name in _LM_WEIGHTS if name in ranges]
-    is_tiny = max(shares, default=1.0) < _EDGE_SHARE and not objective.is_slow
-    required_gain = noise_margin(with_lm, no_lm) if is_tiny else 0
-    return no_lm.total_errors - with_lm.total_errors > required_gain
+def _lm_helps(with_lm: Trial, no_lm: Trial, is_tuned: bool) -> bool:
+    """Whether the LMs give fewer errors. Tuned weights had many chances to, so their gain must also hold."""
+    if is_tuned:
+        return gain_holds(no_lm.errors, with_lm.errors)
+    return with_lm.total_errors < no_lm.total_errors
 
 
 def _log_weights_at_range_ends(chosen: Trial, ranges: Ranges) -> None:

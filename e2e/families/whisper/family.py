@@ -19,12 +19,19 @@ from e2e.frontend.base import Frontend
 from e2e.frontend.padding import valid_mask
 from e2e.models.parts import HeadModule
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
+from e2e.text.language_codes import matching_codes
 from lm.support.hub import Snapshot
 
 log = logging.getLogger(__name__)
 
 _DETECTION_CLIPS = 4
 _DETECTION_SECONDS = 15.0  # from the start of each clip
+# Each with the ratio of the two models' weights in their blocks, which the time of a step follows.
+_LARGER_MODEL_BY_WIDTH = {
+    384: ("openai/whisper-base", 2.7),
+    512: ("openai/whisper-small", 4.5),
+    768: ("openai/whisper-large-v3-turbo", 6.5),
+}
 
 
 class WhisperFamily(Family):
@@ -42,7 +49,22 @@ class WhisperFamily(Family):
         return load_whisper(snapshot)
 
     def adaptation_methods(self, recognizer: TorchRecognizer) -> tuple[str, ...]:
-        return ("all", "decoder", "head") if _decoder(recognizer) else ("head",)
+        return ("all", "head")
+
+    def lacks_language(self, recognizer: TorchRecognizer) -> bool:
+        decoder = _decoder(recognizer)
+        if decoder is None or recognizer.language not in decoder.languages:
+            return False
+        token = decoder.languages[recognizer.language]
+        borrowed_from = recognizer.vocabularies["decoder"].pieces[token].strip("<|>")
+        return borrowed_from != recognizer.language and borrowed_from in decoder.languages
+
+    def max_text_tokens(self, recognizer: TorchRecognizer) -> int | None:
+        decoder = _decoder(recognizer)
+        return decoder.most_tokens if decoder else None
+
+    def larger_model(self, recognizer: TorchRecognizer) -> tuple[str, float] | None:
+        return _LARGER_MODEL_BY_WIDTH.get(cast(WhisperEncoder, recognizer.network.encoder).width)
 
     def frontend_for_adaptation(self, frontend: Frontend, padding_seconds: float | None) -> Frontend:
         if cast(WhisperMel, frontend).tail is not None:  # it was adapted before, and keeps that padding
@@ -67,8 +89,10 @@ class WhisperFamily(Family):
     ) -> str | None:
         """Detect the language if none is named. One that Whisper lacks borrows the nearest one's token."""
         decoder = _decoder(recognizer)
-        if decoder is None or language in decoder.languages:
+        if decoder is None:
             return language
+        if language and (codes := matching_codes(language, decoder.languages)):
+            return codes[0]
         detected = _detect_language(recognizer, decoder, utterances)
         if language is None:
             log.info(f"The language seems to be {detected}. If it is not, name it with --language.")

@@ -17,7 +17,7 @@ from e2e.families.whisper.decoding import WhisperTokens
 from e2e.frontend.padding import pad
 from e2e.models.encoders.layerwise import LayerwiseEncoder
 from e2e.models.heads.kv_cache import BlockAttend, CachedDecoder, KvCacheStepper
-from e2e.models.objective import LossInputs
+from e2e.models.objective import HeadLoss, LossInputs, Objective
 from lm.neural.layers import Attend
 
 _MAX_PACKED_FRAMES = 1500  # on a CPU, more frames at a time only overflow its caches
@@ -197,6 +197,13 @@ class WhisperDecoder(CachedDecoder):
 
     def forward_with_prompt(self, memory: Tensor, valid: Tensor, tokens: Tensor) -> tuple[Tensor, Tensor]:
         return self.forward_tokens(memory, valid, tokens)
+
+    def compute_loss(self, inputs: LossInputs, objective: Objective) -> HeadLoss:
+        """Return the cross-entropy, which is 0 for a transcript with more tokens than there are positions."""
+        fits = inputs.counts <= self.most_tokens
+        counts = inputs.counts.clamp(max=self.most_tokens)
+        cut = inputs._replace(tokens=inputs.tokens[:, : self.most_tokens], counts=counts)
+        return HeadLoss(torch.where(fits, super().compute_loss(cut, objective).losses, 0), fits)
 
     def start_token_for(self, inputs: LossInputs) -> int:
         return self.languages[inputs.language or "en"]

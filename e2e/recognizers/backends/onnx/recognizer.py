@@ -63,6 +63,7 @@ class OnnxRecognizer(NeuralRecognizer):
             on_cpu.heads.values(), sample_rate, config["frame_seconds"], normalizer, assets.origin
         )
         self.internal_lm = assets.internal_lm
+        self.calibration = assets.calibration
         self.streams = STREAM_GRAPH in self._paths
         self.longest_seconds = config["longest_seconds"] or math.inf
 

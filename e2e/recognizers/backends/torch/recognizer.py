@@ -95,7 +95,7 @@ class TorchRecognizer(NeuralRecognizer):
 
     @property
     def assets(self) -> ModelAssets:
-        return ModelAssets(self.vocabularies, self.origin, self.internal_lm)
+        return ModelAssets(self.vocabularies, self.origin, self.internal_lm, self.calibration)
 
     @property
     def encoder_batch_seconds(self) -> float:
@@ -172,6 +172,7 @@ class TorchRecognizer(NeuralRecognizer):
         assets = ModelAssets.unpack(config, arrays)
         recognizer = cls(network, assets.vocabularies, normalizer, assets.origin)
         recognizer.internal_lm = assets.internal_lm
+        recognizer.calibration = assets.calibration
         return recognizer
 
     def _heads_on(self, runtime: Runtime) -> Mapping[str, Decoding]:
