@@ -118,7 +118,7 @@ def _needs_no_space(before: str, after: str) -> bool:
 
 def _begins_word(text: str, word_start: int, position: int) -> bool:
     """Whether a new word begins at `position`, after the one that began at `word_start`."""
-    before, after = text[position - 1 : position + 1]
+    before, after = text[position - 1], text[position]
     return (
         _needs_no_space(before, after)
         and (after.isalnum() or unicodedata.category(after) in _OPENING_PUNCTUATION)

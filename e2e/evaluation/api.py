@@ -172,7 +172,7 @@ def score(
                     "collar, ref_format and hyp_format describe files. Leave them out for lists."
                 )
             pairs = pair_texts(*texts, rules, keep_markup=not normalize)
-    return ScoreResult(**_score_fields(Scores(pairs)), **speakers.speaker_summary(), _inputs=inputs)
+    return ScoreResult(**_score_fields(Scores(pairs)) | speakers.speaker_summary(), _inputs=inputs)
 
 
 def evaluate(

@@ -72,6 +72,6 @@ def _cut(transcriber: Transcriber, whole: Utterance) -> list[Utterance]:
     for number, segment in enumerate(align_text(transcriber, recording, whole.text).segments, 1):
         start, end = segment.span
         if segment.confidence:  # it is 0 where the words could not be aligned
-            times = {"offset": round(whole.offset + start, 3), "duration": round(end - start, 3)}
-            clips.append(replace(whole, id=f"{whole.id}#{number:04}", text=segment.text, **times))
+            clip = replace(whole, offset=round(whole.offset + start, 3), duration=round(end - start, 3))
+            clips.append(replace(clip, id=f"{whole.id}#{number:04}", text=segment.text))
     return clips

@@ -44,8 +44,10 @@ def edit_distance(reference: Sequence[str], hypothesis: Sequence[str]) -> int:
 def opcodes(reference: Sequence[str], hypothesis: Sequence[str]) -> Iterator[Opcode]:
     """Yield the blocks of the Levenshtein alignment, as `rapidfuzz` describes them."""
     for i, j in pieces(reference, hypothesis):
-        for tag, first, stop, other_first, other_stop in Levenshtein.opcodes(reference[i], hypothesis[j]):
-            yield Opcode(tag, i.start + first, i.start + stop, j.start + other_first, j.start + other_stop)
+        for block in Levenshtein.opcodes(reference[i], hypothesis[j]):
+            in_reference = i.start + block.src_start, i.start + block.src_end
+            in_hypothesis = j.start + block.dest_start, j.start + block.dest_end
+            yield Opcode(block.tag, *in_reference, *in_hypothesis)
 
 
 def _anchor(reference: Sequence[str], hypothesis: Sequence[str]) -> tuple[int, int] | None:

@@ -45,7 +45,7 @@ def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
 def _batched_product(left: Tensor, right: Tensor) -> Tensor:
     """Return ``left @ right``. Whisper's cross-attention has such products of a few large matrices."""
     is_batch = left.dim() == right.dim() == 3 and len(left) == len(right)
-    if is_batch and len(left) and _is_large(*left.shape[1:], right.shape[2]):
+    if is_batch and len(left) and _is_large(left.shape[1], left.shape[2], right.shape[2]):
         return torch.stack([_linear(rows, columns.T) for rows, columns in zip(left, right, strict=True)])
     return left @ right
 

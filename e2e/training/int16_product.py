@@ -16,11 +16,10 @@ import torch
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from torch import Tensor
 
 from e2e.training.openmp import on_all_threads, openmp_address, take_number
-from lm.support.jit import fast_kernel
+from lm.support.jit import fast_kernel, intrinsic
 
 _LANES = 8  # of 32 bits, in a register
 _PANEL_ROWS = 2 * _LANES
@@ -54,9 +53,9 @@ def product(left: Tensor, right: Tensor, bias: Tensor | None = None) -> np.ndarr
         initial[: len(right)] = bias.detach().numpy()
     left_is_larger = len(left) >= len(right)
     larger, smaller = map(_as_stored, (left, right) if left_is_larger else (right, left))
-    if not _product(
-        openmp_address(), torch.get_num_threads(), *larger, *smaller, left_is_larger, initial, outputs
-    ):
+    openmp = openmp_address()
+    assert openmp, "int16_is_faster() must be asked first"
+    if not _product(openmp, torch.get_num_threads(), *larger, *smaller, left_is_larger, initial, outputs):
         raise MemoryError
     return np.ascontiguousarray(outputs[: len(left), : len(right)])
 
@@ -69,7 +68,7 @@ def _as_stored(matrix: Tensor) -> tuple[np.ndarray, bool]:
 
 
 @fast_kernel
-def _empty_panels(count: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+def _empty_panels(count: int | np.int64, columns: int) -> tuple[np.ndarray, np.ndarray]:
     """Return room for the panels of a matrix, and for their scales [panels, blocks, 16]."""
     pairs = -(-columns // (2 * _UNROLLED_PAIRS)) * _UNROLLED_PAIRS
     size = count * pairs * _PANEL_ROWS
@@ -225,7 +224,7 @@ def _multiply_panels(
     right_scales: np.ndarray,
     initial: np.ndarray,
     outputs: np.ndarray,
-    first_column: int,
+    first_column: int | np.int64,
 ) -> None:
     """Write the products of all panels, plus the `initial` row, into the outputs from `first_column` on."""
     for group in range(0, len(right), _GROUP_PANELS):

@@ -11,7 +11,8 @@ import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from lm.support.jit import intrinsic
 
 _INT32 = ir.IntType(32)
 _INT64 = ir.IntType(64)

@@ -249,7 +249,8 @@ class SpeechModel(TrainingModule):
         """Return the summed loss on this rank's share of dev, after the Trainer has finished."""
         strategy = self.trainer.strategy
         self.network.eval().to(strategy.root_device)
-        batches = (strategy.batch_to_device(batch) for batch in self.trainer.val_dataloaders if batch.ids)
+        loader = self.trainer.val_dataloaders or ()
+        batches = (strategy.batch_to_device(batch) for batch in loader if batch.ids)
         with self.trainer.precision_plugin.forward_context():
             return sum(self._losses(batch, *self._run_encoder(batch))[0].sum().item() for batch in batches)
 

@@ -115,7 +115,7 @@ class GroupDecoder:
             return hooks.recognize(clips)
         run = hooks.run or (lambda function, items: function(items))
         encodings = iter(run(self.recognizer.encode, clips))
-        windows = []
+        windows: list[EncodedWindow] = []
         for group in groups:
             encoded = list(islice(encodings, len(group.windows)))
             samples = [window.samples for window in group.windows]

@@ -32,6 +32,11 @@ def fast_kernel(function: F) -> F:
     return _compiled(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
 
 
+def intrinsic(generator: Callable[..., Any]) -> Callable[..., Any]:
+    """numba's `intrinsic`, typed for its callers: kernels call the result without the typing context."""
+    return numba.extending.intrinsic(generator)
+
+
 def _compiled(function: F, **options: Any) -> F:
     dispatcher: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
     if is_jitted(dispatcher):

@@ -165,7 +165,7 @@ def _may_be_speech(texts: Iterable[str]) -> bool:
 
 def _refuse_rivals(sets: dict[str, _Sidecars], chosen: _Sidecars, tree: FileTree) -> None:
     """Raise AmbiguousTextError if a set of sidecars has other words than the `chosen` transcripts."""
-    examples = {}
+    examples: dict[str, str] = {}
     for glob, sidecars in sets.items():
         rivals = {
             audio: path

@@ -38,8 +38,8 @@ class _DepthwiseFunction(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
         states, weight = context.saved_tensors
-        arrays = (each.detach().float().contiguous().numpy() for each in (states, gradient))
-        to_taps = torch.from_numpy(_tap_gradients(*arrays, weight.shape[2]))
+        inputs, to_outputs = (each.detach().float().contiguous().numpy() for each in (states, gradient))
+        to_taps = torch.from_numpy(_tap_gradients(inputs, to_outputs, weight.shape[2]))
         return _convolve(gradient, weight.flip(2)), to_taps.T[:, None].to(weight.dtype)
 
 
