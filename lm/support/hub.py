@@ -116,6 +116,24 @@ class Snapshot:
         return InputError(f"{self.name}: is cut off or damaged ({reason}). {remedy}.")
 
 
+def fetch_only_file(name: str, suffix: str) -> Path:
+    """Return the one file with this `suffix` of a model on the hub. A cached copy needs no network."""
+    repository, _, revision = name.partition("@")
+    revision = revision or _DEFAULT_BRANCH
+    cache = _repository_cache(repository)
+    cached = list((cache / "snapshots" / _cached_commit(cache, revision)).glob(f"*{suffix}"))
+    if len(cached) == 1:
+        return cached[0]
+    commit, files = _list_files(repository, revision, _TIMEOUT_SECONDS)
+    matches = [file for file in files if file.endswith(suffix)]
+    if len(matches) != 1:
+        raise InputError(f"{repository}: has {len(matches)} {suffix} files, where one is needed.")
+    _download(repository, commit, matches[0], quiet=False)
+    with suppress(OSError):  # a shared cache may be read-only
+        write_text(cache / "refs" / revision, commit)
+    return cache / "snapshots" / commit / matches[0]
+
+
 def _list_files(repository: str, revision: str, timeout_seconds: float) -> tuple[str, tuple[str, ...]]:
     """Ask the hub for the commit that a revision names, and for the files at its top level."""
     from huggingface_hub import HfApi
