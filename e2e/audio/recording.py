@@ -39,6 +39,8 @@ class Recording:
     """The audio's file. It is None for samples, bytes and pipes."""
     channel: int | None = None
     """The one channel of the file that this is, from 0. Its id then ends in ``-A``, ``-B`` and so on."""
+    channels: Callable[[], Sequence["Recording"]] = tuple
+    """Returns the channels that were mixed into this recording, each by itself."""
 
     @property
     def name(self) -> str:
@@ -64,7 +66,7 @@ def open_recording(source: Any, sample_rate: int | None = None, track: int | Non
     if sample_rate is None:
         raise InputError("Samples need their rate: transcribe(samples, sample_rate=16000).")
     reading.check_rate("samples", sample_rate)
-    return Recording("samples", partial(_stream_samples, as_array(source), sample_rate))
+    return _from_samples(as_array(source), sample_rate)
 
 
 def as_array(source: Any) -> np.ndarray:
@@ -81,10 +83,19 @@ def as_array(source: Any) -> np.ndarray:
     return samples[:, None] if samples.ndim == 1 else samples
 
 
-def _stream_samples(samples: np.ndarray, rate: int, new_rate: int) -> Iterator[np.ndarray]:
-    """Return mono blocks at `new_rate`. The longer axis of the `samples` is taken for time."""
+def _from_samples(samples: np.ndarray, rate: int) -> Recording:
+    """Return a recording of 2-D samples, whose longer axis is taken for time."""
     if 0 < len(samples) < samples.shape[1] or samples.shape[1] == 0:
         samples = samples.T
+
+    def channels() -> list[Recording]:
+        return [_from_samples(channel[:, None], rate) for channel in samples.T]
+
+    return Recording("samples", partial(_stream_samples, samples, rate), channels=channels)
+
+
+def _stream_samples(samples: np.ndarray, rate: int, new_rate: int) -> Iterator[np.ndarray]:
+    """Return mono blocks at `new_rate`, for samples shaped [time, channels]."""
 
     def blocks() -> Iterator[np.ndarray]:
         for first in range(0, len(samples), _BLOCK_SAMPLES):
@@ -115,9 +126,14 @@ def _from_file(
     is_copy: bool = False,
 ) -> Recording:
     inspect = partial(notices.inspect, name if is_copy else str(path), track)
-    name = name if channel is None else f"{name}-{channel_name(channel)}"
     blocks = partial(reading.stream_audio, path, channel=channel, track=track, on_open=inspect)
-    recording = Recording(name, blocks, path, channel)
+
+    def channels() -> list[Recording]:
+        count = reading.count_channels(path, track) if channel is None else 0
+        return [_from_file(path, name, notices, track, each, is_copy) for each in range(count)]
+
+    own_name = name if channel is None else f"{name}-{channel_name(channel)}"
+    recording = Recording(own_name, blocks, path, channel, channels)
     return _without_path(recording) if is_copy else recording
 
 
@@ -137,14 +153,22 @@ def _from_open_file(file: Any, track: int | None) -> Recording:
 
     inspect = partial(AudioNotices().inspect, name, track)
 
-    def blocks(rate: int) -> Iterator[np.ndarray]:
+    @contextmanager
+    def on_disk() -> Iterator[Path]:
         file.seek(position)
-        with _temporary_copy(file, "audio") as copy:
-            yield from _renaming_errors(
-                reading.stream_audio(copy, rate, track=track, on_open=inspect), copy, name
-            )
+        with _temporary_copy(file, "audio") as copy, _renaming_errors(copy, name):
+            yield copy
 
-    return Recording(recording_id, blocks, path)
+    def blocks(rate: int, channel: int | None = None) -> Iterator[np.ndarray]:
+        with on_disk() as copy:
+            yield from reading.stream_audio(copy, rate, channel=channel, track=track, on_open=inspect)
+
+    def channels() -> list[Recording]:
+        with on_disk() as copy:
+            count = reading.count_channels(copy, track)
+        return [Recording(recording_id, partial(blocks, channel=each), path, each) for each in range(count)]
+
+    return Recording(recording_id, blocks, path, channels=channels)
 
 
 def _path_of(file: Any) -> Path | None:
@@ -171,7 +195,7 @@ def find_recordings(
     """Provide the recordings that a command's files, folders and ``-`` stand for, each with a unique id."""
     if arguments.count(STANDARD_INPUT) > 1:
         raise InputError("Standard input (-) can be read only once.")
-    names = [name for argument in arguments for name in _audio_files(argument)]
+    names = [name for argument in arguments for name in audio_files(argument)]
     with ExitStack() as stack:
         notices = AudioNotices(counts=True)
         stack.callback(notices.report_counts)
@@ -184,7 +208,7 @@ def find_recordings(
         yield recordings
 
 
-def _audio_files(argument: str) -> list[str]:
+def audio_files(argument: str) -> list[str]:
     """Return the audio files under a folder, but for hidden ones. Any other argument stands for itself."""
     folder = Path(argument)
     if argument == STANDARD_INPUT or not folder.is_dir():
@@ -241,14 +265,20 @@ def _without_path(recording: Recording) -> Recording:
     """Hide the name of a recording's temporary file from the results and the error messages."""
 
     def blocks(rate: int) -> Iterator[np.ndarray]:
-        return _renaming_errors(recording.blocks(rate), recording.path, recording.id)
+        with _renaming_errors(recording.path, recording.id):
+            yield from recording.blocks(rate)
 
-    return replace(recording, blocks=blocks, path=None)
+    def channels() -> Sequence[Recording]:
+        with _renaming_errors(recording.path, recording.id):
+            return recording.channels()
+
+    return replace(recording, blocks=blocks, path=None, channels=channels)
 
 
-def _renaming_errors(blocks: Iterator[np.ndarray], path: Path | None, name: str) -> Iterator[np.ndarray]:
-    """Yield the blocks. An error in reading them mentions `name` in place of the temporary `path`."""
+@contextmanager
+def _renaming_errors(path: Path | None, name: str) -> Iterator[None]:
+    """Make an error in the block mention `name` in place of the temporary `path`."""
     try:
-        yield from blocks
+        yield
     except InputError as error:
         raise InputError(str(error).replace(str(path), name)) from error

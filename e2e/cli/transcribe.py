@@ -1,4 +1,4 @@
-"""Turn recordings of any length into text or subtitles, with word times and confidences."""
+"""Turn recordings of any length into text, subtitles or documents, with word times and speakers."""
 
 import argparse
 import logging
@@ -9,8 +9,10 @@ from e2e.audio.recording import find_recordings
 from e2e.cli.audio_progress import AudioProgress
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
-from e2e.cli.transcript_flags import add_output_flags, add_track_flag
+from e2e.cli.speaker_flags import add_speaker_flags
+from e2e.cli.transcript_flags import add_output_flags, add_track_flag, selected_format
 from e2e.cli.transcript_output import TranscriptOutput, open_output
+from e2e.speakers.kinds import make_diarizer
 from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError, abbreviated_list
 
@@ -28,6 +30,7 @@ def main(argv: Sequence[str]) -> int:
     )
     add_track_flag(parser)
     add_output_flags(parser, default="txt")
+    add_speaker_flags(parser)
     add_search_flags(parser)
     args = parser.parse(argv)
     with find_recordings(args.audio, args.each_channel, args.audio_track) as recordings:
@@ -48,7 +51,10 @@ def main(argv: Sequence[str]) -> int:
 
 def _transcribe_pending(args: argparse.Namespace, output: TranscriptOutput) -> list[str]:
     """Write each transcript as it comes. Print each error, and return the recordings that failed."""
-    transcriber = Transcriber(open_recognizer(args))
+    speakers = "auto" if args.speakers is None and selected_format(args) == "rttm" else args.speakers
+    if diarizer := make_diarizer(speakers, args.speaker_model, args.voices, args.turns, args.threads):
+        diarizer.check(output.pending)
+    transcriber = Transcriber(open_recognizer(args), diarizer=diarizer)
     progress = AudioProgress(output.pending)
     results = transcriber.transcribe_many(
         output.pending,

@@ -69,7 +69,8 @@ class TranscriptOutput(ABC):
         """Show a segment as soon as it is ready, to someone who watches the terminal."""
         if segment.text and sys.stderr.isatty():
             name = f"{recording.id} " if len(self.pending) > 1 else ""
-            print(f"{name}{time_stamp(segment.span[0])} {one_line(segment.text)}", file=sys.stderr)
+            speaker = f"{one_line(segment.speaker)}: " if segment.speaker else ""
+            print(f"{name}{time_stamp(segment.span[0])} {speaker}{one_line(segment.text)}", file=sys.stderr)
 
     @abstractmethod
     def write(self, transcript: Transcript) -> None: ...
@@ -110,7 +111,7 @@ class _StandardOutput(TranscriptOutput):
         self._last_text = ""
 
     def show_segment(self, recording: Recording, segment: Segment) -> None:
-        if self._format != "txt" or self._with_ids:
+        if self._format != "txt" or self._with_ids or segment.speaker:
             if not sys.stdout.isatty():
                 super().show_segment(recording, segment)
         elif segment.text:

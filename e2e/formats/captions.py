@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from e2e.formats.cue_layout import lay_out_cues
 from e2e.formats.cues import WORD_JOINER, Cue, cues_to_segments
 from e2e.formats.document import CLOCK, Document, parse_times
+from e2e.formats.documents import one_line
 from e2e.formats.segment import Segment, sorted_by_start
 from lm.support.errors import InputError
 
@@ -115,7 +116,8 @@ def read_substation(document: Document) -> list[Segment]:
 
 def write_subrip(transcript: "Transcript") -> Iterator[str]:
     """Yield the lines of a SubRip file, in which no text can act as markup."""
-    for number, (start, end, lines) in enumerate(lay_out_cues(transcript.segments, transcript.duration), 1):
+    cues = lay_out_cues(transcript.segments, transcript.duration)
+    for number, (start, end, lines, _) in enumerate(cues, 1):
         yield str(number)
         yield f"{_timestamp(start, ',')} --> {_timestamp(end, ',')}"
         yield from (_SUBRIP_MARKUP.sub(rf"\g<0>{WORD_JOINER}", line) for line in lines)
@@ -123,11 +125,13 @@ def write_subrip(transcript: "Transcript") -> Iterator[str]:
 
 
 def write_webvtt(transcript: "Transcript") -> Iterator[str]:
-    """Yield the lines of a WebVTT file, in which no text can act as markup."""
+    """Yield the lines of a WebVTT file, with a voice tag for each speaker. No text can act as markup."""
     yield from ("WEBVTT", "")
-    for start, end, lines in lay_out_cues(transcript.segments, transcript.duration):
+    for start, end, lines, speaker in lay_out_cues(transcript.segments, transcript.duration):
         yield f"{_timestamp(start, '.')} --> {_timestamp(end, '.')}"
-        yield from (html.escape(line, quote=False) for line in lines)
+        first, *rest = (html.escape(line, quote=False) for line in lines or [""])
+        voice = f"<v {html.escape(one_line(speaker), quote=False)}>" if speaker else ""
+        yield from (voice + first, *rest)
         yield ""
 
 

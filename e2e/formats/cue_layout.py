@@ -3,7 +3,8 @@
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import zip_longest
+from typing import NamedTuple
 
 from e2e.formats.segment import Segment
 from e2e.hypothesis import Word, join_words, word_spans
@@ -18,13 +19,30 @@ _SENTENCE_END_BONUS_SECONDS = 1.0  # the end of a sentence is as good a break as
 _CLAUSE_END_BONUS_SECONDS = 0.4
 
 
-def lay_out_cues(segments: Iterable[Segment], duration: float) -> Iterator[tuple[float, float, list[str]]]:
-    """Yield each cue's start, end and lines. A short cue is held on screen, if the next one allows."""
-    cues = [cue for segment in segments for cue in _split_to_fit(_short_words(segment), segment.text)]
-    starts = [words[0].start for words, _ in cues]
-    for (words, lines), (start, next_start) in zip(cues, pairwise([*starts, duration]), strict=True):
-        end = min(max(words[-1].end, start + _MIN_CUE_SECONDS), start + _MAX_CUE_SECONDS, next_start)
-        yield start, end, lines
+class LaidOutCue(NamedTuple):
+    start: float
+    end: float
+    lines: list[str]
+    speaker: str | None
+
+
+def lay_out_cues(segments: Iterable[Segment], duration: float) -> Iterator[LaidOutCue]:
+    """Yield the cues in order. A short cue is held on screen, if the next one allows.
+
+    No cue spans two segments, so each has one speaker. Cues overlap only where their speakers do.
+    """
+    cues = [
+        LaidOutCue(words[0].start, words[-1].end, lines, segment.speaker)
+        for segment in segments
+        for words, lines in _split_to_fit(_short_words(segment), segment.text)
+    ]
+    cues.sort(key=lambda cue: cue.start)
+    for cue, following in zip_longest(cues, cues[1:]):
+        latest_end = following.start if following else duration
+        if following and following.speaker != cue.speaker:
+            latest_end = max(latest_end, cue.end)
+        wanted_end = min(max(cue.end, cue.start + _MIN_CUE_SECONDS), cue.start + _MAX_CUE_SECONDS)
+        yield cue._replace(end=min(wanted_end, latest_end))
 
 
 def _short_words(segment: Segment) -> list[Word]:

@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Iterator
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 from e2e.formats.document import Document, escape_id, unescape_id
+from e2e.formats.documents import one_line
 from e2e.formats.segment import Segment
 from e2e.formats.speaker_labels import SpeakerLabels
+from e2e.hypothesis import join_words
 
 if TYPE_CHECKING:
     from e2e.formats.transcript import Transcript
@@ -77,10 +80,16 @@ def read_plain(document: Document) -> Iterator[Segment]:
 
 
 def write_plain(transcript: "Transcript") -> Iterator[str]:
-    """Yield the whole text as one line."""
-    yield transcript.text
+    """Yield the whole text as one line or, if it has speakers, a line for each turn."""
+    if not any(segment.speaker for segment in transcript.segments):
+        yield transcript.text
+        return
+    spoken = (segment for segment in transcript.segments if segment.text)
+    for speaker, turn in groupby(spoken, lambda segment: segment.speaker):
+        text = one_line(join_words([segment.text for segment in turn]))
+        yield f"{one_line(speaker)}: {text}" if speaker else text
 
 
 def write_with_id(transcript: "Transcript") -> Iterator[str]:
     """Yield the recording's id, a tab and the text, so that several recordings can share a file."""
-    yield f"{escape_id(transcript.id)}\t{transcript.text}"
+    return (f"{escape_id(transcript.id)}\t{line}" for line in write_plain(transcript))

@@ -58,8 +58,8 @@ def _turn(line: str, number: int) -> Segment | None:
 
 
 def write_rttm(transcript: "Transcript") -> Iterator[str]:
-    """Yield a line for each segment. Without diarization, all have one speaker."""
-    return rttm_lines(transcript.segments, *recording_and_channel(transcript))
+    """Yield a line for each turn. Without diarization, the segments stand in."""
+    return rttm_lines(transcript.turns or transcript.segments, *recording_and_channel(transcript))
 
 
 def rttm_lines(turns: Iterable[Segment], recording: str, channel: str = "1") -> Iterator[str]:

@@ -20,11 +20,13 @@ class Transcript(Hypothesis):
     audio gives equal transcripts whether it came as a file or as samples.
 
     Args:
-        segments: The stretches that were decoded, in order and without overlap. Silence has none.
+        segments: The stretches that were decoded, in order. Silence has none. Only the segments of
+            speakers on different channels may overlap.
         duration: The length of the recording.
         id: The recording's name in the output formats: its file's stem.
         audio_path: The absolute path of the recording's file. Samples, bytes and pipes have none.
         channel: The one channel of that file that was transcribed, from 0, or None for the mix of all.
+        turns: Who spoke when, as diarization found it: segments with a speaker and no text.
     """
 
     segments: tuple[Segment, ...] = field(default=(), repr=False)
@@ -32,6 +34,7 @@ class Transcript(Hypothesis):
     id: str = "audio"
     audio_path: str | None = None
     channel: int | None = None
+    turns: tuple[Segment, ...] = field(default=(), repr=False)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Hypothesis):
@@ -39,7 +42,7 @@ class Transcript(Hypothesis):
         return all(getattr(self, each.name) == getattr(other, each.name) for each in fields(Hypothesis))
 
     def render(self, format: str) -> str:
-        """Return the text of a file in `format`: txt, json, ctm, srt, vtt, manifest, md, eaf or textgrid."""
+        """Return a file's text in `format`: txt, json, ctm, srt, vtt, manifest, md, eaf, textgrid or rttm."""
         return "".join(line + "\n" for line in transcript_lines(self, format))
 
     def save(self, path: str | Path, format: str | None = None) -> None:

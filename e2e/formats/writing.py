@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from e2e.formats import captions, documents, json_formats, nist, plain_text, reading, tier_writing
+from e2e.formats import captions, documents, json_formats, nist, plain_text, reading, rttm, tier_writing
 from e2e.outputs import kinds
 from e2e.outputs.guard import check_output, file_identities
 from lm.support.atomic import atomic_path
@@ -68,11 +68,12 @@ OUTPUT_FORMATS = {
         one_recording_per_file=True,
         library=("praatio", "praatio"),
     ),
+    "rttm": OutputFormat(rttm.write_rttm, (rttm.SUFFIX,)),
 }
 FORMAT_OF_SUFFIX = {
     suffix.lower(): name for name, format in OUTPUT_FORMATS.items() for suffix in format.suffixes
 }
-_UNWRITTEN_SUFFIXES = (".rttm", ".epub", ".smi", ".scc", ".stl", ".sub")
+_UNWRITTEN_SUFFIXES = (".epub", ".smi", ".scc", ".stl", ".sub")
 _PLAIN_SUFFIXES = (".txt", ".text", ".log")  # these promise no format
 
 

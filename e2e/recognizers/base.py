@@ -158,6 +158,10 @@ class Recognizer(ABC, Generic[Encoded]):
         sample_rate: int | None = None,
         *,
         audio_track: int | None = None,
+        speakers: int | str | None = None,
+        speaker_model: str | Path | None = None,
+        voices: str | Path | None = None,
+        turns: str | Path | None = None,
         progress: bool = False,
         **search_settings: Any,
     ) -> "Transcript":
@@ -168,6 +172,10 @@ class Recognizer(ABC, Generic[Encoded]):
                 or torch: floats or PCM integers, with any number of channels.
             sample_rate: The rate of samples. A file has its own.
             audio_track: The sound track of a video, from 0. The default is the one that a player chooses.
+            speakers: Label who said what: ``"auto"``, the number of speakers, or ``"channels"``.
+            speaker_model: The ONNX speaker model, as a file or a Hugging Face name.
+            voices: A folder with a sample of each known speaker, such as ``Ann Lee.wav``.
+            turns: An RTTM file with another tool's turns, to use in place of diarization.
             progress: Whether to print progress and warnings on standard error.
             search_settings: Any of `SearchSettings`, such as ``beam=4``, for this call only.
 
@@ -175,7 +183,15 @@ class Recognizer(ABC, Generic[Encoded]):
             InputError: If the audio cannot be read, or the model cannot honour the settings.
         """
         (transcript,) = self.transcribe_many(
-            [audio], sample_rate, audio_track=audio_track, progress=progress, **search_settings
+            [audio],
+            sample_rate,
+            audio_track=audio_track,
+            speakers=speakers,
+            speaker_model=speaker_model,
+            voices=voices,
+            turns=turns,
+            progress=progress,
+            **search_settings,
         )
         return transcript
 
@@ -185,6 +201,10 @@ class Recognizer(ABC, Generic[Encoded]):
         sample_rate: int | None = None,
         *,
         audio_track: int | None = None,
+        speakers: int | str | None = None,
+        speaker_model: str | Path | None = None,
+        voices: str | Path | None = None,
+        turns: str | Path | None = None,
         progress: bool = False,
         on_error: Callable[[InputError], object] | None = None,
         **search_settings: Any,
@@ -197,9 +217,13 @@ class Recognizer(ABC, Generic[Encoded]):
         A recording that cannot be read raises InputError in its turn, after the transcripts of all those
         before it. With `on_error`, that function gets the error instead, and the recording is skipped.
         """
+        from e2e.speakers.kinds import make_diarizer
         from e2e.transcription.api import transcribe_many
 
-        return transcribe_many(self, audios, sample_rate, audio_track, progress, on_error, search_settings)
+        diarizer = make_diarizer(speakers, speaker_model, voices, turns, self.settings.threads)
+        return transcribe_many(
+            self, audios, sample_rate, audio_track, progress, on_error, diarizer, search_settings
+        )
 
     def stream(self, sample_rate: int | None = None, settings: SearchSettings | None = None) -> "Stream":
         """Open a live stream for samples at `sample_rate`, by default the model's. Several may be open."""

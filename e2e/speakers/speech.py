@@ -17,6 +17,7 @@ WINDOW_FRAMES = 150
 _PIECE_SAMPLES = 60 * SAMPLE_RATE
 _MAX_PAUSE_IN_WINDOW_FRAMES = 15
 _MIN_WINDOW_FRAMES = 30
+_MIN_RELIABLE_FRAMES = 80
 _WINDOW_LENGTH_STEP_FRAMES = 10  # windows of equal length share a batch
 _MAX_PAUSE_IN_TURN_FRAMES = 100
 _TURN_PADDING_FRAMES = 5
@@ -116,3 +117,9 @@ def turns_of(labels: np.ndarray, names: Sequence[str]) -> list[Segment]:
         Segment("", int(start) / FRAMES_PER_SECOND, int(stop) / FRAMES_PER_SECOND, names[label])
         for start, stop, label in zip(padded_starts, padded_stops, labels[starts], strict=True)
     ]
+
+
+def is_long_enough(windows: np.ndarray, at_least: int = 1) -> np.ndarray:
+    """Return which windows give reliable embeddings. If fewer than `at_least` do, the longest stand in."""
+    lengths = windows[:, 1] - windows[:, 0]
+    return lengths >= min(_MIN_RELIABLE_FRAMES, np.sort(lengths)[-at_least:][0])

@@ -12,6 +12,7 @@ from e2e.console import show_progress
 from e2e.formats.transcript import Transcript
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.loading import announced
+from e2e.speakers.base import Diarizer
 from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError
 
@@ -25,6 +26,7 @@ def transcribe_many(
     track: int | None,
     progress: bool,
     on_error: Callable[[InputError], object] | None,
+    diarizer: Diarizer | None,
     search_settings: Mapping[str, Any],
 ) -> Iterator[Transcript]:
     """Check the arguments at once, and return the lazy iterator of `Recognizer.transcribe_many`."""
@@ -32,8 +34,10 @@ def transcribe_many(
         raise InputError("transcribe_many takes a list of recordings. For a single one, call transcribe.")
     settings = recognizer.settings.updated(**search_settings) if search_settings else None
     with show_progress(progress):
-        transcriber = Transcriber(recognizer, settings)
+        transcriber = Transcriber(recognizer, settings, diarizer=diarizer)
         announced(transcriber.recognizer)
+        if diarizer:
+            diarizer.check([])
     recordings = (_open_or_defer(audio, sample_rate, track) for audio in audios)
     results = transcriber.transcribe_many(recordings, on_progress=log.info if progress else None)
     return _transcripts(results, progress, on_error)

@@ -87,7 +87,7 @@ class Job:
         transcript = build_transcript(self.recording, self.duration, self.chunks)
         transcript = replace(transcript, segments=tuple(filter(self._is_wanted, transcript.segments)))
         if self.hooks.notify and not transcript.text:
-            log.warning(f"{self.recording.name}: no speech was found, so the transcript is empty.")
+            warn_of_no_speech(self.recording)
         return transcript
 
     def _report_segments(self, stop: int) -> None:
@@ -99,3 +99,7 @@ class Job:
 
     def _is_wanted(self, segment: Segment) -> bool:
         return bool(segment.text) or self.hooks.keep_empty
+
+
+def warn_of_no_speech(recording: Recording) -> None:
+    log.warning(f"{recording.name}: no speech was found, so the transcript is empty.")

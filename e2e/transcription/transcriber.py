@@ -7,6 +7,7 @@ recording ─▶ VAD and segmenter ─▶ chunks ─▶ packer ─▶ windows �
 
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from copy import copy
 from itertools import chain, islice
 from typing import Any
 
@@ -18,6 +19,8 @@ from e2e.formats.transcript import Transcript
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import PRETRAINED_CLIP_SECONDS, Recognizer
 from e2e.search.settings import SearchSettings
+from e2e.speakers.base import Diarizer
+from e2e.transcription.diarized import DiarizedPass
 from e2e.transcription.endpointing import StreamDecoder, StreamingEndpointer, VadEndpointer
 from e2e.transcription.groups import Group, GroupDecoder
 from e2e.transcription.jobs import Hooks, Job, RecognizeBatch, RunBatch
@@ -45,6 +48,7 @@ class Transcriber:
         recognizer: The model. It is not changed.
         settings: Search settings to use in place of the model's. Raises InputError if it cannot honour them.
         vad: The voice activity detector that finds speech and pauses. By default the settings name it.
+        diarizer: Finds who spoke when in a recording, so that its segments get speakers. Streams get none.
         clip_seconds: The typical length of a chunk. The default follows the model's training clips.
         languages: The codes of the languages that may be detected. The default is all of the model's.
     """
@@ -54,6 +58,7 @@ class Transcriber:
         recognizer: Recognizer,
         settings: SearchSettings | None = None,
         vad: Vad | None = None,
+        diarizer: Diarizer | None = None,
         *,
         clip_seconds: float | None = None,
         languages: Collection[str] = (),
@@ -61,6 +66,7 @@ class Transcriber:
         self.recognizer = recognizer = recognizer if settings is None else recognizer.with_settings(settings)
         is_pretrained = recognizer.origin is not None
         self.vad = vad or make_vad(recognizer.settings.vad, recognizer.is_untouched)
+        self.diarizer = diarizer
         self.sample_rate = recognizer.sample_rate
         self.languages = languages
         # An n-best list cannot be divided among a window's chunks.
@@ -109,6 +115,19 @@ class Transcriber:
             keep_empty: Whether a chunk that got no words becomes a segment too, as forced alignment needs.
         """
         hooks = Hooks(recognize, run, on_segment, on_progress, notify, keep_empty)
+        if self.diarizer:
+            return DiarizedPass(self.diarizer, self.vad, hooks).run(recordings, self._transcribe_all)
+        return self._transcribe_all(recordings, hooks)
+
+    def with_diarizer(self, diarizer: Diarizer | None) -> "Transcriber":
+        """Return this transcriber with another diarizer. A server's requests to both can share a batch."""
+        other = copy(self)
+        other.diarizer = diarizer
+        return other
+
+    def _transcribe_all(
+        self, recordings: Iterable[Recording], hooks: Hooks
+    ) -> Iterator[Transcript | InputError]:
         jobs: deque[Job] = deque()
         batch: list[Group] = []
 
@@ -125,7 +144,8 @@ class Transcriber:
             for group in self._read_groups(job):
                 batch.append(group)
                 # A long recording's first segments do not wait for a full batch, if anyone waits for them.
-                is_awaited = on_segment and not job.chunks and len(group.windows) >= _PACKED_GROUP_WINDOWS
+                is_first = not job.chunks and len(group.windows) >= _PACKED_GROUP_WINDOWS
+                is_awaited = hooks.on_segment and is_first
                 if is_awaited or self._is_full([window for each in batch for window in each.windows]):
                     yield from run_batch()
                     if (done := group.drafts[-1].chunk).end < job.duration and not done.is_whole:
