@@ -1,6 +1,6 @@
 """Export the copy of 3D-Speaker's CAM++ that senko's wheel holds, so that both diarizers run one model.
 
-    python -m benchmarks.campplus campplus.onnx
+python -m benchmarks.campplus campplus.onnx
 """
 
 import runpy

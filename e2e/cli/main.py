@@ -15,9 +15,10 @@ from lm.support.textfile import fallback_encoding
 # A command's module has `main(argv)`, and is imported only when it runs.
 COMMANDS_BY_TASK = {
     "recognise": {
-        "transcribe": ("transcribe", "turn recordings into text or subtitles"),
+        "transcribe": ("transcribe", "turn recordings into text or subtitles, and say who spoke"),
         "stream": ("stream", "recognise live: a microphone, a pipe or a file"),
         "align": ("align", "find the times of a known text's words, by forced alignment"),
+        "convert": ("convert", "turn a transcript into another format"),
         "spot": ("spot", "find keywords and phrases in recordings"),
     },
     "make a recogniser": {

@@ -8,9 +8,11 @@ from pathlib import Path
 
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
+from e2e.cli.speaker_flags import add_speaker_flags
 from e2e.serving import Access, Limits, serve
 from e2e.serving.server import bind
 from e2e.serving.vosk import DEFAULT_RATE
+from e2e.speakers.kinds import make_embedding_diarizer
 from lm.support.hub import is_hub_name
 
 KEY_VARIABLE = "E2E_API_KEY"
@@ -51,13 +53,25 @@ def main(argv: Sequence[str]) -> None:
             default=limit.default,
             help=limit.metadata["help"] + " (default: %(default)s)",
         )
+    add_speaker_flags(parser, with_turns=False)
     add_search_flags(parser)
     args = parser.parse(argv)
     limits = Limits(**{limit.name: getattr(args, limit.name) for limit in fields(Limits)})
     access = Access(os.environ.get(KEY_VARIABLE), args.allow_host or (), args.allow_origin or ())
     bind(args.host, args.port).close()  # report a bad address before the slow loading of the model
     name = args.model if is_hub_name(args.model) else Path(args.model).resolve().name
+    if diarizer := make_embedding_diarizer(args.speakers, args.speaker_model, args.voices, args.threads):
+        diarizer.open_model()
     recognizer = open_recognizer(args)
     # Otherwise each full garbage collection would stall all clients while it scans the libraries' objects.
     gc.freeze()
-    serve(recognizer, args.host, args.port, name=name, limits=limits, access=access, rate=args.rate)
+    serve(
+        recognizer,
+        args.host,
+        args.port,
+        name=name,
+        limits=limits,
+        access=access,
+        rate=args.rate,
+        diarizer=diarizer,
+    )

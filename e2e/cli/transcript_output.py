@@ -172,7 +172,7 @@ class _FileForEach(TranscriptOutput):
         all_inputs = [*inputs, *(recording.path for recording in recordings)]
         self._folder = OutputFolder(args.out, overwrite=args.overwrite, inputs=all_inputs)
         self._sources = _fingerprints(args, recordings, inputs)
-        self._suffix = (*OUTPUT_FORMATS[self._format].suffixes, ".jsonl")[0]
+        self._suffix = OUTPUT_FORMATS[self._format].file_suffix
         self.pending = []
         kept = defaultdict(list)
         done = 0

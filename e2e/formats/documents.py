@@ -1,11 +1,14 @@
-"""Writing a transcript for people to read, in Markdown or Word: paragraphs with time stamps and speakers."""
+"""Transcripts for people to read, in Markdown or Word: paragraphs with time stamps and speakers."""
 
 import io
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from e2e.formats.cue_layout import SENTENCE_ENDS
+from e2e.formats.document import Document
+from e2e.formats.fields import parse_seconds
 from e2e.formats.segment import Segment
 from e2e.hypothesis import join_words
 
@@ -15,6 +18,10 @@ if TYPE_CHECKING:
 _PARAGRAPH_PAUSE_SECONDS = 2.0
 _PARAGRAPH_SECONDS = 30.0  # a longer paragraph ends with its sentence, and one twice as long in any case
 _MARKDOWN_MARKUP = re.compile(r"[\\`*_\[\]<>&#|~$]")
+_LIST_MARK = re.compile(r"^(\d*)([-+.)])")
+_MARKDOWN_PARAGRAPH = re.compile(
+    r"(?=\[\d+:\d\d:\d\d\] |\*\*.+?:\*\* )(?:\[(?P<start>[\d:]+)\] )?(?:\*\*(?P<speaker>.+?):\*\* )?"
+)
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 _RIGHT_TO_LEFT = re.compile(r"[\W\d]*[\u0590-\u08ff]")
 
@@ -37,7 +44,7 @@ def paragraphs(segments: Sequence[Segment]) -> Iterator[Paragraph]:
     for group in groups:
         speaker = group[0].speaker
         yield Paragraph(
-            time_stamp(group[0].span[0]),
+            "" if group[0].start is None else time_stamp(group[0].start),
             speaker and one_line(speaker),
             one_line(join_words([segment.text for segment in group])),
         )
@@ -50,6 +57,8 @@ def time_stamp(seconds: float) -> str:
 
 def _ends_paragraph(group: Sequence[Segment], following: Segment) -> bool:
     last = group[-1]
+    if None in (last.end, following.start):
+        return True
     limit = _PARAGRAPH_SECONDS if last.text.endswith(SENTENCE_ENDS) else 2 * _PARAGRAPH_SECONDS
     return (
         following.speaker != last.speaker
@@ -71,8 +80,39 @@ def write_markdown(transcript: "Transcript") -> Iterator[str]:
 
     yield from (f"# {escaped(one_line(transcript.id))}", "")
     for stamp, speaker, text in paragraphs(transcript.segments):
-        label = f" **{escaped(speaker)}:**" if speaker else ""
-        yield from (f"{stamp}{label} {escaped(text)}", "")
+        label = f"**{escaped(speaker)}:**" if speaker else ""
+        # At the start of a line, these marks would begin a list.
+        speech = escaped(text) if stamp or label else _LIST_MARK.sub(r"\1\\\2", escaped(text))
+        yield from (" ".join(filter(None, [stamp, label, speech])), "")
+
+
+def is_markdown(document: Document) -> bool:
+    """Detect the layout of `write_markdown`: a heading, and paragraphs with time stamps or speakers."""
+    body = document.sample[1:]
+    has_labels = all(line.startswith("# ") or _MARKDOWN_PARAGRAPH.match(line) for line in body)
+    return document.first_line.startswith("# ") and bool(body) and has_labels
+
+
+def read_markdown(document: Document) -> Iterator[Segment]:
+    """Read what `write_markdown` wrote. A paragraph lasts until the next one starts."""
+
+    def unescaped(text: str) -> str:
+        return re.sub(r"\\(\W|_)", r"\1", text)
+
+    segments: list[Segment] = []
+    recording = None
+    for number, line in document.content_lines():
+        if line.startswith("# "):
+            recording = unescaped(line[2:])
+            continue
+        label = _MARKDOWN_PARAGRAPH.match(line)
+        start = parse_seconds(label["start"], "start") if label else None
+        speaker = unescaped(label["speaker"]) if label and label["speaker"] else None
+        text = unescaped(line[label.end() if label else 0 :])
+        if segments and segments[-1].recording == recording:
+            segments[-1] = replace(segments[-1], end=start)
+        segments.append(Segment(text, start, None, speaker, recording=recording, line=number))
+    return iter(segments)
 
 
 def write_docx(transcript: "Transcript") -> bytes:
@@ -87,7 +127,8 @@ def write_docx(transcript: "Transcript") -> bytes:
     properties.title = document.sections[0].header.paragraphs[0].text = one_line(transcript.id)[:255]
     for stamp, speaker, text in paragraphs(transcript.segments):
         paragraph = document.add_paragraph()
-        paragraph.add_run(f"{stamp} ").font.color.rgb = RGBColor.from_string("666666")
+        if stamp:
+            paragraph.add_run(f"{stamp} ").font.color.rgb = RGBColor.from_string("666666")
         if speaker:
             paragraph.add_run(f"{speaker}: ").bold = True
         speech = paragraph.add_run(text)

@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
@@ -145,7 +145,12 @@ def _parts(row: dict[str, Any], line: int) -> tuple[Segment, ...]:
 def _part(item: Any, line: int) -> Segment:
     if not isinstance(item, dict) or "text" not in item:
         raise InputError("a segment has no `text`.")
-    return Segment(parse_string(item["text"], "text").strip(), *_times(item), _speaker(item), line=line)
+    start, end = _times(item)
+    # Whisper and whisperX time a part's words from the recording's start.
+    offset = start or 0.0
+    words = (replace(w, start=w.start - offset, end=w.end - offset) for w in _words(item.get("words")))
+    text = parse_string(item["text"], "text").strip()
+    return Segment(text, start, end, _speaker(item), words=tuple(words), line=line)
 
 
 def _times(row: dict[str, Any]) -> tuple[float | None, float | None]:
@@ -251,10 +256,11 @@ def _score_fields(hypothesis: Hypothesis) -> dict[str, Any]:
 
 
 def _segment_fields(segment: Segment) -> dict[str, Any]:
-    start, end = segment.span
+    times = {}
+    if segment.start is not None and segment.end is not None:
+        times = {"offset": round(segment.start, 6), "duration": round(segment.end - segment.start, 6)}
     return {
-        "offset": round(start, 6),
-        "duration": round(end - start, 6),
+        **times,
         "text": segment.text,
         "confidence": round(segment.confidence or 0.0, 4),
         **({"speaker": segment.speaker} if segment.speaker else {}),

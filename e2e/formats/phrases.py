@@ -18,7 +18,7 @@ def as_utterances(segments: Sequence[Segment]) -> list[Segment]:
     """Divide long segments and join single words. If any lacks a time, return `segments` unchanged."""
     by_speaker = defaultdict(list)
     for whole in segments:
-        for segment in _divided(whole):
+        for segment in divided(whole):
             by_speaker[segment.recording, segment.channel, segment.speaker].append(segment)
     joined: list[Segment] = []
     for own in by_speaker.values():
@@ -26,7 +26,7 @@ def as_utterances(segments: Sequence[Segment]) -> list[Segment]:
     return sorted_by_start(joined) if all(segment.start is not None for segment in joined) else list(segments)
 
 
-def _divided(whole: Segment) -> Iterator[Segment]:
+def divided(whole: Segment) -> Iterator[Segment]:
     """Yield a segment's parts, or the phrases of its timed words, or else the segment itself."""
     if whole.parts:
         yield from (replace(part, channel=whole.channel, recording=whole.recording) for part in whole.parts)

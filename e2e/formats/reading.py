@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from e2e.formats import (
     captions,
     chat,
+    documents,
     json_formats,
     labels,
     nist,
@@ -52,6 +53,7 @@ FORMATS = {
     "mlf": Format(labels.is_mlf, labels.read_mlf, (".mlf",)),
     "json": Format(json_formats.is_json, json_formats.read_json),
     "jsonl": Format(json_formats.is_json_lines, json_formats.read_json_lines, (".jsonl", ".json")),
+    "md": Format(documents.is_markdown, documents.read_markdown),
     "srt": Format(captions.is_subrip, captions.read_subtitles, (".srt",)),
     "table": Format(table.is_table, table.read_table),
     "stamped": Format(timestamped.is_timestamped, timestamped.read_timestamped, (".sbv", ".lrc")),

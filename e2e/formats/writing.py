@@ -3,6 +3,7 @@
 import mimetypes
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from enum import Flag, auto
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,6 +18,17 @@ if TYPE_CHECKING:
     from e2e.formats.transcript import Transcript
 
 
+class Detail(Flag):
+    """Something that a transcript may have, and that a format may hold."""
+
+    WORDS = auto()
+    SPEAKERS = auto()
+    START_TIMES = auto()
+    END_TIMES = auto()
+    WORD_TIMES = auto()
+    CONFIDENCES = auto()
+
+
 @dataclass(frozen=True)
 class OutputFormat:
     """A format that can be written.
@@ -28,6 +40,8 @@ class OutputFormat:
         one_recording_per_file: Whether the transcripts of several recordings need a file each.
         content: The writer of a binary format.
         library: The module that the writer imports, and its package, which the small install may lack.
+        holds: What a file of this format keeps.
+        needs: What a transcript from another file must have to be converted to this format.
     """
 
     lines: Callable[["Transcript"], Iterator[str]] | None
@@ -36,16 +50,50 @@ class OutputFormat:
     one_recording_per_file: bool = False
     content: Callable[["Transcript"], bytes] | None = None
     library: tuple[str, str] | None = None
+    holds: Detail = ~Detail(0)
+    needs: Detail = Detail.WORDS
+
+    @property
+    def file_suffix(self) -> str:
+        """The suffix of a file that a command names itself."""
+        return self.suffixes[0] if self.suffixes else ".jsonl"
 
 
+_TIMES = Detail.START_TIMES | Detail.END_TIMES
+_TIMED_TEXT = Detail.WORDS | _TIMES
+_PARAGRAPHS = Detail.WORDS | Detail.SPEAKERS | Detail.START_TIMES
+_TIERS = _TIMED_TEXT | Detail.SPEAKERS | Detail.WORD_TIMES
 OUTPUT_FORMATS = {
-    "txt": OutputFormat(plain_text.write_plain, (".txt",)),
-    "json": OutputFormat(json_formats.write_json, (".json", ".jsonl"), kinds.JSON_TRANSCRIPTS),
-    "ctm": OutputFormat(nist.write_ctm, (".ctm",)),
-    "srt": OutputFormat(captions.write_subrip, (".srt",), kinds.SUBTITLES, one_recording_per_file=True),
-    "vtt": OutputFormat(captions.write_webvtt, (".vtt",), kinds.SUBTITLES, one_recording_per_file=True),
-    "manifest": OutputFormat(json_formats.write_manifest, kind=kinds.RECOGNISED_MANIFEST),
-    "md": OutputFormat(documents.write_markdown, (".md", ".markdown")),
+    "txt": OutputFormat(plain_text.write_plain, (".txt",), holds=Detail.WORDS | Detail.SPEAKERS),
+    "json": OutputFormat(
+        json_formats.write_json, (".json", ".jsonl"), kinds.JSON_TRANSCRIPTS, needs=Detail(0)
+    ),
+    "ctm": OutputFormat(
+        nist.write_ctm, (".ctm",), holds=~Detail.SPEAKERS, needs=_TIMED_TEXT | Detail.WORD_TIMES
+    ),
+    "srt": OutputFormat(
+        captions.write_subrip,
+        (".srt",),
+        kinds.SUBTITLES,
+        one_recording_per_file=True,
+        holds=_TIMED_TEXT,
+        needs=_TIMED_TEXT,
+    ),
+    "vtt": OutputFormat(
+        captions.write_webvtt,
+        (".vtt",),
+        kinds.SUBTITLES,
+        one_recording_per_file=True,
+        holds=_TIMED_TEXT | Detail.SPEAKERS,
+        needs=_TIMED_TEXT,
+    ),
+    "manifest": OutputFormat(
+        json_formats.write_manifest,
+        kind=kinds.RECOGNISED_MANIFEST,
+        holds=~Detail.WORD_TIMES,
+        needs=_TIMED_TEXT,
+    ),
+    "md": OutputFormat(documents.write_markdown, (".md", ".markdown"), holds=_PARAGRAPHS),
     "docx": OutputFormat(
         None,
         (".docx",),
@@ -53,6 +101,7 @@ OUTPUT_FORMATS = {
         one_recording_per_file=True,
         content=documents.write_docx,
         library=("docx", "python-docx"),
+        holds=_PARAGRAPHS,
     ),
     "eaf": OutputFormat(
         tier_writing.write_elan,
@@ -60,6 +109,8 @@ OUTPUT_FORMATS = {
         kinds.ELAN,
         one_recording_per_file=True,
         library=("pympi", "pympi-ling"),
+        holds=_TIERS,
+        needs=_TIMES,
     ),
     "textgrid": OutputFormat(
         tier_writing.write_textgrid,
@@ -67,8 +118,12 @@ OUTPUT_FORMATS = {
         kinds.TEXTGRID,
         one_recording_per_file=True,
         library=("praatio", "praatio"),
+        holds=_TIERS,
+        needs=_TIMES,
     ),
-    "rttm": OutputFormat(rttm.write_rttm, (rttm.SUFFIX,)),
+    "rttm": OutputFormat(
+        rttm.write_rttm, (rttm.SUFFIX,), holds=_TIMES | Detail.SPEAKERS, needs=_TIMES | Detail.SPEAKERS
+    ),
 }
 FORMAT_OF_SUFFIX = {
     suffix.lower(): name for name, format in OUTPUT_FORMATS.items() for suffix in format.suffixes

@@ -16,6 +16,8 @@ from e2e.search.settings import SearchSettings
 from e2e.serving.batching import Batcher
 from e2e.serving.errors import ApiError
 from e2e.serving.limits import Limits, Quota, check_languages, check_phrases
+from e2e.serving.speakers import ServerDiarizers
+from e2e.speakers.diarizer import EmbeddingDiarizer
 from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError
 
@@ -46,8 +48,11 @@ class ClientSettings:
 class Engine:
     """The server's recogniser, and the only thread that runs it."""
 
-    def __init__(self, recognizer: Recognizer, limits: Limits) -> None:
+    def __init__(
+        self, recognizer: Recognizer, limits: Limits, diarizer: EmbeddingDiarizer | None = None
+    ) -> None:
         self.recognizer = recognizer
+        self.diarizers = ServerDiarizers(diarizer)
         self.default_transcriber = Transcriber(recognizer)
         self.streams = Quota("live streams", limits.max_streams)
         self._thread = ThreadPoolExecutor(1, "recognizer")

@@ -15,18 +15,22 @@ from starlette.requests import Request
 from e2e.search.hotword_list import MAX_HOTWORDS
 from e2e.serving.errors import ApiError
 from e2e.serving.limits import Limits, Quota
+from e2e.serving.speakers import REFERENCES_FIELD
 
 log = logging.getLogger(__name__)
 
 _MIN_BYTES_PER_SECOND = 1000  # averaged over the upload
 _MAX_FIELDS = MAX_HOTWORDS + 200
-_MAX_TEXT_BYTES = 1_000_000  # in all fields but the file, since they are held in memory
+# All fields but the file are held in memory.
+_MAX_TEXT_BYTES = 1_000_000
+_MAX_VOICE_SAMPLE_BYTES = 10_000_000
 
 
 class _FormParser(MultiPartParser):
     """A multipart parser that limits the text fields. The file goes to a temporary file without a name."""
 
     _text_bytes = 0
+    _voice_sample_bytes = 0
 
     def on_headers_finished(self) -> None:
         super().on_headers_finished()
@@ -41,9 +45,15 @@ class _FormParser(MultiPartParser):
         super().on_part_data(data, start, end)
 
     def _count_text(self, size: int) -> None:
-        self._text_bytes += size
+        name = self._current_part.field_name[:40].removesuffix("[]")
+        if name == REFERENCES_FIELD:
+            self._voice_sample_bytes += size
+        else:
+            self._text_bytes += size
+        if self._voice_sample_bytes > _MAX_VOICE_SAMPLE_BYTES:
+            message = f"{name}: the samples may have at most {_MAX_VOICE_SAMPLE_BYTES:,} bytes together."
+            raise ApiError(message, "invalid_value", param=name)
         if self._text_bytes > _MAX_TEXT_BYTES:
-            name = self._current_part.field_name[:40].removesuffix("[]")
             message = f"{name}: all fields but the file may have at most {_MAX_TEXT_BYTES:,} bytes together."
             raise ApiError(message, "invalid_value", param=name)
 
@@ -70,7 +80,7 @@ class FormReceiver:
                 self._body(request, reserve_bytes),
                 max_files=1,
                 max_fields=math.inf,
-                max_part_size=_MAX_TEXT_BYTES,
+                max_part_size=_MAX_VOICE_SAMPLE_BYTES,
             )
             try:
                 form = await parser.parse()

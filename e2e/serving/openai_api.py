@@ -3,6 +3,7 @@
 import asyncio
 import json
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 from starlette.requests import ClientDisconnect, Request
@@ -14,7 +15,7 @@ from e2e.serving.engine import Engine
 from e2e.serving.errors import ApiError, error_body
 from e2e.serving.forms import FormReceiver
 from e2e.serving.openai_request import AudioRequest
-from e2e.serving.openai_response import build_response, json_fields, logprobs_json
+from e2e.serving.openai_response import build_response, diarized_json, json_fields, logprobs_json
 from e2e.serving.uploads import UploadQueue
 from e2e.transcription.progress import Progress
 
@@ -41,9 +42,12 @@ class AudioEndpoint:
                 events = _EventStream(send, request) if request.stream else None
                 with self.uploads.slots.reserve():
                     transcriber = await self.engine.transcriber_for(request.settings)
+                    diarizer = await asyncio.to_thread(
+                        self.engine.diarizers.for_request, request.format == "diarized_json", request.voices
+                    )
                     on_update = events.send_update if events else None
                     transcript = await self.uploads.transcribe(
-                        connection, request.file, transcriber, on_update
+                        connection, request.file, transcriber.with_diarizer(diarizer), on_update
                     )
         except ClientDisconnect:
             return
@@ -68,6 +72,8 @@ class _EventStream:
     def __init__(self, send: Send, request: AudioRequest) -> None:
         self._send = send
         self._includes = request.includes
+        self._is_diarized = request.format == "diarized_json"
+        self._segment_numbers = count()
         self._last_text = ""
         self.has_begun = False
 
@@ -77,6 +83,8 @@ class _EventStream:
             if update.text:
                 await self._write(f": {json.dumps(update.text)}\n")
                 await self._send_delta(update)
+                if self._is_diarized:
+                    await self._send_event(diarized_json(next(self._segment_numbers), update))
         elif "progress" in self._includes:
             times = {name: getattr(update, name) for name in ("seconds", "total_seconds", "seconds_left")}
             await self._send_event({"type": "transcript.progress", **times})

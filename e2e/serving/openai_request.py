@@ -9,15 +9,14 @@ from starlette.datastructures import FormData, UploadFile
 from e2e.search.hotword_list import brief
 from e2e.serving.engine import ClientSettings
 from e2e.serving.errors import ApiError
+from e2e.serving.speakers import REFERENCES_FIELD, voice_samples
+from e2e.speakers.voices import VoiceSamples
 
-JSON_FORMATS = ("json", "verbose_json")
+JSON_FORMATS = ("json", "verbose_json", "diarized_json")
 SUBTITLE_FORMATS = ("srt", "vtt")
 
-_NO_SPEAKERS = "this server does not label speakers"
 _NO_VAD_TUNING = "this server's VAD has no such setting"
 _UNSUPPORTED_FIELDS = {  # each with the reason
-    "known_speaker_names": _NO_SPEAKERS,
-    "known_speaker_references": _NO_SPEAKERS,
     "chunking_strategy[prefix_padding_ms]": _NO_VAD_TUNING,
     "chunking_strategy[silence_duration_ms]": _NO_VAD_TUNING,
     "chunking_strategy[threshold]": _NO_VAD_TUNING,
@@ -31,6 +30,7 @@ class AudioRequest:
     Args:
         granularities: Which of ``word`` and ``segment`` are to be listed with their times.
         includes: Which of ``logprobs``, ``subtitles`` and ``progress`` are to be added to the response.
+        voices: The samples of the speakers whom the client knows.
     """
 
     file: UploadFile
@@ -39,6 +39,7 @@ class AudioRequest:
     granularities: Sequence[str]
     includes: Sequence[str]
     stream: bool
+    voices: VoiceSamples
 
     @classmethod
     def from_form(cls, form: FormData, translate: bool) -> Self:
@@ -56,6 +57,7 @@ class AudioRequest:
             granularities=_values(form, "timestamp_granularities", "word", "segment"),
             includes=_values(form, "include", "logprobs", "subtitles", "progress"),
             stream="true" in _values(form, "stream", "true", "false"),
+            voices=voice_samples(_values(form, "known_speaker_names"), _values(form, REFERENCES_FIELD)),
         )
         request._check_format()
         return request
@@ -64,6 +66,9 @@ class AudioRequest:
         """Refuse what the response would have no place for."""
         if "progress" in self.includes and not self.stream:
             raise ApiError("include[]=progress needs stream=true.", "invalid_value", param="include")
+        if self.voices and self.format != "diarized_json":
+            message = "known_speaker_names needs the response_format diarized_json."
+            raise ApiError(message, "invalid_value", param="known_speaker_names")
         if self.stream or self.format in JSON_FORMATS:
             return
         times = [each for each in self.granularities if each == "word" or self.format == "text"]

@@ -38,7 +38,10 @@ def json_fields(transcript: Transcript, request: AudioRequest, settings: SearchS
         fields["task"] = settings.task
         fields["language"] = "english" if settings.task == "translate" else spoken
         fields["duration"] = round(transcript.duration, 3)
-    if request.format == "verbose_json" or "segment" in request.granularities:
+    if request.format == "diarized_json":
+        fields |= {"task": settings.task, "duration": round(transcript.duration, 3)}
+        fields["segments"] = [diarized_json(number, segment) for number, segment in enumerate(segments)]
+    elif request.format == "verbose_json" or "segment" in request.granularities:
         fields["segments"] = [_segment_json(number, segment) for number, segment in enumerate(segments)]
     if "word" in request.granularities:
         fields["words"] = list(map(_word_json, transcript.words))
@@ -63,6 +66,17 @@ def logprobs_json(text: str, words: tuple[Word, ...]) -> list[dict[str, Any]]:
     return entries
 
 
+def diarized_json(number: int, segment: Segment) -> dict[str, Any]:
+    """Return a segment of ``diarized_json``, which is also an event of a streamed response."""
+    return {
+        "type": "transcript.text.segment",
+        "id": f"seg_{number}",
+        **_times_json(*segment.span),
+        "text": segment.text,
+        "speaker": segment.speaker,
+    }
+
+
 def _word_json(word: Word) -> dict[str, Any]:
     return {"word": word.text, **_times_json(word.start, word.end), "probability": round(word.confidence, 4)}
 
@@ -80,6 +94,7 @@ def _segment_json(number: int, segment: Segment) -> dict[str, Any]:
         "no_speech_prob": round(diagnostics.no_speech_prob, 4),
         "seek": 0,
         "temperature": 0.0,
+        **({"speaker": segment.speaker} if segment.speaker else {}),
     }
 
 

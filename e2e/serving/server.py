@@ -21,6 +21,7 @@ from e2e.serving.connections import abort_stalled_connections
 from e2e.serving.engine import Engine
 from e2e.serving.limits import Limits
 from e2e.serving.vosk import DEFAULT_RATE, VoskEndpoint
+from e2e.speakers.diarizer import EmbeddingDiarizer
 from lm.support.atomic import remove_orphans
 from lm.support.errors import InputError
 
@@ -39,6 +40,7 @@ def serve(
     limits: Limits = Limits(),
     access: Access = Access(),
     rate: int = DEFAULT_RATE,
+    diarizer: EmbeddingDiarizer | None = None,
     progress: bool = False,
 ) -> None:
     """Serve `recognizer` over HTTP and WebSocket until SIGTERM or Ctrl-C.
@@ -50,11 +52,12 @@ def serve(
         limits: The limits on uploads, streams and timeouts.
         access: The API key, and the allowed host names and origins.
         rate: The sample rate in Hz of live audio whose client declares none.
+        diarizer: Labels the speakers of every upload. Without it, only ``diarized_json`` has speakers.
         progress: Whether to print the server's address, warnings and failures to standard error.
             Otherwise they only go to the `logging` loggers ``e2e`` and ``uvicorn``.
     """
     with show_progress(progress):
-        server = Server(recognizer, name, limits, access, rate, quiet=not is_showing_progress())
+        server = Server(recognizer, name, limits, access, rate, not is_showing_progress(), diarizer)
         with bind(host, port) as listener:
             if not (access.key or ipaddress.ip_address(listener.getsockname()[0]).is_loopback):
                 log.warning("There is no API key, so anyone who can reach this machine can use the server.")
@@ -91,11 +94,12 @@ class Server(uvicorn.Server):
         access: Access,
         rate: int,
         quiet: bool = False,
+        diarizer: EmbeddingDiarizer | None = None,
     ) -> None:
         check_rate("--rate", rate)
         self._name = name
         self._limits = limits
-        self._engine = Engine(recognizer, limits)
+        self._engine = Engine(recognizer, limits, diarizer)
         self._streams = VoskEndpoint(self._engine, limits, rate)
         if quiet:
             logging.getLogger("uvicorn").addHandler(_NULL_HANDLER)

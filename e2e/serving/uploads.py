@@ -101,7 +101,7 @@ class _UploadJob:
                 message = f"{name}: is longer than {max_minutes:g} minutes. Divide it."
                 raise ApiError(message, "audio_too_long", 413, "file")
             return self._transcriber.transcribe(
-                replace(open_recording(path), path=None),
+                replace(open_recording(path), id=name, path=None),
                 run=partial(self._engine.batcher.run, cancelled=self.cancelled),
                 notify=False,
                 on_segment=lambda _, segment: self._on_update(segment),

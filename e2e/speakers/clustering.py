@@ -10,8 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from e2e.speakers.model import unit_length
-
 MAX_SAME_SPEAKER_RATIO = 0.55
 _BLOCK_WINDOWS = 400  # clustered at a time, so that time and memory grow in proportion to the length
 _CLUSTERS_IN_BLOCK = 24

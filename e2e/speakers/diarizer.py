@@ -49,6 +49,7 @@ class EmbeddingDiarizer:
         is_count = isinstance(speakers, int | np.integer) and not isinstance(speakers, bool) and speakers > 0
         if not is_count and speakers not in (AUTO, CHANNELS):
             raise InputError(f"--speakers is {AUTO}, {CHANNELS} or a number from 1 up, not {speakers!r}.")
+        self._speakers = speakers
         self._count = int(speakers) if is_count else None
         self._trusts_channels = speakers == CHANNELS
         self._model_or_name = model
@@ -64,9 +65,18 @@ class EmbeddingDiarizer:
     def voices(self) -> Voices | None:
         return Voices(self._voice_samples, self.model) if self._voice_samples else None
 
+    def with_voices(self, voices: VoiceSamples) -> "EmbeddingDiarizer":
+        """Return a diarizer that shares this one's model, and knows more `voices`."""
+        return EmbeddingDiarizer(self._speakers, self.model, {**(self._voice_samples or {}), **voices})
+
     def check(self, recordings: Sequence[Recording]) -> None:
-        is_chosen = self._model_or_name != DEFAULT_MODEL
-        if is_chosen or self._voice_samples or any(map(self._needs_model, recordings)):
+        is_asked_for = self._model_or_name != DEFAULT_MODEL or self._voice_samples
+        if is_asked_for or any(map(self._needs_model, recordings)):
+            self.open_model()
+
+    def open_model(self) -> None:
+        """Open the speaker model and enrol the voices now, unless no recording could need them."""
+        if self._voice_samples or not (self._trusts_channels or self._count == 1):
             _ = self.model, self.voices
 
     def diarize(self, recording: Recording, vad: Vad) -> list[Diarization]:
@@ -80,10 +90,8 @@ class EmbeddingDiarizer:
         return [Diarization(recording, turns_of(labels, names))]
 
     def _needs_model(self, recording: Recording) -> bool:
-        if self._trusts_channels or self._count == 1:
-            return False
         try:
-            return not self._separate_channels(recording)
+            return not self._trusts_channels and not self._separate_channels(recording)
         except InputError:  # it is reported in its turn
             return False
 

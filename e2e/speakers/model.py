@@ -1,6 +1,5 @@
 """A speaker embedding model: an ONNX graph in the convention of WeSpeaker and 3D-Speaker."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,7 +12,6 @@ from lm.support.errors import InputError
 from lm.support.hub import fetch_only_file, is_hub_name
 
 DEFAULT_MODEL = "Wespeaker/wespeaker-voxceleb-resnet34-LM"
-_BATCH_WINDOWS = 4  # more no longer fit a core's cache
 _WESPEAKER_OUTPUT = "embs"
 _MIN_EMBEDDING_SIZE = 16
 _CONVENTION = (
@@ -31,7 +29,7 @@ class SpeakerModel:
 
     Args:
         name: An ONNX file, or a folder or a Hugging Face repository that holds one.
-        threads: How many batches run side by side. The default is one for each core.
+        threads: How many windows are embedded side by side. The default is one for each core.
 
     Attributes:
         window: The analysis window that the model's makers use for its features.
@@ -46,42 +44,28 @@ class SpeakerModel:
         except InputError as error:
             raise InputError(f"{error} {_CONVENTION}") from error
         self._threads = threads or available_threads()
-        first_input = self._session.get_inputs()[0]
-        self._input_name = first_input.name
-        self._batch_windows = 1 if first_input.shape[:1] == [1] else _BATCH_WINDOWS
+        self._input_name = self._session.get_inputs()[0].name
         self.window = "hamming" if self._session.get_outputs()[0].name == _WESPEAKER_OUTPUT else "povey"
         self._size = self._embedding_size(name)
 
     def embed(self, windows: Sequence[np.ndarray]) -> np.ndarray:
         """Return embeddings of unit length, [windows, size], for windows shaped [frames, 80]."""
-        by_length = defaultdict(list)
-        for number, window in enumerate(windows):
-            by_length[len(window)].append(number)
-        batches = [
-            numbers[first : first + self._batch_windows]
-            for numbers in by_length.values()
-            for first in range(0, len(numbers), self._batch_windows)
-        ]
-        embeddings = np.zeros((len(windows), self._size), np.float32)
-
-        def embed_batch(numbers: list[int]) -> None:
-            embeddings[numbers] = self._run(np.array([windows[number] for number in numbers], np.float32))
-
+        # A batch is no faster than its windows one by one, and threads do best with a window each.
         with ThreadPoolExecutor(self._threads) as pool:
-            list(pool.map(embed_batch, batches))
-        return unit_length(np.nan_to_num(embeddings))
+            embeddings = np.array(list(pool.map(self._run, windows)), np.float32)
+        return unit_length(np.nan_to_num(embeddings.reshape(len(windows), self._size)))
 
-    def _run(self, features: np.ndarray) -> np.ndarray:
-        normalized = features - features.mean(axis=1, keepdims=True)
-        return np.asarray(self._session.run(None, {self._input_name: normalized})[0])
+    def _run(self, window: np.ndarray) -> np.ndarray:
+        features = window.astype(np.float32)[None]
+        return np.asarray(self._session.run(None, {self._input_name: features - features.mean(axis=1)})[0])
 
     def _embedding_size(self, name: str | Path) -> int:
         """Try the graph on two lengths of input, and raise InputError if it is of another kind."""
         shapes = set()
         for seconds in (1, 2):
-            noise = np.random.default_rng(0).normal(size=(1, seconds * FRAMES_PER_SECOND, FILTERS))
+            noise = np.random.default_rng(0).normal(size=(seconds * FRAMES_PER_SECOND, FILTERS))
             try:
-                shapes.add(self._run(noise.astype(np.float32)).shape)
+                shapes.add(self._run(noise).shape)
             except Exception as error:  # ONNX Runtime's errors have no common base
                 inputs = ", ".join(f"{each.name} {each.shape}" for each in self._session.get_inputs())
                 raise InputError(f"{name}: is no speaker model: it takes {inputs}. {_CONVENTION}") from error

@@ -18,7 +18,6 @@ _PIECE_SAMPLES = 60 * SAMPLE_RATE
 _MAX_PAUSE_IN_WINDOW_FRAMES = 15
 _MIN_WINDOW_FRAMES = 30
 _MIN_RELIABLE_FRAMES = 80
-_WINDOW_LENGTH_STEP_FRAMES = 10  # windows of equal length share a batch
 _MAX_PAUSE_IN_TURN_FRAMES = 100
 _TURN_PADDING_FRAMES = 5
 
@@ -91,7 +90,7 @@ def windows_over(regions: np.ndarray, length: int, shift: int) -> np.ndarray:
     """Spread windows evenly over each region, about `shift` frames apart. A short region is one window."""
     windows = []
     for start, stop in regions:
-        own_length = min(length, (stop - start) // _WINDOW_LENGTH_STEP_FRAMES * _WINDOW_LENGTH_STEP_FRAMES)
+        own_length = min(length, stop - start)
         if own_length >= _MIN_WINDOW_FRAMES:
             count = math.ceil((stop - start - own_length) / shift - 1 / 3) + 1
             starts = np.linspace(start, stop - own_length, count).astype(int)

@@ -1,0 +1,91 @@
+"""Convert a transcript from any format that is read to any that is written, and say what that cannot hold."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from e2e.audio.ids import UniqueIds
+from e2e.cli.parser import Parser
+from e2e.cli.score import add_format_flag
+from e2e.formats.conversion import fitted_to_format, read_transcripts
+from e2e.formats.plain_text import write_with_id
+from e2e.formats.transcript import Transcript
+from e2e.formats.writing import OUTPUT_FORMATS, format_for_path, output_format, transcript_bytes
+from e2e.outputs.folder import OutputFolder
+from e2e.outputs.kinds import FileKind
+from lm.support.atomic import atomic_path
+from lm.support.errors import InputError
+
+
+def main(argv: Sequence[str]) -> None:
+    parser = Parser("convert", __doc__)
+    parser.add_argument("transcript", metavar="TRANSCRIPT", type=Path)
+    parser.add_output(
+        "--out",
+        _output_kind,
+        required=True,
+        metavar="PATH",
+        help="a file, or with --format a folder whose name ends in /, for a file for each recording",
+    )
+    parser.add_argument(
+        "--format", choices=tuple(OUTPUT_FORMATS), help="default: the format that the suffix of --out names"
+    )
+    add_format_flag(parser, "--from-format", "rttm")
+    parser.add_argument("--tier", metavar="NAME", help="the tiers to read from an ELAN or Praat file")
+    parser.add_argument(
+        "--audio", metavar="FILE", type=Path, help="the recording, for a manifest or an ELAN file to refer to"
+    )
+    parser.add_overwrite_flag()
+    args = parser.parse(argv)
+    format = args.format or format_for_path(args.out)
+    transcripts = read_transcripts(args.transcript, args.from_format, args.tier)
+    if args.audio:
+        transcripts = [_with_audio(transcripts, args.audio)]
+    if format == "manifest" and not all(transcript.audio_path for transcript in transcripts):
+        raise InputError("A manifest names its audio file. Add --audio FILE.")
+    if len(transcripts) > 1 and not _is_folder(args) and OUTPUT_FORMATS[format].one_recording_per_file:
+        raise InputError(
+            f"{args.transcript}: is about {len(transcripts):,} recordings, and each needs its own {format} "
+            f"file. Give --format {format} --out FOLDER/"
+        )
+    transcripts = fitted_to_format(transcripts, format, args.transcript)
+    if _is_folder(args):
+        folder = OutputFolder(args.out, overwrite=args.overwrite, inputs=parser.inputs(args))
+        _write_folder(transcripts, format, folder)
+    else:
+        with atomic_path(args.out) as temporary:
+            temporary.write_bytes(_joined_content(transcripts, format))
+
+
+def _is_folder(args: argparse.Namespace) -> bool:
+    return bool(args.format) and (args.out.endswith(("/", "\\")) or Path(args.out).is_dir())
+
+
+def _output_kind(args: argparse.Namespace) -> FileKind | None:
+    return None if _is_folder(args) else output_format(args.format or format_for_path(args.out)).kind
+
+
+def _with_audio(transcripts: Sequence[Transcript], audio: Path) -> Transcript:
+    if not audio.is_file():
+        raise InputError(f"{audio}: no such file.")
+    if len(transcripts) > 1:
+        raise InputError(f"--audio names one recording, but the transcript is about {len(transcripts):,}.")
+    return replace(transcripts[0], audio_path=str(audio.absolute()))
+
+
+def _joined_content(transcripts: Sequence[Transcript], format: str) -> bytes:
+    if format == "txt" and len(transcripts) > 1:
+        return "".join(f"{line}\n" for each in transcripts for line in write_with_id(each)).encode()
+    return b"".join(transcript_bytes(transcript, format) for transcript in transcripts)
+
+
+def _write_folder(transcripts: Sequence[Transcript], format: str, folder: OutputFolder) -> None:
+    suffix = OUTPUT_FORMATS[format].file_suffix
+    # An id comes from the file's content, and must not lead out of the folder.
+    ids = UniqueIds()
+    names = [ids.claim(re.sub(r"[/\\:\0]|^\.", "_", transcript.id)) + suffix for transcript in transcripts]
+    folder.check(names)
+    for name, transcript in zip(names, transcripts, strict=True):
+        folder.write(name, transcript_bytes(transcript, format))
