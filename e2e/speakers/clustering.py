@@ -2,20 +2,25 @@
 
 The windows are first divided into more clusters than there are speakers. Two clusters are then merged for as
 long as their Fisher ratio is small: the squared distance between their means, over the variance within them.
-That ratio does not change with the scale or the offset of a model's embeddings.
+So the recording's own variance sets the scale, whatever the model and however noisy the room.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
-MAX_SAME_SPEAKER_RATIO = 0.55
+from e2e.speakers.model import unit_length
+
+_MAX_SAME_SPEAKER_RATIO = 0.9
+_SMALL_CLUSTER_MARGIN = 1.0  # a cluster of n windows needs a ratio that is higher by this over n
+_MAX_MIXTURE_RATIO = 0.4  # the Fisher ratio between a cluster and the midpoint of two others
+_MIN_SIZE_RATIO_TO_MIXTURE = 3
 _BLOCK_WINDOWS = 400  # clustered at a time, so that time and memory grow in proportion to the length
-_CLUSTERS_IN_BLOCK = 24
-_WINDOWS_IN_CLUSTER = 4  # on average, in a short recording
-_MIN_SPEAKER_WINDOWS = 2
-_KMEANS_ROUNDS = 3
+_CLUSTERS_IN_BLOCK = 40
+_WINDOWS_IN_CLUSTER = 3  # on average, in a short recording
+_ROUNDS = 3
 _MIN_VARIANCE = 1e-6
 
 
@@ -43,6 +48,11 @@ class Cluster:
         return self.count - float(self.total @ self.mean)
 
 
+def centroids(clusters: Sequence[Cluster]) -> np.ndarray:
+    """Return the clusters' means at unit length, [clusters, size]."""
+    return unit_length(np.array([cluster.total for cluster in clusters], np.float32))
+
+
 def within_variance(clusters: Sequence[Cluster]) -> float:
     """Return the pooled variance of the embeddings around their clusters' means."""
     degrees_of_freedom = sum(cluster.count - 1 for cluster in clusters)
@@ -58,32 +68,88 @@ def fisher_ratios(rows: Sequence[Cluster], columns: Sequence[Cluster], variance:
 
 
 def find_speakers(embeddings: np.ndarray, count: int | None = None) -> list[Cluster]:
-    """Return a cluster for each speaker, from embeddings in order of time. `count` is their number, if known."""
+    """Return a cluster for each speaker. `count` is their number, if that is known."""
     clusters = _too_many_clusters(embeddings, count or 1)
-    clusters = _merged(clusters, count, within_variance(clusters))
-    return _kmeans(embeddings, clusters)
-
-
-def _too_many_clusters(embeddings: np.ndarray, at_least: int) -> list[Cluster]:
-    clusters = []
-    for block in np.array_split(embeddings, -(-len(embeddings) // _BLOCK_WINDOWS)):
-        count = max(at_least, min(_CLUSTERS_IN_BLOCK, len(block) // _WINDOWS_IN_CLUSTER))
-        labels = _average_linkage(block, count)
-        clusters += [Cluster.of(block[labels == label]) for label in np.unique(labels)]
+    for _ in range(_ROUNDS):
+        clusters = _merged(_reassigned(embeddings, clusters), count or 1, stops_early=not count)
+        if not count:
+            clusters = _without_mixtures(clusters)
     return clusters
 
 
-def _average_linkage(embeddings: np.ndarray, count: int) -> np.ndarray:
-    """Return each embedding's label after agglomerative clustering by cosine, down to `count` clusters."""
-    similarities = embeddings @ embeddings.T
-    np.fill_diagonal(similarities, -np.inf)
+def _too_many_clusters(embeddings: np.ndarray, at_least: int) -> list[Cluster]:
+    """Return small clusters. A window that is like no other is noise or overlap, and starts none."""
+    clusters = []
+    for block in np.array_split(embeddings, -(-len(embeddings) // _BLOCK_WINDOWS)):
+        count = max(at_least, min(_CLUSTERS_IN_BLOCK, round(len(block) / _WINDOWS_IN_CLUSTER)))
+        clusters += _clusters(block, _ward_linkage(block, count))
+    largest_first = sorted(clusters, key=lambda cluster: -cluster.count)
+    return largest_first[: max(at_least, sum(cluster.count > 1 for cluster in clusters))]
+
+
+def _clusters(embeddings: np.ndarray, labels: np.ndarray) -> list[Cluster]:
+    return [Cluster.of(embeddings[labels == label]) for label in np.unique(labels)]
+
+
+def _reassigned(embeddings: np.ndarray, clusters: Sequence[Cluster]) -> list[Cluster]:
+    """Return the clusters after one step of spherical k-means."""
+    return _clusters(embeddings, (embeddings @ centroids(clusters).T).argmax(axis=1))
+
+
+def _merged(clusters: Sequence[Cluster], count: int, stops_early: bool) -> list[Cluster]:
+    """Merge the nearest clusters until `count` are left or, with `stops_early`, all are clearly apart."""
+    clusters = list(clusters)
+    variance = within_variance(
+        clusters
+    )  # it is kept, since one wrong merge would raise it and cause the next
+    # Noise shrinks the means of unit vectors, and with them the distances, to this share of their square.
+    max_ratio = _MAX_SAME_SPEAKER_RATIO * (1 - variance)
+    while len(clusters) > count:
+        sizes = np.array([cluster.count for cluster in clusters])
+        ratios = fisher_ratios(clusters, clusters, variance)
+        np.fill_diagonal(ratios, np.inf)
+        excess = ratios - max_ratio - _SMALL_CLUSTER_MARGIN / np.minimum.outer(sizes, sizes)
+        if stops_early and excess.min() > 0:
+            break
+        nearest = np.where(excess <= max(0, excess.min()), ratios, np.inf).argmin()
+        first, second = sorted(np.unravel_index(nearest, ratios.shape))
+        clusters[first] += clusters.pop(second)
+    return clusters
+
+
+def _without_mixtures(clusters: list[Cluster]) -> list[Cluster]:
+    """Drop the clusters that lie midway between two much larger ones: their windows hold both speakers."""
+    variance = within_variance(clusters)
+
+    def is_mixture(cluster: Cluster) -> bool:
+        larger = [other for other in clusters if other.count >= _MIN_SIZE_RATIO_TO_MIXTURE * cluster.count]
+        if len(larger) < 2:
+            return False
+        pairs = unit_length(
+            np.array([first + second for first, second in combinations(centroids(larger), 2)])
+        )
+        length = np.linalg.norm(cluster.mean)
+        distance = ((length * pairs - cluster.mean) ** 2).sum(axis=1).min()
+        return bool(distance / variance - 1 / cluster.count <= _MAX_MIXTURE_RATIO)
+
+    return [cluster for cluster in clusters if not is_mixture(cluster)]
+
+
+def _ward_linkage(embeddings: np.ndarray, count: int) -> np.ndarray:
+    """Return each embedding's label after agglomerative clustering (Ward, 1963), down to `count` clusters.
+
+    Average linkage would leave a speaker whose windows vary much as single windows to the end.
+    """
+    costs = 1 - embeddings @ embeddings.T  # by how much a merge would raise the scatter
+    np.fill_diagonal(costs, np.inf)
     labels = np.arange(len(embeddings))
     sizes = np.ones(len(embeddings))
     for _ in range(len(embeddings) - count):
-        kept, gone = np.unravel_index(similarities.argmax(), similarities.shape)
-        merged = np.average(similarities[[kept, gone]], axis=0, weights=sizes[[kept, gone]])
-        similarities[kept] = similarities[:, kept] = merged
-        similarities[gone] = similarities[:, gone] = -np.inf
+        kept, gone = np.unravel_index(costs.argmin(), costs.shape)
+        weighted = (sizes + sizes[kept]) * costs[kept] + (sizes + sizes[gone]) * costs[gone]
+        merged = (weighted - sizes * costs[kept, gone]) / (sizes + sizes[kept] + sizes[gone])
+        costs[kept] = costs[:, kept] = merged
+        costs[gone] = costs[:, gone] = np.inf
         sizes[kept] += sizes[gone]
         labels[labels == gone] = kept
     return labels

@@ -13,8 +13,8 @@ import numpy as np
 from e2e.audio.recording import Recording
 from e2e.speakers.base import Diarization, numbered_name
 from e2e.speakers.channels import ChannelLevels
-from e2e.speakers.clustering import Cluster, find_speakers
-from e2e.speakers.model import DEFAULT_MODEL, SpeakerModel, unit_length
+from e2e.speakers.clustering import Cluster, centroids, find_speakers
+from e2e.speakers.model import DEFAULT_MODEL, SpeakerModel
 from e2e.speakers.resegmentation import resegment
 from e2e.speakers.speech import NO_SPEAKER, Speech, is_long_enough, turns_of
 from e2e.speakers.voices import Voices, VoiceSamples
@@ -131,8 +131,8 @@ class EmbeddingDiarizer:
             return np.where(speech.is_speech, 0, NO_SPEAKER), names
         embeddings = speech.embed(self.model, windows)
         clusters = find_speakers(embeddings[is_long_enough(windows, count or 1)], count)
-        centroids = unit_length(np.array([cluster.mean for cluster in clusters], np.float32))
-        labels, order = _by_first_appearance(resegment(speech, self.model, windows, embeddings, centroids))
+        labels = resegment(speech, self.model, windows, embeddings, centroids(clusters))
+        labels, order = _by_first_appearance(labels)
         if count and len(order) < count:
             log.warning(f"{recording.name}: only {len(order)} of the {count} speakers could be told apart.")
         return labels, self._names([clusters[index] for index in order])

@@ -45,8 +45,8 @@ class RttmDiarizer:
         last_end = max(turn.span[1] for turn in turns)
         if duration and last_end > duration + _MAX_OVERRUN_SECONDS:
             raise InputError(
-                f"{self._path}: has turns up to {last_end:.1f} s, but {recording.name} lasts {duration:.1f} s. "
-                "Are they from another recording?"
+                f"{self._path}: has turns up to {last_end:.1f} s, but {recording.name} lasts "
+                f"{duration:.1f} s. Are they from another recording?"
             )
         return turns
 

@@ -1,4 +1,4 @@
-"""The Transcriber's pass for speakers: each recording is diarized, then recognised, and the two are joined."""
+"""The Transcriber's pass for speakers: it diarizes each recording, and labels what is recognised."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
