@@ -18,6 +18,7 @@ import io
 import multiprocessing
 import os
 import sys
+import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
@@ -127,6 +128,11 @@ def _count_copy(tensor):
         copies.places[f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}"] += 1
 
 
+def _is_in_grad_scaler():
+    """torch's GradScaler inverts its scale in float64, unless the device's name is that of MPS."""
+    return any(frame.f_code.co_name == "unscale_" for frame, _ in traceback.walk_stack(sys._getframe()))
+
+
 class SimulatedTensor(Tensor):
     """A tensor that claims to be on the simulated device, and keeps its values in the CPU tensor `host`."""
 
@@ -134,7 +140,7 @@ class SimulatedTensor(Tensor):
 
     @staticmethod
     def __new__(cls, host):
-        if host.dtype == torch.float64:
+        if host.dtype == torch.float64 and not _is_in_grad_scaler():
             raise TypeError(f"The device {NAME} has no float64, as MPS has none.")
         if _tensor_limits and host.untyped_storage().nbytes() > _tensor_limits[-1]:
             raise torch.OutOfMemoryError(f"{NAME} out of memory.")

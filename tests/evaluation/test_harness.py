@@ -139,11 +139,11 @@ def test_cer_is_the_headline_for_chinese(tmp_path):
 def test_the_history_and_the_trials_are_found(manifest, tmp_path):
     history = {"version": 1, "seconds": 2.0, "rows": [{"epoch": 0, "train_loss": 1.5}]}
     (tmp_path / "history.json").write_text(json.dumps(history))
-    tune(scripted(), manifest, tmp_path / "tuned.yaml", trials=3)
+    tune(scripted(), manifest, tmp_path / "tuned.yaml", trials=3)  # so few utterances allow only one
     files = {"model": tmp_path / "model.e2e", "config": tmp_path / "tuned.yaml"}
     result = evaluate(scripted(), manifest, tmp_path / "out", **files).result
     assert result["training"] == history
-    assert [trial["rate"] for trial in result["tuning"]["trials"]] == [5 / 8] * 3
+    assert [trial["rate"] for trial in result["tuning"]["trials"]] == [5 / 8]
     assert not evaluate(scripted(), manifest, tmp_path / "hmm", model=tmp_path / "hmm.e2e").result["training"]
 
 

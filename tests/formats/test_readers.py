@@ -118,7 +118,6 @@ def test_elan_without_its_translation(tmp_path):
         "u0|good day",
         "u0,good day",
         '<text start="1">good day</text>',
-        "SPEAKER a 1 0.00 1.50 <NA> <NA> ann <NA> <NA>",
         "{10}{50}good day",
         "[10][25]good day",
         "00:00:01:good day",
@@ -137,6 +136,11 @@ def test_data_is_never_taken_for_words(cli, read, tmp_path, line):
         read(line)
     refusal = cli("score", tmp_path / "file", tmp_path / "file")
     assert refusal.status == 2 and "file:1: " in refusal.err
+
+
+def test_the_turns_of_an_rttm_file_are_never_taken_for_words(read):
+    with pytest.raises(InputError, match="file:1: is RTTM"):
+        read("SPEAKER a 1 0.00 1.50 <NA> <NA> ann <NA> <NA>")
 
 
 @pytest.mark.parametrize(

@@ -117,8 +117,8 @@ def test_json_has_languages_speakers_and_diagnostics():
 
 def checked_lines(spoken):
     cues = list(lay_out_cues([spoken], 100))
-    assert all(0 < end - start <= 7 + 1e-9 and len(lines) <= 2 for start, end, lines in cues)
-    lines = [line for _, _, lines in cues for line in lines]
+    assert all(0 < end - start <= 7 + 1e-9 and len(lines) <= 2 for start, end, lines, _ in cues)
+    lines = [line for cue in cues for line in cue.lines]
     assert all(len(line) <= 42 for line in lines)
     assert "".join("".join(lines).split()) == "".join(spoken.text.split())
     return lines

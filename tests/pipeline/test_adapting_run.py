@@ -61,8 +61,8 @@ def test_one_command_adapts_compares_and_stands_for_the_winner(cli, random_whisp
     shutil.rmtree(start)
     moved = out.rename(tmp_path / "moved")
     test = toy_data / "test.jsonl"
-    assert e2e.evaluate(moved, test).result["cer"] == verdict["adapted"] < verdict["untouched"]
-    assert e2e.evaluate(moved / "base.e2e", test).result["cer"] == verdict["untouched"]
+    assert e2e.evaluate(moved, test).cer == verdict["adapted"] < verdict["untouched"]
+    assert e2e.evaluate(moved / "base.e2e", test).cer == verdict["untouched"]
     assert e2e.load(moved).calibration and not e2e.load(moved / "base.e2e").calibration
 
 
@@ -156,7 +156,7 @@ def test_a_long_recording_is_cut_and_a_later_run_never_tests_on_trained_clips(cl
     assert " ".join(clip.text for clip in clips) == " ".join(sentences)
     assert all(first.values()) and max(clip.duration for clip in clips) < 30
     heard = e2e.evaluate(toy_hybrid, tmp_path / "first" / "data" / "train.jsonl")
-    assert heard.result["wer"] < 0.1
+    assert heard.wer < 0.1
 
     second = run("second", tmp_path / "first", talk, few)
     assert len(second["train"]) > len(first["train"])

@@ -30,7 +30,7 @@ def test_one_command_from_a_folder_of_clips_to_a_table(cli, toy_data, tmp_path):
     assert [line.split("  ")[1] for line in first.out.splitlines()[1:5]] == [
         "greedy",
         "beam",
-        "beam + LM",
+        "beam, tuned",  # dev has no errors that the LM could mend, so its weight is 0
         "HMM",
     ]
     assert json.loads((out / "results" / "beam-lm" / "result.json").read_text())["wer"] < 0.1
@@ -66,7 +66,7 @@ def test_words_that_only_dev_has_get_an_lm_of_pieces(cli, toy_data, tmp_path):
     command = ["run", source, "--out", out, "--config", tiny.recipe(tmp_path / "recipe.yaml")]
     done = cli(*command, "--no-baselines")
     assert done.status == 0, done.err
-    assert "beam + piece LM" in done.out
+    assert "Tuning “beam + piece LM”" in done.err
     assert lm.load(out / "lm.bin").units.are_words
     assert not lm.load(out / "pieces.bin").units.are_words
 
@@ -79,7 +79,7 @@ def test_words_that_only_dev_has_get_an_lm_of_pieces(cli, toy_data, tmp_path):
     assert dev_rate(advised) == min(dev_rate(out / "tuned.yaml"), dev_rate(out / "pieces.yaml"))
 
     (tmp_path / "more.txt").write_text("dab bed\n")
-    assert "piece LM" not in cli(*command, "--no-baselines", "--lm-text", tmp_path / "more.txt").out
+    assert "piece LM" not in cli(*command, "--no-baselines", "--lm-text", tmp_path / "more.txt").err
 
 
 def test_a_streaming_run_within_its_time(cli, toy_data, tmp_path):

@@ -13,7 +13,7 @@ def test_a_run_returns_its_figures_and_prints_only_when_asked(toy_data, tmp_path
     options = {"recipe": tiny.recipe(tmp_path / "recipe.yaml"), "overrides": {"trainer.max_epochs": 2}}
     result = run(str(toy_data), str(out), baselines=False, **options)
     assert capfd.readouterr() == ("", "")
-    assert [system.name for system in result.systems] == ["greedy", "beam", "beam + LM"]
+    assert [system.folder.name for system in result.systems] == ["greedy", "beam", "beam-lm"]
     assert (result.folder, result.best) == (out, result.systems[-1])
     assert result.best.wer == json.loads((out / "results/beam-lm/result.json").read_text())["wer"]
     assert e2e.load(result.best.model, result.best.config).settings == e2e.load(result.folder).settings

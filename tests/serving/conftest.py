@@ -27,8 +27,9 @@ def start(model):
     """Starts a server on a free loopback port, and gives a client of it."""
     running = []
 
-    def start(recognizer=model, access=Access(), rate=DEFAULT_RATE, **limits):
-        server, listener = Server(recognizer, "chords", Limits(**limits), access, rate), bind("127.0.0.1", 0)
+    def start(recognizer=model, access=Access(), rate=DEFAULT_RATE, diarizer=None, **limits):
+        server = Server(recognizer, "chords", Limits(**limits), access, rate, diarizer=diarizer)
+        listener = bind("127.0.0.1", 0)
         client = Client(listener.getsockname()[1])
         client.server, thread = server, threading.Thread(target=server.run, args=([listener],), daemon=True)
         thread.start()

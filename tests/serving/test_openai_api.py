@@ -107,8 +107,8 @@ def test_errors_become_the_clients_own(start):
             "param": "file",
             "code": "invalid_audio",
         }
-    with pytest.raises(openai.BadRequestError, match="one of json, verbose_json, text") as refusal:
-        transcribe(wav("bad"), response_format="diarized_json")
+    with pytest.raises(openai.BadRequestError, match="one of json, verbose_json, diarized_json") as refusal:
+        transcribe(wav("bad"), response_format="docx")
     assert refusal.value.param == "response_format"
     with pytest.raises(openai.NotFoundError) as refusal:
         connect(client).embeddings.create(model="chords", input="bad")
@@ -255,11 +255,9 @@ REFUSED = {
     "chunking_strategy": [
         {"type": "server_vad", name: 1} for name in ("prefix_padding_ms", "silence_duration_ms", "threshold")
     ],
-    "known_speaker_names": [["agent"]],
-    "known_speaker_references": [["data:audio/wav;base64," + "A" * size] for size in (400_000, 1_200_000)],
-    "response_format": ["diarized_json"],
     "temperature": [0.2],
 }
+FOR_SPEAKERS = ("known_speaker_names", "known_speaker_references")  # see test_speakers.py
 
 
 def test_each_field_of_the_client_is_honoured_or_refused_by_name(start):
@@ -267,7 +265,7 @@ def test_each_field_of_the_client_is_honoured_or_refused_by_name(start):
     from openai.types.audio.transcription_create_params import TranscriptionCreateParamsStreaming
 
     fields = {*TranscriptionCreateParamsStreaming.__annotations__, *TranslationCreateParams.__annotations__}
-    assert fields == {"file", "model", *HONOURED, *REFUSED}
+    assert fields == {"file", "model", *HONOURED, *REFUSED, *FOR_SPEAKERS}
     model = Multilingual()
     model.settings = model.settings.updated(vad="off")
     create = connect(start(model)).audio.transcriptions.with_raw_response.create

@@ -18,7 +18,7 @@ import e2e
 from e2e.audio.pcm import Pcm
 from e2e.audio.recording import as_floats
 from e2e.frontend.streaming import StreamingCache
-from e2e.recognizers.base import Origin
+from e2e.recognizers.base import PRETRAINED_CLIP_SECONDS, Origin
 from e2e.search.settings import SearchSettings
 from tests import tiny
 from tests.tones import RATE, WORDS, say
@@ -184,7 +184,11 @@ def test_the_command_reads_files_and_pipes(toy_transducer, talk, tmp_path, cli, 
 
 def test_ctrl_c_prints_the_words_so_far(toy_transducer, talk):
     command = [sys.executable, "-m", "e2e", "stream", toy_transducer, "-", "--chunk", "0.16"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+    # A suite that runs in the background ignores SIGINT, and its children would inherit that.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    signal.signal(signal.SIGINT, previous)
+    with process:
         process.stdin.write(wav(talk[0][: round(4.6 * RATE)])[44:])
         process.stdin.flush()
         while json.loads(process.stdout.readline())["text"] != "bad cab":
@@ -255,6 +259,7 @@ def test_the_neural_vad_keeps_music_from_a_pretrained_model():
     ]
     recognizer = ChordRecognizer()
     recognizer.origin = Origin("pretrained")
+    recognizer.clip_seconds = PRETRAINED_CLIP_SECONDS
     for vad, has_words in (("neural", False), ("energy", True)):
         found = run(recognizer.with_settings(SearchSettings(vad=vad)), [*notes, hiss(1.5)])
         assert bool(found) == has_words

@@ -72,6 +72,14 @@ class CpuKernels:
 
 
 def _bfloat16_kernel(weight: Tensor, bias: Tensor | None) -> LinearKernel:
+    if not torch.ops.mkldnn._is_mkldnn_bf16_supported():  # with AVX2 alone, only the rounding is bfloat16's
+        rounded = weight.bfloat16().float()
+
+        def emulated(inputs: Tensor) -> Tensor:
+            with torch.autocast("cpu", enabled=False):
+                return functional.linear(inputs.bfloat16().float(), rounded, bias).bfloat16()
+
+        return emulated
     packed = torch.ops.mkldnn._reorder_linear_weight(weight.bfloat16(), _TYPICAL_ROWS)
 
     def linear(inputs: Tensor) -> Tensor:
