@@ -15,6 +15,7 @@ import pytest
 from e2e.cli.main import main
 from e2e.data.manifest import read_manifest
 from tests import pretrained
+from tests.speakers.fakes import speaker_model
 from tests.tones import WORDS, write_corpus
 
 ROOT = Path(__file__).parents[1]
@@ -59,6 +60,7 @@ def stand_ins(tmp_path_factory, random_whisper, random_wav2vec2):
         r"distilbert/\S+": causal,
         r"librispeech-960h/hybrid": "an4/hybrid",
         r"\bcuda\b": "cpu",
+        r"--speakers \w+": f"--speakers auto --speaker-model {speaker_model(causal.parent / 'speakers.onnx')}",
     }
 
 
@@ -72,7 +74,13 @@ def home(tmp_path_factory, toy_hybrid):
         (home / name).mkdir()
         for row in rows[:12] if name == "my-folder" else read_manifest(data / "dev.jsonl"):
             Path(shutil.copy(row.audio, home / name)).with_suffix(".txt").write_text(row.text)
-    for name in ("call.wav", "call.mp3", "chapter.m4a", "example.wav"):  # the content decides
+    for name in (
+        "call.wav",
+        "call.mp3",
+        "chapter.m4a",
+        "interview.m4a",
+        "example.wav",
+    ):  # the content decides
         shutil.copy(rows[0].audio, home / name)
     (home / "chapter.txt").write_text(rows[0].text)
     text, lexicon = "".join(f"{row.text}\n" for row in rows), "".join(f"{w} {' '.join(w)}\n" for w in WORDS)
