@@ -54,13 +54,14 @@ def commands(page):
 @pytest.fixture(scope="module")
 def stand_ins(tmp_path_factory, random_whisper, random_wav2vec2):
     causal = pretrained.causal_lm(tmp_path_factory.mktemp("causal"))
+    speakers = speaker_model(causal.parent / "speakers.onnx")
     return {
         r"openai/whisper-\w+": random_whisper,
         r"facebook/\S+": random_wav2vec2,
         r"distilbert/\S+": causal,
         r"librispeech-960h/hybrid": "an4/hybrid",
         r"\bcuda\b": "cpu",
-        r"--speakers \w+": f"--speakers auto --speaker-model {speaker_model(causal.parent / 'speakers.onnx')}",
+        r"--speakers \w+": f"--speakers auto --speaker-model {speakers}",
     }
 
 

@@ -12,7 +12,13 @@ from e2e.cli.score import add_format_flag
 from e2e.formats.conversion import fitted_to_format, read_transcripts
 from e2e.formats.plain_text import write_with_id
 from e2e.formats.transcript import Transcript
-from e2e.formats.writing import OUTPUT_FORMATS, format_for_path, output_format, transcript_bytes
+from e2e.formats.writing import (
+    FORMAT_OF_SUFFIX,
+    OUTPUT_FORMATS,
+    check_suffix,
+    output_format,
+    transcript_bytes,
+)
 from e2e.outputs.folder import OutputFolder
 from e2e.outputs.kinds import FileKind
 from lm.support.atomic import atomic_path
@@ -30,7 +36,9 @@ def main(argv: Sequence[str]) -> None:
         help="a file, or with --format a folder whose name ends in /, for a file for each recording",
     )
     parser.add_argument(
-        "--format", choices=tuple(OUTPUT_FORMATS), help="default: the format that the suffix of --out names"
+        "--format",
+        choices=tuple(OUTPUT_FORMATS),
+        help="default: the format that the suffix of --out names, or else txt",
     )
     add_format_flag(parser, "--from-format", "rttm")
     parser.add_argument("--tier", metavar="NAME", help="the tiers to read from an ELAN or Praat file")
@@ -39,7 +47,9 @@ def main(argv: Sequence[str]) -> None:
     )
     parser.add_overwrite_flag()
     args = parser.parse(argv)
-    format = args.format or format_for_path(args.out)
+    format = _format(args)
+    if not args.format:
+        check_suffix(Path(args.out))
     transcripts = read_transcripts(args.transcript, args.from_format, args.tier)
     if args.audio:
         transcripts = [_with_audio(transcripts, args.audio)]
@@ -59,12 +69,16 @@ def main(argv: Sequence[str]) -> None:
             temporary.write_bytes(_joined_content(transcripts, format))
 
 
+def _format(args: argparse.Namespace) -> str:
+    return args.format or FORMAT_OF_SUFFIX.get(Path(args.out).suffix.lower(), "txt")
+
+
 def _is_folder(args: argparse.Namespace) -> bool:
     return bool(args.format) and (args.out.endswith(("/", "\\")) or Path(args.out).is_dir())
 
 
 def _output_kind(args: argparse.Namespace) -> FileKind | None:
-    return None if _is_folder(args) else output_format(args.format or format_for_path(args.out)).kind
+    return None if _is_folder(args) else output_format(_format(args)).kind
 
 
 def _with_audio(transcripts: Sequence[Transcript], audio: Path) -> Transcript:

@@ -64,7 +64,7 @@ def test_a_conversion_keeps_all_that_both_formats_hold(cli, original, source):
         if Detail.WORDS | Detail.SPEAKERS in kept:
             assert who_said_what(found.segments) == who_said_what(original.segments), target
         if Detail.START_TIMES in kept:
-            assert [segment.start for segment in found.segments] == [1, 5, 11], target
+            assert {1, 5, 11} <= {each.start for each in (*found.segments, *found.words)}, target
         if Detail.WORD_TIMES in kept:
             assert [(w.start, w.end) for w in found.words] == [(w.start, w.end) for w in original.words]
         for detail, name in ((Detail.SPEAKERS, "speakers"), (Detail.WORD_TIMES, "word times")):

@@ -1,4 +1,4 @@
-"""Speakers of the toy language, each with a high tone of their own, and a speaker model that finds that tone."""
+"""Speakers of the toy language, each with a high tone of their own, and a speaker model that finds it."""
 
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper, save
