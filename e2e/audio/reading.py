@@ -174,7 +174,7 @@ def warn_if_narrowband(name: str | Path, rate: float, model_rate: int) -> None:
         _warned_rates.add(model_rate)
         log.warning(
             f"{name}: is {rate:g} Hz audio, resampled to the model's {model_rate} Hz. The band above "
-            f"{rate / 2:g} Hz is missing, so expect more errors. Other such files are not reported."
+            f"{rate / 2:g} Hz is missing, so expect more errors. This warning is shown only once."
         )
 
 

@@ -1,4 +1,4 @@
-"""Find the search weights with the fewest errors on a dev set. A weight given as a flag stays fixed."""
+"""Tune the LM weight and the other decoding weights on a dev set. A weight given as a flag stays fixed."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,9 @@ def main(argv: Sequence[str]) -> None:
         metavar="TUNED.yaml",
         help="the chosen settings; the trials are stored beside it",
     )
-    parser.add_argument("--trials", type=int, default=50, metavar="N", help="passes over DEV (default: 50)")
+    parser.add_argument(
+        "--trials", type=int, default=50, metavar="N", help="combinations of weights to try (default: 50)"
+    )
     parser.add_argument(
         "--grid",
         type=int,
@@ -29,7 +31,11 @@ def main(argv: Sequence[str]) -> None:
     )
     parser.add_argument("--seconds", type=float, metavar="X", help="start no new trial after this time")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
-    parser.add_argument("--metric", choices=("wer", "cer"), help="count word or character errors")
+    parser.add_argument(
+        "--metric",
+        choices=("wer", "cer"),
+        help="count word or character errors (default: words, if the script has spaces)",
+    )
     add_search_flags(parser)
     args = parser.parse(argv)
 

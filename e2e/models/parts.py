@@ -77,7 +77,7 @@ class HeadModule(Part):
         return {}
 
 
-Writer = HeadModule  # its released name
+Writer = HeadModule  # its earlier name, kept for compatibility
 
 
 class FrameClassifier(HeadModule):
@@ -97,12 +97,12 @@ class FrameClassifier(HeadModule):
         """Return the CTC loss (Graves et al., 2006)."""
         log_probs, frames = self(inputs.memory, inputs.frames)
         tokens = inputs.tokens
-        fits = fits_ctc(frames, tokens, inputs.counts)
+        is_alignable = fits_ctc(frames, tokens, inputs.counts)
         if inputs.blank:  # `ctc_loss` takes token 0 for the blank
             log_probs = log_probs.roll(-inputs.blank, -1)
             tokens = (tokens - inputs.blank) % log_probs.shape[-1]
-        losses = ctc_loss(log_probs, frames, tokens, torch.where(fits, inputs.counts, 0))
-        return HeadLoss(torch.where(fits, losses, 0), fits)
+        losses = ctc_loss(log_probs, frames, tokens, torch.where(is_alignable, inputs.counts, 0))
+        return HeadLoss(torch.where(is_alignable, losses, 0), is_alignable)
 
     def search_inputs(self, memory: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         return self(memory, frames)
@@ -133,7 +133,7 @@ class Decoder(HeadModule):
         return self(memory, valid, tokens)
 
     def start_token_for(self, inputs: LossInputs) -> int:
-        """Return the token that `forward` reads first. By default a sentence starts as it ends."""
+        """Return the token that `forward` reads first. By default that is the end token too."""
         return inputs.end
 
     def compute_loss(self, inputs: LossInputs, objective: Objective) -> HeadLoss:
@@ -141,4 +141,4 @@ class Decoder(HeadModule):
         previous = functional.pad(inputs.tokens, (1, 0), value=self.start_token_for(inputs))
         valid = valid_mask(inputs.frames, inputs.memory.shape[1])
         losses = attention_loss(self, valid, previous, inputs, objective)
-        return HeadLoss(losses, fits=torch.ones_like(inputs.counts, dtype=torch.bool))
+        return HeadLoss(losses, is_alignable=torch.ones_like(inputs.counts, dtype=torch.bool))

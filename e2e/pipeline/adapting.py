@@ -133,8 +133,9 @@ def _with_lm_if_it_helps(context: RunContext, plan: AdaptationPlan, plain: _Cand
     best = plain
     for system in tuned:
         # An LM nearly always helps a CTC head, which knows no words. A decoder has an LM of its own.
+        needs_proof = "ctc" not in heads or system.has_lm_weight_zero
         errors = system.dev_errors
-        if errors is not None and replaces(best.errors, errors, needs_proof="ctc" not in heads):
+        if errors is not None and replaces(best.errors, errors, needs_proof):
             best = _Candidate(system, errors)
     if best is plain:
         log.info("The language model gives no clear gain on dev, so the run goes on without it.")
@@ -196,8 +197,12 @@ def _beats_untouched(context: RunContext, plan: AdaptationPlan, best: _Candidate
     dev = layout.subset(Subset.TUNING)
     errors, _ = count_errors(context, dev, texts)
     if len(errors) < len(best.errors) and not gain_holds(errors, best.errors[: len(errors)]):
+        is_ahead = best.errors[: len(errors)].sum() < errors.sum() and not plan.choices.is_nearly_right
 
         def work() -> list[str]:
+            if is_ahead and context.clock.remaining_seconds < plan.costs.file_seconds:
+                log.info("There is no time left for that, and the adapted model is ahead.")
+                return []
             recognizer = stages.open_system(context, System(SystemId.UNTOUCHED, layout.base_model))
             seconds = context.clock.remaining_seconds - plan.costs.file_seconds
             return recognize_in_order(recognizer, dev, seconds, skipped=len(texts))[0]

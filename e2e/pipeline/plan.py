@@ -1,4 +1,4 @@
-"""The plan of a run that adapts: how it shares out its time between training and the proof of its gain."""
+"""The plan of a run that adapts: how it divides its time between training, tuning and testing."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -28,16 +28,16 @@ _MAX_CPU_BATCH_SECONDS = 30
 _MAX_GPU_BATCH_SECONDS = 120
 _MAX_CACHED_BATCH_SECONDS = 80
 _MAX_CACHING_SHARE = 0.5  # of the time of a method that freezes the encoder
-_VALIDATIONS_AFTER_TRAINING = 3  # the last one, and the passes that choose the interpolation weight
+_VALIDATIONS_AFTER_TRAINING = 2  # the last one, and about as long again to choose the weight of WiSE-FT
 
 # Shares of the run's time.
 _TRAINING_SHARE = 0.7
 _TEST_SHARE = 0.1  # unless `MIN_TEST_WORDS` take longer
 _MAX_TEST_SHARE = 0.4  # even if they take longer still
-_DEV_SHARE = 0.02  # for one pass
-_VALIDATION_SHARE = 0.006  # likewise
+_DEV_SHARE = 0.03  # for one pass
+_VALIDATION_SHARE = 0.01  # likewise
 _TUNING_SHARE = 0.07
-_RUN_OFF_SHARE = 0.05
+_UNTOUCHED_DEV_SHARE = 0.05  # for the untouched model on more dev clips, where the choice is close
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class AdaptationPlan:
 
     Attributes:
         seconds: The time limit of the whole run.
-        validation_clips: The dev clips that training validates on, and chooses the interpolation weight by.
+        validation_clips: The dev clips that training validates on, and chooses the weight of WiSE-FT by.
         dev_clips: The dev clips for choosing a system, tuning it and calibrating it.
         test_clips: The test clips that the systems are compared on.
     """
@@ -117,7 +117,8 @@ class AdaptationPlan:
         if self.choices.uses_lm:
             seconds += self.tuning_seconds
         if self.choices.is_nearly_right:  # the untouched model then has to be scored on more of dev
-            seconds += min(_RUN_OFF_SHARE * self.seconds, self.dev_clips * self.costs.untouched_clip_seconds)
+            on_all_dev = self.dev_clips * self.costs.untouched_clip_seconds
+            seconds += min(_UNTOUCHED_DEV_SHARE * self.seconds, on_all_dev)
         return seconds
 
     def describe(self, profile: CorpusProfile, elapsed_seconds: float, test_words: Sequence[int]) -> str:
@@ -128,7 +129,7 @@ class AdaptationPlan:
         test = f"{share} {len(test_words):,} test clips ({words:,} words)"
         if self.costs.untouched_clip_seconds:
             lines.append(f"Testing the untouched model on {test}: {_about(self.untouched_test_seconds)}.")
-            test = "the same clips"
+            test = "the test clips of step 1"
         for stage in self.stages:
             audio_seconds = profile.seconds * stage.clips / len(profile.utterances)
             amount = f"{stage.passes:.0%} of one pass" if stage.passes < 1 else f"{stage.passes:.1f} passes"
@@ -162,7 +163,7 @@ def make_plan(
     test_words: Sequence[int],
     is_on_cpu: bool = True,
 ) -> AdaptationPlan:
-    """Set time aside for the verdict, and give the rest to training. Raises InputError if that is too little.
+    """Set time aside for testing, and give the rest to training. Raises InputError if that is too little.
 
     `test_words` are the words in each test clip, in their order of use.
     """
@@ -189,10 +190,10 @@ def make_plan(
         other_work = plan.untouched_test_seconds + plan.seconds_after_training
         return plan.seconds - elapsed_seconds - other_work - len(methods) * plan.stage_overhead_seconds
 
-    least = first_cost * min(profile.seconds, _MIN_TRAINED_AUDIO_SECONDS)
+    min_training_seconds = first_cost * min(profile.seconds, _MIN_TRAINED_AUDIO_SECONDS)
 
     def enough_seconds(seconds: float) -> float:
-        while training_seconds(without_stages(seconds)) < least:
+        while training_seconds(without_stages(seconds)) < min_training_seconds:
             seconds += 60
         return seconds
 
@@ -202,11 +203,11 @@ def make_plan(
         limit_seconds = enough_seconds(60 * math.ceil(max(DEFAULT_SECONDS, one_pass, verdict) / 60))
     plan = without_stages(limit_seconds)
     available = training_seconds(plan)
-    if methods and available < least:
+    if methods and available < min_training_seconds:
         minutes = 1 + round(enough_seconds(60 * math.ceil(limit_seconds / 60)) / 60)
         raise InputError(
             f"--time {limit_seconds:g}s is too short: starting took {elapsed_seconds:.0f} s, and the least "
-            f"training that is of use takes {least:.0f} s on this machine, besides testing. "
+            f"training that is of use takes {min_training_seconds:.0f} s on this machine, besides testing. "
             f"Give it --time {minutes}m or more."
         )
     stages = []
@@ -220,17 +221,17 @@ def make_plan(
 def _plan_stage(
     method: AdaptationMethod, seconds: float, costs: MeasuredCosts, profile: CorpusProfile, is_on_cpu: bool
 ) -> TrainingStage:
-    """Fit a method into `seconds`. It takes less if it reaches its most passes sooner."""
+    """Fit a method into `seconds`. It takes less if it reaches its `max_passes` sooner."""
     encoding_seconds = costs.encoding_rtf * profile.seconds
     corpus_share = 1.0
     if method.freezes_encoder:
-        copies = _MAX_CACHING_SHARE * seconds / (method.caching_cost * encoding_seconds)
-        corpus_share = min(1.0, copies)
+        affordable_copies = _MAX_CACHING_SHARE * seconds / (method.caching_cost * encoding_seconds)
+        corpus_share = min(1.0, affordable_copies)
         max_batch_seconds = _MAX_CACHED_BATCH_SECONDS
     else:
-        copies = seconds / (method.pass_cost * encoding_seconds)
+        affordable_copies = seconds / (method.pass_cost * encoding_seconds)
         max_batch_seconds = _MAX_CPU_BATCH_SECONDS if is_on_cpu else _MAX_GPU_BATCH_SECONDS
-    speed_count = int(np.clip(copies, 1, method.max_speeds))
+    speed_count = int(np.clip(affordable_copies, 1, method.max_speeds))
     caching_seconds = speed_count * corpus_share * method.caching_cost * encoding_seconds
     pass_seconds = corpus_share * method.pass_cost * encoding_seconds
     passes = min(method.max_passes, (seconds - caching_seconds) / pass_seconds)

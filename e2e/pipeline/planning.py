@@ -118,7 +118,8 @@ def _new_plan(context: RunContext, is_trained: bool) -> tuple[AdaptationPlan, li
     log.info(plan.describe(profile, elapsed, test_words))
     if sum(test_words[: plan.test_clips]) < min(MIN_TEST_WORDS, sum(test_words)):
         log.warning(
-            f"--time is too short to test on {MIN_TEST_WORDS:,} words, so the verdict will be less sure."
+            f"On this machine, --time is too short to test on {MIN_TEST_WORDS:,} words, so the error rates "
+            "will have wider confidence intervals."
         )
     _suggest_larger_model(context, plan, base)
     return plan, texts
@@ -139,7 +140,7 @@ def _try_untouched(context: RunContext, dev: Sequence[Utterance]) -> tuple[list[
     manifest = context.layout.subset(Subset.TRIAL)
     write_manifest(manifest, dev[:_MAX_TRIAL_CLIPS])
     recognizer = stages.open_system(context, System(SystemId.UNTOUCHED, context.layout.base_model))
-    log.info(f"The model recognises {recognizer.describe_runtime()}.")
+    log.info(f"Recognition runs {recognizer.describe_runtime()}.")
     seconds = _TRIAL_SHARE * (context.request.limit_seconds or DEFAULT_SECONDS)
     return recognize_in_order(recognizer, manifest, seconds)
 

@@ -41,7 +41,7 @@ SCORE_ON_DEV = StageId("score on dev", "Scoring the adapted model on the dev set
 HEADS_FOR_LM = StageId("heads for the LM")
 CALIBRATE = StageId("calibrate", "Calibrating the confidences on the dev set, and saving the model")
 HMM_MAY_WIN = StageId("HMM may win")
-RUN_OFF = StageId("run-off", "Scoring the untouched model on more dev clips, since the choice is close")
+RUN_OFF = StageId("run-off", "Scoring the untouched model on more dev clips, to be sure of the choice")
 RELEASED_PLAN = StageId("plan")
 RESUME_RELEASED = StageId("train as released", "Finishing the training that an earlier release began")
 

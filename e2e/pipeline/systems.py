@@ -69,9 +69,13 @@ class System:
     @property
     def title(self) -> str:
         """Its name in the table and the report, which names no LM if tuning gave that weight 0."""
-        if self.id in _TITLES_WITHOUT_LM and self.config and SearchSettings.load(self.config).lm_weight == 0:
+        if self.id in _TITLES_WITHOUT_LM and self.has_lm_weight_zero:
             return _TITLES_WITHOUT_LM[self.id]
         return self.id.title
+
+    @property
+    def has_lm_weight_zero(self) -> bool:
+        return self.config is not None and SearchSettings.load(self.config).lm_weight == 0
 
     @property
     def dev_errors(self) -> np.ndarray | None:

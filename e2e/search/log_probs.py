@@ -18,8 +18,8 @@ def to_log_probs(output: Any, labels: Labels) -> np.ndarray:
     """Return float32 log-probabilities [frames, labels] from log-probabilities, logits or probabilities.
 
     Special labels have no text, like the blank, so their probability is added to the blank's. Special labels
-    at the end of the list need no output, since tokenizers add ``<s>`` and ``</s>`` after the model has been
-    sized.
+    at the end of the list may have no column in the output, since some tokenizers list ``<s>`` and ``</s>``
+    though their model lacks them.
     """
     scores = _as_matrix(output, labels)
     if len(scores) and scores[0].min() >= 0:
@@ -54,7 +54,9 @@ def _as_matrix(output: Any, labels: Labels) -> np.ndarray:
     outputs = scores.shape[1]
     listed = len(labels)
     if not labels.blank < outputs <= listed or any(labels.written[outputs:]):
-        advice = "Transpose it." if len(scores) == listed else "List every label, the blank too."
+        advice = "List every label, the blank too." if outputs > listed else "Are they this model's labels?"
+        if len(scores) == listed:
+            advice = "Transpose it."
         if outputs == listed + 1:
             advice += f" If the blank is the last output and is not listed, give blank={listed}."
         raise InputError(f"The model's output has {outputs} scores a frame for {listed} labels. {advice}")

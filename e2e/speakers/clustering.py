@@ -14,9 +14,9 @@ import numpy as np
 from e2e.speakers.model import unit_length
 
 _MAX_SAME_SPEAKER_RATIO = 0.9
-_SMALL_CLUSTER_MARGIN = 1.0  # a cluster of n windows needs a ratio that is higher by this over n
-_MAX_MIXTURE_RATIO = 0.4  # the Fisher ratio between a cluster and the midpoint of two others
-_MIN_SIZE_RATIO_TO_MIXTURE = 3
+_SMALL_CLUSTER_MARGIN = 1.0  # the threshold rises by this value, divided by the smaller cluster's size
+_MAX_MIDPOINT_RATIO = 0.4  # the Fisher ratio between a cluster and the midpoint of two others
+_MIN_SIZE_FACTOR = 3  # by which those two must be larger
 _BLOCK_WINDOWS = 400  # clustered at a time, so that time and memory grow in proportion to the length
 _CLUSTERS_IN_BLOCK = 40
 _WINDOWS_IN_CLUSTER = 3  # on average, in a short recording
@@ -60,7 +60,7 @@ def within_variance(clusters: Sequence[Cluster]) -> float:
 
 
 def fisher_ratios(rows: Sequence[Cluster], columns: Sequence[Cluster], variance: float) -> np.ndarray:
-    """Return [rows, columns]. The distance that two samples of one speaker have by chance is subtracted."""
+    """Return [rows, columns]. The ratios are corrected for the bias of small samples."""
     left, right = (np.array([cluster.mean for cluster in side]) for side in (rows, columns))
     distances = (left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1) - 2 * left @ right.T
     by_chance = np.add.outer([1 / each.count for each in rows], [1 / each.count for each in columns])
@@ -69,16 +69,16 @@ def fisher_ratios(rows: Sequence[Cluster], columns: Sequence[Cluster], variance:
 
 def find_speakers(embeddings: np.ndarray, count: int | None = None) -> list[Cluster]:
     """Return a cluster for each speaker. `count` is their number, if that is known."""
-    clusters = _too_many_clusters(embeddings, count or 1)
+    clusters = _overcluster(embeddings, count or 1)
     for _ in range(_ROUNDS):
         clusters = _merged(_reassigned(embeddings, clusters), count or 1, stops_early=not count)
         if not count:
-            clusters = _without_mixtures(clusters)
+            clusters = _without_two_speaker_clusters(clusters)
     return clusters
 
 
-def _too_many_clusters(embeddings: np.ndarray, at_least: int) -> list[Cluster]:
-    """Return small clusters. A window that is like no other is noise or overlap, and starts none."""
+def _overcluster(embeddings: np.ndarray, at_least: int) -> list[Cluster]:
+    """Return small clusters. Those of a single window are mostly noise or overlap, and are dropped."""
     clusters = []
     for block in np.array_split(embeddings, -(-len(embeddings) // _BLOCK_WINDOWS)):
         count = max(at_least, min(_CLUSTERS_IN_BLOCK, round(len(block) / _WINDOWS_IN_CLUSTER)))
@@ -99,10 +99,8 @@ def _reassigned(embeddings: np.ndarray, clusters: Sequence[Cluster]) -> list[Clu
 def _merged(clusters: Sequence[Cluster], count: int, stops_early: bool) -> list[Cluster]:
     """Merge the nearest clusters until `count` are left or, with `stops_early`, all are clearly apart."""
     clusters = list(clusters)
-    variance = within_variance(
-        clusters
-    )  # it is kept, since one wrong merge would raise it and cause the next
-    # Noise shrinks the means of unit vectors, and with them the distances, to this share of their square.
+    variance = within_variance(clusters)  # it stays fixed, so that a wrong merge cannot inflate it
+    # For unit vectors |mean|^2 = 1 - variance, so noise shrinks all distances, and the threshold with them.
     max_ratio = _MAX_SAME_SPEAKER_RATIO * (1 - variance)
     while len(clusters) > count:
         sizes = np.array([cluster.count for cluster in clusters])
@@ -117,12 +115,12 @@ def _merged(clusters: Sequence[Cluster], count: int, stops_early: bool) -> list[
     return clusters
 
 
-def _without_mixtures(clusters: list[Cluster]) -> list[Cluster]:
+def _without_two_speaker_clusters(clusters: list[Cluster]) -> list[Cluster]:
     """Drop the clusters that lie midway between two much larger ones: their windows hold both speakers."""
     variance = within_variance(clusters)
 
-    def is_mixture(cluster: Cluster) -> bool:
-        larger = [other for other in clusters if other.count >= _MIN_SIZE_RATIO_TO_MIXTURE * cluster.count]
+    def holds_two_speakers(cluster: Cluster) -> bool:
+        larger = [other for other in clusters if other.count >= _MIN_SIZE_FACTOR * cluster.count]
         if len(larger) < 2:
             return False
         pairs = unit_length(
@@ -130,15 +128,15 @@ def _without_mixtures(clusters: list[Cluster]) -> list[Cluster]:
         )
         length = np.linalg.norm(cluster.mean)
         distance = ((length * pairs - cluster.mean) ** 2).sum(axis=1).min()
-        return bool(distance / variance - 1 / cluster.count <= _MAX_MIXTURE_RATIO)
+        return bool(distance / variance - 1 / cluster.count <= _MAX_MIDPOINT_RATIO)
 
-    return [cluster for cluster in clusters if not is_mixture(cluster)]
+    return [cluster for cluster in clusters if not holds_two_speakers(cluster)]
 
 
 def _ward_linkage(embeddings: np.ndarray, count: int) -> np.ndarray:
     """Return each embedding's label after agglomerative clustering (Ward, 1963), down to `count` clusters.
 
-    Average linkage would leave a speaker whose windows vary much as single windows to the end.
+    Average linkage tends to leave the windows of a speaker with a high variance as singletons.
     """
     costs = 1 - embeddings @ embeddings.T  # by how much a merge would raise the scatter
     np.fill_diagonal(costs, np.inf)

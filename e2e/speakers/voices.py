@@ -1,4 +1,4 @@
-"""Speaker identification: naming a recording's speakers after samples of known voices."""
+"""Speaker identification: matching a recording's speakers to enrolment samples of known voices."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ from e2e.vad.neural import NeuralVad
 from lm.support.errors import InputError
 
 MAX_KNOWN_VOICE_RATIO = 0.85
-"""The highest Fisher ratio of a match. It is above that of clustering, as a sample is from another day."""
+"""The highest Fisher ratio of a match. Clustering merges only up to about 0.6, within one recording."""
 _MIN_SAMPLE_SECONDS = 1.0
 
 VoiceSamples = Mapping[str, Sequence[Recording]]
@@ -24,7 +24,9 @@ VoiceSamples = Mapping[str, Sequence[Recording]]
 def find_voice_samples(folder: str | Path) -> VoiceSamples:
     """Return the samples in a folder: ``Ann Lee.wav``, or any number of files in ``Ann Lee/``."""
     if not Path(folder).is_dir():
-        raise InputError(f"{folder}: is no folder. --voices takes a folder with samples such as Ann Lee.wav.")
+        raise InputError(
+            f"{folder}: is not a folder. --voices takes a folder with samples such as Ann Lee.wav."
+        )
     samples = defaultdict(list)
     for path in map(Path, audio_files(str(folder))):
         top, *below = path.relative_to(folder).parts

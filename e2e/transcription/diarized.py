@@ -1,4 +1,4 @@
-"""The Transcriber's pass for speakers: it diarizes each recording, and labels what is recognised."""
+"""Speaker-attributed transcription: each recording is diarized, and its recognised words get speakers."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,7 +22,7 @@ Results = Iterator[Transcript | InputError]
 
 @dataclass(frozen=True)
 class _Diarized:
-    """A recording that is being recognised. It has one part, or one for each channel of a call."""
+    """A recording that is being recognised. It has one part, or one for each side of a telephone call."""
 
     recording: Recording
     parts: Sequence[Diarization]
@@ -30,8 +30,10 @@ class _Diarized:
 
 
 class DiarizedPass:
-    """One call of `Transcriber.transcribe_many` with a diarizer. It stands between the caller's `hooks` and
-    recognition, so that the caller sees segments with speakers, and a call's channels as one recording.
+    """The state of `Transcriber.transcribe_many` when it has a diarizer.
+
+    It wraps the caller's `hooks`, so that they see segments with speakers, and the channels of a telephone
+    call as one recording.
     """
 
     def __init__(self, diarizer: Diarizer, vad: Vad, hooks: Hooks) -> None:
@@ -51,10 +53,10 @@ class DiarizedPass:
             while isinstance(diarized := self._waiting[0], InputError):
                 yield diarized
                 self._waiting.popleft()
-            own = [first, *islice(results, len(diarized.parts) - 1)]
+            part_results = [first, *islice(results, len(diarized.parts) - 1)]
             self._waiting.popleft()
-            errors = [each for each in own if isinstance(each, InputError)]
-            transcripts = [each for each in own if isinstance(each, Transcript)]
+            errors = [each for each in part_results if isinstance(each, InputError)]
+            transcripts = [each for each in part_results if isinstance(each, Transcript)]
             yield errors[0] if errors else self._joined(diarized, transcripts)
         yield from (error for error in self._waiting if isinstance(error, InputError))
 
@@ -80,11 +82,11 @@ class DiarizedPass:
         )
 
     def _report_segment(self, audio: Recording, segment: Segment) -> None:
-        """Pass a segment on. Those of a call wait for all its channels, so that they come in order."""
+        """Pass a segment on. Those of a telephone call wait for all its channels, to come in order."""
         diarized, _ = self._find(audio)
         if len(diarized.parts) == 1 and self._hooks.on_segment:
-            for part in diarized.attributions[0].split(segment):
-                self._hooks.on_segment(diarized.recording, part)
+            for labelled in diarized.attributions[0].split(segment):
+                self._hooks.on_segment(diarized.recording, labelled)
 
     def _report_progress(self, progress: Progress) -> None:
         if self._hooks.on_progress:
@@ -95,10 +97,10 @@ class DiarizedPass:
     def _joined(self, diarized: _Diarized, transcripts: Sequence[Transcript]) -> Transcript:
         recording = diarized.recording
         segments = sorted_by_start(
-            part
+            labelled
             for transcript, attribution in zip(transcripts, diarized.attributions, strict=True)
             for segment in transcript.segments
-            for part in attribution.split(segment)
+            for labelled in attribution.split(segment)
         )
         turns = sorted_by_start(turn for part in diarized.parts for turn in part.turns)
         joined = replace(transcripts[0], segments=tuple(segments), turns=tuple(turns))
@@ -110,8 +112,8 @@ class DiarizedPass:
                 tokens=(),
                 nbest=(),
             )
-            of_whole = {each.name: getattr(whole, each.name) for each in fields(Hypothesis)}
-            joined = replace(joined, id=recording.id, channel=recording.channel, **of_whole)
+            merged_fields = {each.name: getattr(whole, each.name) for each in fields(Hypothesis)}
+            joined = replace(joined, id=recording.id, channel=recording.channel, **merged_fields)
             if self._hooks.on_segment:
                 for segment in segments:
                     self._hooks.on_segment(recording, segment)

@@ -1,4 +1,4 @@
-"""Sliding-window maxima, minima and means on the first axis, as in SciPy, which the small install lacks."""
+"""Sliding-window maxima, minima and means on the first axis, so that exports need no SciPy."""
 
 from typing import Any
 

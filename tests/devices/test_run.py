@@ -13,7 +13,7 @@ def test_every_stage_of_adapting_uses_the_device(device, random_whisper, tmp_pat
     )
     assert done.status == 0, done.err
     assert done.err.startswith(f"The run will train on {device.name}")
-    assert f"The model recognises on {device.name}" in done.err
+    assert f"Recognition runs on {device.name}" in done.err
     assert done.err.count(f"Training on {device.name}") == 2
     results = [json.loads(path.read_text()) for path in (tmp_path / "run").glob("results/*/result.json")]
     assert {result["settings"]["device"] for result in results} == {device.name}

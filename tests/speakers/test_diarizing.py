@@ -180,7 +180,7 @@ def test_silence_has_no_speakers(transcribe):
         ("--speaker-model frames.onnx", "is no speaker model: its output is shaped"),
         ("--speaker-model waveform.onnx", "is no speaker model: it takes feats"),
         ("--speaker-model speakers.onnx --voices music", "Ann.wav: this voice sample has no speech"),
-        ("--speaker-model speakers.onnx --voices talk.wav", "is no folder"),
+        ("--speaker-model speakers.onnx --voices talk.wav", "is not a folder"),
         ("--turns other.rttm", "has no turns for talk.wav: it is about other"),
         ("--turns turns.rttm", "Are they from another recording?"),
         ("--turns turns.rttm --speakers 2", "--turns already says who spoke when"),

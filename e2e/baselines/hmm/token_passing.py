@@ -1,8 +1,8 @@
 """Viterbi beam search by token passing (Young, Russell and Thornton, 1989) over a lexicon tree.
 
 Tokens recombine when they agree in node, LM state and word label. A token keeps the LM state from before
-its word until it reaches a junction, so different word histories recombine only there. Every arrival at a
-junction, whether it wins or not, becomes an edge of the word lattice.
+its word until it reaches a junction, which is a non-emitting node between words. So different word histories
+recombine only there. Every arrival at a junction, whether it wins or not, becomes a lattice edge.
 """
 
 from typing import NamedTuple
@@ -120,6 +120,7 @@ def search(
                 target_senone = tree.senones[target]
                 look_ahead = weights.look_ahead[target]
                 pool = following if target_senone >= 0 else now
+                # A full pool takes no further token, whatever its score.
                 if counts[pool] == capacity or (not is_self_loop and score + look_ahead < threshold):
                     continue
                 if target_senone >= 0:
@@ -163,6 +164,7 @@ def _find_or_add_token(
 ) -> np.void:
     """Return the pool's token with this node, LM state and word. A new token has the score -inf."""
     mask = slots.shape[1] - 1
+    # This is multiplicative hashing (Knuth), whose constants only need to scatter the keys.
     slot = (node + 40503 * state + 7919 * word) * 2654435761 >> 12 & mask
     while slots[pool, slot] >= 0:
         token = tokens[pool, slots[pool, slot]]

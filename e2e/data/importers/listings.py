@@ -33,26 +33,26 @@ class Listing:
     """
     example: str
     """A well-formed line, for error messages."""
-    home: int | None = None
+    speaker_folder_depth: int | None = None
     """If speakers share file names, the number of levels from the list's folder up to the speaker's."""
-    lists_more: bool = False
+    allows_missing_audio: bool = False
     """Whether the publisher lists audio that it does not ship. Missing audio is then only a warning."""
     clean: Callable[[str], str] = str
     """Removes the corpus's own annotations from a transcript."""
-    aside: str | None = None
+    skipped_line: str | None = None
     """A regular expression for lines that hold no utterance, and are skipped."""
 
     def read(self, tree: FileTree) -> ImportedCorpus | None:
         """Import the lists in this format, or return None if there are none."""
         path_ending = re.compile(f"/(?:{self.file})$", re.IGNORECASE)
-        named = [path for path in tree.non_audio_files if path_ending.search(path.as_posix())]
+        lists = [path for path in tree.non_audio_files if path_ending.search(path.as_posix())]
         # If one file fits, all are read, so that a damaged one is reported.
-        return self.read_files(named, tree) if any(self.fits(path, tree) for path in named) else None
+        return self.read_files(lists, tree) if any(self.fits(path, tree) for path in lists) else None
 
     def lines(self, path: Path) -> Iterator[tuple[int, str]]:
         """Yield the number and the text of each line that should hold an utterance."""
         for number, line in numbered_lines(path):
-            if (line := line.strip()) and not (self.aside and re.fullmatch(self.aside, line)):
+            if (line := line.strip()) and not (self.skipped_line and re.fullmatch(self.skipped_line, line)):
                 yield number, line
 
     def fits(self, path: Path, tree: FileTree) -> bool:
@@ -60,7 +60,7 @@ class Listing:
         with tree.probing(path):
             matches = [re.fullmatch(self.line, line) for _, line in islice(self.lines(path), _PREVIEW_LINES)]
             return 2 * sum(map(bool, matches)) > len(matches)
-        return False
+        return False  # `probing` has caught an error in reading the file
 
     def read_files(self, paths: list[Path], tree: FileTree) -> ImportedCorpus:
         """Import the lists at `paths`. Each line that is not in this format becomes a problem."""
@@ -75,7 +75,10 @@ class Listing:
                         if not (match := pattern.fullmatch(line)):
                             raise InputError(f"expected a line like `{self.example}`.")
                         fields = (path_ending.groupdict() if path_ending else {}) | match.groupdict()
-                        if self.lists_more and audio_stem(fields["audio"]) not in tree.audio_by_stem:
+                        if (
+                            self.allows_missing_audio
+                            and audio_stem(fields["audio"]) not in tree.audio_by_stem
+                        ):
                             without_audio.append(fields["audio"])
                         else:
                             corpus.entries.append(self._entry(fields, where, path, tree))
@@ -87,10 +90,10 @@ class Listing:
 
     def _entry(self, fields: dict[str, str], where: str, path: Path, tree: FileTree) -> CorpusEntry:
         written = fields["audio"]
-        base = path.parents[self.home or 0]
+        base = path.parents[self.speaker_folder_depth or 0]
         audio = Path(tree.find_audio(written, base))
         name = fields.get("id") or (None if "/" in written or "\\" in written else audio.stem)
-        if self.home is not None:
+        if self.speaker_folder_depth is not None:
             if not audio.is_relative_to(base):
                 raise InputError(f"{written}: no such file in {base}.")
             name = f"{base.name}-{audio.stem}"
@@ -115,7 +118,7 @@ LIBRITTS = Listing(
     r"[^/]*\.trans\.tsv",
     rf"(?P<audio>(?P<speaker>\d+)_\w+)\t{_CELL}\t(?P<text>{_CELL})",
     "19_198_000000_000000<tab>as printed<tab>as spoken",
-    lists_more=True,
+    allows_missing_audio=True,
 )
 MLS = Listing(
     "Multilingual LibriSpeech",
@@ -165,14 +168,14 @@ VOXFORGE = Listing(
     r"(?:anonymous|(?P<speaker>[^/-]+))[^/]*/etc/PROMPTS",
     rf"(?:\S*/)?(?P<audio>[^/\s]+){_TRAILING_TEXT}",
     "ann-20100101-abc/mfc/a0001 WORDS",
-    home=1,
+    speaker_folder_depth=1,
 )
 FESTVOX = Listing(
     "CMU Arctic",
     r"(?:cmu_[a-z]+_)?(?P<speaker>[^/]+?)(?:_arctic)?/etc/txt\.done\.data",
     r'\(\s*(?P<audio>[^\s"]+)\s*"(?P<text>.*)"\s*\)',
     '( arctic_a0001 "Words." )',
-    home=1,
+    speaker_folder_depth=1,
     clean=lambda text: text.replace('\\"', '"'),
 )
 JSUT = Listing(
@@ -180,14 +183,14 @@ JSUT = Listing(
     r"(?:(?P<speaker>jvs\d+)/[^/]+/)?transcripts?_utf8\.txt",
     r"(?P<audio>[^:\s]+):(?P<text>.*)",
     "BASIC5000_0001:words",
-    home=0,
+    speaker_folder_depth=0,
 )
 M_AILABS = Listing(
     "M-AILABS",
     r"by_book/(?:(?:fe)?male/(?P<speaker>[^/]+)|mix)/[^/]+/metadata\.csv",
     r"(?P<audio>[^|]+)\|[^|]*\|(?P<text>[^|]*)",
     "id|as printed|as spoken",
-    lists_more=True,
+    allows_missing_audio=True,
 )
 BAKER = Listing(
     "Baker",
@@ -195,7 +198,7 @@ BAKER = Listing(
     r"(?P<audio>\d{6})\s+(?P<text>.*)",
     "000001<tab>words",
     clean=lambda text: re.sub(r"#\d", "", text),
-    aside=r"[A-Za-z].*",  # pinyin
+    skipped_line=r"[A-Za-z].*",  # pinyin
 )
 WAV2LETTER = Listing(
     "wav2letter",
@@ -240,16 +243,16 @@ def _is_transcript_list(listing: Listing, path: Path, tree: FileTree) -> bool:
     rows = [
         (line["audio"].replace("\\", "/").rpartition("/")[2], line["text"] or "") for line in lines if line
     ]
-    named = [name for name, _ in rows if audio_stem(name) in tree.audio_by_stem or is_audio(name)]
+    with_audio = [name for name, _ in rows if audio_stem(name) in tree.audio_by_stem or is_audio(name)]
     texts = [text for _, text in rows if any(map(str.isalpha, text)) and not structure_in(text)]
     # A line with further columns belongs to a table, in which any column could be the transcript.
     single_column = [text for text in texts if "\t" not in text and "|" not in text]
-    if 2 * len(named) < len(lines) or 2 * len(single_column) <= len(lines):
+    if 2 * len(with_audio) < len(lines) or 2 * len(single_column) <= len(lines):
         return False
     if are_labels(text.split()[0] if len(single_column) > 1 else text for text in single_column):
         tree.unreadable[path] = (
             f"{path}: after the ids come labels, not words alone: {single_column[0][:60]!r}. "
-            "Make it a table, and head the transcripts `text`."
+            "Make it a table with a header row, and call the transcripts' column `text`."
         )
     elif path not in tree.chosen_files and are_recurring_names(single_column):
         tree.unreadable[path] = (
