@@ -141,4 +141,4 @@ class Decoder(HeadModule):
         previous = functional.pad(inputs.tokens, (1, 0), value=self.start_token_for(inputs))
         valid = valid_mask(inputs.frames, inputs.memory.shape[1])
         losses = attention_loss(self, valid, previous, inputs, objective)
-        return HeadLoss(losses, is_alignable=torch.ones_like(inputs.counts, dtype=torch.bool))
+        return HeadLoss(losses, fits=torch.ones_like(inputs.counts, dtype=torch.bool))
