@@ -13,6 +13,7 @@ from e2e.cli.speaker_flags import add_speaker_flags
 from e2e.cli.transcript_flags import add_output_flags, add_track_flag, selected_format
 from e2e.cli.transcript_output import TranscriptOutput, open_output
 from e2e.speakers.kinds import make_diarizer
+from e2e.speakers.voices import find_voice_samples
 from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError, abbreviated_list
 
@@ -34,7 +35,9 @@ def main(argv: Sequence[str]) -> int:
     add_search_flags(parser)
     args = parser.parse(argv)
     with find_recordings(args.audio, args.each_channel, args.audio_track) as recordings:
-        output = open_output(args, recordings, parser.inputs(args))
+        samples = find_voice_samples(args.voices).values() if args.voices else []
+        voice_files = [sample.name for own in samples for sample in own]
+        output = open_output(args, recordings, [*parser.inputs(args), *voice_files])
         try:
             failed = _transcribe_pending(args, output) if output.pending else []
         except KeyboardInterrupt:

@@ -149,9 +149,9 @@ def _warn_of_long_clips(context: RunContext, base: TorchRecognizer) -> None:
     utterances = [*context.profile.utterances, *context.utterances("dev")]
     if too_long := [each.id for each in utterances if (each.duration or 0) > base.longest_seconds]:
         log.warning(
-            f"The model takes at most {base.longest_seconds:g} s of audio at once, so {len(too_long)} longer "
-            f"clips are left out of training and tuning ({abbreviated_list(too_long)}). Cut them with e2e "
-            "align."
+            f"The model takes at most {base.longest_seconds:g} s of audio at once, so longer clips are left "
+            f"out of training and tuning ({len(too_long):,}): {abbreviated_list(too_long)}. Cut them with "
+            "e2e align."
         )
     if limit := family_of(base).max_text_tokens(base):
         utterances += context.utterances("test")

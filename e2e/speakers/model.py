@@ -87,9 +87,11 @@ def _graph_file(name: str | Path) -> Path:
         if len(graphs := sorted(path.glob("*.onnx"))) != 1:
             raise InputError(f"{name}: holds {len(graphs)} ONNX files. Name the speaker model's own file.")
         return graphs[0]
-    if path.suffix == ".onnx" or not is_hub_name(name):
+    if name != DEFAULT_MODEL and (path.suffix == ".onnx" or not is_hub_name(name)):
         raise InputError(f"{name}: no such speaker model. {_WAYS_ON}")
     try:
         return fetch_only_file(str(name), ".onnx")
+    except ModuleNotFoundError as error:  # in the small install
+        raise InputError(f"Downloading a speaker model needs: pip install huggingface-hub\n{_WAYS_ON}") from error
     except InputError as error:
         raise InputError(f"No speaker model can be had. {error}\n{_WAYS_ON}") from error

@@ -83,6 +83,7 @@ class Verdict:
 
     def __str__(self) -> str:
         unit = "words" if self.metric == "wer" else "characters"
+        reason = "since nothing clearly beat it" if self.keeps_untouched else "which did best"
         sentences = [
             self._headline(),
             f"On {self.utterances:,} test clips ({self.words:,} words) that training never saw, the "
@@ -91,7 +92,7 @@ class Verdict:
             f"The gain is {100 * self.gain:.2f} points (95% confidence interval "
             f"{format_interval(self.gain_ci95)}), {self._certainty()}",
             f"Training took {format_duration(self.training_seconds)}.",
-            f"The run keeps “{self.chosen}”, which did best on dev (the clips held out for choosing).",
+            f"The run keeps “{self.chosen}”, {reason} on dev (the clips held out for choosing).",
         ]
         return " ".join([*sentences, str(self.confidence)] if self.confidence else sentences)
 
