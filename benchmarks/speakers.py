@@ -48,7 +48,7 @@ def ours(args):
 def senko(args):
     from senko import Diarizer
 
-    diarizer = Diarizer(device="cpu")
+    diarizer = Diarizer(device="cpu", warmup=False)
 
     def diarize(samples):
         found = diarizer.diarize_samples(samples) or {"merged_segments": []}

@@ -92,6 +92,8 @@ def _graph_file(name: str | Path) -> Path:
     try:
         return fetch_only_file(str(name), ".onnx")
     except ModuleNotFoundError as error:  # in the small install
-        raise InputError(f"Downloading a speaker model needs: pip install huggingface-hub\n{_WAYS_ON}") from error
+        raise InputError(
+            f"Downloading a speaker model needs: pip install huggingface-hub\n{_WAYS_ON}"
+        ) from error
     except InputError as error:
         raise InputError(f"No speaker model can be had. {error}\n{_WAYS_ON}") from error
