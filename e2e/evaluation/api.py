@@ -172,7 +172,8 @@ def score(
                     "collar, ref_format and hyp_format describe files. Leave them out for lists."
                 )
             pairs = pair_texts(*texts, rules, keep_markup=not normalize)
-    return ScoreResult(**_score_fields(Scores(pairs)) | speakers.speaker_summary(), _inputs=inputs)
+    values: dict[str, Any] = _score_fields(Scores(pairs)) | speakers.speaker_summary()
+    return ScoreResult(**values, _inputs=inputs)
 
 
 def evaluate(

@@ -34,7 +34,7 @@ def read_transcripts(path: Path, format: str | None = None, tier: str | None = N
     if format in _TIER_FORMATS:
         log.info(f"{path}: read the tiers {', '.join(document.tiers_read)}.")
         wholes = _with_word_tiers(wholes, Document(path, lines, tier="words"), format)
-    by_recording = defaultdict(list)
+    by_recording: dict[str, list[Segment]] = defaultdict(list)
     for whole in wholes:
         by_recording[whole.recording or whole.id or path.stem] += _divided(whole)
     if not by_recording:

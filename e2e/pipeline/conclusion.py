@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from e2e.evaluation.report.page import write_report
 from e2e.evaluation.report.standings import Comparison
@@ -64,7 +65,7 @@ def conclude(
 def _evaluation(context: RunContext, system: System, training_seconds: float | None) -> Evaluation:
     """Read a system's results. Earlier releases stored other names, and the last stage's time alone."""
     evaluation = read_evaluation(context.layout.evaluation(system.id))
-    result = dict(evaluation.result, name=system.title)
+    result: dict[str, Any] = evaluation.result | {"name": system.title}
     if result["training"] and training_seconds is not None:
         result["training"] = result["training"] | {"seconds": training_seconds}
     return replace(evaluation, result=result)

@@ -94,8 +94,8 @@ def _minimal_task(task: Row) -> tuple[Row, list[Row]]:
     """Return what `_full_task` does. JSON-MIN lists the regions and their texts apart, in the same order."""
     fields = {key: value for key, value in task.items() if key not in _BOOKKEEPING_KEYS}
     regions: list[Row] = next((value for value in fields.values() if _lists_regions(value)), [])
-    clips = [{key: each[key] for key in ("start", "end", "labels") if key in each} for each in regions]
-    clips = clips or [{}]
+    kept = ("start", "end", "labels")
+    clips: list[Row] = [{key: each[key] for key in kept if key in each} for each in regions] or [{}]
     for key, value in fields.items():
         items = value if isinstance(value, list) else [value]
         texts: list[Any] = [item.get("text") if isinstance(item, dict) else item for item in items]
