@@ -12,7 +12,7 @@ _HMM_OPEN_VOCABULARY_RTF = 0.06
 _PIECE_LM_SECONDS_PER_MEGABYTE = 2.0
 _OVERHEAD_SECONDS = 10.0  # to save a small model, load it and report on it
 
-_RECOGNITION_COST = 2.8  # of encoding and searching with an adapted model, as a multiple of encoding alone
+_RECOGNITION_COST = 2.3  # of encoding and searching with an adapted model, as a multiple of encoding alone
 _MIN_FILE_SECONDS = 2.0
 _FILE_SECONDS_PER_MILLION_WEIGHTS = 0.05
 

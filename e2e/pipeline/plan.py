@@ -34,8 +34,8 @@ _VALIDATIONS_AFTER_TRAINING = 2  # the last one, and about as long again to choo
 _TRAINING_SHARE = 0.7
 _TEST_SHARE = 0.1  # unless `MIN_TEST_WORDS` take longer
 _MAX_TEST_SHARE = 0.4  # even if they take longer still
-_DEV_SHARE = 0.03  # for one pass
-_VALIDATION_SHARE = 0.01  # likewise
+_DEV_SHARE = 0.025  # for one pass
+_VALIDATION_SHARE = 0.008  # likewise
 _TUNING_SHARE = 0.07
 _UNTOUCHED_DEV_SHARE = 0.05  # for the untouched model on more dev clips, where the choice is close
 
