@@ -18,7 +18,10 @@ def differences(original: NeuralRecognizer, exported: NeuralRecognizer) -> Itera
     """Yield what was compared, with the RMS error as a share of the original's standard deviation."""
     lengths = [min(seconds, original.longest_seconds) for seconds in SECONDS]
     clips = [_synthetic_speech(seconds, original.sample_rate) for seconds in lengths]
-    outputs = [original.run_encoder([clip])[0] for clip in clips]
+    # A large network keeps its decoder's input as a tensor, which the export's decoder could not read.
+    outputs = [
+        {name: np.asarray(rows) for name, rows in original.run_encoder([clip])[0].items()} for clip in clips
+    ]
     for seconds, expected, found in zip(lengths, outputs, exported.run_encoder(clips), strict=True):
         for name in expected:
             yield f"{name} output for {seconds:g} s of audio", _relative_error(expected[name], found[name])

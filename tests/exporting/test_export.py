@@ -226,3 +226,8 @@ def test_the_small_install_is_a_part_of_the_full_one():
     )
     assert set(small["dependencies"]) < set(full["dependencies"])
     assert all(small[key] == full[key] for key in ("name", "version", "requires-python", "scripts"))
+
+
+def test_a_network_that_is_large_enough_for_the_cpu_kernels_exports(random_whisper, tmp_path, monkeypatch):
+    monkeypatch.setattr("e2e.recognizers.backends.torch.placement._MIN_LARGE_WEIGHTS", 0)
+    assert e2e.export(random_whisper, tmp_path / "deploy").relative_error < 1e-3
