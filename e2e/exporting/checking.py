@@ -19,7 +19,7 @@ def differences(original: NeuralRecognizer, exported: NeuralRecognizer) -> Itera
     lengths = [min(seconds, original.longest_seconds) for seconds in SECONDS]
     clips = [_synthetic_speech(seconds, original.sample_rate) for seconds in lengths]
     # A large network keeps its decoder's input as a tensor, which the export's decoder could not read.
-    outputs = [
+    outputs: list[HeadOutputs] = [
         {name: np.asarray(rows) for name, rows in original.run_encoder([clip])[0].items()} for clip in clips
     ]
     for seconds, expected, found in zip(lengths, outputs, exported.run_encoder(clips), strict=True):
