@@ -1,7 +1,6 @@
 """Speaker labels in the server: its own diarizer, and the one that a request for ``diarized_json`` gets."""
 
 import base64
-import binascii
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -32,7 +31,7 @@ def voice_samples(names: Sequence[str], references: Sequence[str]) -> VoiceSampl
             if not (header.startswith("data:") and header.endswith(";base64")):
                 raise ValueError
             audio = base64.b64decode(content, validate=True)
-        except (binascii.Error, ValueError) as error:
+        except ValueError as error:
             message = f"Each of {REFERENCES_FIELD} must be a data URL, such as data:audio/wav;base64,UklGR..."
             raise ApiError(message, "invalid_value", param=REFERENCES_FIELD) from error
         samples.setdefault(name, []).append(replace(open_recording(audio), id=f"the sample of {name}"))

@@ -60,7 +60,7 @@ def within_variance(clusters: Sequence[Cluster]) -> float:
 
 
 def fisher_ratios(rows: Sequence[Cluster], columns: Sequence[Cluster], variance: float) -> np.ndarray:
-    """Return [rows, columns]. The ratios are corrected for the bias of small samples."""
+    """Return the Fisher ratio of each pair, [rows, columns], corrected for the bias of small samples."""
     left, right = (np.array([cluster.mean for cluster in side]) for side in (rows, columns))
     distances = (left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1) - 2 * left @ right.T
     by_chance = np.add.outer([1 / each.count for each in rows], [1 / each.count for each in columns])
@@ -109,6 +109,7 @@ def _merged(clusters: Sequence[Cluster], count: int, stops_early: bool) -> list[
         excess = ratios - max_ratio - _SMALL_CLUSTER_MARGIN / np.minimum.outer(sizes, sizes)
         if stops_early and excess.min() > 0:
             break
+        # Of the pairs that may merge, take the nearest. If none may, take the one that comes closest to it.
         nearest = np.where(excess <= max(0, excess.min()), ratios, np.inf).argmin()
         first, second = sorted(np.unravel_index(nearest, ratios.shape))
         clusters[first] += clusters.pop(second)

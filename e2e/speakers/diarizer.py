@@ -29,7 +29,9 @@ _MIN_SECONDS_FOR_EACH_SPEAKER = 1.0
 
 
 class EmbeddingDiarizer:
-    """A `Diarizer` that clusters speaker embeddings. It needs none for a call with a speaker on each channel.
+    """A `Diarizer` that clusters speaker embeddings.
+
+    A telephone call with one speaker on each channel is diarized by its channels, without a speaker model.
 
     Args:
         speakers: The number of speakers, or ``auto`` to find it. ``channels`` takes each channel for one
@@ -51,10 +53,13 @@ class EmbeddingDiarizer:
             raise InputError(f"--speakers is {AUTO}, {CHANNELS} or a number from 1 up, not {speakers!r}.")
         self._speakers = speakers
         self._count = int(speakers) if is_count else None
-        self._trusts_channels = speakers == CHANNELS
         self._model_or_name = model
         self._voice_samples = voices
         self._threads = threads
+
+    @property
+    def _trusts_channels(self) -> bool:
+        return self._speakers == CHANNELS
 
     @cached_property
     def model(self) -> SpeakerModel:

@@ -45,9 +45,8 @@ class DiarizedPass:
     def run(
         self, recordings: Iterable[Recording], transcribe: Callable[[Iterable[Recording], Hooks], Results]
     ) -> Results:
-        hooks = replace(self._hooks, on_segment=None, on_progress=self._report_progress, notify=False)
-        if self._hooks.on_segment:
-            hooks = replace(hooks, on_segment=self._report_segment)
+        on_segment = self._report_segment if self._hooks.on_segment else None
+        hooks = replace(self._hooks, on_segment=on_segment, on_progress=self._report_progress, notify=False)
         results = transcribe(self._diarized_audio(recordings), hooks)
         for first in results:
             while isinstance(diarized := self._waiting[0], InputError):

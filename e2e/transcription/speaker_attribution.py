@@ -18,7 +18,7 @@ _NEARNESS_WEIGHT = 0.05  # decides for a word that overlaps no turn
 _CHANGE_COST = 0.7
 _CHANGE_COST_AFTER_CLAUSE = 0.35
 _CHANGE_COST_AFTER_SENTENCE = 0.05
-_CLEAR_PAUSE_SECONDS = 0.4  # a pause lowers the cost, at this length to that after a sentence
+_CLEAR_PAUSE_SECONDS = 0.4  # a change in a pause this long costs as little as one after a sentence
 _CLAUSE_ENDS = tuple(",;:，、；：،")
 _CLOSING_MARKS = "\"'”’»)]」』"
 

@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lm.support.jit import fast_kernel
+from lm.support.jit import fast_kernel, intrinsic
 
 # The custom kernel is used only within these limits.
 _MAX_ROWS = 20
@@ -84,7 +83,7 @@ def _multiply(inputs: np.ndarray, weight: np.ndarray) -> np.ndarray:
         for a in range(0, len(rows), 5):
             b, c, d, e = min(a + 1, last), min(a + 2, last), min(a + 3, last), min(a + 4, last)
             for line in range(0, prefetch_bytes, _CACHE_LINE_BYTES):
-                _prefetch(prefetch_address + line)  # type: ignore[call-arg]
+                _prefetch(prefetch_address + line)
             prefetch_address += prefetch_bytes
             # xy is the dot product of input row x with weight row y.
             au = bu = cu = du = eu = av = bv = cv = dv = ev = np.float32(0)
