@@ -41,6 +41,8 @@ class Recording:
     """The one channel of the file that this is, from 0. Its id then ends in ``-A``, ``-B`` and so on."""
     channels: Callable[[], Sequence["Recording"]] = tuple
     """Returns the channels that were mixed into this recording, each by itself."""
+    spans: Sequence[tuple[float, float]] | None = None
+    """The starts and ends of the only stretches to recognise, in order. By default the VAD finds them."""
 
     @property
     def name(self) -> str:

@@ -22,6 +22,7 @@ COMMANDS_BY_TASK = {
         "spot": ("spot", "find keywords and phrases in recordings"),
     },
     "make a recogniser": {
+        "review": ("review", "draft transcripts, and correct the worst parts in a browser"),
         "run": ("run", "prepare, train or adapt, build an LM, tune, evaluate and report, in one go"),
         "demo": ("demo", "the same on AN4, a small public corpus"),
     },
@@ -56,6 +57,7 @@ USAGE = f"""usage: e2e COMMAND [--help] ...
 
 Train, tune and evaluate speech recognisers. Start with one of:
   e2e transcribe openai/whisper-base AUDIO
+  e2e review openai/whisper-base AUDIO --out PROJECT
   e2e run FOLDER --from openai/whisper-base --out RUN
   e2e run FOLDER --out RUN
 

@@ -10,12 +10,11 @@ from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
 from e2e.cli.speaker_flags import add_speaker_flags
 from e2e.serving import Access, Limits, serve
-from e2e.serving.server import bind
 from e2e.serving.vosk import DEFAULT_RATE
 from e2e.speakers.kinds import make_embedding_diarizer
+from e2e.web.access import KEY_VARIABLE
+from e2e.web.sockets import bind
 from lm.support.hub import is_hub_name
-
-KEY_VARIABLE = "E2E_API_KEY"
 
 
 def main(argv: Sequence[str]) -> None:

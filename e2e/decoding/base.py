@@ -201,6 +201,11 @@ class Decoding(ABC, Generic[Output]):
         """Return this decoding with the settings' task and prompt, for searching and aligning alike."""
         return self
 
+    @property
+    def languages(self) -> Sequence[str]:
+        """The codes of the languages that the head can be conditioned on."""
+        return ()
+
     def language_probabilities(self, encoding: Encoding) -> dict[str, float] | None:
         """Return the probability of each language in the clip, or None if the head does not detect them."""
         return None

@@ -4,7 +4,7 @@ import json
 import logging
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -60,10 +60,11 @@ def details_of(transcript: Transcript) -> Detail:
     return details
 
 
-def fitted_to_format(transcripts: Sequence[Transcript], format: str, source: Path) -> list[Transcript]:
-    """Return the transcripts with what the writer of `format` needs, and say what that cannot hold."""
+def fitted_to_format(
+    transcripts: Iterable[Transcript], format: str, source: str | Path
+) -> Iterator[Transcript]:
+    """Yield the transcripts with what the writer of `format` needs, and then say what that cannot hold."""
     holds, needs = OUTPUT_FORMATS[format].holds, OUTPUT_FORMATS[format].needs
-    fitted = []
     lost = Detail(0)
     has_guessed_times = False
     for transcript in transcripts:
@@ -89,13 +90,12 @@ def fitted_to_format(transcripts: Sequence[Transcript], format: str, source: Pat
             words = (word for each in transcript.segments for word in each.words or _evenly_timed(each))
             transcript = replace(transcript, words=tuple(words))
             has_guessed_times = True
-        fitted.append(transcript)
+        yield transcript
     if has_guessed_times:
         log.warning(f"{source}: has no word times, so they are spread evenly. e2e align finds the true ones.")
     if lost:
         names = ", ".join(str(detail.name).lower().replace("_", " ") for detail in lost)
         log.warning(f"The format {format} cannot hold these, so they are left out: {names}.")
-    return fitted
 
 
 def _divided(whole: Segment) -> Iterator[Segment]:

@@ -81,6 +81,11 @@ class Recognizer(ABC, Generic[Encoded]):
         """Whether it is a pretrained model that was not adapted, which would have set its `clip_seconds`."""
         return self.origin is not None and self.clip_seconds == PRETRAINED_CLIP_SECONDS
 
+    @property
+    def selectable_languages(self) -> Sequence[str]:
+        """The codes of the languages that the model can be told to recognise. Most models have no choice."""
+        return ()
+
     @abstractmethod
     def resolve(self, settings: SearchSettings) -> SearchSettings:
         """Fill in this model's defaults, and refuse what it cannot do. Resolving twice changes nothing."""

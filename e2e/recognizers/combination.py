@@ -89,6 +89,10 @@ class SystemCombination(Recognizer[PairedEncoding]):
     def describe_runtime(self) -> str | None:
         return self.first.describe_runtime()
 
+    @property
+    def selectable_languages(self) -> Sequence[str]:
+        return self.first.selectable_languages
+
     def language_probabilities(self, encoded: PairedEncoding) -> dict[str, float] | None:
         return self.first.language_probabilities(encoded.first)
 

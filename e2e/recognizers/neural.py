@@ -99,6 +99,10 @@ class NeuralRecognizer(Recognizer[Encoding]):
         return known[0] if len(known) == 1 else None
 
     @property
+    def selectable_languages(self) -> Sequence[str]:
+        return () if self.language else [code for head in self.heads.values() for code in head.languages]
+
+    @property
     def padded_seconds(self) -> float | None:  # type: ignore[override]
         return self.longest_seconds if any(head.needs_full_window for head in self.heads.values()) else None
 

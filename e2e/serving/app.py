@@ -1,7 +1,6 @@
 """The ASGI application: its routes and its middleware."""
 
 import time
-from importlib.resources import files
 from typing import NoReturn
 
 from starlette.applications import Starlette
@@ -12,26 +11,18 @@ from starlette.requests import HTTPConnection, Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route, WebSocketRoute
 
-from e2e.serving.access import Access, AccessMiddleware
 from e2e.serving.connections import LingeringCloseMiddleware
 from e2e.serving.engine import Engine
-from e2e.serving.errors import ApiError, error_response
 from e2e.serving.forms import FormReceiver
 from e2e.serving.limits import Limits
 from e2e.serving.openai_api import AudioEndpoint
+from e2e.serving.openai_request import uploaded_file
 from e2e.serving.uploads import UploadQueue
 from e2e.serving.vosk import VoskEndpoint
+from e2e.web.access import Access, AccessMiddleware
+from e2e.web.errors import ApiError, error_response
+from e2e.web.pages import page_routes
 from lm.support.errors import InputError
-
-_PAGE_FILES = {  # each route's file and media type
-    "/": ("index.html", "text/html"),
-    "/page.css": ("page.css", "text/css"),
-    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "client", "microphone", "pcm")},
-}
-_PAGE_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; media-src blob:; img-src data:; frame-ancestors 'none'",
-    "Cache-Control": "no-cache",
-}
 
 
 def create_app(name: str, engine: Engine, streams: VoskEndpoint, limits: Limits, access: Access) -> Starlette:
@@ -39,6 +30,14 @@ def create_app(name: str, engine: Engine, streams: VoskEndpoint, limits: Limits,
     forms = FormReceiver(limits)
     uploads = UploadQueue(engine, limits)
     model = {"id": name, "object": "model", "created": int(time.time()), "owned_by": "e2e"}
+    model["languages"] = list(engine.recognizer.selectable_languages)
+    pages = page_routes(__package__)
+
+    async def playable(request: Request) -> Response:
+        """Return an upload as FLAC, for the page to play a format that its browser lacks."""
+        async with forms.receive(request) as form:
+            with uploads.slots.reserve():
+                return Response(await uploads.as_flac(uploaded_file(form)), media_type="audio/flac")
 
     async def health(_: Request) -> Response:
         return JSONResponse({"status": "ok", "uploads": uploads.slots.used, "streams": engine.streams.used})
@@ -69,19 +68,15 @@ def create_app(name: str, engine: Engine, streams: VoskEndpoint, limits: Limits,
         Route("/v1/models/{id:path}", one_model),
         Route("/v1/realtime{rest:path}", refuse_realtime, methods=["GET", "POST"]),
         WebSocketRoute("/v1/realtime{rest:path}", refuse_realtime),
+        Route("/playable", playable, methods=["POST"]),
         Route("/health", health),
         WebSocketRoute("/{anywhere:path}", streams.handle),
-        *(Route(path, _page_file) for path in _PAGE_FILES),
+        *pages,
     ]
     middleware = [
         Middleware(LingeringCloseMiddleware, limits.idle_seconds),
         Middleware(CORSMiddleware, list(access.origins), allow_methods=["GET", "POST"], allow_headers=["*"]),
-        Middleware(AccessMiddleware, access, public={"/health", *_PAGE_FILES}),
+        Middleware(AccessMiddleware, access, public={"/health", *(route.path for route in pages)}),
     ]
     handlers = dict.fromkeys((InputError, HTTPException, Exception), handle_error)
     return Starlette(routes=routes, middleware=middleware, exception_handlers=handlers)
-
-
-def _page_file(request: Request) -> Response:
-    name, media_type = _PAGE_FILES[request.scope["path"]]
-    return Response((files(__package__) / "page" / name).read_bytes(), 200, _PAGE_HEADERS, media_type)

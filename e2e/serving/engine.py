@@ -14,11 +14,11 @@ from e2e.audio.reading import Clip
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SearchSettings
 from e2e.serving.batching import Batcher
-from e2e.serving.errors import ApiError
 from e2e.serving.limits import Limits, Quota, check_languages, check_phrases
 from e2e.serving.speakers import ServerDiarizers
 from e2e.speakers.diarizer import EmbeddingDiarizer
 from e2e.transcription.transcriber import Transcriber
+from e2e.web.errors import ApiError
 from lm.support.errors import InputError
 
 Result = TypeVar("Result")

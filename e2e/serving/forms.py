@@ -13,9 +13,9 @@ from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import Request
 
 from e2e.search.hotword_list import MAX_HOTWORDS
-from e2e.serving.errors import ApiError
 from e2e.serving.limits import Limits, Quota
 from e2e.serving.speakers import REFERENCES_FIELD
+from e2e.web.errors import ApiError
 
 log = logging.getLogger(__name__)
 

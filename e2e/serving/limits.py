@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from e2e.search.hotword_list import MAX_HOTWORD_CHARACTERS, MAX_HOTWORDS, brief
-from e2e.serving.errors import ApiError
+from e2e.web.errors import ApiError
 from lm.support.errors import InputError
 
 _MAX_LANGUAGES = 100

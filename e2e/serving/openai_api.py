@@ -12,12 +12,12 @@ from starlette.types import Receive, Scope, Send
 from e2e.formats.segment import Segment
 from e2e.hypothesis import join_words
 from e2e.serving.engine import Engine
-from e2e.serving.errors import ApiError, error_body
 from e2e.serving.forms import FormReceiver
 from e2e.serving.openai_request import AudioRequest
 from e2e.serving.openai_response import build_response, diarized_json, json_fields, logprobs_json
 from e2e.serving.uploads import UploadQueue
 from e2e.transcription.progress import Progress
+from e2e.web.errors import ApiError, error_body
 
 
 @dataclass(frozen=True)

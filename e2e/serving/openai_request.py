@@ -8,9 +8,9 @@ from starlette.datastructures import FormData, UploadFile
 
 from e2e.search.hotword_list import brief
 from e2e.serving.engine import ClientSettings
-from e2e.serving.errors import ApiError
 from e2e.serving.speakers import REFERENCES_FIELD, voice_samples
 from e2e.speakers.voices import VoiceSamples
+from e2e.web.errors import ApiError
 
 JSON_FORMATS = ("json", "verbose_json", "diarized_json")
 SUBTITLE_FORMATS = ("srt", "vtt")
@@ -44,9 +44,7 @@ class AudioRequest:
     @classmethod
     def from_form(cls, form: FormData, translate: bool) -> Self:
         """Parse and validate a multipart form. Raises `ApiError`, which names the field that is at fault."""
-        if not isinstance(file := form.get("file"), UploadFile):
-            message = "The field file must hold the audio itself, with a file name: curl -F file=@call.wav."
-            raise ApiError(message, "missing_file", param="file")
+        file = uploaded_file(form)
         _refuse_unsupported(form)
         request = cls(
             file,
@@ -76,6 +74,13 @@ class AudioRequest:
             if values:
                 message = f"{name}[]={values[0]} needs the response_format json or verbose_json."
                 raise ApiError(message, "invalid_value", param=name)
+
+
+def uploaded_file(form: FormData) -> UploadFile:
+    if not isinstance(file := form.get("file"), UploadFile):
+        message = "The field file must hold the audio itself, with a file name: curl -F file=@call.wav."
+        raise ApiError(message, "missing_file", param="file")
+    return file
 
 
 def _values(form: FormData, name: str, *allowed: str) -> list[str]:

@@ -1,10 +1,8 @@
 """Running the server: binding its socket, warming up, and graceful shutdown."""
 
 import asyncio
-import ipaddress
 import logging
 import math
-import os
 import signal
 import socket
 import threading
@@ -15,15 +13,15 @@ from uvicorn.config import LOGGING_CONFIG
 from e2e.audio.reading import check_rate
 from e2e.console import is_showing_progress, show_progress
 from e2e.recognizers.base import Recognizer
-from e2e.serving.access import Access
 from e2e.serving.app import create_app
 from e2e.serving.connections import abort_stalled_connections
 from e2e.serving.engine import Engine
 from e2e.serving.limits import Limits
 from e2e.serving.vosk import DEFAULT_RATE, VoskEndpoint
 from e2e.speakers.diarizer import EmbeddingDiarizer
+from e2e.web.access import Access
+from e2e.web.sockets import address_of, bind, is_local
 from lm.support.atomic import remove_orphans
-from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -59,25 +57,9 @@ def serve(
     with show_progress(progress):
         server = Server(recognizer, name, limits, access, rate, not is_showing_progress(), diarizer)
         with bind(host, port) as listener:
-            if not (access.key or ipaddress.ip_address(listener.getsockname()[0]).is_loopback):
+            if not (access.key or is_local(listener)):
                 log.warning("There is no API key, so anyone who can reach this machine can use the server.")
             server.run([listener])
-
-
-def bind(host: str, port: int) -> socket.socket:
-    """Return a bound socket. It does not listen yet, so a proxy tries other replicas until this is ready."""
-    if not 0 <= port < 1 << 16:
-        raise InputError(f"--port must be from 0 to 65535, not {port}.")
-    try:
-        family, kind, protocol, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-        listener = socket.socket(family, kind, protocol)
-        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, os.name == "posix")
-        listener.bind(address)
-    except OSError as error:
-        raise InputError(
-            f"Cannot listen on {host}, port {port} ({error.strerror}). Choose another --host or --port."
-        ) from error
-    return listener
 
 
 class Server(uvicorn.Server):
@@ -131,10 +113,7 @@ class Server(uvicorn.Server):
         await super().startup(sockets)
         watchdog = abort_stalled_connections(self.server_state.connections, self._limits.idle_seconds)
         self._stall_watchdog = asyncio.create_task(watchdog)
-        host, port = self.servers[0].sockets[0].getsockname()[:2]
-        if ":" in host:  # an IPv6 address
-            host = f"[{host}]"
-        log.info(f"Serving {self._name} at http://{host}:{port}")
+        log.info(f"Serving {self._name} at {address_of(self.servers[0].sockets[0])}")
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         """Stop listening, and drain the streams. uvicorn waits for uploads, but would cut WebSockets off."""

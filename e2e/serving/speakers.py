@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from e2e.audio.recording import Recording, open_recording
-from e2e.serving.errors import ApiError
 from e2e.speakers.base import Diarizer
 from e2e.speakers.diarizer import EmbeddingDiarizer
 from e2e.speakers.filterbank import SAMPLE_RATE
 from e2e.speakers.voices import VoiceSamples
+from e2e.web.errors import ApiError
 from lm.support.errors import InputError
 
 REFERENCES_FIELD = "known_speaker_references"

@@ -4,6 +4,7 @@ Worker threads decode the audio and run VAD on it, and hand each batch of chunks
 """
 
 import asyncio
+import io
 import math
 import shutil
 import threading
@@ -13,6 +14,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import soundfile
 from starlette.datastructures import UploadFile
 from starlette.requests import ClientDisconnect, Request
 
@@ -22,12 +24,14 @@ from e2e.audio.recording import open_recording
 from e2e.formats.segment import Segment
 from e2e.formats.transcript import Transcript
 from e2e.serving.engine import Engine
-from e2e.serving.errors import ApiError
 from e2e.serving.limits import Limits, Quota
 from e2e.transcription.progress import Progress
 from e2e.transcription.transcriber import Transcriber
+from e2e.web.errors import ApiError
 from lm.support.atomic import temporary_folder
 from lm.support.errors import InputError
+
+_PLAYBACK_RATE = 16000
 
 
 class UploadQueue:
@@ -73,6 +77,21 @@ class UploadQueue:
             finished.cancel()
             disconnected.cancel()
 
+    async def as_flac(self, file: UploadFile) -> bytes:
+        """Return an upload's sound as mono FLAC, as far as the limit on its length allows."""
+
+        def convert() -> bytes:
+            recording = open_recording(file.file)
+            frames_left = round(60 * self._limits.max_minutes * _PLAYBACK_RATE)
+            with soundfile.SoundFile(flac := io.BytesIO(), "w", _PLAYBACK_RATE, 1, format="FLAC") as sound:
+                for block in recording.blocks(_PLAYBACK_RATE):
+                    sound.write(block[:frames_left].clip(-1, 1))
+                    if (frames_left := frames_left - len(block)) <= 0:
+                        break
+            return flac.getvalue()
+
+        return await asyncio.get_running_loop().run_in_executor(self._workers, convert)
+
 
 class _UploadJob:
     """The work on one upload, which runs in a worker thread until it is done or `cancelled` is set."""
@@ -100,8 +119,10 @@ class _UploadJob:
             if minutes > max_minutes:
                 message = f"{name}: is longer than {max_minutes:g} minutes. Divide it."
                 raise ApiError(message, "audio_too_long", 413, "file")
+            recording = replace(open_recording(path), id=name, path=None)
+            self._on_update(Progress(recording, 0.0, 60 * minutes, 0.0))
             return self._transcriber.transcribe(
-                replace(open_recording(path), id=name, path=None),
+                recording,
                 run=partial(self._engine.batcher.run, cancelled=self.cancelled),
                 notify=False,
                 on_segment=lambda _, segment: self._on_update(segment),

@@ -18,9 +18,9 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from e2e.audio.reading import check_rate
 from e2e.serving.engine import ClientSettings, Engine
-from e2e.serving.errors import ApiError, error_body
 from e2e.serving.limits import Limits
 from e2e.transcription.stream import Pcm, Result, Stream
+from e2e.web.errors import ApiError, error_body
 from lm.support.errors import InputError
 
 DEFAULT_RATE = 8000

@@ -187,7 +187,8 @@ class Transcriber:
 
     def _read_groups(self, job: Job) -> Iterator[Group]:
         """Yield a job's groups. An error in reading is kept in the job, to be reported in its turn."""
-        neighbours = self.segmenter.cut(job.blocks(self.sample_rate))
+        blocks, spans = job.blocks(self.sample_rate), job.recording.spans
+        neighbours = self.segmenter.cut(blocks) if spans is None else self.segmenter.cut_spans(blocks, spans)
         try:
             if self.packer.window_seconds:
                 windows = self.packer.pack(chain.from_iterable(neighbours))

@@ -63,6 +63,13 @@ class AudioChunk:
         inside = (start <= self.speech_times) & (self.speech_times < end)
         return np.count_nonzero(inside) * FRAMING.frame_seconds
 
+    def delayed(self, seconds: float) -> "AudioChunk":
+        """Return this chunk of an excerpt that begins after `seconds`, on the whole recording's clock."""
+        times = self.speech_times + seconds
+        return replace(
+            self, start=self.start + seconds, end=self.end + seconds, speech_times=times, is_whole=False
+        )
+
     def part(self, start: float, end: float) -> "AudioChunk":
         """Return the chunk between two times within this one."""
         first, stop = (round((time - self.start) / self.seconds * len(self.samples)) for time in (start, end))
@@ -146,6 +153,27 @@ class Segmenter:
             offset += min(consumed, _WINDOW_FRAMES - 2 * _MARGIN_FRAMES) * shift
             starts_in_speech = continues and spans[-1].starts_in_speech
             samples = buffer.read(offset, offset + window_samples)
+
+    def cut_spans(
+        self, blocks: Iterable[np.ndarray], spans: Iterable[tuple[float, float]]
+    ) -> Iterator[list[AudioChunk]]:
+        """Yield the chunks for given starts and ends, as `cut` would. Only a span that is too long is cut."""
+        buffer = SampleBuffer(blocks)
+        chunks: list[AudioChunk] = []
+        for start, end in spans:
+            samples = buffer.read(round(start * self.sample_rate), round(end * self.sample_rate))
+            if end - start > self.max_chunk_seconds:
+                parts = [chunk for window in self.cut([samples]) for chunk in window]
+            elif len(samples):
+                frames = self.vad.classify_frames(samples, self.sample_rate)
+                parts = self._chunks(samples, frames, [(0, len(frames.power) + 1)])
+            else:
+                parts = []
+            chunks += [part.delayed(start) for part in parts]
+            if chunks and end - chunks[0].start >= _WINDOW_FRAMES * FRAMING.frame_seconds:
+                yield chunks
+                chunks = []
+        yield chunks
 
     def trim(self, samples: np.ndarray) -> list[AudioChunk]:
         """Return one utterance without the silence around it, or no chunk if it holds no speech."""

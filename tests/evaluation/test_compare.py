@@ -114,7 +114,7 @@ def test_the_report_has_everything_inside_it_and_keeps_text_as_text(report):
     )
     assert '<span class="substitution"><span>two</span><span>too</span>' in page
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
-    assert "<script" not in page
+    assert page.count("<script") == 1 and "script-src 'sha256-" in page  # only the report's own can run
     assert "&lt;script&gt;alert(1)" in page
 
 
@@ -144,9 +144,7 @@ def test_chromium_draws_the_pictures_and_loads_the_sound(report, tmp_path):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if not browser:
         pytest.skip("needs Chromium")
-    page = report.read_text().replace(
-        "default-src 'none';", "default-src 'none'; script-src 'unsafe-inline';"
-    )
+    page = re.sub("script-src '[^']*'", "script-src 'unsafe-inline'", report.read_text())
     (tmp_path / "page.html").write_text(page + PROBE)
     flags = ["--headless", "--disable-gpu", "--no-first-run", "--window-size=1200,900", "--dump-dom"]
     flags += [f"--disable-{name}" for name in ("quic", "background-networking", "component-update", "sync")]

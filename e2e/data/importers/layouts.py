@@ -15,6 +15,7 @@ from e2e.data.importers.kaldi import read_kaldi
 from e2e.data.importers.label_studio import read_label_studio
 from e2e.data.importers.lhotse import read_lhotse
 from e2e.data.importers.manifests import read_json_sidecars, read_manifests
+from e2e.data.importers.projects import read_project
 from e2e.data.importers.sidecars import other_sidecars_advice, read_sidecars
 from e2e.data.importers.tables import read_tables
 from e2e.data.importers.timed_transcripts import read_multi_recording_transcripts
@@ -41,6 +42,7 @@ def _from_listing(listing: listings.Listing, needs: Mapping[str, str] | None = N
 
 # The first layout that fits is taken: toolkits' manifests, then published corpora, then loose files.
 LAYOUTS = (
+    Layout("a review project", read_project),
     Layout("GigaSpeech", read_gigaspeech),
     Layout("Lhotse", read_lhotse, {"*recordings*.json*": "*supervisions*.json*"}),
     Layout("Label Studio", read_label_studio),

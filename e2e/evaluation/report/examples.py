@@ -10,6 +10,7 @@ from PIL import Image
 
 from e2e.audio.reading import Clip, resample
 from e2e.decoding.alignment_map import AlignmentMap
+from e2e.formats.json_formats import word_as_json
 from e2e.hypothesis import Hypothesis
 from e2e.recognizers.base import Recognizer
 from lm.support.errors import InputError
@@ -48,6 +49,12 @@ def example_media(
             [word.text, round(word.start / seconds, 4), round(word.end / seconds, 4)]
             for word in hypothesis.words
         ],
+        "segment": {
+            "start": 0.0,
+            "end": round(seconds, 3),
+            "text": hypothesis.text,
+            "words": list(map(word_as_json, hypothesis.words)),
+        },
         "alignment": _alignment(recognizer, encoded, hypothesis),
     }
 

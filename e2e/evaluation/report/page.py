@@ -1,8 +1,11 @@
-"""The HTML report: one file, without scripts or links, whose size does not grow with the test set."""
+"""The HTML report: one file, without links, whose size does not grow with the test set."""
 
+import base64
+import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib.resources import files
 from itertools import cycle, islice
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -80,7 +83,13 @@ def write_report(standings: Comparison, path: Path, corpus: str = "", verdict: s
     charts = (
         (n, tuning_chart(systems[n].result["tuning"], colours[n])) for n in _distinct(systems, "tuning")
     )
+    shared = files("e2e.web") / "static"
+    parts = shared / "transcript.js", files(__package__) / "templates" / "report.js"
+    script = "".join(part.read_text(encoding="utf-8") for part in parts)
     page = environment.get_template("report.html").render(
+        script=script,
+        script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        transcript_style=(shared / "transcript.css").read_text(encoding="utf-8"),
         standings=standings,
         corpus=corpus or _corpus_name(systems[0].result["manifest"]),
         verdict=verdict or standings.conclusion,

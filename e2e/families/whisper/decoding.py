@@ -98,6 +98,10 @@ class WhisperDecoding(AttentionDecoding):
             own._previous_text = (self._special_token("<|startofprev|>"), *text)
         return own
 
+    @property
+    def languages(self) -> Sequence[str]:
+        return list(self.tokens.languages)
+
     def language_probabilities(self, encoding: Encoding) -> dict[str, float] | None:
         return self.output(encoding).language_probabilities if len(self.tokens.languages) > 1 else None
 

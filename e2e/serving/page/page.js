@@ -1,16 +1,18 @@
 // What the page shows, and what its buttons do. Text from the server is never parsed as HTML.
 
 import { Client } from "./client.js";
+import { Jobs } from "./jobs.js";
+import { keep, recall } from "./kept.js";
 import { openMicrophone } from "./microphone.js";
+import { element, transcriptWithAudio, TranscriptView } from "./transcript.js";
 
 const ui = Object.fromEntries([...document.querySelectorAll("[id]")].map((each) => [each.id, each]));
-const UNSURE = 0.5;
-// Seconds that are played on either side of a word, and into a pause after it: models mark words short.
-const MARGIN = 0.08, TAIL = 0.3;
+const transcript = transcriptWithAudio(ui.transcript, ui.player);
+const liveLines = new TranscriptView(ui.lines, () => {});
+const jobs = new Jobs(ui.jobs, { transcribe, onShow: (job) => (show(job), remember(job)), onRemove });
 
 let client, stopListening;
-let words = []; // each with its button
-let pauseAt = Infinity;
+let shown = null; // the job whose transcript is on screen
 
 function say(text, isError = false) {
   ui.status.textContent = text;
@@ -20,10 +22,17 @@ function say(text, isError = false) {
 async function connect(key) {
   try {
     client = new Client(key);
-    ui.model.textContent = await client.model();
+    const model = await client.model();
+    ui.model.textContent = model.id;
+    offerLanguages(model.languages);
     ui.unlock.hidden = true;
     ui.sources.hidden = false;
     say("");
+    const kept = await recall();
+    if (kept && !ui.jobs.childElementCount) {
+      jobs.add(kept);
+      show(kept);
+    }
   } catch (error) {
     ui.unlock.hidden = error.code !== "invalid_api_key";
     if (ui.unlock.hidden) say(error.message, true);
@@ -31,88 +40,118 @@ async function connect(key) {
   }
 }
 
-/** One recording at a time, on a clean page. */
-async function begin(work) {
-  if (ui.sources.hidden || ui.choose.disabled) return;
-  ui.speak.disabled = ui.choose.disabled = ui.tools.hidden = ui.result.hidden = true;
-  ui.player.pause();
-  clear();
-  await work().catch((error) => say(error.message, true));
-  ui.speak.disabled = ui.choose.disabled = false;
+function offerLanguages(codes) {
+  const names = new Intl.DisplayNames(["en"], { type: "language" });
+  const nameOf = (code) => (/^[a-z]{2,3}$/.test(code) ? names.of(code) : code);
+  const options = codes.map((value) => element("option", { value }, nameOf(value)));
+  ui.language.append(...options.sort((a, b) => a.text.localeCompare(b.text)));
+  ui.languages.hidden = codes.length < 2;
 }
 
-function clear() {
-  words = [];
-  ui.transcript.replaceChildren();
-  ui.draft.replaceChildren();
+// A finished transcript. It stays until another is shown.
+
+function show(job) {
+  const { result } = (shown = job);
+  const words = result.words.map(({ word, start, end, probability }) => ({ text: word, start, end, confidence: probability }));
+  let position = 0;
+  transcript.show(result.segments.map((segment) => {
+    const first = position;
+    for (let letters = segment.text.replace(/\s/g, "").length; letters > 0 && position < words.length; ) {
+      letters -= words[position++].text.replace(/\s/g, "").length;
+    }
+    return { ...segment, words: words.slice(first, position) };
+  }));
+  for (const [field, suffix] of [["text", "txt"], ["srt", "srt"], ["vtt", "vtt"]]) {
+    offer(ui[field], "href", new Blob([result[field]], { type: "text/plain" }));
+    ui[field].download = `${job.name.replace(/\.\w+$/, "")}.${suffix}`;
+  }
+  ui.player.hidden = !job.audio;
+  offer(ui.player, "src", job.playable ?? job.audio);
+  ui.result.hidden = false;
+  if (!stopListening) say(`${job.name}: ${result.text ? "click a word to play from there." : "no speech was found."}`);
 }
+
+function remember({ name, result, audio, isRecorded }) {
+  keep({ name, result, audio, isRecorded });
+}
+
+function onRemove(job) {
+  if (job !== shown) return;
+  shown = null;
+  ui.player.pause();
+  ui.result.hidden = true;
+  say("");
+  keep(null);
+}
+
+function offer(target, attribute, blob) {
+  URL.revokeObjectURL(target[attribute]);
+  if (blob) target[attribute] = URL.createObjectURL(blob);
+  else target.removeAttribute(attribute);
+}
+
+/** The server converts a file that this browser cannot play, such as AIFF. */
+async function makePlayable() {
+  const job = shown;
+  if (!job?.audio) return;
+  try {
+    if (job.playable) throw new Error("This browser cannot play the recording.");
+    job.playable = await client.playable(job.audio, job.name);
+    if (job === shown) offer(ui.player, "src", job.playable);
+  } catch (error) {
+    say(`${job.name}: ${error.message}`, true);
+  }
+}
+
+// Work in progress.
 
 function showDraft(text) {
   ui.draft.textContent = text;
-  ui.result.hidden &&= !text;
+  ui.live.hidden = !text && !liveLines.segments.length;
+  ui.live.scrollTop = ui.live.scrollHeight;
 }
 
-function showLine(lineWords) {
-  if (!lineWords.length) return;
-  const make = (tag, properties) => Object.assign(document.createElement(tag), properties);
-  const seconds = Math.floor(lineWords[0].start), line = make("p");
-  line.append(make("time", { textContent: `${Math.floor(seconds / 60)}:${String(seconds % 60).padStart(2, "0")}` }));
-  for (const word of lineWords) {
-    const className = (word.probability ?? word.conf) < UNSURE ? "unsure" : "";
-    word.button = make("button", { textContent: word.word, className, onclick: () => play(word) });
-    line.append(word.button, " ");
+async function transcribe(job, signal, onProgress) {
+  let draft = "";
+  const onDelta = (delta) => stopListening || job.isRecorded || showDraft((draft += delta));
+  const result = await client.transcribe(job.audio, job.name, { language: ui.language.value, signal, onDelta, onProgress })
+    .finally(() => stopListening || showDraft(""));
+  if (job.isRecorded && !stopListening) {
+    liveLines.show([]);
+    showDraft("");
   }
-  words.push(...lineWords);
-  ui.transcript.append(line);
-  ui.result.hidden = false;
+  return result;
 }
 
-function offer(element, attribute, blob) {
-  URL.revokeObjectURL(element[attribute]);
-  element[attribute] = URL.createObjectURL(blob);
+function addFiles(files) {
+  if (ui.sources.hidden) return;
+  for (const file of files) jobs.add({ name: file.name, audio: file });
 }
 
-async function transcribe(file, onDraft) {
-  say(`Transcribing ${file.name}…`);
-  const result = await client.transcribe(file, onDraft);
-  clear();
-  result.segments.forEach(({ start }, place) => {
-    const next = result.segments[place + 1]?.start ?? Infinity;
-    showLine(result.words.filter((word) => start <= word.start && word.start < next));
-  });
-  for (const [field, suffix] of [["text", "txt"], ["srt", "srt"], ["vtt", "vtt"]]) {
-    offer(ui[field], "href", new Blob([result[field]], { type: "text/plain" }));
-    ui[field].download = `${file.name.replace(/\.\w+$/, "")}.${suffix}`;
-  }
-  offer(ui.player, "src", file);
-  ui.tools.hidden = ui.result.hidden = false;
-  say(`${file.name}: ${result.text ? "click a word to hear it." : "no speech was found."}`);
-}
-
-function open(file) {
-  if (file) begin(() => transcribe(file, (text) => showDraft(`${ui.draft.textContent} ${text}`)));
-}
-
-/** Shows live results, and then transcribes the whole recording as a file, with full context. */
+/** Shows live results, and then queues the whole recording as a file, which has full context. */
 async function listen() {
   const microphone = await openMicrophone();
   try {
-    const stream = await client.listen(microphone.rate, (reply) => {
-      showLine(reply.result ?? []);
-      showDraft(reply.partial ?? "");
+    const stream = await client.listen(microphone.rate, ui.language.value, ({ result = [], text, partial = "" }) => {
+      const words = result.map(({ word, start, end, conf }) => ({ text: word, start, end, confidence: conf }));
+      if (words.length) liveLines.append({ start: words[0].start, end: words.at(-1).end, text, words });
+      showDraft(partial);
     });
+    liveLines.show([]);
     microphone.start((samples) => {
       stream.send(samples);
       ui.level.value = Math.sqrt(Math.max(...samples) / 32767) || 0;
     });
     say("Listening…");
-    await Promise.race([new Promise(showListening), stream.closed]);
+    // If the connection is lost, the microphone goes on, since the speaker may not be looking.
+    stream.closed.then((error) => error && stopListening && say(`${error.message} Still recording: press Stop when you are done.`, true));
+    await new Promise(showListening);
     microphone.close();
     showListening(null);
-    stream.finish();
-    const error = await stream.closed;
-    await transcribe(microphone.recording(), () => {});
-    if (error) throw error;
+    say("The microphone is off.");
+    stream.cancel();
+    const audio = microphone.recording();
+    jobs.add({ name: audio.name, audio, isRecorded: true });
   } finally {
     microphone.close();
   }
@@ -121,33 +160,30 @@ async function listen() {
 function showListening(stop) {
   stopListening = stop;
   ui.speak.textContent = stop ? "Stop" : "Speak";
-  ui.speak.disabled = ui.level.hidden = !stop;
+  ui.speak.disabled = false;
+  ui.level.hidden = !stop;
   document.body.classList.toggle("listening", Boolean(stop));
 }
 
-function play(word) {
-  if (ui.tools.hidden) return;
-  ui.player.currentTime = Math.max(0, word.start - MARGIN);
-  const next = words[words.indexOf(word) + 1]?.start ?? Infinity;
-  pauseAt = Math.max(word.end + MARGIN, Math.min(word.end + TAIL, next));
-  ui.player.play().catch(() => ui.player.error && say("This browser cannot play this kind of file.", true));
-}
-
-function follow() {
-  const now = ui.player.currentTime;
-  if (now >= pauseAt) ui.player.pause();
-  ui.transcript.querySelector(".playing")?.classList.remove("playing");
-  if (ui.player.paused) return;
-  words.find((word) => word.start <= now && now < word.end)?.button.classList.add("playing");
-  requestAnimationFrame(follow);
-}
-
-ui.player.onplay = follow;
-ui.player.onpause = () => ui.player.paused && (pauseAt = Infinity);
-ui.speak.onclick = () => (stopListening ? stopListening() : begin(listen));
+ui.player.onerror = makePlayable;
+ui.copy.onclick = async () => {
+  try {
+    await navigator.clipboard.writeText(shown.result.text);
+    say("The text was copied.");
+  } catch {
+    getSelection().selectAllChildren(ui.transcript);
+    say("This browser does not let the page copy. The text is selected, so copy it with the keyboard.");
+  }
+};
+ui.speak.onclick = async () => {
+  if (stopListening) return stopListening();
+  ui.speak.disabled = true;
+  await listen().catch((error) => say(error.message, true));
+  ui.speak.disabled = false;
+};
 ui.choose.onclick = () => ui.file.click();
 ui.file.onchange = () => {
-  open(ui.file.files[0]);
+  addFiles(ui.file.files);
   ui.file.value = "";
 };
 ui.unlock.onsubmit = (event) => {
@@ -158,7 +194,8 @@ for (const type of ["dragover", "dragleave", "drop"]) {
   addEventListener(type, (event) => {
     event.preventDefault();
     document.body.classList.toggle("dropping", type === "dragover");
-    if (type === "drop") open(event.dataTransfer.files[0]);
+    if (type === "drop") addFiles(event.dataTransfer.files);
   });
 }
+addEventListener("beforeunload", (event) => (stopListening || jobs.isBusy) && event.preventDefault());
 connect();

@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 from starlette.requests import HTTPConnection
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from e2e.serving.errors import ApiError, error_response
+from e2e.web.errors import ApiError, error_response
 from lm.support.errors import InputError
 
+KEY_VARIABLE = "E2E_API_KEY"
 _HOST = re.compile(r"[\w.-]+")
 _ORIGIN = re.compile(r"[a-z][a-z+.-]*://([a-z0-9_.-]+|\[[0-9a-f:]+\])(:\d+)?")
 
