@@ -13,14 +13,14 @@ import numpy as np
 
 from e2e.data.manifest import read_manifest
 from e2e.evaluation.scoring.bootstrap import gain_holds
-from e2e.pipeline import released_runs, stage_ids, stages
+from e2e.pipeline import released_runs, self_training, stage_ids, stages
 from e2e.pipeline.base_model import copy_base_model
 from e2e.pipeline.conclusion import conclude
 from e2e.pipeline.context import RunContext
 from e2e.pipeline.costs import CostModel
 from e2e.pipeline.decisions import MOSTLY_WRONG_ERROR_RATE, replaces
-from e2e.pipeline.dev_scores import count_errors, fit_calibration, recognize_dev, recognize_in_order
-from e2e.pipeline.finetuning import Training, finetune, write_history
+from e2e.pipeline.dev_scores import count_errors, dev_errors, fit_calibration, recognize_in_order
+from e2e.pipeline.finetuning import Training, finetune, self_training_settings, write_history
 from e2e.pipeline.layout import Subset
 from e2e.pipeline.plan import AdaptationPlan
 from e2e.pipeline.planning import recorded_plan, write_subsets
@@ -65,7 +65,13 @@ def adapt_pretrained(context: RunContext, start: str) -> RunResult:
         stages.evaluate_system(context, system, layout.subset(Subset.TEST))
     trainings = trainings or finetune(context, plan)
 
-    plain = _score_on_dev(context, System(SystemId.ADAPTED, trainings[-1].model))
+    trained = System(SystemId.ADAPTED, trainings[-1].model)
+    plain = _Candidate(
+        trained, dev_errors(context, stage_ids.SCORE_ON_DEV, trained, layout.subset(Subset.TUNING))
+    )
+    if plan.self_training_seconds and (self_trained := _self_trained(context, plan, plain)):
+        plain, training = self_trained
+        trainings = [*trainings, training]
     best = _with_lm_if_it_helps(context, plan, plain)
     _save_calibrated(context, best.system, trainings)
     adapted = {each.system.id: replace(each.system, model=layout.model) for each in (plain, best)}
@@ -90,17 +96,26 @@ def adapt_pretrained(context: RunContext, start: str) -> RunResult:
     return conclude(context, chosen, tested, _remark_on_test_size(context, plan), seconds)
 
 
-def _score_on_dev(context: RunContext, system: System) -> _Candidate:
-    dev = context.layout.subset(Subset.TUNING)
-
-    def work() -> list[str]:
-        texts = recognize_dev(context, system, dev)
-        _, rate = count_errors(context, dev, texts)
-        log.info(f"The dev {str(context.metric).upper()} is {rate:.2%} on {len(texts):,} utterances.")
-        return texts
-
-    texts = context.run_stage(stage_ids.SCORE_ON_DEV, [system.model, dev], [], work)
-    return _Candidate(system, count_errors(context, dev, texts)[0])
+def _self_trained(
+    context: RunContext, plan: AdaptationPlan, teacher: _Candidate
+) -> tuple[_Candidate, Training] | None:
+    """Go on training with pseudo-labels. Returns the new system and its training, if it gains on dev."""
+    layout = context.layout
+    recipe, config_for = self_training_settings(context, plan, teacher.system.model)
+    result = self_training.self_train(
+        context,
+        teacher.system,
+        teacher.errors,
+        recipe=recipe,
+        config_for=config_for,
+        seconds=plan.self_training_seconds,
+        validation=layout.subset(Subset.VALIDATION),
+        dev=layout.subset(Subset.TUNING),
+    )
+    if result is None:
+        return None
+    student, errors, seconds = result
+    return _Candidate(student, errors), Training(student.model.parent, seconds)
 
 
 def _with_lm_if_it_helps(context: RunContext, plan: AdaptationPlan, plain: _Candidate) -> _Candidate:

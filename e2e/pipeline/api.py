@@ -38,6 +38,7 @@ def run(
     tier: str | None = None,
     text: str | None = None,
     letters: str = "",
+    unlabeled: str | Path | None = None,
     progress: bool = False,
 ) -> RunResult:
     """Prepare a corpus, train or adapt a model, build a language model, tune, test and report.
@@ -75,6 +76,8 @@ def run(
         tier: The ELAN or Praat tier that holds the transcripts, as in `e2e.prepare`.
         text: The pattern of the transcript files, or their column, as in `e2e.prepare`.
         letters: Punctuation that is a letter in this language, such as an apostrophe.
+        unlabeled: A folder of recordings without transcripts. The model also trains on its own confident
+            transcripts of them, which is kept only if the dev set gains.
         progress: Print progress and warnings on standard error.
 
     Raises:
@@ -94,6 +97,7 @@ def run(
         overrides=overrides or (),
         lm_text=Path(lm_text) if lm_text else None,
         lexicon=Path(lexicon) if lexicon else None,
+        unlabeled=Path(unlabeled) if unlabeled else None,
         keep_punctuation=keep_punctuation,
         streaming=streaming,
         baselines=baselines,

@@ -18,6 +18,7 @@ from e2e.pipeline.profile import CorpusProfile
 from e2e.pipeline.request import RunRequest
 from e2e.pipeline.stage_cache import Result, StageCache
 from e2e.pipeline.stage_ids import StageId
+from e2e.pipeline.unlabeled import UnlabeledAudio, find_unlabeled
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.loading import load_normalizer
 from e2e.runtime import AUTO, Runtime
@@ -61,6 +62,10 @@ class RunContext:
         """The statistics of the training set, once the corpus has been prepared."""
         return CorpusProfile(self.utterances("train"))
 
+    @cached_property
+    def unlabeled(self) -> list[UnlabeledAudio]:
+        return find_unlabeled(self.request)
+
     @property
     def normalizer(self) -> Normalizer:
         """The normaliser of the manifests, which keep whatever the model is to learn."""
@@ -68,8 +73,8 @@ class RunContext:
 
     @cached_property
     def base_normalizer(self) -> Normalizer:
-        """The normaliser by which the starting model, and all that is adapted from it, is scored."""
-        return load_normalizer(self.layout.base_model)
+        """The normaliser by which the starting model and all that follow it, or a new model, are scored."""
+        return load_normalizer(self.layout.base_model if self.request.start else self.layout.model)
 
     @property
     def training_runtime(self) -> Runtime:

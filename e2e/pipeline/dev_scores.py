@@ -1,5 +1,6 @@
 """What a system recognises on the dev set, from which a run chooses between systems and calibrates one."""
 
+import logging
 import math
 import time
 from collections.abc import Sequence
@@ -14,10 +15,13 @@ from e2e.evaluation.scoring.rates import Metric
 from e2e.hypothesis import Hypothesis
 from e2e.pipeline import stages
 from e2e.pipeline.context import RunContext
+from e2e.pipeline.stage_ids import StageId
 from e2e.pipeline.systems import System
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.calibration import Calibration
 from e2e.recognizers.neural import NeuralRecognizer
+
+log = logging.getLogger(__name__)
 
 _FIRST_BATCH_CLIPS = 4
 _WARM_UP_SECONDS = 2
@@ -45,7 +49,20 @@ def recognize_in_order(
     return texts, clip_seconds
 
 
-def recognize_dev(context: RunContext, system: System, manifest: Path) -> list[str]:
+def dev_errors(context: RunContext, stage: StageId, system: System, dev: Path) -> np.ndarray:
+    """Score a system on `dev` as a stage of the run, and return its errors in each clip."""
+
+    def work() -> list[str]:
+        texts = _recognize_dev(context, system, dev)
+        _, rate = count_errors(context, dev, texts)
+        metric = context.metric.upper() if context.metric else "error rate"
+        log.info(f"The dev {metric} is {rate:.2%} on {len(texts):,} utterances.")
+        return texts
+
+    return count_errors(context, dev, context.run_stage(stage, [system.model, dev], [], work))[0]
+
+
+def _recognize_dev(context: RunContext, system: System, manifest: Path) -> list[str]:
     """Return the scored text of each of the manifest's clips."""
     recognizer = stages.open_system(context, system)
     data = context.models.encodings(system.model, recognizer, manifest).data

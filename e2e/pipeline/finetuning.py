@@ -3,8 +3,9 @@
 import json
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from e2e.models.network import Network
 from e2e.pipeline import stage_ids, stages
 from e2e.pipeline.context import RunContext
 from e2e.pipeline.layout import Subset
-from e2e.pipeline.methods import LOW_MEMORY_OPTIONS
+from e2e.pipeline.methods import JOINT, LOW_MEMORY_OPTIONS, WHOLE_MODEL
 from e2e.pipeline.plan import AdaptationPlan, TrainingStage
 from e2e.pipeline.sizing import epochs_between_validations
 from e2e.recipes import find_recipe
@@ -51,6 +52,18 @@ def finetune(context: RunContext, plan: AdaptationPlan) -> list[Training]:
         start = done[-1].model if done else context.layout.base_model
         done.append(_train(context, plan, stage, plan.stages[number + 1 :], start))
     return done
+
+
+def self_training_settings(
+    context: RunContext, plan: AdaptationPlan, start: Path
+) -> tuple[Path, Callable[[float | None], FitConfig]]:
+    """Return the recipe with which an adapted model goes on training, and its changes for a given time."""
+    if context.request.recipe:
+        return find_recipe(context.request.recipe), partial(_config, context, start)
+    stage = plan.stages[0]
+    if stage.method is WHOLE_MODEL and plan.stages[-1].method.trains_ctc:  # the head must follow its encoder
+        stage = replace(stage, method_name=JOINT.name)
+    return find_recipe(stage.method.recipe), partial(_method_config, context, plan, stage, start)
 
 
 def check_disk_space(context: RunContext, plan: AdaptationPlan, base: TorchRecognizer) -> None:
@@ -126,6 +139,18 @@ def _train(
     caching_seconds, seconds = context.run_stage(
         stage_ids.preparation_for(method), inputs, outputs, get_ready
     )
+    config = _method_config(context, plan, stage, start, seconds)
+    stage_id = stage_ids.training_with(method).lasting(seconds)
+    folder = layout.training(method.name)
+    recipe = find_recipe(method.recipe)
+    spent = stages.train_network(context, stage_id, recipe, config, data=data, folder=folder, start=start)
+    return Training(folder, caching_seconds + spent)
+
+
+def _method_config(
+    context: RunContext, plan: AdaptationPlan, stage: TrainingStage, start: Path, seconds: float | None
+) -> FitConfig:
+    method = stage.method
     epochs = math.ceil(method.max_passes / len(stage.speeds))
     config = _config(context, start, seconds).with_defaults(
         speeds=stage.speeds,
@@ -136,14 +161,10 @@ def _train(
     config = _with_default_options(config, method.options)
     if plan.choices.saves_memory and not method.freezes_encoder:
         config = _with_default_options(config, LOW_MEMORY_OPTIONS)
-    stage_id = stage_ids.training_with(method).lasting(seconds)
-    folder = layout.training(method.name)
-    recipe = find_recipe(method.recipe)
-    spent = stages.train_network(context, stage_id, recipe, config, data=data, folder=folder, start=start)
-    return Training(folder, caching_seconds + spent)
+    return config
 
 
-def _config(context: RunContext, start: Path, seconds: float) -> FitConfig:
+def _config(context: RunContext, start: Path, seconds: float | None) -> FitConfig:
     """Return the settings of any adaptation. stages.json stores them in the order of these keywords."""
     return context.training.with_defaults(
         init_from=start,

@@ -14,11 +14,12 @@ import yaml
 
 from e2e.data.manifest import read_manifest, write_manifest
 from e2e.evaluation.progress import format_duration
-from e2e.pipeline import stage_ids, stages
+from e2e.pipeline import self_training, stage_ids, stages
 from e2e.pipeline.conclusion import conclude
 from e2e.pipeline.context import RunContext
 from e2e.pipeline.costs import CostModel
 from e2e.pipeline.decisions import best_on_dev, hmm_to_combine_with
+from e2e.pipeline.dev_scores import dev_errors
 from e2e.pipeline.layout import Subset
 from e2e.pipeline.profile import total_seconds
 from e2e.pipeline.result import RunResult
@@ -27,6 +28,7 @@ from e2e.pipeline.stages import MAX_TUNING_SECONDS
 from e2e.pipeline.systems import System, SystemId
 from e2e.recipes import find_recipe
 from e2e.recognizers.neural import DEFAULT_CHUNK_SECONDS
+from e2e.training.config import FitConfig
 from e2e.training.hmm_targets import MAX_HMM_TRAINING_HOURS
 from lm.support.atomic import write_text
 
@@ -70,8 +72,11 @@ def train_from_scratch(context: RunContext) -> RunResult:
     if not lm_needs_model:
         _train(context, budget)
 
+    if _self_trains(context):
+        model = _self_trained_model(context, budget, dev)
+
     # A subword LM is the likelier to win, so it is tuned first, while time lasts.
-    with_piece_lm = _tune_piece_lm(context, dev, budget)
+    with_piece_lm = _tune_piece_lm(context, model, dev, budget)
     with_word_lm = System(SystemId.BEAM_WORD_LM, model, lm=word_lm)
     tuned = [stages.tune_system(context, with_word_lm, dev, budget.tuning_seconds())]
     if with_piece_lm:
@@ -202,6 +207,34 @@ def _train(context: RunContext, budget: _TimeBudget) -> None:
     stages.train_network(context, stage, recipe, config, data=layout.data, folder=layout.root)
 
 
+def _self_trains(context: RunContext) -> bool:
+    """Whether to learn from unlabelled audio. A project's own is used only where time is no object."""
+    return bool(context.unlabeled and (context.request.unlabeled or context.clock.limit_seconds is None))
+
+
+def _self_trained_model(context: RunContext, budget: _TimeBudget, dev: Path) -> Path:
+    """Go on training with pseudo-labels, and return the model that then does better on dev."""
+    layout = context.layout
+    teacher = System(SystemId.BEAM, layout.model)
+    limit = context.clock.limit_seconds
+
+    def config_for(seconds: float | None) -> FitConfig:
+        config = context.training.with_overrides(init_from=layout.model)
+        return config.with_overrides(epochs=_NO_EPOCH_LIMIT, seconds=seconds) if seconds else config
+
+    result = self_training.self_train(
+        context,
+        teacher,
+        dev_errors(context, stage_ids.SCORE_ON_DEV, teacher, dev),
+        recipe=find_recipe(context.request.recipe) if context.request.recipe else layout.recipe,
+        config_for=config_for,
+        seconds=limit and budget.training_seconds(limit),
+        validation=dev,
+        dev=dev,
+    )
+    return result[0].model if result else layout.model
+
+
 def _recorded_training_seconds(context: RunContext, budget: _TimeBudget, limit: int) -> float:
     """Return the time for training. It is recorded, so that a stopped run resumes on the same schedule."""
 
@@ -211,7 +244,8 @@ def _recorded_training_seconds(context: RunContext, budget: _TimeBudget, limit: 
         if has_begun and not is_recorded and not context.request.overwrite:
             return limit  # release 0.1 began this training, and gave it the whole limit
         stages.warm_up_search()
-        return budget.training_seconds(limit)
+        share = 1 - self_training.SHARE_OF_TRAINING if _self_trains(context) else 1
+        return share * budget.training_seconds(limit)
 
     return context.run_stage(stage_ids.TRAINING_TIME, [context.layout.manifest("train"), limit], [], work)
 
@@ -236,11 +270,10 @@ def _chosen_recipe(context: RunContext) -> Path:
     return path
 
 
-def _tune_piece_lm(context: RunContext, dev: Path, budget: _TimeBudget) -> System | None:
+def _tune_piece_lm(context: RunContext, model: Path, dev: Path, budget: _TimeBudget) -> System | None:
     """Build and tune a subword LM, if the word LM lacks many of the dev set's words."""
     if context.profile.is_spaceless:  # its only LM counts pieces already
         return None
-    model = context.layout.model
     piece_lm = context.layout.piece_lm
     text = stages.lm_text(context, model)
     inputs = [model, *text.paths]

@@ -72,6 +72,7 @@ class AdaptationPlan:
         validation_clips: The dev clips that training validates on, and chooses the weight of WiSE-FT by.
         dev_clips: The dev clips for choosing a system, tuning it and calibrating it.
         test_clips: The test clips that the systems are compared on.
+        self_training_seconds: The time to label the unlabelled audio and to train on it, or 0.
     """
 
     seconds: float
@@ -81,6 +82,7 @@ class AdaptationPlan:
     dev_clips: int
     test_clips: int
     stages: Sequence[TrainingStage] = ()
+    self_training_seconds: float = 0.0
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:
@@ -113,6 +115,17 @@ class AdaptationPlan:
 
     @property
     def seconds_after_training(self) -> float:
+        if not self.self_training_seconds:
+            return self._choosing_and_testing_seconds
+        return self._self_training_total_seconds + self._choosing_and_testing_seconds
+
+    @property
+    def _self_training_total_seconds(self) -> float:
+        scoring_seconds = self.dev_clips * self.costs.adapted_clip_seconds
+        return self.self_training_seconds + self.stage_overhead_seconds + scoring_seconds
+
+    @property
+    def _choosing_and_testing_seconds(self) -> float:
         seconds = self.dev_clips * self.costs.adapted_clip_seconds + self.testing_seconds
         if self.choices.uses_lm:
             seconds += self.tuning_seconds
@@ -139,10 +152,15 @@ class AdaptationPlan:
             )
         if not self.stages:
             lines.append("Training with the settings that were given.")
+        if self.self_training_seconds:
+            lines.append(
+                "Transcribing unlabelled audio, and training on the confident parts too, which is kept "
+                f"only if dev gains: {_about(self._self_training_total_seconds)}."
+            )
         tuning = "Tuning a language model, choosing" if self.choices.uses_lm else "Choosing"
         lines.append(
             f"{tuning} the best system on {self.dev_clips:,} dev clips, calibrating its confidences, and "
-            f"testing it on {test}: {_about(self.seconds_after_training)}."
+            f"testing it on {test}: {_about(self._choosing_and_testing_seconds)}."
         )
         total = self.seconds
         if self.stages:
@@ -162,10 +180,12 @@ def make_plan(
     dev_clips: int,
     test_words: Sequence[int],
     is_on_cpu: bool = True,
+    self_training_share: float = 0.0,
 ) -> AdaptationPlan:
     """Set time aside for testing, and give the rest to training. Raises InputError if that is too little.
 
-    `test_words` are the words in each test clip, in their order of use.
+    `test_words` are the words in each test clip, in their order of use. Self-training gets its share of the
+    training time.
     """
     methods = [METHODS[name] for name in choices.methods]
     first_cost = (methods[0].caching_cost + methods[0].pass_cost) * costs.encoding_rtf if methods else 0.0
@@ -210,6 +230,9 @@ def make_plan(
             f"training that is of use takes {min_training_seconds:.0f} s on this machine, besides testing. "
             f"Give it --time {minutes}m or more."
         )
+    if self_training_share:
+        plan = replace(plan, self_training_seconds=self_training_share * max(available, 1.0))
+        available = max(training_seconds(plan), available / 2)
     stages = []
     for method in methods:
         seconds = available if method is methods[-1] else method.share_before_head * available

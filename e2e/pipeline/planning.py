@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 from e2e.data.manifest import Utterance, write_manifest
 from e2e.families.registry import family_of
 from e2e.hypothesis import split_words
-from e2e.pipeline import stage_ids, stages
+from e2e.pipeline import self_training, stage_ids, stages
 from e2e.pipeline.context import RunContext
 from e2e.pipeline.costs import MeasuredCosts
 from e2e.pipeline.decisions import choose
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 _TRIAL_SHARE = 0.015  # of the time limit, for trying the untouched model on dev
 _MAX_TRIAL_CLIPS = 200
 _MIN_PASSES_FOR_LARGER_MODEL = 3
+_MIN_PASSES_FOR_SELF_TRAINING = 3
 
 
 def recorded_plan(context: RunContext, is_trained: bool) -> tuple[AdaptationPlan, list[str]]:
@@ -48,6 +50,8 @@ def recorded_plan(context: RunContext, is_trained: bool) -> tuple[AdaptationPlan
         return {"plan": asdict(plan), "untouched": texts}
 
     inputs = [layout.base_model, layout.manifest("train"), request.limit_seconds, bool(request.recipe)]
+    if request.unlabeled:
+        inputs.append("unlabeled")
     stored = context.run_stage(stage_ids.PLAN, inputs, [], work)
     plan = AdaptationPlan.from_stored(stored["plan"])
     # These two may be given anew without training again.
@@ -96,7 +100,8 @@ def _new_plan(context: RunContext, is_trained: bool) -> tuple[AdaptationPlan, li
     )
     test_words = [len(split_words(each.text)) for each in context.shuffled_utterances("test")]
     elapsed = context.clock.elapsed_seconds
-    plan = make_plan(
+    planned = partial(
+        make_plan,
         request.limit_seconds,
         elapsed,
         choices,
@@ -106,6 +111,9 @@ def _new_plan(context: RunContext, is_trained: bool) -> tuple[AdaptationPlan, li
         test_words=test_words,
         is_on_cpu=context.runtime.device_type == "cpu",
     )
+    plan = planned()
+    if not is_trained and _should_self_train(context, plan):
+        plan = planned(self_training_share=self_training.SHARE_OF_TRAINING)
     check_disk_space(context, plan, base)
 
     _warn_of_long_clips(context, base)
@@ -123,6 +131,21 @@ def _new_plan(context: RunContext, is_trained: bool) -> tuple[AdaptationPlan, li
         )
     _suggest_larger_model(context, plan, base)
     return plan, texts
+
+
+def _should_self_train(context: RunContext, plan: AdaptationPlan) -> bool:
+    """Whether to learn from unlabelled audio. A project's own is used only if its transcripts leave time."""
+    if not context.unlabeled:
+        return False
+    if plan.choices.is_nearly_right:
+        log.info(
+            "The model is too nearly right to learn from its own labels, so unlabelled audio is not used."
+        )
+        return False
+    if context.request.unlabeled or (plan.stages and plan.stages[0].passes >= _MIN_PASSES_FOR_SELF_TRAINING):
+        return True
+    log.info("All the time goes to the checked segments. With more --time, the unchecked ones are used too.")
+    return False
 
 
 def _usable_dev(context: RunContext, base: TorchRecognizer) -> list[Utterance]:

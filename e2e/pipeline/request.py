@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from e2e.audio.recording import audio_files
 from e2e.data.sentences import read_sentences
+from e2e.project.database import database_path
 from e2e.recipes import find_recipe
 from e2e.runtime import AUTO, Runtime
 from lm.support.atomic import check_writable
@@ -31,6 +33,7 @@ class RunRequest:
     overrides: Mapping[str, Any] | Sequence[str] = ()
     lm_text: Path | None = None
     lexicon: Path | None = None
+    unlabeled: Path | None = None
     keep_punctuation: bool = False
     streaming: bool = False
     baselines: bool = True
@@ -53,6 +56,10 @@ class RunRequest:
             next(read_sentences(self.lm_text, str))
         if self.lexicon and not self.lexicon.is_file():
             raise InputError(f"{self.lexicon}: no such file.")
+        if self.unlabeled and not self.unlabeled.exists():
+            raise InputError(f"--unlabeled {self.unlabeled}: no such file or folder.")
+        if self.unlabeled and not database_path(self.unlabeled):
+            audio_files(str(self.unlabeled))
         check_writable(self.out)
         if self.out.is_file():
             raise InputError(f"{self.out}: is a file. Name a folder for the run.")

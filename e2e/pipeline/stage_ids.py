@@ -22,6 +22,9 @@ class StageId:
 # Both kinds of run.
 PREPARE = StageId("prepare", "Checking the corpus, and writing its train, dev and test sets")
 WORD_LM = StageId("language model", "Building an n-gram language model (LM)")
+PSEUDO_LABEL = StageId("pseudo-labels", "Transcribing the unlabelled audio, for pseudo-labels")
+SELF_TRAIN = StageId("self-train", "Training on the transcripts and the confident pseudo-labels")
+SCORE_SELF_TRAINED = StageId("score self-trained on dev", "Scoring the self-trained model on the dev set")
 
 # A run from scratch.
 CHOOSE_RECIPE = StageId("recipe", "Choosing a network to suit the corpus")
@@ -37,7 +40,7 @@ SUBSETS = StageId("parts")
 DROP_DECODER = StageId("encoder alone")
 USER_RECIPE_TIME = StageId("make ready for recipe")
 TRAIN_USER_RECIPE = StageId("train recipe", "Training with your recipe")
-SCORE_ON_DEV = StageId("score on dev", "Scoring the adapted model on the dev set")
+SCORE_ON_DEV = StageId("score on dev", "Scoring the trained model on the dev set")
 HEADS_FOR_LM = StageId("heads for the LM")
 CALIBRATE = StageId("calibrate", "Calibrating the confidences on the dev set, and saving the model")
 HMM_MAY_WIN = StageId("HMM may win")

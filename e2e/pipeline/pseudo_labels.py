@@ -1,0 +1,124 @@
+"""Pseudo-labels: a teacher's transcripts of unlabelled audio. Each is stored as soon as it is made."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from e2e.audio.ids import UniqueIds, default_id
+from e2e.audio.reading import estimate_duration, stream_audio
+from e2e.audio.recording import Recording
+from e2e.data.importers.corpus import SPLITS
+from e2e.data.manifest import Utterance
+from e2e.evaluation.progress import ProgressLogger, format_duration
+from e2e.formats.segment import Segment
+from e2e.outputs.journal import append_to_journal, read_journal
+from e2e.pipeline.context import RunContext
+from e2e.pipeline.unlabeled import LabeledAudio, UnlabeledAudio, overlaps
+from e2e.recognizers.base import Recognizer
+from e2e.transcription.transcriber import Transcriber
+from lm.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_MIN_CONFIDENCE = 0.5
+_MIN_UNLABELED_SECONDS = 0.5  # a file with less that lacks a transcript is not decoded
+
+
+class _Enough(Exception):
+    """The time for labelling is over, or there are as many labels as training can use."""
+
+
+def write_pseudo_labels(
+    context: RunContext,
+    teacher: Recognizer,
+    audio: Sequence[UnlabeledAudio],
+    journal: Path,
+    max_seconds: float = math.inf,
+    max_audio_seconds: float = math.inf,
+) -> None:
+    """Add the teacher's segments to the `journal`, until the audio, the time or the need for more ends.
+
+    A journal belongs to one teacher. Audio that has a transcript in any of the run's splits is left out.
+    """
+    deadline = time.monotonic() + max_seconds
+    labeled = LabeledAudio(each for split in SPLITS for each in context.utterances(split))
+    reached = {row["audio"]: row["end"] for row in read_journal(journal, {"audio", "end"})}
+    audio_seconds = sum(row["end"] - row["start"] for row in _rows(journal))
+    log_now_and_then = ProgressLogger()
+
+    def store(recording: Recording, segment: Segment) -> None:
+        nonlocal audio_seconds
+        start, end = (round(offsets[recording.id] + each, 3) for each in segment.span)
+        if not overlaps((start, end), transcribed[recording.id]):
+            fields = {"text": segment.text, "confidence": segment.confidence}
+            append_to_journal(journal, {"audio": recording.id, "start": start, "end": end} | fields)
+            audio_seconds += end - start
+
+    def stop_if_enough(_: object) -> None:
+        log_now_and_then(f"Labelled {format_duration(audio_seconds)} of speech.")
+        if time.monotonic() > deadline or audio_seconds >= max_audio_seconds:
+            raise _Enough
+
+    offsets: dict[str, float] = {}
+    transcribed: dict[str, list[tuple[float, float]]] = {}
+
+    def recordings() -> Iterator[Recording]:
+        for each in audio:
+            name = str(each.path)
+            done = reached.get(name, 0.0)
+            spans = labeled.spans_in(each.path)
+            left = (estimate_duration(each.path) or math.inf) - done
+            if (
+                left - (0 if each.spans else sum(end - start for start, end in spans))
+                > _MIN_UNLABELED_SECONDS
+            ):
+                transcribed[name] = spans
+                offsets[name] = 0.0 if each.spans else done
+                recording = Recording(name, partial(stream_audio, each.path, offset=offsets[name]))
+                yield replace(
+                    recording, spans=each.spans and [span for span in each.spans if span[0] >= done]
+                )
+
+    results = Transcriber(teacher).transcribe_many(
+        recordings(), on_segment=store, on_progress=stop_if_enough, notify=False
+    )
+    try:
+        for error in (result for result in results if isinstance(result, InputError)):
+            log.warning(f"{error} It is not labelled.")
+    except _Enough:
+        pass
+
+
+def confident_labels(
+    journal: Path, normalize: Callable[[str], str], share: float, alphabet: set[str] | None = None
+) -> list[Utterance]:
+    """Return the most confident `share` of a journal's audio, with normalised text.
+
+    Text with a character outside the `alphabet`, such as a numeral that was not spelled out, is left out.
+    """
+    rows = [row | {"text": normalize(row["text"])} for row in _rows(journal)]
+    seconds_left = share * sum(row["end"] - row["start"] for row in rows)
+    ids = UniqueIds()
+    utterances = []
+    for row in sorted(rows, key=lambda row: -row["confidence"]):
+        letters = set(row["text"].replace(" ", ""))
+        if (
+            seconds_left > 0
+            and row["confidence"] >= _MIN_CONFIDENCE
+            and letters
+            and letters <= (alphabet or letters)
+        ):
+            name = ids.claim(f"pseudo-{default_id(row['audio'], row['start'])}")
+            duration = round(row["end"] - row["start"], 3)
+            utterances.append(Utterance(name, row["audio"], row["text"], duration, row["start"]))
+            seconds_left -= duration
+    return utterances
+
+
+def _rows(journal: Path) -> Iterator[dict[str, Any]]:
+    return read_journal(journal, {"audio", "start", "end", "text", "confidence"})
