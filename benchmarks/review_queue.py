@@ -153,7 +153,7 @@ def simulate_user(args):
             flags += [
                 "--data.dir",
                 str(folder / "data"),
-                "--out",
+                "--trainer.default_root_dir",
                 str(folder / "run"),
                 f"--seed_everything={args.seed}",
             ]

@@ -5,7 +5,7 @@ import json
 import pytest
 import torch
 import transformers as hf
-from tokenizers import ByteLevelBPETokenizer
+from tokenizers import ByteLevelBPETokenizer, SentencePieceBPETokenizer, Tokenizer
 
 from e2e.families.loading import download
 from lm.support.errors import InputError
@@ -50,7 +50,7 @@ def byte_pairs():
     return {"vocab": model["vocab"], "merges": [tuple(pair) for pair in model["merges"]]}
 
 
-def whisper(folder, seed=0):
+def whisper(folder, seed=0, **settings):
     """It takes 3 s at a time."""
     tokenizer = hf.WhisperTokenizer(**byte_pairs())
     tokenizer.add_special_tokens({"additional_special_tokens": [f"<|{name}|>" for name in SPECIAL]})
@@ -60,7 +60,7 @@ def whisper(folder, seed=0):
         vocab_size=len(tokenizer), d_model=32, max_source_positions=150, max_target_positions=32,
         pad_token_id=end, bos_token_id=end, eos_token_id=end, decoder_start_token_id=start,
         begin_suppress_tokens=None, init_std=0.15,
-        **{f"{side}_{name}": size for side in ("encoder", "decoder") for name, size in sizes.items()},
+        **{f"{side}_{name}": size for side in ("encoder", "decoder") for name, size in sizes.items()} | settings,
     )  # fmt: skip
     torch.manual_seed(seed)
     for part in (hf.WhisperForConditionalGeneration(config), tokenizer):
@@ -81,6 +81,69 @@ def ctc(folder, kind="wav2vec2", head=True, vocabulary=None, **settings):
     model = (hf.AutoModelForCTC if head else hf.AutoModel).from_config(config)
     extractor = hf.SeamlessM4TFeatureExtractor() if kind == "wav2vec2-bert" else hf.Wav2Vec2FeatureExtractor()
     for part in (model, extractor, *[tokenizer] * head):
+        part.save_pretrained(folder)
+    return folder
+
+
+def subwords(*special, blank=None):
+    """A tokenizer in SentencePiece's style. The blank, if there is one, comes last."""
+    learnt = SentencePieceBPETokenizer()
+    learnt.train_from_iterator(
+        [" ".join([*WORDS, "Bad."])] * 2, 20, special_tokens=["<unk>", *special], show_progress=False
+    )
+    learnt.add_special_tokens([blank] if blank else [])
+    return Tokenizer.from_str(learnt.to_str())
+
+
+def parakeet(folder, kind="tdt"):
+    tokenizer = hf.ParakeetTokenizer(
+        tokenizer_object=subwords(blank="<pad>"), pad_token="<pad>", unk_token="<unk>"
+    )
+    blank = len(tokenizer) - 1
+    encoder = _BLOCKS | {
+        "num_hidden_layers": 2,
+        "subsampling_conv_channels": 8,
+        "layerdrop": 0,
+        "initializer_range": 0.2,
+    }
+    head = (
+        {"blank_token_id": blank, "decoder_hidden_size": 32, "initializer_range": 0.4}
+        if kind != "ctc"
+        else {}
+    )
+    config = hf.AutoConfig.for_model(
+        f"parakeet_{kind}", vocab_size=blank + 1, pad_token_id=blank, encoder_config=encoder, **head
+    )
+    torch.manual_seed(0)
+    model = getattr(hf, f"ParakeetFor{kind.upper()}")(config)
+    model.generation_config.decoder_start_token_id = blank
+    model.generation_config.suppress_tokens = list(range(blank + 1, blank + 6)) if kind == "tdt" else None
+    for part in (model, tokenizer, hf.ParakeetFeatureExtractor()):
+        part.save_pretrained(folder)
+    return folder
+
+
+def moonshine(folder, **settings):
+    tokenizer = hf.PreTrainedTokenizerFast(tokenizer_object=subwords("<s>", "</s>"), eos_token="</s>")
+    sizes = {
+        f"{side}_num_{name}": 2
+        for side in ("encoder", "decoder")
+        for name in ("hidden_layers", "attention_heads")
+    }
+    config = hf.MoonshineConfig(
+        vocab_size=len(tokenizer),
+        hidden_size=36,
+        intermediate_size=48,
+        initializer_range=0.2,
+        **sizes,
+        **settings,
+    )
+    torch.manual_seed(0)
+    for part in (
+        hf.MoonshineForConditionalGeneration(config),
+        tokenizer,
+        hf.Wav2Vec2FeatureExtractor(do_normalize=False),
+    ):
         part.save_pretrained(folder)
     return folder
 

@@ -9,7 +9,7 @@ from e2e.search.compatibility import check_language_model
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from e2e.text.tokenizer import Tokenizer
-from e2e.text.vocabulary import ByteLevelBpeVocabulary, Vocabulary
+from e2e.text.vocabulary import ByteLevelBpeVocabulary, SubwordVocabulary, Vocabulary
 from lm.model import LanguageModel
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError
@@ -99,7 +99,8 @@ class LanguageModelCache:
     def _role_of(self, model: LanguageModel, vocabulary: Vocabulary) -> dict[str, Any]:
         """Return the field of `FusionLms` that the model fills."""
         if isinstance(model, NgramModel):
-            if not isinstance(vocabulary, ByteLevelBpeVocabulary):  # bytes spell everything
+            # A pretrained model's written text is normalised before the LM reads it.
+            if not isinstance(vocabulary, ByteLevelBpeVocabulary | SubwordVocabulary):
                 check_language_model(model, vocabulary.pieces)
             return {"ngram": model}
         if isinstance(vocabulary, Tokenizer) and model.units.fingerprint == vocabulary.units.fingerprint:

@@ -37,6 +37,10 @@ HEADS = {
     "attention": HeadKind("attention", "attention decoder", "e2e.decoding.attention:AttentionDecoding"),
     "transducer": HeadKind("transducer", "transducer", "e2e.decoding.transducer:TransducerDecoding"),
     "whisper": HeadKind("attention", "attention decoder", "e2e.families.whisper.decoding:WhisperDecoding"),
+    "written form": HeadKind(
+        "attention", "attention decoder", "e2e.decoding.written_form:WrittenFormDecoding"
+    ),
+    "tdt": HeadKind("transducer", "transducer", "e2e.families.parakeet.decoding:TdtDecoding"),
 }
 
 

@@ -44,7 +44,7 @@ def _scores(
         writable = np.flatnonzero(list(map(len, head.vocabulary.spellings)))
         sentences = [random.choice(writable, size).tolist() for size in (0, 1, 6)]
         yield f"{name} scores of sentences", [head.log_probs(each, sentences, None) for each in encodings[1:]]
-        if isinstance(head, AttentionDecoding):
+        if isinstance(head, AttentionDecoding) and name == "attention":
             stepper = head.decoder.stepper([rows[name] for rows in outputs])
             logits = stepper.step(random.choice(writable, (len(outputs), 1)))
             for kept in (np.arange(len(outputs)), np.array([0, 2]), np.array([1])):

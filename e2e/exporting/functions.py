@@ -10,6 +10,8 @@ from torch.nn import functional
 
 from e2e.exporting.tracing import Function
 from e2e.families.ctc.frontend import MIN_CLIP_SECONDS, Extractor, Waveform
+from e2e.families.parakeet.frontend import ParakeetMel
+from e2e.families.parakeet.transducer import ParakeetTransducer
 from e2e.frontend.base import Frontend
 from e2e.frontend.logmel import CausalLogMel, LogMel
 from e2e.frontend.streaming import StreamingCache
@@ -78,7 +80,7 @@ def _classifier(part: FrameClassifier, size: int) -> tuple[Functions, dict[str, 
 
 
 @head_functions.register
-def _transducer(part: Transducer, size: int) -> tuple[Functions, dict[str, Any]]:
+def _transducer(part: Transducer | ParakeetTransducer, size: int) -> tuple[Functions, dict[str, Any]]:
     """Return the predictor and the joiner."""
     tokens = torch.zeros(_BATCH, _BEAM, dtype=torch.long)
     states = torch.zeros(_BATCH, part.predictor.state_size)
@@ -207,7 +209,7 @@ def _min_samples(frontend: Frontend) -> int:
         raise InputError(
             "has features that transformers computes outside the network, so it cannot be exported."
         )
-    if isinstance(frontend, Waveform):
+    if isinstance(frontend, Waveform | ParakeetMel):
         return round(MIN_CLIP_SECONDS * frontend.sample_rate)
     return (
         len(frontend.window) if isinstance(frontend, LogMel) and not isinstance(frontend, CausalLogMel) else 1

@@ -1,15 +1,21 @@
 """`Family`: all that is particular to one kind of pretrained model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+from torch import Tensor
 
 from e2e.data.manifest import Utterance
+from e2e.families.languages import sample_letters
 from e2e.frontend.base import Frontend
 from e2e.models.parts import Encoder, HeadModule
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
+from e2e.recognizers.base import Recognizer
+from lm.support.errors import InputError, abbreviated_list
 from lm.support.hub import Snapshot
+
+_MAX_UNKNOWN_LETTER_SHARE = 0.002  # of a corpus's letters, for the odd foreign name
 
 
 class Family:
@@ -32,7 +38,7 @@ class Family:
         """Whether a checkpoint with this ``config.json`` belongs to the family."""
         return False
 
-    def load(self, snapshot: Snapshot, language: str | None) -> TorchRecognizer:
+    def load(self, snapshot: Snapshot, language: str | None) -> Recognizer:
         """Load a checkpoint. `language` picks the adapter of a model that has one for each language."""
         raise NotImplementedError
 
@@ -77,6 +83,41 @@ class Family:
     ) -> list[str]:
         """Put capitals and punctuation into plain transcripts, given the encoder's output for their clips."""
         raise NotImplementedError(f"{self.title} cannot punctuate")
+
+    def transformers_weights(self, recognizer: TorchRecognizer) -> Iterator[tuple[str, Tensor]]:
+        """Yield the weights under the names that transformers gives them in the original model."""
+        raise InputError(
+            f"is {self.title}, for which transformers has no class. Export it with --format onnx."
+        )
+
+
+class FixedVocabularyFamily(Family):
+    """A family that is adapted with its own head and tokens, and gains no CTC head over letters."""
+
+    def adaptation_methods(self, recognizer: TorchRecognizer) -> tuple[str, ...]:
+        return ("all",)
+
+    def default_adaptation_method(self, recognizer: TorchRecognizer) -> str:
+        return "top"
+
+    def heads_for_adaptation(
+        self, recognizer: TorchRecognizer, trains_decoder: bool, padding_seconds: float | None
+    ) -> dict[str, HeadModule]:
+        if not trains_decoder:
+            raise InputError(f"{self.title} keeps its own head, so its methods are top, lora and all.")
+        return recognizer.network.heads
+
+    def choose_language(
+        self, recognizer: TorchRecognizer, language: str | None, utterances: Sequence[Utterance]
+    ) -> str | None:
+        letters = list(sample_letters(utterances))
+        unknown = [letter for letter in letters if not recognizer.tokenizer.can_spell(letter)]
+        if len(unknown) > _MAX_UNKNOWN_LETTER_SHARE * len(letters):
+            raise InputError(
+                f"{self.title} has no tokens for the letters {abbreviated_list(dict.fromkeys(unknown), 12)}. "
+                "Start from a model that can write any script, such as openai/whisper-small."
+            )
+        return language
 
 
 class TrainedHere(Family):

@@ -5,14 +5,13 @@ from pathlib import Path
 
 from e2e.families.base import Family
 from e2e.families.registry import FAMILIES
-from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
-from e2e.recognizers.base import PRETRAINED_CLIP_SECONDS
+from e2e.recognizers.base import PRETRAINED_CLIP_SECONDS, Recognizer
 from lm.support.errors import InputError
 from lm.support.hub import Snapshot
 from lm.support.pretrained import opening
 
 
-def load_pretrained(name: str | Path, language: str | None = None) -> TorchRecognizer:
+def load_pretrained(name: str | Path, language: str | None = None) -> Recognizer:
     """Load a pretrained model. A checkpoint of an encoder alone gives a recogniser without heads."""
     snapshot = Snapshot.of(name)
     with opening(snapshot):
@@ -39,8 +38,7 @@ def _family_of_checkpoint(snapshot: Snapshot) -> Family:
     for family in families:
         if family.accepts(config):
             return family
-    titles = " nor ".join(family.title for family in families)
     raise InputError(
-        f"is a {config['model_type']} model, which is neither {titles}. "
+        f"is a {config['model_type']} model, which does not turn speech into text. "
         "Try openai/whisper-base. A causal language model goes in --neural-lm."
     )

@@ -2,11 +2,17 @@
 
 from e2e.families.base import Family, TrainedHere
 from e2e.families.ctc.family import CtcFamily
+from e2e.families.generate.family import GenerateFamily
+from e2e.families.moonshine.family import MoonshineFamily
+from e2e.families.parakeet.family import ParakeetFamily
 from e2e.families.whisper.family import WhisperFamily
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 
 FAMILIES: dict[str, Family] = {
+    "generate": GenerateFamily(),
     "ctc": CtcFamily(),
+    "moonshine": MoonshineFamily(),
+    "parakeet": ParakeetFamily(),
     "whisper": WhisperFamily(),
 }
 """Where two families accept a checkpoint, the later one loads it."""

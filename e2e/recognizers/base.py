@@ -43,6 +43,8 @@ class Origin:
     revision: str | None = None
     languages: Sequence[str] = ()
     """The languages that it recognises, if they are known and the model cannot be told which to write."""
+    default_language: str | None = None
+    """The language that its authors set in place of detection. The user may name another."""
 
 
 class Recognizer(ABC, Generic[Encoded]):

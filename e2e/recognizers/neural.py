@@ -94,9 +94,10 @@ class NeuralRecognizer(Recognizer[Encoding]):
 
     @property
     def language(self) -> str | None:
-        """The model's language, if it is known to have exactly one."""
-        known = self.origin.languages if self.origin else ()
-        return known[0] if len(known) == 1 else None
+        """The model's language, if it is known to have exactly one, or has a default one."""
+        if not self.origin:
+            return None
+        return self.origin.languages[0] if len(self.origin.languages) == 1 else self.origin.default_language
 
     @property
     def selectable_languages(self) -> Sequence[str]:

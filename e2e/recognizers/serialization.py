@@ -42,7 +42,10 @@ class ModelAssets:
         if self.internal_lm:
             arrays[_INTERNAL_LM] = self.internal_lm.counts
         by_head = {head: array_names[each.kind, each.proto] for head, each in self.vocabularies.items()}
-        config = {"vocabularies": by_head, "origin": self.origin and asdict(self.origin)}
+        origin = asdict(self.origin) if self.origin else None
+        if origin and not origin["default_language"]:  # so that earlier releases can open the file
+            del origin["default_language"]
+        config = {"vocabularies": by_head, "origin": origin}
         if self.calibration:
             config["calibration"] = self.calibration.to_stored()
         return config, arrays

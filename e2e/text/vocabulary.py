@@ -152,6 +152,61 @@ class ByteLevelBpeVocabulary(Vocabulary):
         return True
 
 
+class SubwordVocabulary(Vocabulary):
+    """SentencePiece's pieces as the tokenizers library stores them: ``▁`` is a space, ``<0x41>`` a byte."""
+
+    kind = "subwords"
+
+    def __init__(self, proto: bytes) -> None:
+        stored = json.loads(proto)
+        self.proto = proto
+        self.blank, self.end = stored["blank"], stored["end"]
+        self._definition = tokenizer = stored["tokenizer"]
+        added = {entry["id"] for entry in tokenizer["added_tokens"]}
+        known = tokenizer["model"]["vocab"]
+        names = (
+            {token: name for name, token in known.items()}
+            if isinstance(known, dict)
+            else dict(enumerate(name for name, _ in known))
+        )
+        self.spellings = tuple(
+            b"" if token in added else _piece_bytes(names.get(token, "")) for token in range(stored["size"])
+        )
+        self.pieces = tuple(
+            names[token] if text else f"<special{token}>" for token, text in enumerate(self.spellings)
+        )
+        self._has_bytes = b"\xe0" in self.spellings
+
+    @classmethod
+    def of(cls, tokenizer: str, size: int, blank: int = -1, end: int = -1) -> Self:
+        """Build a vocabulary of `size` tokens from the content of a ``tokenizer.json``."""
+        return cls(
+            json.dumps(
+                {"tokenizer": json.loads(tokenizer), "size": size, "blank": blank, "end": end}
+            ).encode()
+        )
+
+    @cached_property
+    def _tokenizer(self) -> Any:
+        """The encoder, imported on first use. Recognition only decodes, so the small install lacks it."""
+        from tokenizers import Tokenizer
+
+        return Tokenizer.from_str(json.dumps(self._definition))
+
+    def encode(self, text: str) -> list[int]:
+        text = text if self._has_bytes or "A" in self.alphabet else text.lower()
+        tokens = self._tokenizer.encode(text, add_special_tokens=False).ids if text else []
+        return [token for token in tokens if self.spellings[token]]
+
+    def can_spell(self, letter: str) -> bool:
+        return self._has_bytes or letter in self.alphabet or letter.lower() in self.alphabet
+
+
+def _piece_bytes(piece: str) -> bytes:
+    byte = re.fullmatch("<0x([0-9A-F]{2})>", piece)
+    return bytes.fromhex(byte[1]) if byte else piece.replace("▁", " ").encode()
+
+
 # GPT-2 names its tokens with printable characters only: it maps the other bytes, in order, to the code points
 # from 256 on. This table maps them back.
 _UNICODE_TO_BYTE = dict(enumerate([*range(33), *range(127, 161), 173], 256))

@@ -24,7 +24,8 @@ def load_for_finetuning(path: str | Path, language: str | None = None) -> TorchR
     """Load a neural model to train further. It may be an encoder without heads."""
     recognizer = open_model(locate(path)[0], language)
     if not isinstance(recognizer, TorchRecognizer):
-        raise InputError(f"{path}: is a {recognizer.kind} model, and only neural ones can be fine-tuned.")
+        advice = " Whisper, Parakeet, Moonshine and CTC models can." if recognizer.origin else ""
+        raise InputError(f"{path}: is a {recognizer.kind} model, which cannot be fine-tuned.{advice}")
     return recognizer
 
 

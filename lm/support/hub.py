@@ -7,7 +7,7 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, Self
@@ -17,6 +17,8 @@ from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
+ADAPTER_CONFIG = "adapter_config.json"
+_ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
 _DEFAULT_BRANCH = "main"
 _COMMIT = re.compile(r"[0-9a-f]{40}")
 _SHARD_COUNT = re.compile(r"-of-(\d+)\.")
@@ -42,8 +44,8 @@ def is_hub_name(name: str | Path, folder: Path = Path()) -> bool:
 
 
 def is_pretrained(name: str | Path) -> bool:
-    """Whether this names a model on the hub, or a folder that transformers saved."""
-    return (Path(name) / "config.json").is_file() or is_hub_name(name)
+    """Whether this names a model on the hub, or a folder that transformers or PEFT saved."""
+    return any((Path(name) / file).is_file() for file in ("config.json", ADAPTER_CONFIG)) or is_hub_name(name)
 
 
 @dataclass(frozen=True)
@@ -53,19 +55,45 @@ class Snapshot:
     Args:
         revision: The commit that the files are from, if they are from the hub.
         on_hub: The files that can be downloaded. There are none if the hub did not answer.
+        adapter: A PEFT adapter to merge into the model. Its JSON files count before the model's own.
+        repository: Where the files are downloaded from, if that is not `name`.
     """
 
     name: str
     folder: Path
     revision: str | None = None
     on_hub: tuple[str, ...] = ()
+    adapter: "Snapshot | None" = None
+    repository: str | None = None
 
     @classmethod
     def of(cls, name: str | Path) -> Self:
         """Open a local folder, or download a hub model's small files. `fetch_weights` gets the weights.
 
-        A cached model is updated if the hub has a newer revision, and is opened as it is if that fails.
+        A PEFT adapter stands for its base model with that `adapter`, unless whole weights lie beside it.
         """
+        own = cls._own_files(name)
+        if not (own.folder / ADAPTER_CONFIG).is_file() or own._has_weights:
+            return own
+        base = str(own.read(ADAPTER_CONFIG).get("base_model_name_or_path") or "")
+        if not (base and is_pretrained(base)):
+            raise InputError(
+                f"{own.name}: is a PEFT adapter whose base model, {base or 'which it does not name'}, "
+                "cannot be found. Put the model's name or folder into base_model_name_or_path in its "
+                f"{ADAPTER_CONFIG}."
+            )
+        return replace(cls._own_files(base), name=own.name, adapter=own, repository=base.partition("@")[0])
+
+    @property
+    def _has_weights(self) -> bool:
+        files = [*self.on_hub, *(file.name for file in self.folder.glob("*"))]
+        return any(
+            fnmatchcase(file, each) for file in files for patterns in _WEIGHT_PATTERNS for each in patterns
+        )
+
+    @classmethod
+    def _own_files(cls, name: str | Path) -> Self:
+        """A cached model is updated if the hub has a newer revision, and is opened as it is if that fails."""
         if Path(name).is_dir():
             return cls(str(name), Path(name))
         repository, _, revision = Path(name).as_posix().partition("@")
@@ -77,7 +105,7 @@ class Snapshot:
             commit, files = _list_files(repository, revision, timeout)
             snapshot = cls(repository, cache / "snapshots" / commit, commit, files)
             snapshot.fetch(_METADATA_PATTERNS, quiet=True)
-            if cached:  # the branch moves on only once the newer revision is whole
+            if cached and snapshot._has_weights:  # the branch moves on only once the newer revision is whole
                 snapshot.fetch_weights()
         except InputError:
             if not cached:
@@ -92,6 +120,8 @@ class Snapshot:
 
     def read(self, file: str) -> dict[str, Any]:
         """Return the content of a JSON file, or an empty dict if the model has no such file."""
+        if self.adapter and (own := self.adapter.read(file)):
+            return own
         path = self.folder / file
         try:
             return dict(json.loads(path.read_bytes())) if path.is_file() else {}
@@ -102,12 +132,16 @@ class Snapshot:
         """Download the files that match `patterns`, and return whether the folder now has any."""
         for file in self.on_hub:
             if any(fnmatchcase(file, pattern) for pattern in patterns) and not (self.folder / file).exists():
-                _download(self.name, self.revision, file, quiet)
+                _download(self.repository or self.name, self.revision, file, quiet)
         return any(any(self.folder.glob(pattern)) for pattern in patterns)
 
     def fetch_weights(self) -> None:
         if not any(self.fetch(patterns) for patterns in _WEIGHT_PATTERNS):
             raise InputError(f"{self.name}: has no weights, neither model.safetensors nor pytorch_model.bin.")
+
+    def fetch_adapter_weights(self) -> None:
+        if not any(self.fetch([file]) for file in _ADAPTER_WEIGHTS):
+            raise InputError(f"{self.name}: has no weights, neither {' nor '.join(_ADAPTER_WEIGHTS)}.")
 
     def damaged(self, cause: object) -> InputError:
         """Return the error to raise for a damaged file, with advice on replacing it."""
@@ -201,6 +235,8 @@ def _cached_model(cache: Path, revision: str) -> Path | None:
 
 def _is_whole(folder: Path) -> bool:
     """Whether a snapshot has its config and all its weights. A file appears once it is fully downloaded."""
+    if (folder / ADAPTER_CONFIG).is_file() and any((folder / file).is_file() for file in _ADAPTER_WEIGHTS):
+        return True
     for single_file, shard_pattern in _WEIGHT_PATTERNS:
         counts = [
             int(match[1]) for each in folder.glob(shard_pattern) if (match := _SHARD_COUNT.search(each.name))

@@ -1,18 +1,17 @@
 """The page in Chromium, whose microphone plays a file."""
 
-import shutil
+import io
+import re
 
 import numpy as np
 import pytest
+import soundfile
 
 from e2e.serving import Access
-from tests.serving.clients import PATIENCE, encoded, spoken, wav
+from tests.browser import check_accessibility, chromium, expect, narrow_window
+from tests.serving.clients import encoded, spoken, until, wav
 from tests.tones import RATE
 from tests.transcription.fakes import joined, whole_text
-
-playwright = pytest.importorskip("playwright.sync_api")
-expect = playwright.expect
-expect.set_options(timeout=1000 * PATIENCE)
 
 DROP = """([bytes, name]) => {
   const dataTransfer = new DataTransfer();
@@ -33,66 +32,97 @@ USE = """async ([url, bytes]) => {
 
 @pytest.fixture(scope="module")
 def browser(tmp_path_factory):
-    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs Chromium")
     speech = tmp_path_factory.mktemp("microphone") / "speech.wav"
     speech.write_bytes(encoded(np.concatenate([spoken("bad cab"), np.zeros(RATE)])))  # in a loop
-    flags = ["--disable-gpu", "--disable-quic", f"--use-file-for-fake-audio-capture={speech}"]
-    flags += ["--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream"]
-    with playwright.sync_playwright() as driver:
-        yield (browser := driver.chromium.launch(executable_path=program, args=flags))
-        browser.close()
+    flags = ["--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream"]
+    with chromium(*flags, f"--use-file-for-fake-audio-capture={speech}") as browser:
+        yield browser
 
 
 @pytest.fixture
 def page(browser):
-    page, errors, addresses = browser.new_page(viewport={"width": 360, "height": 700}), [], []
-    page.set_default_timeout(1000 * PATIENCE)
-    page.on("pageerror", lambda error: errors.append(error))
-    page.on("request", lambda request: addresses.append(request.url.removeprefix("blob:")))
-    yield page
-    assert not errors
-    assert all(address.startswith(page.url) for address in addresses)
-    page.close()
+    with narrow_window(browser) as window:
+        yield window.new_page()
 
 
 def download(page, label):
     with page.expect_download() as started:
         page.get_by_role("link", name=label).click()
-    return started.value.suggested_filename, started.value.path().read_text()
+    return started.value.suggested_filename, started.value.path().read_bytes()
 
 
-def test_a_files_words_come_can_be_heard_and_become_subtitles(start, model, page):
+def choose(page, **files):
+    named = [
+        {"name": f"{name}.audio", "mimeType": "audio/x", "buffer": audio} for name, audio in files.items()
+    ]
+    page.locator("#file").set_input_files(named)
+
+
+def test_a_files_words_come_play_on_from_a_click_and_become_subtitles(start, model, page):
     client, (samples, clips) = start(), joined(40)
     page.goto(client.url)
     expect(page.locator("#model")).to_have_text("chords")
-    page.evaluate(DROP, [list(b"text"), "<b>notes.wav"])
-    expect(page.get_by_role("status")).to_contain_text("<b>notes.wav: is not audio")
 
     def decode_and_hold(*arguments):
         del model.decode
         model.free.clear()
         return model.decode(*arguments)
 
-    model.decode, audio = decode_and_hold, encoded(samples, format="FLAC")
-    page.locator("#file").set_input_files({"name": "talk.flac", "mimeType": "audio/flac", "buffer": audio})
+    model.decode, audio = decode_and_hold, encoded(samples, format="AIFF")  # which Chromium cannot play
+    choose(page, talk=audio)
     expect(page.locator("#draft")).to_contain_text(whole_text(clips[:3]))
+    expect(page.locator("#jobs")).to_contain_text(re.compile(r"Transcribed \d:\d\d of 1:\d\d, about"))
     model.free.set()
-    words = page.locator("#transcript button")
+    words = page.locator("#transcript .word")
     expect(words).to_have_text(whole_text(clips).split())
-    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
     for label, format in (("SRT", "srt"), ("WebVTT", "vtt")):
-        assert download(page, label) == (f"talk.{format}", client.upload(audio, response_format=format).body)
+        expected = client.upload(audio, response_format=format).body.encode()
+        assert download(page, label) == (f"talk.{format}", expected)
 
+    player = page.locator("#player")
+    until(lambda: player.evaluate("({duration}) => duration > 60"))
     words.nth(len(whole_text(clips[:5]).split())).click()
-    expect(page.locator("#player")).not_to_have_js_property("currentTime", 0)
-    expect(page.locator("#player")).to_have_js_property("paused", True)
-    start, end = page.locator("#player").evaluate("({played}) => [played.start(0), played.end(0)]")
-    assert clips[5][1] < start < clips[5][1] + 0.15 < end < clips[-1][1]
+    until(lambda: player.evaluate("({currentTime}) => currentTime") > clips[6][1])
+    assert player.evaluate("({played}) => played.start(0)") == pytest.approx(clips[5][1], abs=0.15)
+    assert page.evaluate("(phrase) => window.find(phrase)", clips[7][0])
+    assert not page.locator("#transcript :is(button, a, [tabindex])").count()
+    page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    page.get_by_role("button", name="Copy").click()
+    assert until(lambda: page.evaluate("navigator.clipboard.readText()")) == whole_text(clips)
+    check_accessibility(page)
 
 
-def test_speech_is_shown_live_and_then_kept(start, page):
+def test_files_are_queued_and_a_transcript_stays_until_another_replaces_it(start, model, page):
+    model.__class__ = type("Multilingual", (type(model),), {"selectable_languages": ("fr", "de")})
+    page.goto(start().url)
+    page.get_by_label("Language").select_option("German")
+    model.free.clear()
+    choose(page, one=wav("bad"), two=wav("ace"))
+    page.evaluate(DROP, [list(wav("cab")), "three.wav"])
+    rows, shown = page.locator("#jobs li"), page.locator("#transcript .word")
+    rows.nth(1).get_by_role("button", name="Cancel").click()
+    model.free.set()
+    expect(rows.locator(".note")).to_have_text(["Done.", "Cancelled.", "Done."])
+    assert {settings.language for settings in model.met[-2:]} == {"de"}
+    expect(shown).to_have_text("cab")
+    rows.first.get_by_role("button", name="Show").click()
+
+    page.evaluate(DROP, [list(b"text"), "<b>notes.wav"])
+    expect(rows.last).to_contain_text("<b>notes.wav: is not audio")
+    page.evaluate("navigator.mediaDevices.getUserMedia = () => Promise.reject(new Error('denied')), 0")
+    page.get_by_role("button", name="Speak").click()
+    expect(page.get_by_role("status")).to_contain_text("microphone cannot be used")
+    expect(shown).to_have_text("bad")
+    page.reload()
+    expect(shown).to_have_text("bad")
+    until(lambda: page.locator("#player").evaluate("({duration}) => duration > 0"))
+
+
+def test_speech_is_shown_live_and_outlives_a_lost_connection(start, page):
     client = start(access=Access("s3&cret"))
+    page.add_init_script(
+        "window.WebSocket = class extends WebSocket { constructor(url) { window.socket = super(url); } }"
+    )
     page.goto(client.url)
     page.get_by_label("API key").fill("wrong")
     page.keyboard.press("Enter")
@@ -100,13 +130,20 @@ def test_speech_is_shown_live_and_then_kept(start, page):
     page.get_by_label("API key").fill("s3&cret")
     page.keyboard.press("Enter")
     page.get_by_role("button", name="Speak").click()
-    expect(page.locator("#result")).to_contain_text("cab")
+    expect(page.locator("#live")).to_contain_text("cab")
     assert client.health()["streams"] == 1
+
+    page.context.set_offline(True)
+    page.evaluate("socket.onclose({code: 1006})")
+    expect(page.get_by_role("status")).to_contain_text("Still recording")
     page.get_by_role("button", name="Stop").click()
-    expect(page.get_by_role("status")).to_have_text("speech.wav: click a word to hear it.")
-    name, subtitles = download(page, "SRT")
-    assert name == "speech.srt"
-    assert "cab" in subtitles
+    expect(page.get_by_role("status")).to_have_text("The microphone is off.")
+    name, audio = download(page, "Save the audio")
+    assert name == "speech.wav" and soundfile.info(io.BytesIO(audio)).duration > 1
+    page.context.set_offline(False)
+    page.get_by_role("button", name="Send again").click()
+    expect(page.get_by_role("status")).to_have_text("speech.wav: click a word to play from there.")
+    assert b"cab" in download(page, "SRT")[1]
 
 
 def test_another_sites_page_cannot_use_the_server(start, model, browser):

@@ -24,7 +24,7 @@ class Waveform(Frontend):
         self.normalize = normalize
 
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        clips = _clips(samples, lengths, self.sample_rate)
+        clips = unpadded_clips(samples, lengths, self.sample_rate)
         if self.normalize:
             clips = [(clip - clip.mean()) / (clip.var(correction=0) + 1e-7).sqrt() for clip in clips]
         return pad([clip[:, None] for clip in clips])
@@ -49,7 +49,7 @@ class Extractor(Frontend):
         self.output_size = one.shape[1]
 
     def forward(self, samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        clips = _clips(samples, lengths, self.sample_rate)
+        clips = unpadded_clips(samples, lengths, self.sample_rate)
         return pad([self._features(clip).to(samples.device) for clip in clips])
 
     def _features(self, clip: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ class Extractor(Frontend):
         return features[: int(batch["attention_mask"].sum())] if "attention_mask" in batch else features
 
 
-def _clips(samples: Tensor, lengths: Tensor, sample_rate: int) -> list[Tensor]:
+def unpadded_clips(samples: Tensor, lengths: Tensor, sample_rate: int) -> list[Tensor]:
     """Split a padded batch into its clips, and pad any that is too short for the model."""
     shortest = round(MIN_CLIP_SECONDS * sample_rate)
     return [

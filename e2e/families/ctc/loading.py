@@ -1,13 +1,13 @@
 """Loading a CTC checkpoint of transformers, or its encoder alone, into our own network."""
 
 import json
-import re
+import logging
 from typing import Any
 
 import torch
-import yaml
 from torch import nn
 
+from e2e.families.cards import card_languages
 from e2e.families.ctc.frontend import Extractor, Waveform
 from e2e.families.ctc.network import TransformersEncoder, output_layer
 from e2e.frontend.base import Frontend
@@ -21,7 +21,9 @@ from e2e.text.normalizer import Normalizer
 from e2e.text.vocabulary import CharacterVocabulary
 from lm.support.errors import InputError, abbreviated_list, did_you_mean
 from lm.support.hub import Snapshot
-from lm.support.pretrained import check_complete, read_model, read_tokenizer
+from lm.support.pretrained import check_complete, feature_settings, read_model, read_tokenizer
+
+log = logging.getLogger(__name__)
 
 _PROBE_SECONDS = (0.32, 0.96)  # their difference is a whole number of frames in every model
 
@@ -51,20 +53,21 @@ def load_ctc(snapshot: Snapshot, language: str | None) -> TorchRecognizer:
     model.set_submodule(name, nn.Identity())
     encoder.model = model
     network = Network(frontend, encoder, ctc=None if missing else head).eval()
-    vocabularies = (
-        {} if missing else {"ctc": _vocabulary(snapshot, adapter, labels, model.config.pad_token_id)}
-    )
-    languages = tuple(dict.fromkeys([language or adapter, adapter])) if adapter else _card_languages(snapshot)
+    vocabularies = {} if missing else {"ctc": _vocabulary(snapshot, adapter, labels, model.config)}
+    languages = tuple(dict.fromkeys([language or adapter, adapter])) if adapter else card_languages(snapshot)
+    if (snapshot.folder / "alphabet.json").exists():
+        log.warning(
+            f"{snapshot.name}: its processor has a KenLM model for pyctcdecode, which is not used, so "
+            "expect more errors than its card reports. Give that LM's ARPA file as --lm, or build one with "
+            "e2e lm ngram."
+        )
     return TorchRecognizer(
         network, vocabularies, Normalizer(), Origin(snapshot.name, snapshot.revision, languages)
     )
 
 
 def _frontend(snapshot: Snapshot) -> Frontend:
-    settings = snapshot.read("processor_config.json").get("feature_extractor")
-    settings = settings or snapshot.read("preprocessor_config.json")
-    if not settings:
-        raise InputError("has no preprocessor_config.json. Save the processor into the same folder.")
+    settings = feature_settings(snapshot)
     if settings.get("feature_size", 1) == 1:
         return Waveform(settings.get("sampling_rate", 16000), settings.get("do_normalize", True))
     return Extractor(settings)
@@ -99,29 +102,22 @@ def _adapter(snapshot: Snapshot, language: str | None) -> str | None:
     return matches[0]
 
 
-def _card_languages(snapshot: Snapshot) -> tuple[str, ...]:
-    """Return the languages that the model card lists, if it lists nothing but two-letter codes."""
-    card = snapshot.folder / "README.md"
-    header = (
-        re.match(r"---\n(.*?)\n---", card.read_text("utf-8", "replace"), re.DOTALL) if card.exists() else None
-    )
-    try:
-        listed = yaml.load(header[1], yaml.BaseLoader)["language"] if header else []
-    except (yaml.YAMLError, LookupError, TypeError):
-        return ()
-    codes = tuple([listed] if isinstance(listed, str) else listed)
-    return codes if all(isinstance(code, str) and len(code) == 2 for code in codes) else ()
-
-
-def _vocabulary(snapshot: Snapshot, adapter: str | None, labels: int, pad: int | None) -> CharacterVocabulary:
-    """Return the tokenizer's labels. The blank is its pad token, whichever id that has."""
-    tokenizer = read_tokenizer(snapshot, **({"target_lang": adapter} if adapter else {}))
+def _vocabulary(snapshot: Snapshot, adapter: str | None, labels: int, config: Any) -> CharacterVocabulary:
+    """Return the tokenizer's labels. The blank is the one that the config names, or else the pad token."""
+    options: dict[str, Any] = {"target_lang": adapter} if adapter else {}
+    has_phonemes = "Phoneme" in snapshot.read("tokenizer_config.json").get("tokenizer_class", "")
+    if has_phonemes:
+        options["do_phonemize"] = False  # which would need eSpeak, and serves only to encode text
+    tokenizer = read_tokenizer(snapshot, **options)
     names = {token: name for name, token in tokenizer.get_vocab().items()}
     boundary = getattr(tokenizer, "word_delimiter_token", None)
-    blank = next((token for token in (tokenizer.pad_token_id, pad) if token in range(labels)), None)
+    candidates = getattr(config, "blank_token_id", None), tokenizer.pad_token_id, config.pad_token_id
+    blank = next((token for token in candidates if token in range(labels)), None)
     if blank is None:
         raise InputError("has no pad token among its outputs, so its blank cannot be told.")
     special = {*tokenizer.all_special_ids, blank, *(set(range(labels)) - names.keys())}
+    if has_phonemes:  # each is written as a word of its own
+        return CharacterVocabulary.of(["" if n in special else f" {names[n]}" for n in range(labels)], blank)
     texts = spell(
         [
             "|" if names.get(token) == boundary else "" if token in special else names[token]

@@ -69,7 +69,18 @@ class TransformersEncoder(LayerwiseEncoder, stored_as="WrappedEncoder"):
 
     def _clip(self, features: Tensor) -> Tensor:
         output = self.model(features[None].squeeze(2), output_hidden_states=bool(self.taps))
-        return torch.cat([*(output.hidden_states[tap] for tap in self.taps), output.logits], dim=-1)[0]
+        last = output.logits[0]
+        return torch.cat([*(_shaped_like(output.hidden_states[tap][0], last) for tap in self.taps), last], -1)
+
+
+def _shaped_like(states: Tensor, last: Tensor) -> Tensor:
+    """Bring a layer's states to the last layer's shape. An adapter or SEW's squeezing changes that."""
+    for axis, size in enumerate(last.shape):
+        if states.shape[axis] != size:
+            states = states.index_select(
+                axis, torch.arange(size, device=last.device) * states.shape[axis] // size
+            )
+    return states
 
 
 def _first(output: Tensor | tuple[Tensor, ...]) -> Tensor:
@@ -79,5 +90,9 @@ def _first(output: Tensor | tuple[Tensor, ...]) -> Tensor:
 
 def output_layer(model: Any) -> str:
     """Return the name of the layer that scores the tokens."""
-    layers = model.named_modules()
-    return [name for name, layer in layers if isinstance(layer, nn.Linear | nn.Conv1d)][-1]
+    layers = {
+        name: layer for name, layer in model.named_modules() if isinstance(layer, nn.Linear | nn.Conv1d)
+    }
+    # It is the least deeply nested layer of that size, and a model may define it first or last.
+    scoring = [name for name, layer in layers.items() if len(layer.weight) == model.config.vocab_size]
+    return min(reversed(scoring or list(layers)), key=lambda name: name.count("."))

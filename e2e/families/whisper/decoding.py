@@ -8,28 +8,21 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from e2e.decoding.attention import MAX_TOKENS_PER_SECOND, AttentionDecoding, BeamPruning, EncoderOutput
-from e2e.decoding.base import Decoding, DecodingDefaults, SearchContext
+from e2e.decoding.attention import MAX_TOKENS_PER_SECOND, EncoderOutput
+from e2e.decoding.base import SearchContext
 from e2e.decoding.encoding import Encoding
+from e2e.decoding.written_form import WrittenFormDecoding
 from e2e.families.languages import scripts_of
 from e2e.families.whisper.biasing import hotword_scales
 from e2e.families.whisper.prompt import prompt_tokens
 from e2e.hypothesis import Diagnostics, Hypothesis
-from e2e.search.attention.beam import Choices
-from e2e.search.attention.normalizing_fusion import (
-    NormalizingFusion,
-    NormalizingLmScorer,
-    out_of_vocabulary_tokens,
-)
 from e2e.search.attention.punctuation import punctuate
-from e2e.search.attention.scorers import Scorer, TopKDecoderScorer
 from e2e.search.attention.stepping import Memory, TokenFilter, log_softmax
 from e2e.search.loops import is_repetitive
 from e2e.search.settings import SearchSettings
 from lm.support.errors import InputError, did_you_mean
 
 _MAX_NON_LATIN_TOKENS_PER_SECOND = 75  # a Georgian or Gujarati letter takes up to three tokens
-_MIN_CANDIDATES = 32  # the decoder's best tokens that the other scorers look at, for each beam
 # The thresholds of OpenAI's test for hallucinations (Radford et al., 2022, section 4.5).
 _NO_SPEECH_THRESHOLD = 0.6
 _MEAN_LOG_PROB_THRESHOLD = -1.0
@@ -56,15 +49,9 @@ class WhisperTokens:
     most_tokens: int
 
 
-class WhisperDecoding(AttentionDecoding):
+class WhisperDecoding(WrittenFormDecoding):
     """The decoding of Whisper's decoder, with language detection and a filter for hallucinations."""
 
-    defaults = DecodingDefaults(
-        beam=5, lm_weight=0.15, ctc_weight=0.15, ctc_weight_range=(0.0, 0.9), compensates_lm=True
-    )
-    pruning = BeamPruning(end_margin=4.0, end_lag=2.5, stop_margin=1.0, recombination_order=0)
-    has_slow_search = True
-    has_internal_lm = False
     may_stop_early = True
     takes_prompt = True
     _previous_text: tuple[int, ...] = ()
@@ -125,10 +112,6 @@ class WhisperDecoding(AttentionDecoding):
             self._diagnosed(encoding, found, context)
             for encoding, found in zip(encodings, super().search(encodings, context), strict=True)
         ]
-
-    def may_have_run_away(self, text: str, encoding: Encoding, context: SearchContext) -> bool:
-        """Whisper's greedy search is slow, so it is run only for a text that looks wrong."""
-        return Decoding.may_have_run_away(self, text, encoding, context)
 
     def punctuate(
         self, memories: Sequence[np.ndarray], texts: Sequence[str], language: str | None
@@ -196,45 +179,11 @@ class WhisperDecoding(AttentionDecoding):
         """Real speech too can fill the decoder's positions, but not with repeats."""
         return super()._never_ended(tokens, encoding, context) and is_repetitive(self.spellings(tokens))
 
-    def _decoder_scorer(
-        self, batch: Sequence[Encoding], languages: Sequence[str | None], context: SearchContext
-    ) -> tuple[Scorer, Choices]:
-        barred: Sequence[int] = ()
-        # Tokens that no word of a closed vocabulary contains would crowd the others out of the candidates.
-        if context.ngram and context.settings.closed_vocabulary:
-            barred = out_of_vocabulary_tokens(
-                self.vocabulary, context.normalizer, context.ngram, context.settings.hotwords
-            )
-        tokens = self.tokens
-        candidates = TopKDecoderScorer(
-            self._stepper(batch),
-            self._prompts(languages),
-            self.vocabulary.end,
-            max(_MIN_CANDIDATES, 2 * context.beam),
-            tokens.suppressed,
-            tokens.suppressed_first,
-            barred,
-        )
-        return candidates, candidates.choices
+    def _suppressed_tokens(self) -> tuple[Sequence[int], Sequence[int]]:
+        return self.tokens.suppressed, self.tokens.suppressed_first
 
-    def _fusion(self, context: SearchContext) -> NormalizingFusion:
-        scales = hotword_scales(self.vocabulary, context.settings.hotwords)
-        options = context.fusion_options | {"hotword_scales": scales}
-        return NormalizingFusion(self.vocabulary.spellings, context.normalizer, context.ngram, **options)
-
-    def _fusion_scorer(
-        self,
-        fusion: NormalizingFusion,
-        choices: Choices,
-        languages: Sequence[str | None],
-        context: SearchContext,
-    ) -> Scorer:
-        return NormalizingLmScorer(fusion, choices, languages)
-
-    def _fusion_parts(
-        self, fusion: NormalizingFusion, tokens: Sequence[int], language: str | None
-    ) -> Mapping[str, float]:
-        return fusion.parts(tokens, language)
+    def _hotword_scales(self, phrases: tuple[str, ...]) -> tuple[float, ...]:
+        return hotword_scales(self.vocabulary, phrases)
 
     def _teacher_force(
         self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None

@@ -1,7 +1,7 @@
 """The family of OpenAI's Whisper (Radford et al., 2022), and of the models fine-tuned from it."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -20,6 +20,7 @@ from e2e.frontend.padding import valid_mask
 from e2e.models.parts import HeadModule
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.text.language_codes import matching_codes
+from lm.support.errors import InputError
 from lm.support.hub import Snapshot
 
 log = logging.getLogger(__name__)
@@ -110,6 +111,12 @@ class WhisperFamily(Family):
         last_layers = [memory[:, -width:].astype(np.float32) for memory in memories]
         decoding = cast(WhisperDecoding, recognizer.heads["attention"])
         return decoding.punctuate(last_layers, texts, recognizer.language)
+
+    def transformers_weights(self, recognizer: TorchRecognizer) -> Iterator[tuple[str, torch.Tensor]]:
+        if _decoder(recognizer) is None:
+            raise InputError("has a CTC head in place of Whisper's decoder. Export it with --format onnx.")
+        weights = recognizer.network.without("ctc").state_dict()
+        return ((f"model.{name}", weight) for name, weight in weights.items())
 
 
 def _decoder(recognizer: TorchRecognizer) -> WhisperDecoder | None:

@@ -9,6 +9,7 @@ from e2e.families.whisper.network import WhisperDecoder, WhisperEncoder
 from e2e.models.network import Network
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.base import Origin
+from e2e.text.language_codes import matching_codes
 from e2e.text.normalizer import Normalizer
 from e2e.text.vocabulary import ByteLevelBpeVocabulary
 from lm.support.errors import InputError
@@ -51,7 +52,23 @@ def load_whisper(snapshot: Snapshot) -> TorchRecognizer:
         )
     network = Network(frontend, encoder, decoder=decoder)
     network.load_state_dict(model.model.state_dict(), assign=True)
-    return TorchRecognizer(network.eval(), vocabulary, Normalizer(), Origin(snapshot.name, snapshot.revision))
+    origin = Origin(snapshot.name, snapshot.revision, default_language=_default_language(snapshot, decoder))
+    return TorchRecognizer(network.eval(), vocabulary, Normalizer(), origin)
+
+
+def _default_language(snapshot: Snapshot, decoder: WhisperDecoder) -> str | None:
+    """Return the language that a fine-tuned model's generation config names or forces.
+
+    The ``forced_decoder_ids`` of ``config.json`` do not count where there is a generation config, since
+    OpenAI's multilingual models have English there.
+    """
+    generation = snapshot.read("generation_config.json") or snapshot.read("config.json")
+    if len(decoder.languages) == 1:
+        return None
+    if isinstance(named := generation.get("language"), str):
+        return next(iter(matching_codes(named.strip("<|>"), decoder.languages)), None)
+    forced = {token for _, token in generation.get("forced_decoder_ids") or ()}
+    return next((code for code, token in decoder.languages.items() if token in forced), None)
 
 
 def _special_tokens(snapshot: Snapshot, config: Any, vocabulary: ByteLevelBpeVocabulary) -> dict[str, Any]:

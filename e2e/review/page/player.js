@@ -78,6 +78,8 @@ export class Player {
       if (turn !== this.#plays) return;
       if (this.#current?.url !== excerpt.url) this.audio.src = excerpt.url;
       this.#current = { ...excerpt, at: to };
+      if (!this.audio.readyState) await new Promise((resolve) => (this.audio.onloadedmetadata = resolve));
+      if (turn !== this.#plays) return;
       this.audio.currentTime = Math.max(0, from - excerpt.start);
       if (excerpt.end < Math.min(to, recording.duration)) this.excerpt(recording, excerpt.end, excerpt.end + EXCERPT_SECONDS);
       await this.audio.play();

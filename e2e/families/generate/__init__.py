@@ -1,0 +1,1 @@
+"""Any other speech-to-text model of transformers, run by its own ``generate``."""

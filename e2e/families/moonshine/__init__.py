@@ -1,0 +1,1 @@
+"""Useful Sensors' Moonshine: a Transformer encoder and decoder that read samples, and need no padding."""
