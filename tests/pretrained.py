@@ -60,7 +60,8 @@ def whisper(folder, seed=0, **settings):
         vocab_size=len(tokenizer), d_model=32, max_source_positions=150, max_target_positions=32,
         pad_token_id=end, bos_token_id=end, eos_token_id=end, decoder_start_token_id=start,
         begin_suppress_tokens=None, init_std=0.15,
-        **{f"{side}_{name}": size for side in ("encoder", "decoder") for name, size in sizes.items()} | settings,
+        **{f"{side}_{name}": size for side in ("encoder", "decoder") for name, size in sizes.items()}
+        | settings,
     )  # fmt: skip
     torch.manual_seed(seed)
     for part in (hf.WhisperForConditionalGeneration(config), tokenizer):
@@ -103,6 +104,7 @@ def parakeet(folder, kind="tdt"):
     encoder = _BLOCKS | {
         "num_hidden_layers": 2,
         "subsampling_conv_channels": 8,
+        "subsampling_factor": 4,
         "layerdrop": 0,
         "initializer_range": 0.2,
     }

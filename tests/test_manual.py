@@ -14,7 +14,9 @@ import pytest
 
 from e2e.cli.main import main
 from e2e.data.manifest import read_manifest
+from e2e.project.store import Project
 from tests import pretrained
+from tests.review.projects import all_segments, check
 from tests.speakers.fakes import speaker_model
 from tests.tones import WORDS, write_corpus
 
@@ -36,6 +38,7 @@ SMALL_FORM = {
     "lm fit": BRIEFLY,
     "run": [*BRIEFLY, "--data.hmm=null", "--no-baselines"],
     "tune": ["--trials=1"],
+    "review": ["--no-serve"],
 }
 BRIEF_ARGUMENTS = {
     'time="15m"': 'time="15m", baselines=False, overrides={"trainer.max_steps": 1}',
@@ -57,6 +60,7 @@ def stand_ins(tmp_path_factory, random_whisper, random_wav2vec2):
     speakers = speaker_model(causal.parent / "speakers.onnx")
     return {
         r"openai/whisper-\w+": random_whisper,
+        r"nvidia/\S+": random_wav2vec2,
         r"facebook/\S+": random_wav2vec2,
         r"distilbert/\S+": causal,
         r"librispeech-960h/hybrid": "an4/hybrid",
@@ -101,6 +105,11 @@ def home(tmp_path_factory, toy_hybrid):
     return home
 
 
+def correct_in_the_editor(project):
+    for segment in all_segments(project):
+        check(project, segment, "bad ace")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_commands_run(page, home, stand_ins, tmp_path, cli, monkeypatch):
     monkeypatch.chdir(shutil.copytree(home, tmp_path / "home", ignore=shutil.ignore_patterns("cache")))
@@ -120,6 +129,8 @@ def test_the_commands_run(page, home, stand_ins, tmp_path, cli, monkeypatch):
             more = next((flags for start, flags in SMALL_FORM.items() if found[2].startswith(start)), [])
             done = cli(*shlex.split(found[2], comments=True), *more)
             assert done.status == 0, f"{written}\n{done.err}"
+            if found[2].startswith("review"):
+                correct_in_the_editor(Project("project"))
         elif not NOT_RUN.match(line):
             subprocess.run(line, shell=True, check=True)
 

@@ -55,8 +55,8 @@ def export_for_transformers(
         fit_to_full_windows(exported, training_set, training_seconds)
     elif has_learnt_short_padding(network):
         log.warning(
-            "This Whisper was adapted without the padding to 30 s that other tools use, and is not trained for "
-            "it now, so expect more errors there. Export the folder of its run, with the default --time."
+            "This Whisper was adapted without the padding to 30 s that other tools use, and is not trained "
+            "for it now, so expect more errors there. Export the folder of its run, with the default --time."
         )
     with temporary_folder(folder.path if folder.path.is_dir() else folder.path.resolve().parent) as staging:
         write_model(exported, base, staging)

@@ -31,8 +31,9 @@ def model_card(
         "license": licence,
         "language": language,
     }
+    header = {name: value for name, value in header.items() if value}
     lines = [
-        f"---\n{yaml.safe_dump({name: value for name, value in header.items() if value}, sort_keys=False)}---",
+        f"---\n{yaml.safe_dump(header, sort_keys=False)}---",
         f"# {base}{', adapted' if training_set else ''}",
         f"The base model is {base}"
         + (f", at revision {original.revision}" if original.revision else "")
@@ -44,14 +45,12 @@ def model_card(
     ]
     if training_set:
         seconds = sum(each.duration or 0 for each in training_set)
-        lines.append(
-            f"It was adapted with e2e on {len(training_set):,} clips, with {format_duration(seconds)} of speech."
-        )
+        lines.append(f"It was adapted with e2e on {len(training_set):,} clips ({format_duration(seconds)}).")
     if dev:
         rows = (f"| {name} | {result.wer:.2%} | {result.cer:.2%} |" for name, result in dev.items())
         lines += [
             "## Error rates",
-            f"On {next(iter(dev.values())).utterances:,} clips of the development set, with e2e's beam search:",
+            f"On {len(next(iter(dev.values())).hypotheses):,} dev clips, with e2e's beam search:",
             "\n".join(["| system | WER | CER |", "|---|---|---|", *rows]),
         ]
     if run and (run / "verdict.json").is_file():

@@ -143,7 +143,7 @@ def _join(
 def _sentences(
     recognizer: TorchRecognizer, turns: Sequence[tuple[float, float | None, str]], previous: Sequence[int]
 ) -> list[tuple[list[int], int]]:
-    """Return a window's text without time stamps and with them, in Whisper's format (Radford et al., 2022)."""
+    """Return a window's text without time stamps and with them, in Whisper's training format."""
     decoder = cast(WhisperDecoder, recognizer.network.heads["decoder"])
     vocabulary = recognizer.vocabularies["decoder"]
     start, _, *task = decoder.prompt

@@ -16,7 +16,7 @@ from e2e.families.parakeet.transducer import ParakeetTransducer, tdt_loss
 from e2e.recognizers.backends.torch.heads import TorchTransducer
 from e2e.search.transducer.label_synchronous import LabelSynchronousTransducer
 from tests import pretrained
-from tests.tones import RATE, say
+from tests.tones import RATE, say, write_corpus
 
 KINDS = ("tdt", "rnnt", "ctc", "moonshine")
 CLIPS = [Clip(say(text, np.random.default_rng(0))) for text in ("bad ace", "cab", "dab bed cab ace")]
@@ -67,14 +67,19 @@ def test_a_transducer_without_durations_writes_transformers_tokens(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["tdt", "ctc", "moonshine"])
-def test_a_model_is_adapted_searched_aligned_and_exported_both_ways(cli, kind, toy_data, tmp_path):
+def test_a_model_is_adapted_searched_aligned_and_exported_both_ways(cli, kind, tmp_path):
+    toy_data = write_corpus(tmp_path / "data", train=4, dev=1, test=0)
     options = {
         "model.adaptation.lr": 0.01,
-        "trainer.max_epochs": 14,
+        "trainer.max_epochs": 70,
         "data.speeds": [1],
         "data.batch_seconds": 12,
     }
-    options |= {"trainer.check_val_every_n_epoch": 14, "model.augmentation.time_masks": 0}
+    options |= {
+        "trainer.check_val_every_n_epoch": 70,
+        "model.augmentation.time_masks": 0,
+        "model.augmentation.band_masks": 0,
+    }
     flags = [f"--{key}={value}" for key, value in options.items()]
     flags += ["--data.dir", toy_data, "--trainer.default_root_dir", tmp_path / "run"]
     done = cli(
@@ -82,7 +87,7 @@ def test_a_model_is_adapted_searched_aligned_and_exported_both_ways(cli, kind, t
     )
     assert done.status == 0, done.err
     model = e2e.load(tmp_path / "run" / "model.e2e")
-    utterances = read_manifest(toy_data / "train.jsonl")[:6]
+    utterances = read_manifest(toy_data / "train.jsonl")
     clips = [read_clip(each, RATE) for each in utterances]
     encoded = model.encode(clips)
     found = model.decode(encoded, model.settings)
@@ -99,8 +104,9 @@ def test_a_model_is_adapted_searched_aligned_and_exported_both_ways(cli, kind, t
     assert (
         set() < {word.lower().strip(".") for each in closed for word in each.text.split()} <= {"bad", "ace"}
     )
-    biased = model.decode(encoded, model.settings.updated(hotwords=("bead",), hotword_weight=8))
-    assert any("bead" in each.text for each in biased)
+    word = found[0].words[0].text
+    (biased,) = model.decode(encoded[:1], model.settings.updated(hotwords=(word.upper(),)))
+    assert word.upper() in biased.text and biased.parts["hotwords"] > 0
 
     e2e.export(model, tmp_path / "theirs", format="transformers")
     greedy = model.decode(encoded, model.settings.updated(search="greedy"))

@@ -91,7 +91,7 @@ def test_an_encoder_whose_layers_differ_in_frame_rate_is_adapted(kind, settings,
     data = tones.write_corpus(tmp_path / "data", train=4, dev=2, test=0)
     start = pretrained.ctc(tmp_path / "start", kind, **settings)
     overrides = {"model.init_from": str(start), "trainer.max_steps": 1, "data.speeds": [1]}
-    e2e.fit("adapt/head", data, tmp_path / "run", overrides=overrides)
+    e2e.fit("adapt/head", data=data, out=tmp_path / "run", overrides=overrides)
     assert e2e.load(tmp_path / "run" / "model.e2e").network.encoder.taps
 
 
@@ -105,7 +105,7 @@ def test_omniasr_whose_head_comes_first_loads_with_its_own_blank(tmp_path):
     inputs = hf.AutoFeatureExtractor.from_pretrained(folder)(
         SAMPLES, sampling_rate=16000, return_tensors="pt"
     )
-    expected = peer(inputs.input_values).logits[0].log_softmax(-1).detach().numpy()
+    expected = peer(inputs.input_values[:, None]).logits[0].log_softmax(-1).detach().numpy()
     assert model.tokenizer.blank == 6
     np.testing.assert_allclose(encoding.outputs["ctc"], expected, atol=1e-3)
 
@@ -148,7 +148,7 @@ def test_an_adapted_whisper_goes_back_to_transformers_with_a_card(cli, random_wh
     run, out = tmp_path / "run", tmp_path / "export"
     e2e.prepare(tones.write_corpus(tmp_path / "corpus", train=12, dev=2, test=2), run / "data")
     overrides = {"model.init_from": str(start), "model.adaptation.language": "fr", "trainer.max_steps": 2}
-    e2e.fit("adapt/joint", run / "data", run, overrides=overrides | {"data.speeds": [1]})
+    e2e.fit("adapt/joint", data=run / "data", out=run, overrides=overrides | {"data.speeds": [1]})
     done = cli("export", run / "model.e2e", "--format", "transformers", "--out", out)
     assert done.status == 0, done.err
     assert "stay behind: the CTC head" in done.out and "Without them, the dev WER" in done.out

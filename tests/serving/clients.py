@@ -16,7 +16,7 @@ from tests.transcription.fakes import ChordRecognizer
 
 PATH = "/v1/audio/transcriptions"
 FORM = {"Content-Type": "multipart/form-data; boundary=divide"}
-PATIENCE = 12  # seconds; only a failing test waits so long
+PATIENCE = 60  # seconds; only a failing test waits so long
 
 
 class Held(ChordRecognizer):

@@ -9,7 +9,7 @@ from torch import nn
 
 from e2e.families.cards import card_languages
 from e2e.families.ctc.frontend import Extractor, Waveform
-from e2e.families.ctc.network import TransformersEncoder, output_layer
+from e2e.families.ctc.network import TransformersEncoder, model_input, output_layer
 from e2e.frontend.base import Frontend
 from e2e.models.heads.classifiers import Projection
 from e2e.models.network import Network
@@ -80,7 +80,7 @@ def _subsampling(model: Any, frontend: Frontend) -> int:
     for seconds in _PROBE_SECONDS:
         length = round(seconds * frontend.sample_rate)
         features, _ = frontend(torch.linspace(-1, 1, length)[None], torch.tensor([length]))
-        counts.append((features.shape[1], model(features.squeeze(2)).logits.shape[1]))
+        counts.append((features.shape[1], model(model_input(model, features)).logits.shape[1]))
     (short, few), (long, many) = counts
     return round((long - short) / (many - few))
 

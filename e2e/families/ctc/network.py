@@ -68,9 +68,14 @@ class TransformersEncoder(LayerwiseEncoder, stored_as="WrappedEncoder"):
         return torch.cat([*intermediate, self.model.dropout(last)], dim=-1), frames
 
     def _clip(self, features: Tensor) -> Tensor:
-        output = self.model(features[None].squeeze(2), output_hidden_states=bool(self.taps))
+        output = self.model(model_input(self.model, features[None]), output_hidden_states=bool(self.taps))
         last = output.logits[0]
         return torch.cat([*(_shaped_like(output.hidden_states[tap][0], last) for tap in self.taps), last], -1)
+
+
+def model_input(model: Any, features: Tensor) -> Tensor:
+    """Return features [batch, frames, size] as the model takes them. OmniASR's samples have a channel."""
+    return features.transpose(1, 2) if model.config.model_type == "omniasr_ctc" else features.squeeze(2)
 
 
 def _shaped_like(states: Tensor, last: Tensor) -> Tensor:
