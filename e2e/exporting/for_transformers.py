@@ -10,7 +10,7 @@ from e2e.evaluation.api import EvaluationResult, evaluate
 from e2e.evaluation.progress import format_duration
 from e2e.exporting.model_card import model_card
 from e2e.exporting.transformers_folder import WEIGHTS_FILE, original_files, whisper_language, write_model
-from e2e.exporting.whisper_windows import fit_to_full_windows, has_learnt_short_padding
+from e2e.exporting.whisper_windows import fit_to_full_windows, was_adapted_without_padding
 from e2e.families.registry import family_of
 from e2e.outputs.folder import RECORD, OutputFolder
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
@@ -24,7 +24,7 @@ from lm.support.errors import InputError
 log = logging.getLogger(__name__)
 
 DEFAULT_TRAINING_SECONDS = 240
-BEFORE, ALONE, AFTER = "in e2e", "in e2e, without what stays behind", "the export"
+BEFORE, ALONE, AFTER = "in e2e", "in e2e, without the parts that are not exported", "the export"
 _MAX_DEV_CLIPS = 50
 
 
@@ -46,14 +46,16 @@ def export_for_transformers(
     left_behind = _left_behind(original, network)
     plain = SearchSettings(language=original.settings.language).with_runtime(original.settings.runtime)
     exported = network
-    if has_learnt_short_padding(network) and training_set and training_seconds:
+    if was_adapted_without_padding(network) and training_set and training_seconds:
+        if missing := next((each.audio for each in training_set if not Path(each.audio).is_file()), None):
+            raise InputError(f"needs its run's audio, and {missing} is gone. Put it back, or add --time 0.")
         log.info(
             "Other tools pad every clip to 30 s and predict time stamps. Training the decoder for that takes "
             f"up to {format_duration(training_seconds)}."
         )
         exported = deepcopy(network)
         fit_to_full_windows(exported, training_set, training_seconds)
-    elif has_learnt_short_padding(network):
+    elif was_adapted_without_padding(network):
         log.warning(
             "This Whisper was adapted without the padding to 30 s that other tools use, and is not trained "
             "for it now, so expect more errors there. Export the folder of its run, with the default --time."
@@ -77,7 +79,7 @@ def export_for_transformers(
                 f"Whisper lacks the language {network.language}. Give other tools the language {code}."
             )
             log.warning(remarks[-1])
-        card = model_card(base, network.language, data and data.parent, training_set, dev, remarks)
+        card = model_card(base, network, data and data.parent, training_set, dev, remarks)
         (staging / "README.md").write_text(card, "utf-8")
         names = sorted(file.name for file in staging.iterdir())
         folder.check(names)
@@ -97,12 +99,7 @@ def _check_destination(folder: OutputFolder) -> None:
 def _training_set(data: Path) -> list[Utterance]:
     """Return the run's training clips, in the written style if that is what the decoder has learnt."""
     manifests = (data / "polish" / "train.jsonl", data / "train.jsonl")
-    utterances = read_manifest(next(path for path in manifests if path.is_file()))
-    if missing := next((each.audio for each in utterances if not Path(each.audio).is_file()), None):
-        raise InputError(
-            f"needs its run's audio, and {missing} is gone. Put it back, or export the model file by itself."
-        )
-    return utterances
+    return read_manifest(next(path for path in manifests if path.is_file()))
 
 
 def _left_behind(original: Recognizer, network: TorchRecognizer) -> list[str]:
@@ -121,4 +118,8 @@ def _score_on_dev(systems: dict[str, Recognizer], data: Path) -> dict[str, Evalu
     with temporary_folder() as folder:
         write_manifest(sample := folder / "dev.jsonl", utterances[:: len(utterances) // _MAX_DEV_CLIPS + 1])
         log.info("Scoring the model and its export on dev clips.")
-        return {name: evaluate(system, sample) for name, system in systems.items()}
+        try:
+            return {name: evaluate(system, sample) for name, system in systems.items()}
+        except InputError as error:
+            log.warning(f"{error} So the export was not scored on dev.")
+            return {}

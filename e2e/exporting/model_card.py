@@ -9,13 +9,14 @@ from e2e.data.manifest import Utterance
 from e2e.evaluation.api import EvaluationResult
 from e2e.evaluation.progress import format_duration
 from e2e.families.cards import card_field
+from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from lm.support.hub import Snapshot
 from lm.support.versioned_json import read_versioned
 
 
 def model_card(
     original: Snapshot,
-    language: str | None,
+    recognizer: TorchRecognizer,
     run: Path | None,
     training_set: Sequence[Utterance],
     dev: Mapping[str, EvaluationResult],
@@ -29,12 +30,12 @@ def model_card(
         "pipeline_tag": "automatic-speech-recognition",
         "base_model": base if original.revision else None,
         "license": licence,
-        "language": language,
+        "language": recognizer.language,
     }
     header = {name: value for name, value in header.items() if value}
     lines = [
         f"---\n{yaml.safe_dump(header, sort_keys=False)}---",
-        f"# {base}{', adapted' if training_set else ''}",
+        f"# {base}{'' if recognizer.is_untouched else ', adapted'}",
         f"The base model is {base}"
         + (f", at revision {original.revision}" if original.revision else "")
         + (

@@ -39,13 +39,13 @@ _WARM_UP_SHARE = 0.1
 
 @dataclass(frozen=True)
 class _Window:
-    """A window's encoder output, and its text as token sequences, each with the number that is only read."""
+    """A window's encoder output, and its token sequences, each with the length of its unscored prompt."""
 
     memory: Tensor
     sentences: list[tuple[list[int], int]]
 
 
-def has_learnt_short_padding(recognizer: TorchRecognizer) -> bool:
+def was_adapted_without_padding(recognizer: TorchRecognizer) -> bool:
     frontend = recognizer.network.frontend
     return isinstance(frontend, WhisperMel) and frontend.tail is not None
 
@@ -82,10 +82,10 @@ def _loss(decoder: WhisperDecoder, window: _Window, device: torch.device) -> Ten
     memory = window.memory.to(device, torch.float32, copy=True)[None]
     valid = torch.ones(memory.shape[:2], dtype=torch.bool, device=device)
     losses = []
-    for sentence, read_only in window.sentences:
+    for sentence, prompt_length in window.sentences:
         tokens = torch.tensor([sentence], device=device)
-        logits, _ = decoder.forward_tokens(memory, valid, tokens[:, :-1], skipped=read_only - 1)
-        losses.append(torch.nn.functional.cross_entropy(logits[0], tokens[0, read_only:]))
+        logits, _ = decoder.forward_tokens(memory, valid, tokens[:, :-1], skipped=prompt_length - 1)
+        losses.append(torch.nn.functional.cross_entropy(logits[0], tokens[0, prompt_length:]))
     return torch.stack(losses).sum()
 
 

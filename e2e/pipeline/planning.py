@@ -49,7 +49,12 @@ def recorded_plan(context: RunContext, is_trained: bool) -> tuple[AdaptationPlan
         plan, texts = _new_plan(context, is_trained)
         return {"plan": asdict(plan), "untouched": texts}
 
-    inputs = [layout.base_model, layout.manifest("train"), request.limit_seconds, bool(request.recipe)]
+    inputs: list[object] = [
+        layout.base_model,
+        layout.manifest("train"),
+        request.limit_seconds,
+        bool(request.recipe),
+    ]
     if request.unlabeled:
         inputs.append("unlabeled")
     stored = context.run_stage(stage_ids.PLAN, inputs, [], work)
@@ -138,9 +143,7 @@ def _should_self_train(context: RunContext, plan: AdaptationPlan) -> bool:
     if not context.unlabeled:
         return False
     if plan.choices.is_nearly_right:
-        log.info(
-            "The model is too nearly right to learn from its own labels, so unlabelled audio is not used."
-        )
+        log.info("The model already makes too few errors to gain from its own labels, so they are not used.")
         return False
     if context.request.unlabeled or (plan.stages and plan.stages[0].passes >= _MIN_PASSES_FOR_SELF_TRAINING):
         return True

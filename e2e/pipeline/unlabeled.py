@@ -11,7 +11,7 @@ from e2e.data.manifest import Utterance
 from e2e.outputs.folder import file_digest
 from e2e.pipeline.request import RunRequest
 from e2e.project.database import database_path
-from e2e.project.segments import Status
+from e2e.project.segments import Status, trainable_segments
 from e2e.project.store import Project
 
 Span = tuple[float, float]
@@ -44,7 +44,7 @@ def find_unlabeled(request: RunRequest) -> list[UnlabeledAudio]:
         for recording in project.recordings():
             if path := recording.find_audio(project.folder):
                 in_projects.append(path)
-                segments = [each for each in project.segments_of(recording) if each.split == "train"]
+                segments = trainable_segments(project.segments_of(recording))
                 if spans := [(each.start, each.end) for each in segments if each.status == Status.UNCHECKED]:
                     found.append(UnlabeledAudio(path, spans))
     if request.unlabeled and not database_path(request.unlabeled):

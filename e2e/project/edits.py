@@ -76,7 +76,7 @@ def with_text(segment: ProjectSegment, text: str) -> ProjectSegment:
 
 def with_earlier_replacements(connection: sqlite3.Connection, segment: ProjectSegment) -> ProjectSegment:
     """Give a new draft the phrases that were replaced everywhere before it was written."""
-    for arguments in _standing_edits(connection, "replace"):
+    for arguments in _edits_not_undone(connection, "replace"):
         if (text := replace_phrase(segment.text, arguments["old"], arguments["new"])) != segment.text:
             segment = with_text(segment, text)
     return segment
@@ -84,13 +84,13 @@ def with_earlier_replacements(connection: sqlite3.Connection, segment: ProjectSe
 
 def with_earlier_renamings(connection: sqlite3.Connection, segment: ProjectSegment) -> ProjectSegment:
     """Give a new segment the name that its speaker got before it was made."""
-    for arguments in _standing_edits(connection, "rename"):
+    for arguments in _edits_not_undone(connection, "rename"):
         if arguments["old"] == segment.speaker and arguments.get("recording") in (None, segment.recording):
             segment = replace(segment, speaker=single_spaced(arguments["new"]) or None)
     return segment
 
 
-def _standing_edits(connection: sqlite3.Connection, action: str) -> list[dict[str, Any]]:
+def _edits_not_undone(connection: sqlite3.Connection, action: str) -> list[dict[str, Any]]:
     query = "SELECT arguments FROM edits WHERE action = ? AND NOT is_undone ORDER BY number"
     return [json.loads(arguments) for (arguments,) in connection.execute(query, [action])]
 
@@ -129,10 +129,12 @@ class _Change:
             raise InputError(f"The edit's {name} is not valid Unicode.")
         return single_spaced(text)
 
-    def segment(self, is_harmless: Callable[[ProjectSegment], bool] = lambda _: False) -> ProjectSegment:
+    def segment(self, already_matches: Callable[[ProjectSegment], bool] = lambda _: False) -> ProjectSegment:
         """Return the edit's segment. Raises EditConflict if it is not as the editor saw it."""
         segment = find_segment(self.connection, self.argument("segment", int))
-        if not segment or (segment.revision != self.argument("revision", str) and not is_harmless(segment)):
+        if not segment or (
+            segment.revision != self.argument("revision", str) and not already_matches(segment)
+        ):
             raise EditConflict(segment)
         return segment
 
@@ -153,7 +155,9 @@ class _Change:
 def _written(change: _Change) -> ProjectSegment:
     """Return the edit's segment with the text and the speaker that the editor shows."""
     text, speaker = change.text("text"), change.text("speaker") or None
-    segment = change.segment(is_harmless=lambda current: (current.text, current.speaker) == (text, speaker))
+    segment = change.segment(
+        already_matches=lambda current: (current.text, current.speaker) == (text, speaker)
+    )
     if text != segment.text:
         segment = replace(with_text(segment, text), is_edited=True)
     return replace(segment, speaker=speaker)
@@ -212,6 +216,8 @@ def _merge(change: _Change) -> None:
     is_before = change.argument("side", str) == "before"
     if not (other := before if is_before else after):
         raise InputError(f"The recording has no segment {'before' if is_before else 'after'} this one.")
+    if (segment.status == Status.UNUSABLE) != (other.status == Status.UNUSABLE):
+        raise InputError("One of the two segments is marked as unusable. Accept it before you merge them.")
     first, second = (other, segment) if is_before else (segment, other)
     both = (first, second)
     merged = replace(
@@ -220,7 +226,7 @@ def _merge(change: _Change) -> None:
         end=max(first.end, second.end),
         status=first.status if first.status == second.status else Status.UNCHECKED,
         # Audio that may have been trained on must not move into dev or test.
-        split=first.split if first.split == second.split else "train",
+        split="train" if other.split == "train" else segment.split,
         speaker=segment.speaker or other.speaker,
         is_edited=any(each.is_edited or each.status == Status.CHECKED for each in both),
         model=first.model if first.model == second.model else None,
@@ -249,17 +255,19 @@ def _move(change: _Change) -> None:
     end = round(min(latest, change.argument("end", int, float)), 3)
     if round(end - start, 3) < MIN_SEGMENT_SECONDS:
         raise InputError(f"A segment must last at least {MIN_SEGMENT_SECONDS} s.")
-    change.store(_within(segment, start, end))
+    others_words = [word for other in (before, after) if other for word in other.words]
+    takes_word = any(2 * start < word.start + word.end < 2 * end for word in others_words)
+    change.store(_within(segment, start, end, takes_word))
     if before and start < before.end:
         change.store(_within(before, before.start, start))
     if after and end > after.start:
         change.store(_within(after, end, after.end))
 
 
-def _within(segment: ProjectSegment, start: float, end: float) -> ProjectSegment:
-    """Return a segment with new times. If they leave out a checked word, it has to be checked anew."""
+def _within(segment: ProjectSegment, start: float, end: float, takes_word: bool = False) -> ProjectSegment:
+    """Return a segment with new times. If it loses or takes in a word, it has to be checked anew."""
     loses_word = any(not 2 * start <= word.start + word.end <= 2 * end for word in segment.words)
-    if loses_word and segment.status == Status.CHECKED:
+    if (loses_word or takes_word) and segment.status == Status.CHECKED:
         segment = replace(segment, status=Status.UNCHECKED, is_edited=True)
     return with_text(replace(segment, start=start, end=end), segment.text)
 

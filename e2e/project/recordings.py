@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Self
 
+from e2e.outputs.folder import file_digest
 from lm.support.errors import InputError
 
 
@@ -52,9 +53,9 @@ class ProjectRecording:
                     return path
         return None
 
-    def audio(self, folder: Path) -> Path:
+    def audio(self, folder: Path, checks_content: bool = False) -> Path:
         """Return the audio file, or raise InputError with the way to find it again."""
-        if path := self.find_audio(folder):
+        if (path := self.find_audio(folder)) and (not checks_content or file_digest(path) == self.digest):
             return path
         raise InputError(
             f"{self.absolute_path}: has been moved or changed. Name the recordings again, wherever they are "

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import sqlite3
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from enum import StrEnum
 from typing import Any, Self
@@ -12,6 +12,7 @@ from e2e.hypothesis import Word
 
 RANDOM_SHARE = 0.15
 """The share of the segments that come up in random order, and are kept as dev and test."""
+_SLACK_SECONDS = 0.2  # by which the cues of subtitles often overlap
 _ERRORS_PER_UNRECOGNISED_SECOND = 0.5  # where the VAD found speech and the model wrote nothing
 
 
@@ -95,6 +96,20 @@ class ProjectSegment:
         values["words"] = tuple(Word(*word) for word in json.loads(row["words"]))
         values["drafts"] = {int(model): text for model, text in json.loads(row["drafts"]).items()}
         return cls(**values)
+
+
+def trainable_segments(segments: Sequence[ProjectSegment]) -> list[ProjectSegment]:
+    """Return one recording's training segments, without those that share audio with dev or test."""
+    held_out = [each for each in segments if each.split != "train"]
+    return [
+        each
+        for each in segments
+        if each.split == "train"
+        and not any(
+            other.start < each.end - _SLACK_SECONDS and each.start < other.end - _SLACK_SECONDS
+            for other in held_out
+        )
+    ]
 
 
 def select_segments(

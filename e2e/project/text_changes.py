@@ -9,6 +9,9 @@ from rapidfuzz.distance import Levenshtein
 
 from e2e.hypothesis import Word, join_words, split_words
 
+# Either side of the apostrophe in "don't". A name before 's, or after an elision such as l', is a word.
+_INSIDE_CONTRACTION = re.compile(r"(?<=\w)(?=['’](?!s\b)\w)|(?<=\w\w\w['’])(?=\w)", re.IGNORECASE)
+
 
 def timed_words(
     text: str, known: Sequence[Word], start: float, end: float, new_confidence: float = 1.0
@@ -67,6 +70,8 @@ def _is_word_boundary(text: str, position: int) -> bool:
         return True
     before, after = text[position - 1], text[position]
     if unicodedata.category(after)[0] == "M":
+        return False
+    if _INSIDE_CONTRACTION.match(text, position):
         return False
     has_no_spaces = join_words([before, after]) == before + after
     return has_no_spaces or not (_is_in_word(before) and _is_in_word(after))

@@ -104,7 +104,7 @@ def audio_of(
     return Recording(recording.name, partial(stream_audio, path, offset=start, duration=duration))
 
 
-def delayed_words(words: Iterable[Word], seconds: float) -> tuple[Word, ...]:
+def shifted_words(words: Iterable[Word], seconds: float) -> tuple[Word, ...]:
     return tuple(replace(word, start=word.start + seconds, end=word.end + seconds) for word in words)
 
 
@@ -151,7 +151,7 @@ class _FirstDraft:
             speaker=recognised.speaker,
             model=self._model,
             text=text,
-            words=delayed_words(recognised.words, self.offset),
+            words=shifted_words(recognised.words, self.offset),
             drafts={self._model: text},
         )
         return segment.with_drawn_split(self.recording.digest)

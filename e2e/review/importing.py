@@ -16,7 +16,7 @@ from e2e.project.recordings import ProjectRecording, store_recording
 from e2e.project.segments import ProjectSegment, store_segment
 from e2e.project.store import Project
 from e2e.project.text_changes import single_spaced, timed_words
-from e2e.review.drafting import audio_of, delayed_words
+from e2e.review.drafting import audio_of, shifted_words
 from e2e.transcription.forced_alignment import align_text
 from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError, abbreviated_list
@@ -124,7 +124,7 @@ def _aligned(
     segments = []
     for whole in (each for each in aligned.segments if each.words):
         labelled = []
-        for word in delayed_words(whole.words, start):
+        for word in shifted_words(whole.words, start):
             labelled.append((speaker_of_letter[min(position, len(speaker_of_letter) - 1)], word))
             position += len("".join(word.text.split()))
         parts = [

@@ -64,8 +64,8 @@ class Summary:
             return f"That is enough to train on: {self.training_command}"
         minutes = math.ceil((ENOUGH_SECONDS - self.checked_seconds) / 60)
         if self.checked_seconds + self.unchecked_seconds < ENOUGH_SECONDS and not self.recordings_left:
-            return f"Training wants about {ENOUGH_SECONDS // 60} minutes, so add recordings if you can."
-        return f"Check about {minutes} more to have enough to train on."
+            return f"Training needs about {ENOUGH_SECONDS // 60} checked minutes, so add recordings."
+        return f"Check about {minutes} more minute{'s' if minutes > 1 else ''} to have enough to train on."
 
     def __str__(self) -> str:
         return "\n".join([self.progress, *map(str, self.error_rates), self.advice])

@@ -1,6 +1,6 @@
 """Projects of chord recordings, drafted without a trained model."""
 
-from itertools import count
+from uuid import uuid4
 
 import soundfile
 
@@ -11,8 +11,6 @@ from e2e.review.drafting import Drafter
 from e2e.transcription.transcriber import Transcriber
 from tests.tones import RATE
 from tests.transcription.fakes import ChordRecognizer, joined
-
-_EDIT_IDS = count()
 
 
 def write_recordings(folder, counts):
@@ -52,9 +50,7 @@ def edit(project, action, segment=None, editor="tab", **arguments):
     """Apply an edit to a segment as it is now, and return the segments that it leaves changed."""
     if segment:
         arguments = {"segment": segment.id, "revision": current(project, segment).revision} | arguments
-    return list(
-        filter(None, apply_edit(project, Edit(f"e{next(_EDIT_IDS)}", editor, action, arguments)).values())
-    )
+    return list(filter(None, apply_edit(project, Edit(uuid4().hex, editor, action, arguments)).values()))
 
 
 def check(project, segment, text=None, speaker=""):

@@ -219,6 +219,7 @@ def test_a_second_tab_never_overwrites_in_silence(window, site):
     expect(page.locator("#saved")).to_contain_text("Not saved")
     page.reload()
     expect(page.locator("#conflicts blockquote")).to_have_text(["theirs", "mine"])
+    expect(page.locator("#text")).not_to_have_value("")
     page.get_by_role("button", name="Save mine").click()
     until(lambda: current(site.project, site.queue[0]).text == "mine")
     saved(page)

@@ -16,6 +16,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from e2e.data.importers.layouts import read_corpus
+from e2e.data.importers.tree import open_tree
 from e2e.data.manifest import read_manifest
 from e2e.hypothesis import Word, split_words
 from e2e.project.edits import Edit, EditConflict, apply_edit
@@ -90,6 +92,7 @@ def test_a_corrected_word_takes_the_time_of_the_wrong_one_and_the_others_keep_th
         ("我叫李明。", "李明", "我叫X。"),
         (unicodedata.normalize("NFD", "José Jose"), "josé", "X Jose"),
         (unicodedata.normalize("NFD", "José"), "Jose", unicodedata.normalize("NFD", "José")),
+        ("I don't know Don, d'Don", "don", "I don't know X, d'X"),
         ("a (b) c", "(b)", "a X c"),
     ],
 )
@@ -142,6 +145,32 @@ def test_splitting_and_merging_carry_the_times_and_the_drafts_along(project):
     assert (first.drafts, second.drafts, second.split) == ({1: head}, {1: " ".join(tail)}, whole.split)
     (merged,) = edit(project, "merge", first, side="after")
     assert replace(merged, revision="") == whole
+
+
+def test_a_checked_segment_that_takes_in_other_words_is_checked_anew(project):
+    first, second, third = (check(project, each) for each in all_segments(project)[:3])
+    edit(project, "move", first, start=first.start, end=first.end + 0.1)
+    assert current(project, first).status == "checked"
+    moved = edit(project, "move", first, start=first.start, end=second.words[0].end)
+    assert [segment.status for segment in moved] == ["unchecked", "unchecked"]
+    edit(project, "unusable", third)
+    with pytest.raises(InputError, match="is marked as unusable"):
+        edit(project, "merge", second, side="after")
+
+
+def test_training_gets_neither_audio_that_overlaps_a_test_segment_nor_a_swapped_file(cli, project, tmp_path):
+    first, *others = all_segments(project)
+    with project.writing() as connection:
+        store_segment(connection, replace(first, split="train", status="checked"))
+        store_segment(connection, replace(first, id=None, start=first.start + 0.5, split="test"))
+        for segment in others:
+            store_segment(connection, replace(segment, split="train", status="checked"))
+    assert [entry.offset for entry in read_corpus(open_tree(project.folder)).entries] == [
+        s.start for s in others
+    ]
+    audio = project.recordings()[0].audio(project.folder)
+    audio.write_bytes(audio.read_bytes()[::-1])
+    assert "has been moved or changed" in cli("prepare", project.folder, "--out", tmp_path / "data").err
 
 
 def test_an_edit_is_applied_once_and_never_over_another_tabs(project):

@@ -4,6 +4,7 @@ import inspect
 import logging
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -20,6 +21,7 @@ from lm.support.hub import Snapshot
 from lm.support.pretrained import check_complete, opening, read_config, read_model
 
 log = logging.getLogger(__name__)
+_warn_once = cache(log.warning)
 
 _USABLE_SETTINGS = ("search", "beam", "language", "vad", "device", "precision", "threads", "batch_size")
 _MAX_TOKENS_PER_SECOND = 30
@@ -56,7 +58,20 @@ class GenerateRecognizer(Recognizer[np.ndarray | None]):
             self._refuse(f"take --{refused[0].replace('_', '-')}")
         if settings.search not in ("auto", "greedy") or settings.precision not in ("auto", "float32"):
             self._refuse("take another search than greedy or its own, or another precision than float32")
+        if settings.language and not self._takes_language:
+            _warn_once(
+                f"{self._snapshot.name}: cannot be told a language, so --language only guides the scoring."
+            )
         return settings
+
+    @property
+    def _process(self) -> Any:
+        """The function that makes the inputs. An audio LLM's adds a prompt that asks for a transcript."""
+        return getattr(self._processor, "apply_transcription_request", self._processor)
+
+    @property
+    def _takes_language(self) -> bool:
+        return "language" in inspect.signature(self._process).parameters
 
     def describe_runtime(self) -> str:
         return self.settings.runtime.checked().with_precision("float32").describe()
@@ -108,13 +123,11 @@ class GenerateRecognizer(Recognizer[np.ndarray | None]):
         return Hypothesis(text, score, {"attention": score}, tuple(timed), language=settings.language)
 
     def _inputs(self, samples: np.ndarray, language: str | None) -> Any:
-        """Return the model's inputs. An audio LLM's processor builds a prompt that asks for a transcript."""
-        process = getattr(self._processor, "apply_transcription_request", self._processor)
-        parameters = inspect.signature(process).parameters
+        process = self._process
         options: dict[str, Any] = {"sampling_rate": self.sample_rate, "return_tensors": "pt"}
-        if language and "language" in parameters:
+        if language and self._takes_language:
             options["language"] = language
-        if "model_id" in parameters:
+        if "model_id" in inspect.signature(process).parameters:
             return process(audio=[samples], model_id=str(self._snapshot.folder), format=["wav"], **options)
         return process(audio=samples, **options)
 

@@ -19,7 +19,7 @@ class TdtDecoding(WrittenFormDecoding):
     defaults = DecodingDefaults(beam=4, lm_weight=0.15, compensates_lm=True)
 
     @cached_property
-    def decoder(self) -> LabelSynchronousTransducer:  # type: ignore[override]
+    def decoder(self) -> LabelSynchronousTransducer:
         durations = self.backend.metadata["durations"]
         return LabelSynchronousTransducer(self.backend.transducer(), self.vocabulary.blank, durations)
 

@@ -57,10 +57,11 @@ class ParakeetFamily(FixedVocabularyFamily):
         check_complete(snapshot, missing)
         config = model.config
         frontend = ParakeetMel(
-            *(
-                features[name]
-                for name in ("feature_size", "sampling_rate", "win_length", "hop_length", "n_fft")
-            ),
+            features["feature_size"],
+            features["sampling_rate"],
+            features["win_length"],
+            features["hop_length"],
+            features["n_fft"],
             features.get("preemphasis") or 0.0,
         )
         with torch.device("meta"):

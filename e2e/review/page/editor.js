@@ -33,7 +33,7 @@ export class Editor {
     ui.editor.hidden = false;
     if (ui.text.value !== written.text) ui.text.value = written.text;
     ui.speaker.value = written.speaker ?? "";
-    this.formerSpeaker = segment.speaker;
+    this.formerSpeaker = written.speaker?.trim();
     ui.text.lang = ui.context.lang = recording.language ?? "";
     ui.source.textContent = recording.name;
     ui.speakers.replaceChildren(...details.speakers.map((value) => element("option", { value })));

@@ -133,22 +133,29 @@ async function toggleView(button) {
 function finish(action, fields) {
   handled.add(editor.segment.id);
   outbox.add(action, editor.segment, fields);
-  return next();
+  return whileLocked(next);
+}
+
+/** Keys that are typed while the fields still show an old text must not change it. */
+async function whileLocked(work) {
+  ui.text.readOnly = ui.speaker.readOnly = true;
+  try {
+    return await work();
+  } finally {
+    ui.text.readOnly = ui.speaker.readOnly = false;
+  }
 }
 
 /** Makes an edit whose result only the server knows, and then shows the first segment that it changed. */
 async function change(action, segment, fields, { focuses = true } = {}) {
   if (outbox.failure) throw new Error("That needs the server. Try again when your edits are saved.");
-  ui.text.readOnly = ui.speaker.readOnly = true;
-  try {
+  return whileLocked(async () => {
     const result = await Promise.race([outbox.add(action, segment, fields), outbox.settled().then(() => null)]);
     const shown = action === "undo" ? result?.segments[0] : editor.segment;
     if (result && whole.isOpen) await whole.load(whole.recording.id);
     if (shown) await open(shown.id, { plays: false, focuses });
     return result;
-  } finally {
-    ui.text.readOnly = ui.speaker.readOnly = false;
-  }
+  });
 }
 
 async function split() {
@@ -202,9 +209,9 @@ function onRefused(error, edit, forget) {
     return say(error.status === 409 ? `${error.message} Look at it, and try again.` : error.message, true);
   }
   const current = error.body.current ?? {};
-  showConflict(ui, edit, current, forget, (keepsOwn) => {
+  showConflict(ui, edit, { ...current, cause: error.message }, forget, (keepsOwn) => {
     const isOpen = editor.segment?.id === edit.segment;
-    const saved = keepsOwn && outbox.add(edit.action, current, isOpen ? editor.written : { text: edit.text, speaker: edit.speaker });
+    const saved = keepsOwn && outbox.add(edit.action, current, { text: edit.text, speaker: edit.speaker });
     showSaving(ui, outbox);
     if (isOpen) inTurn(() => Promise.resolve(saved).then(() => (current.id ? open(current.id, { plays: false }) : next())));
   });

@@ -21,8 +21,8 @@ export function showSaving(ui, outbox) {
 }
 
 /**
- * Shows text that could not be saved, until its writer decides. `current` is the server's segment, and has no
- * id if it is gone. `onDecide` gets whether the writer's version is to be saved.
+ * Shows text that could not be saved, until its writer decides. `current` is the server's segment, and has only
+ * the `cause` if it is gone. `onDecide` gets whether the writer's version is to be saved.
  */
 export function showConflict(ui, edit, current, forget, onDecide) {
   const earlier = [...ui.conflicts.children].find((card) => card.segment === edit.segment);
@@ -40,7 +40,7 @@ export function showConflict(ui, edit, current, forget, onDecide) {
     card.append(element("p", {}, "You wrote:"), quote(edit.text));
     card.append(element("div", { className: "row" }, choice("Save mine", true), choice("Keep the other", false)));
   } else {
-    card.append(element("p", {}, "Your text could not be saved, since its segment is gone or refused it. Copy it if you need it:"));
+    card.append(element("p", {}, `${current.cause} Your text is not saved, so copy it if you need it:`));
     card.append(quote(edit.text), choice("Discard it", false));
   }
   ui.conflicts.append(card);

@@ -6,6 +6,7 @@ al., 2021). So the attention search serves it, and a frame may have any number o
     P(token | prefix) ∝ Σ_t  arrival[t] · P(token | t, prefix)
     arrival[t + d]   += arrival[t] · P(blank | t, prefix) · P(d | t, prefix)
 
+``arrival[t]`` is the probability of reaching frame t with this prefix written.
 The arrival at the frame after the last is the probability that the sentence ends. Frames with a negligible
 arrival are never scored, which leaves a few calls of the joiner for each token.
 """
