@@ -90,6 +90,14 @@ class NeuralVad:
         return _NeuralStream(sample_rate, EnergyVad().stream(sample_rate) if self.defers_to_energy else None)
 
 
+def speech_probabilities(samples: np.ndarray, sample_rate: int, times: np.ndarray) -> np.ndarray:
+    """Return Silero's probability of speech at each of `times`, in seconds."""
+    padded = np.pad(resample(samples, sample_rate, _SAMPLE_RATE), (0, _STEP_SAMPLES))
+    probabilities = _Silero().probabilities(padded)
+    centres = (np.arange(len(probabilities)) + 0.5) * (_STEP_SAMPLES / _SAMPLE_RATE)
+    return np.interp(times, centres, probabilities).astype(np.float32)
+
+
 class _NeuralStream:
     """Silero's decisions for a stream, with hysteresis. A frame is also speech if `fallback` says so."""
 
