@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from e2e.cli.enhance import add_enhance_flag
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, typed_settings
 
@@ -23,6 +24,7 @@ def main(argv: Sequence[str]) -> None:
     noise.add_argument(
         "--rooms", metavar="SOUNDS", help="reverberate with these room impulse responses (RIRs)"
     )
+    add_enhance_flag(parser)
     add_search_flags(parser)
     args = parser.parse(argv)
 
@@ -37,6 +39,7 @@ def main(argv: Sequence[str]) -> None:
         noise=args.noise,
         snr=args.snr,
         rooms=args.rooms,
+        enhance=args.enhance,
         overwrite=args.overwrite,
         **typed_settings(args),
     )

@@ -32,7 +32,7 @@ COMMANDS_BY_TASK = {
         "validate": ("lightning", "score a checkpoint on the dev set"),
         "test": ("lightning", "score a checkpoint on the test set"),
         "predict": ("lightning", "print a checkpoint's transcripts of the test set"),
-        "lm": ("lm", "build, train and measure language models"),
+        "lm": ("lm", "build, train and measure language models, and learn word vectors"),
         "baseline": ("baseline", "train a classic DTW or HMM recogniser"),
         "lexicon": ("lexicon", "train a grapheme-to-phoneme model, and pronounce new words"),
         "tune": ("tune", "find the best search weights on a dev set"),
@@ -42,6 +42,11 @@ COMMANDS_BY_TASK = {
         "score": ("score", "score any system's output against references"),
         "compare": ("compare", "test which differences between systems are significant"),
         "combine": ("combine", "combine several systems' outputs by voting (ROVER)"),
+    },
+    "sort, clean and measure recordings": {
+        "classify": ("classify", "learn and give a label for each clip: emotion, language, speaker"),
+        "enhance": ("enhance", "reduce noise and reverberation, and combine several microphones"),
+        "analyze": ("analyze", "measure pitch, intensity, formants, speaking rate and pauses"),
     },
     "ship": {
         "export": ("export", "write a model as ONNX graphs that run without torch"),

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 
 from e2e.audio.recording import find_recordings
 from e2e.cli.audio_progress import AudioProgress
+from e2e.cli.enhance import add_enhance_flag
 from e2e.cli.parser import Parser
 from e2e.cli.search_flags import add_model_argument, add_search_flags, open_recognizer
 from e2e.cli.speaker_flags import add_speaker_flags
 from e2e.cli.transcript_flags import add_output_flags, add_track_flag, selected_format
 from e2e.cli.transcript_output import TranscriptOutput, open_output
+from e2e.enhancement.enhancer import Enhancer
 from e2e.speakers.kinds import make_diarizer
 from e2e.speakers.voices import find_voice_samples
 from e2e.transcription.transcriber import Transcriber
@@ -30,11 +32,14 @@ def main(argv: Sequence[str]) -> int:
         help="transcribe each channel by itself, as NAME-A, NAME-B and so on, in place of their mix",
     )
     add_track_flag(parser)
+    add_enhance_flag(parser)
     add_output_flags(parser, default="txt")
     add_speaker_flags(parser)
     add_search_flags(parser)
     args = parser.parse(argv)
     with find_recordings(args.audio, args.each_channel, args.audio_track) as recordings:
+        if args.enhance:
+            recordings = list(map(Enhancer.parse(args.enhance).before_recognition, recordings))
         samples = find_voice_samples(args.voices).values() if args.voices else []
         voice_files = [sample.name for own in samples for sample in own]
         output = open_output(args, recordings, [*parser.inputs(args), *voice_files])

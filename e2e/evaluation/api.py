@@ -186,6 +186,7 @@ def evaluate(
     noise: str | Path | None = None,
     snr: float | None = None,
     rooms: str | Path | None = None,
+    enhance: str | None = None,
     overwrite: bool = False,
     progress: bool = False,
     **settings: Any,
@@ -201,6 +202,7 @@ def evaluate(
         noise: Noise to add to the speech: a file, a folder of files, or ``"generated"``.
         snr: The signal-to-noise ratio at which `noise` is added, in dB. The default is 10.
         rooms: Room impulse responses (RIRs) to reverberate the speech with, named as `noise` is.
+        enhance: Methods of ``e2e enhance`` to run before recognition, such as ``"wiener"`` or ``"wpe,mvdr"``.
         overwrite: Replace files in `out` that were edited, or that `evaluate` did not write.
         progress: Print progress and warnings on standard error.
         **settings: Search settings, such as ``beam=8``. They override `config` and the model's own.
@@ -215,7 +217,7 @@ def evaluate(
     from e2e.recognizers.loading import recognizer_from
     from e2e.recognizers.model_files import model_files
 
-    conditions = AcousticConditions.from_options(noise, snr, rooms)
+    conditions = AcousticConditions.from_options(noise, snr, rooms, enhance)
     inputs = [manifest, *model_files(model, config, settings)]
     with show_progress(progress), nullcontext() if out is None else results_folder(out, overwrite, inputs):
         recognizer = recognizer_from(model, config, **settings)

@@ -1,4 +1,4 @@
-"""Additive noise and reverberation for a test set, to measure a model's robustness."""
+"""Additive noise and reverberation for a test set, to measure a model's robustness, and enhancement."""
 
 import math
 import zlib
@@ -11,6 +11,7 @@ import numpy as np
 
 from e2e.audio.noise import NoiseBank, RirBank
 from e2e.audio.reading import Clip
+from e2e.enhancement.enhancer import Enhancer
 from lm.support.errors import InputError
 
 _DEFAULT_SNR_DB = 10.0
@@ -23,26 +24,31 @@ _open_rirs = lru_cache(maxsize=1)(RirBank.open)
 
 @dataclass(frozen=True)
 class AcousticConditions:
-    """What is added to each clip before it is decoded. It is false if the audio stays as it is.
-
-    The fields are stored in ``result.json``, and their order counts in the data fingerprint.
+    """What is added to each clip before it is decoded. It is false if nothing is added.
 
     Args:
         noise: Recordings of noise: a file, a folder, or ``generated``.
         snr: The signal-to-noise ratio, in dB.
         rooms: Room impulse responses (RIRs): a file, a folder, or ``generated``.
+        enhancer: What cleans the audio afterwards. It belongs to the system that is tested, not to the data.
     """
 
     noise: str | None = None
     snr: float = _DEFAULT_SNR_DB
     rooms: str | None = None
+    enhancer: Enhancer | None = None
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.snr) and _MIN_SNR_DB <= self.snr <= _MAX_SNR_DB):
             raise InputError(f"--snr must be from {_MIN_SNR_DB} to {_MAX_SNR_DB} decibels, not {self.snr}.")
+        if self and self.enhancer and self.enhancer.beamformer:
+            raise InputError(
+                f"--noise and --rooms give one channel, but the beamformer {self.enhancer.beamformer} needs "
+                "several. Test it on recordings with a channel for each microphone, without those flags."
+            )
 
     @classmethod
-    def from_options(cls, noise: str | Path | None, snr: float | None, rooms: str | Path | None) -> Self:
+    def from_options(cls, noise: str | Path | None, snr: float | None, rooms: str | Path | None, enhance: str | None = None) -> Self:
         """Build the conditions from a caller's options, where None means that one was not given."""
         if snr is not None and not noise:
             raise InputError(
@@ -52,10 +58,15 @@ class AcousticConditions:
             noise=str(noise) if noise else None,
             snr=_DEFAULT_SNR_DB if snr is None else float(snr),  # 10 and 10.0 must give one fingerprint
             rooms=str(rooms) if rooms else None,
+            enhancer=Enhancer.parse(enhance) if enhance else None,
         )
 
     def __bool__(self) -> bool:
         return bool(self.noise or self.rooms)
+
+    def stored(self) -> dict[str, str | float | None]:
+        """Return what is added, for ``result.json``. Its order counts in the data fingerprint."""
+        return {"noise": self.noise, "snr": self.snr, "rooms": self.rooms}
 
     def apply(self, clip: Clip, sample_rate: int) -> Clip:
         """Reverberate the clip and add noise. Its id seeds the choice, so all systems get the same audio."""

@@ -6,12 +6,14 @@ import logging
 import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
 
-from e2e.audio.reading import Clip, audio_info, stream_audio
+import numpy as np
+
+from e2e.audio.reading import Clip, audio_info, count_channels, stream_audio
 from e2e.audio.recording import Recording, open_recording
 from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest
@@ -106,19 +108,21 @@ class EvaluationSet:
                 log.warning(f"{self.manifest}: {notice}")
 
     def clip(self, position: int, max_seconds: float = math.inf) -> Clip:
-        """Read an utterance's audio, or its first `max_seconds`, and add any noise and reverberation."""
-        sample_rate = self._recognizer.sample_rate
-        try:
-            clip = read_clip(self.utterances[position], sample_rate, max_seconds)
-        except InputError as error:
-            self.raise_for_bad_audio(error)
-        return self.conditions.apply(clip, sample_rate)
+        """Read an utterance's audio, or its first `max_seconds`, under the acoustic conditions."""
+        clip = self._unenhanced_clip(position, max_seconds)
+        if self.conditions.enhancer:
+            blocks = self.recording(position).blocks(self._recognizer.sample_rate)
+            return replace(clip, samples=np.concatenate([clip.samples[:0], *blocks])[: len(clip.samples)])
+        return clip
 
     def recording(self, position: int) -> Recording:
         """Open an utterance for reading block by block. With added noise, it is read whole first."""
         if self.conditions:
-            return open_recording(self.clip(position).samples, self._recognizer.sample_rate)
-        return self._clean_recording(position)
+            recording = open_recording(self._unenhanced_clip(position).samples, self._recognizer.sample_rate)
+        else:
+            recording = self._clean_recording(position)
+        enhancer = self.conditions.enhancer
+        return enhancer.before_recognition(recording) if enhancer else recording
 
     def batches(self) -> Iterator[tuple[list[int], list[Clip]]]:
         """Yield the positions and audio of the short utterances, sorted by length to keep padding low.
@@ -159,13 +163,26 @@ class EvaluationSet:
                 row.append(utterance.channel)
             rows.append(row)
         rows.sort()
-        return digest([rows, astuple(self.conditions)] if self.conditions else rows)
+        return digest([rows, tuple(self.conditions.stored().values())] if self.conditions else rows)
+
+    def _unenhanced_clip(self, position: int, max_seconds: float = math.inf) -> Clip:
+        sample_rate = self._recognizer.sample_rate
+        try:
+            clip = read_clip(self.utterances[position], sample_rate, max_seconds)
+        except InputError as error:
+            self.raise_for_bad_audio(error)
+        return self.conditions.apply(clip, sample_rate)
 
     def _clean_recording(self, position: int) -> Recording:
         row = self.utterances[position]
-        return Recording(
-            row.id, lambda rate: stream_audio(row.audio, rate, row.offset, row.duration, row.channel)
-        )
+
+        def of_channel(channel: int | None) -> Recording:
+            return Recording(row.id, lambda rate: stream_audio(row.audio, rate, row.offset, row.duration, channel))
+
+        def channels() -> list[Recording]:
+            return list(map(of_channel, range(count_channels(row.audio)))) if row.channel is None else []
+
+        return replace(of_channel(row.channel), channels=channels)
 
     def _length_batches(self, positions: list[int]) -> Iterator[list[int]]:
         """Split positions that are sorted longest first into batches within the size and time limits."""

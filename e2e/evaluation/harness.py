@@ -76,7 +76,8 @@ def evaluate(
         "normalizer": asdict(recognizer.normalizer),
         "manifest": str(data.manifest.resolve()),
         "data_fingerprint": data.fingerprint,
-        "conditions": asdict(data.conditions) if data.conditions else None,
+        "conditions": data.conditions.stored() if data.conditions else None,
+        "enhancement": data.conditions.enhancer and ",".join(data.conditions.enhancer.methods),
         "training": _read_or_warn(_training_history, model),
         "tuning": _read_or_warn(_tuning_trials, config),
     }

@@ -1,0 +1,1 @@
+"""Speech enhancement in NumPy: noise suppression, dereverberation and beamforming."""
