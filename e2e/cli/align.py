@@ -35,13 +35,7 @@ def main(argv: Sequence[str]) -> int:
     args = parser.parse(argv)
     if Path(args.audio).is_dir():
         raise InputError(f"{args.audio}: is a folder. Name the one recording in which the text is spoken.")
-    # A mistyped file name must not be aligned as if it were words.
-    names_file = (
-        is_file(args.text)
-        or _LOOKS_LIKE_PATH.fullmatch(args.text)
-        or args.text.lower().endswith(_TEXT_SUFFIXES)
-    )
-    text = _spoken_text(args.text, Path(args.audio).stem) if names_file else args.text
+    text = spoken_text(args.text, Path(args.audio).stem) if names_file(args.text) else args.text
     with find_recordings([args.audio], track=args.audio_track) as recordings:
         output = open_output(args, recordings, parser.inputs(args))
         for recording in output.pending:
@@ -50,7 +44,12 @@ def main(argv: Sequence[str]) -> int:
     return 0
 
 
-def _spoken_text(path: str, recording: str) -> str:
+def names_file(text: str) -> bool:
+    """Whether TEXT is meant as a file. A mistyped file name must not be aligned as if it were words."""
+    return bool(is_file(text) or _LOOKS_LIKE_PATH.fullmatch(text) or text.lower().endswith(_TEXT_SUFFIXES))
+
+
+def spoken_text(path: str, recording: str) -> str:
     """Return the words that a transcript file has for the recording, without markup."""
     dropped: Counter[str] = Counter()
     segments = segments_of_recording(read_transcript(path), recording, path)
