@@ -150,7 +150,9 @@ def _name_pattern(pattern: str | None, rows: Sequence[_Row]) -> re.Pattern[str] 
     return names
 
 
-def _labelled_clip(row: _Row, label_column: str, names: re.Pattern[str] | None, tree: FileTree) -> LabelledClip:
+def _labelled_clip(
+    row: _Row, label_column: str, names: re.Pattern[str] | None, tree: FileTree
+) -> LabelledClip:
     # The importer's rows have a transcript, and a label is never taken for the speaker or the split by chance.
     roles = column_roles(row.cells) | {"audio": _audio_column(row.cells), "text": ""}
     entry = entry_from_row(row.cells | {"": ""}, roles, row.where, row.table or tree.root / "table", tree)
@@ -168,14 +170,18 @@ def _labelled_clip(row: _Row, label_column: str, names: re.Pattern[str] | None, 
             "those, or take it from the file names with --pattern."
         )
     value = cells[column]
-    written = "" if value is None else parse_string(str(value).lower() if type(value) is bool else value, column)
+    written = (
+        "" if value is None else parse_string(str(value).lower() if type(value) is bool else value, column)
+    )
     if not (label := unicodedata.normalize("NFC", " ".join(written.split()))):
         raise InputError(f"`{column}` is empty. Give the clip a label, or take it out.")
     # The clip's own folder may be a class that is called "test" or "train".
     split = entry.split or (tree.split_of(row.table) if row.table else split_from_name(*relative.parts[:-2]))
     speaker = entry.speaker or from_name.get("speaker") or None
     channel = entry.channel if isinstance(entry.channel, int) else None
-    utterance = Utterance(entry.id or audio.stem, entry.audio, "", entry.duration, entry.offset, speaker, channel)
+    utterance = Utterance(
+        entry.id or audio.stem, entry.audio, "", entry.duration, entry.offset, speaker, channel
+    )
     return LabelledClip(utterance, label, split == "test")
 
 

@@ -88,7 +88,9 @@ class LinearProbe:
 class TdnnTrainer:
     """Trains a TDNN from scratch on random crops of the clips, which it keeps in memory."""
 
-    def __init__(self, utterances: Sequence[Utterance], runtime: Runtime, epochs: int | None, seed: int) -> None:
+    def __init__(
+        self, utterances: Sequence[Utterance], runtime: Runtime, epochs: int | None, seed: int
+    ) -> None:
         self._runtime = runtime.checked()
         self._epochs = epochs
         self._seed = seed
@@ -100,14 +102,20 @@ class TdnnTrainer:
         device = self._runtime.torch_device()
         batches_per_epoch = math.ceil(len(positions) / _BATCH_SIZE)
         epochs = self._epochs or max(_DEFAULT_EPOCHS, math.ceil(_MIN_DEFAULT_STEPS / batches_per_epoch))
-        log.info(f"Training on {len(positions):,} clips for {epochs} epochs on {self._runtime.describe_device()}.")
+        log.info(
+            f"Training on {len(positions):,} clips for {epochs} epochs on {self._runtime.describe_device()}."
+        )
         torch.manual_seed(self._seed)
         random = np.random.default_rng(self._seed)
         frontend = PeakNormalizedLogMel(FrontendConfig(self._rate), _AUGMENTATION)
         network = Network(frontend, TdnnEncoder(frontend.output_size)).to(device)
         output = nn.Linear(2 * network.encoder.output_size, len(labels)).to(device)
-        optimizer = torch.optim.AdamW([*network.parameters(), *output.parameters()], weight_decay=_WEIGHT_DECAY)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, epochs * batches_per_epoch + 1)
+        optimizer = torch.optim.AdamW(
+            [*network.parameters(), *output.parameters()], weight_decay=_WEIGHT_DECAY
+        )
+        schedule = torch.optim.lr_scheduler.OneCycleLR(
+            optimizer, _LEARNING_RATE, epochs * batches_per_epoch + 1
+        )
         weights = torch.tensor(compute_sample_weight("balanced", targets), dtype=torch.float32, device=device)
         progress = ProgressLogger()
         for epoch in range(1, epochs + 1):
@@ -117,7 +125,9 @@ class TdnnTrainer:
                 pooled = statistics_pooling(*network(samples.to(device), lengths.to(device)))
                 logits = output(nn.functional.dropout(pooled, _DROPOUT))
                 wanted = torch.as_tensor(targets[batch], device=device)
-                each = nn.functional.cross_entropy(logits, wanted, reduction="none", label_smoothing=_LABEL_SMOOTHING)
+                each = nn.functional.cross_entropy(
+                    logits, wanted, reduction="none", label_smoothing=_LABEL_SMOOTHING
+                )
                 loss = (each * weights[batch]).mean()
                 optimizer.zero_grad()
                 loss.backward()

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from scipy.special import softmax
 
-from e2e.classification import tdnn  # noqa: F401  (a stored classifier's parts must be defined)
+from e2e.classification import tdnn
 from e2e.families import registry  # noqa: F401
 from e2e.frontend.padding import pad
 from e2e.models.network import Network
@@ -103,7 +103,9 @@ def pooled_statistics(network: Network, clips: Iterable[Blocks], runtime: Runtim
             samples, lengths = pad([window for _, window in batch])
             with placement.running():
                 memory, frames = placement.network(samples.to(placement.device), lengths.to(placement.device))
-            for (number, _), row, count in zip(batch, memory.float().cpu().numpy(), frames.tolist(), strict=True):
+            for (number, _), row, count in zip(
+                batch, memory.float().cpu().numpy(), frames.tolist(), strict=True
+            ):
                 valid = row[:count].astype(np.float64)
                 yield number, np.stack([np.full(row.shape[1], count), valid.sum(0), (valid**2).sum(0)])
 

@@ -44,7 +44,9 @@ class ClassificationReport:
         self._is_right = self._predictions == targets
         self.confusion = confusion_matrix(targets, self._predictions, labels=range(len(labels)))
         self.accuracy, self.accuracy_interval = self._weighted_accuracy(np.ones(len(clips)))
-        self.mean_recall, self.mean_recall_interval = self._weighted_accuracy(1 / np.bincount(targets)[targets])
+        self.mean_recall, self.mean_recall_interval = self._weighted_accuracy(
+            1 / np.bincount(targets)[targets]
+        )
 
     @property
     def calibration_error(self) -> float:
@@ -60,7 +62,9 @@ class ClassificationReport:
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """Yield each held-out clip with its reference label, the predicted label and the confidence."""
-        for clip, prediction, confidence in zip(self._clips, self._predictions, self._confidences, strict=True):
+        for clip, prediction, confidence in zip(
+            self._clips, self._predictions, self._confidences, strict=True
+        ):
             yield {
                 "id": clip.utterance.id,
                 "label": self.labels[prediction],

@@ -43,7 +43,9 @@ class TdnnEncoder(Encoder):
         super().__init__()
         self.output_size = width
         self.convolutions = nn.ModuleList(
-            nn.Conv1d(width if number else input_size, width, kernel, stride, dilation * (kernel // 2), dilation)
+            nn.Conv1d(
+                width if number else input_size, width, kernel, stride, dilation * (kernel // 2), dilation
+            )
             for number, (kernel, stride, dilation) in enumerate(_LAYERS)
         )
         self.norms = nn.ModuleList(nn.BatchNorm1d(width) for _ in _LAYERS)

@@ -1,6 +1,5 @@
 """Give each clip a label, such as its emotion, language or speaker. Train the classifier with classify fit."""
 
-import argparse
 import json
 import logging
 import sys
@@ -11,7 +10,8 @@ import numpy as np
 
 from e2e.audio.recording import Recording, find_recordings
 from e2e.cli.parser import Parser
-from e2e.runtime import AUTO, PRECISIONS, Runtime
+from e2e.cli.runtime_flags import add_runtime_flags
+from e2e.runtime import Runtime
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -25,9 +25,14 @@ def fit(argv: Sequence[str]) -> int:
     """Learn a label for each clip, and report the accuracy on held-out clips."""
     parser = Parser("classify fit", fit.__doc__)
     parser.add_argument(
-        "source", metavar="SOURCE", type=Path, help="a folder with a folder for each class, a table or a manifest"
+        "source",
+        metavar="SOURCE",
+        type=Path,
+        help="a folder with a folder for each class, a table or a manifest",
     )
-    parser.add_argument("--out", type=Path, required=True, metavar="RUN", help="the folder for the classifier")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="RUN", help="the folder for the classifier"
+    )
     parser.add_overwrite_flag()
     parser.add_argument(
         "--from",
@@ -43,7 +48,7 @@ def fit(argv: Sequence[str]) -> int:
     )
     parser.add_argument("--epochs", type=int, metavar="N", help="without --from: the passes over the clips")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the folds and of training")
-    _add_runtime_flags(parser)
+    add_runtime_flags(parser)
     args = parser.parse(argv)
     if args.epochs is not None and (args.model or args.epochs < 1):
         parser.error("--epochs is a number from 1 up, and is only for training without --from.")
@@ -60,7 +65,7 @@ def fit(argv: Sequence[str]) -> int:
         pattern=args.pattern,
         epochs=args.epochs,
         seed=args.seed,
-        runtime=_runtime(args),
+        runtime=Runtime(args.device, args.precision).checked(),
         overwrite=args.overwrite,
     )
     print(report)
@@ -73,10 +78,14 @@ def fit(argv: Sequence[str]) -> int:
 def classify(argv: Sequence[str]) -> int:
     parser = Parser("classify", __doc__)
     parser.epilog = "To train: e2e classify fit SOURCE [--from MODEL] [--label COLUMN] --out RUN"
-    parser.add_argument("run", metavar="RUN", type=Path, help="the folder of e2e classify fit, or its model file")
+    parser.add_argument(
+        "run", metavar="RUN", type=Path, help="the folder of e2e classify fit, or its model file"
+    )
     parser.add_argument("audio", metavar="AUDIO", nargs="+", help="files, folders, or - for standard input")
-    parser.add_argument("--probabilities", action="store_true", help="also print the probability of every label")
-    _add_runtime_flags(parser)
+    parser.add_argument(
+        "--probabilities", action="store_true", help="also print the probability of every label"
+    )
+    add_runtime_flags(parser)
     args = parser.parse(argv)
 
     from e2e.classification.model import Classifier, refuse_empty
@@ -91,7 +100,9 @@ def classify(argv: Sequence[str]) -> int:
             errors[recording.id] = error
 
     with find_recordings(args.audio) as recordings:
-        results = classifier.probabilities(map(blocks, recordings), _runtime(args))
+        results = classifier.probabilities(
+            map(blocks, recordings), Runtime(args.device, args.precision).checked()
+        )
         for recording, probabilities in zip(recordings, results, strict=True):
             if recording.id in errors:
                 print(f"error: {errors[recording.id]}", file=sys.stderr)
@@ -103,14 +114,3 @@ def classify(argv: Sequence[str]) -> int:
                 row["probabilities"] = dict(zip(classifier.labels, rounded, strict=True))
             print(json.dumps(row, ensure_ascii=False), flush=True)
     return 2 if errors else 0
-
-
-def _add_runtime_flags(parser: Parser) -> None:
-    parser.add_argument("--device", default=AUTO, help="auto, cpu, cuda, cuda:N or mps (default: auto)")
-    parser.add_argument(
-        "--precision", default=AUTO, choices=PRECISIONS, help="of the encoder when it is not being trained"
-    )
-
-
-def _runtime(args: argparse.Namespace) -> Runtime:
-    return Runtime(args.device, args.precision).checked()

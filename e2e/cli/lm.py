@@ -1,4 +1,4 @@
-"""Estimate, train, evaluate and convert language models."""
+"""Estimate, train, evaluate and convert language models, and learn word vectors."""
 
 import argparse
 import json
@@ -105,6 +105,55 @@ def fit(argv: Sequence[str]) -> int | None:
     return import_module("e2e.cli.lm_fit").main(argv)
 
 
+def vectors(argv: Sequence[str]) -> None:
+    """Learn word vectors from text, or read a file of them, and list a word's nearest neighbours."""
+    parser = Parser("lm vectors", vectors.__doc__)
+    parser.add_argument(
+        "text", metavar="TEXT", type=Path, nargs="+", help=f"{_TEXT_HELP}. Or one file of word vectors"
+    )
+    parser.add_output("--out", kinds.VECTORS, type=Path, help="the file to write, in word2vec's text format")
+    parser.add_argument(
+        "--neighbors",
+        "--neighbours",
+        nargs="+",
+        metavar="WORD",
+        help="list the words nearest to each of these",
+    )
+    for flag, default, meaning in (
+        ("--top", 10, "how many neighbours are listed"),
+        ("--dimensions", 100, "the size of each vector"),
+        ("--window", 2, "how many words on each side are a word's context"),
+        ("--min-count", 3, "rarer words get no vector"),
+    ):
+        parser.add_argument(
+            flag, type=int, default=default, metavar="N", help=f"{meaning} (default: {default})"
+        )
+    parser.add_argument("--no-normalize", action="store_true", help="keep capitals, punctuation and tags")
+    args = parser.parse(argv)
+    if not (args.out or args.neighbors):
+        parser.error("Give --out FILE to keep the vectors, or --neighbors WORD to look words up.")
+    if min(args.top, args.dimensions, args.window, args.min_count) < 1:
+        parser.error("--top, --dimensions, --window and --min-count are numbers from 1 up.")
+    from lm.vectors.model import WordVectors, holds_vectors
+    from lm.vectors.ppmi import learn_vectors
+
+    normalize = None if args.no_normalize else Normalizer()
+    if stored := next(filter(holds_vectors, args.text), None):
+        if len(args.text) > 1:
+            raise InputError(f"{stored}: holds word vectors, not text. Give it as the only file.")
+        model = WordVectors.load(stored)
+    else:
+        sentences = (line.split() for path in args.text for line in _sentences(path, normalize))
+        model = learn_vectors(sentences, args.dimensions, args.window, args.min_count, str(args.text[0]))
+    if args.out:
+        model.save(args.out)
+        print(f"{args.out}: {len(model.words):,} words, {model.vectors.shape[1]} dimensions")
+    for word in args.neighbors or ():
+        spelling = normalize(word) if normalize and word not in model.words else word
+        for neighbor, similarity in model.neighbors(spelling or word, args.top):
+            print(f"{word}\t{neighbor}\t{similarity:.3f}")
+
+
 def _add_unit_flags(parser: Parser, tokenizer_help: str) -> None:
     parser.add_argument("--tokenizer", type=Path, metavar="MODEL", help=tokenizer_help)
     parser.add_argument("--no-normalize", action="store_true", help="keep capitals, punctuation and tags")
@@ -144,6 +193,7 @@ _COMMANDS: dict[str, Callable[[Sequence[str]], int | None]] = {
     "fit": fit,
     "perplexity": perplexity,
     "convert": convert,
+    "vectors": vectors,
 }
 
 

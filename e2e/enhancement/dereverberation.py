@@ -3,7 +3,15 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from e2e.enhancement.stft import TINY, hop_samples, inverse_stft, power_of, speech_band, stft, with_diagonal_loading
+from e2e.enhancement.stft import (
+    TINY,
+    hop_samples,
+    inverse_stft,
+    power_of,
+    speech_band,
+    stft,
+    with_diagonal_loading,
+)
 
 _HOP_SECONDS = 0.016
 _DELAY_FRAMES = 3  # the direct sound and the early reflections within this time are kept

@@ -48,7 +48,9 @@ def enhance_file(
     bits = 24 if _header(paths[0])[0] in _DEEP_SUBTYPES else 16
     format = _FORMATS[out.suffix.lower()]
     if format == "FLAC" and channels > _MAX_FLAC_CHANNELS:
-        raise InputError(f"{out}: FLAC holds {_MAX_FLAC_CHANNELS} channels, not {channels}. Name a .wav file.")
+        raise InputError(
+            f"{out}: FLAC holds {_MAX_FLAC_CHANNELS} channels, not {channels}. Name a .wav file."
+        )
     if format == "WAV" and seconds * rate * channels * bits / 8 > _MAX_WAV_BYTES:
         format = "RF64"
     last_report = time.monotonic()

@@ -48,7 +48,9 @@ class AcousticConditions:
             )
 
     @classmethod
-    def from_options(cls, noise: str | Path | None, snr: float | None, rooms: str | Path | None, enhance: str | None = None) -> Self:
+    def from_options(
+        cls, noise: str | Path | None, snr: float | None, rooms: str | Path | None, enhance: str | None = None
+    ) -> Self:
         """Build the conditions from a caller's options, where None means that one was not given."""
         if snr is not None and not noise:
             raise InputError(

@@ -177,7 +177,9 @@ class EvaluationSet:
         row = self.utterances[position]
 
         def of_channel(channel: int | None) -> Recording:
-            return Recording(row.id, lambda rate: stream_audio(row.audio, rate, row.offset, row.duration, channel))
+            return Recording(
+                row.id, lambda rate: stream_audio(row.audio, rate, row.offset, row.duration, channel)
+            )
 
         def channels() -> list[Recording]:
             return list(map(of_channel, range(count_channels(row.audio)))) if row.channel is None else []

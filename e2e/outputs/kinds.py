@@ -41,6 +41,8 @@ HTML = FileKind("a web page", (".html", ".htm"))
 XML = FileKind("an XML document")
 GRAMMAR = FileKind("a grammar")
 NGRAM = FileKind("an n-gram LM", (".arpa", ".gz", ".bin", ".lm"))
+VECTORS = FileKind("word vectors", (".vec",))
+CLASSIFIER = FileKind("a classifier")
 MODEL = FileKind("a model", (".e2e",), is_opened_by_suffix=True)
 MODEL_PART = FileKind("a part of a model", (".onnx", ".safetensors", ".ckpt"), is_opened_by_suffix=True)
 WORD = FileKind("a Word document", (".docx",), is_opened_by_suffix=True)
@@ -80,7 +82,7 @@ _MEDIA_START = re.compile(
     rb"(RIF[FX]|RF64|FORM)....(WAVE|AVI |AIF)|fLaC|OggS|ID3[\2-\4]|....ftyp|\x1aE\xdf\xa3|NIST_1A|#!AMR", re.S
 )
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_KIND_OF_CONTAINER = {"e2e-model": MODEL, "lm-ngram": NGRAM}
+_KIND_OF_CONTAINER = {"e2e-model": MODEL, "e2e-classifier": CLASSIFIER, "lm-ngram": NGRAM}
 # These are plain text, which only their place shows to be a part of an export or of a pretrained model.
 _VOCABULARY_FILES = {"tokens.txt": "export.e2e", "vocab.txt": "config.json", "merges.txt": "config.json"}
 _TEXT_SIGNS = (
@@ -90,6 +92,7 @@ _TEXT_SIGNS = (
     (r"(<[?!][^>]*>\s*)*<ANNOTATION_DOCUMENT", ELAN),
     (r"(?i)<!doctype html|<html", HTML),
     (r"<\?xml", XML),
+    (r"\d+ \d+ *\r?\n\S+( -?\d+\.\d+(e-?\d+)?)+ *\r?\n", VECTORS),
     (r"#JSGF", GRAMMAR),
     (r"%PDF|\{\\rtf", BINARY),
     (r"id,speaker,\w+,errors,", TABLE),

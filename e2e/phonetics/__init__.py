@@ -1,0 +1,1 @@
+"""Acoustic measurements for phoneticians: pitch, intensity, formants, speaking rate and pauses."""

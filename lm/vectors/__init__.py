@@ -1,0 +1,1 @@
+"""Word vectors: learning them from text, and word2vec's text format."""
