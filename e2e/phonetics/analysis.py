@@ -1,6 +1,6 @@
 """The measurements of a recording: a track of frames, its pauses and syllables, and those of any stretch."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,8 +13,9 @@ from e2e.phonetics.framing import frames_at
 from lm.support.errors import InputError
 
 RATE = 16000
-_CHUNK_SECONDS = 30  # frames are measured this many seconds at a time, which bounds their memory
-_CONTEXT_SECONDS = 1
+_STEP_SAMPLES = round(STEP_SECONDS * RATE)
+_CHUNK_FRAMES = 2000  # are measured at a time, which bounds the memory
+_CONTEXT_FRAMES = 100
 _INTENSITY_WINDOW_SECONDS = 0.064  # of a Kaiser window, which is Praat's for a pitch from 100 Hz up
 _KAISER_BETA = 20.24
 _REFERENCE_POWER = 2e-5**2  # a full-scale sample counts as 1 Pa, as in Praat
@@ -69,8 +70,10 @@ class Analysis:
             bandwidth: Half the recording's own sample rate, which the ceiling cannot exceed.
             min_pause: The shortest silence that counts as a pause, in seconds.
         """
-        intensity = _in_chunks(samples, _intensity)
-        pitch = _in_chunks(samples, lambda chunk, times: track_pitch(chunk, RATE).hertz[_frame_at(times)])
+        intensity, pitch = np.zeros((2, len(samples) // _STEP_SAMPLES))
+        for chunk, frames, times in _chunks(samples):
+            intensity[frames] = _intensity(chunk, times)
+            pitch[frames] = track_pitch(chunk, RATE).hertz[(times / STEP_SECONDS).astype(int)]
         peak = np.quantile(intensity, 0.99) if len(intensity) else 0.0
         is_voiced = (pitch > 0) & (intensity > max(peak - _MAX_VOICED_RANGE_DB, 0))
         if np.diff(_runs(is_voiced)).max(initial=0) < _MIN_VOICED_FRAMES:
@@ -82,10 +85,10 @@ class Analysis:
             hertz for limit, hertz in _CEILING_BY_PITCH.items() if np.median(pitch[is_voiced]) < limit
         )
         ceiling = min(formant_ceiling or by_pitch, bandwidth, RATE / 2)
-        poles = _in_chunks(
-            samples, lambda chunk, times: np.hstack(track_formants(chunk, RATE, times, ceiling))
-        )
-        poles[~is_voiced] = np.nan
+        resonances = np.full((len(pitch), 2, FORMANTS), np.nan)
+        for chunk, frames, times in _chunks(samples):
+            voiced = frames[is_voiced[frames]]
+            resonances[voiced] = track_formants(chunk, RATE, times[is_voiced[frames]], pitch[voiced], ceiling)
         above_noise = min(np.quantile(intensity, 0.05) + _NOISE_MARGIN_DB, peak - _MIN_SILENCE_RANGE_DB)
         threshold = max(peak - _SILENCE_RANGE_DB, above_noise)
         # A syllable's nucleus is a voiced peak of intensity (de Jong and Wempe, 2009).
@@ -94,8 +97,8 @@ class Analysis:
             duration=len(samples) / RATE,
             pitch=np.where(is_voiced, pitch, np.nan),
             intensity=intensity,
-            formants=poles[:, :FORMANTS],
-            bandwidths=poles[:, FORMANTS:],
+            formants=resonances[:, 0],
+            bandwidths=resonances[:, 1],
             formant_ceiling=ceiling,
             sounds=_sounds(intensity > threshold, min_pause),
             syllables=_time_of(peaks[is_voiced[peaks]]),
@@ -149,17 +152,14 @@ class Analysis:
         }
 
 
-def _in_chunks(samples: np.ndarray, measure: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
-    """Join what ``measure(chunk, times)`` gives for the frames of each chunk, which has context around them."""
-
-    def parts() -> Iterator[np.ndarray]:
-        for start in range(0, len(samples), _CHUNK_SECONDS * RATE):
-            first = max(start - _CONTEXT_SECONDS * RATE, 0)
-            stop = min(start + _CHUNK_SECONDS * RATE, len(samples))
-            times = _time_of(np.arange((stop - start) // round(STEP_SECONDS * RATE))) + (start - first) / RATE
-            yield measure(samples[first : stop + _CONTEXT_SECONDS * RATE], times)
-
-    return np.concatenate([*parts()] or [np.zeros(0)])
+def _chunks(samples: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield each chunk's samples with some context, the numbers of its frames, and their times within it."""
+    count = len(samples) // _STEP_SAMPLES
+    for start in range(0, count, _CHUNK_FRAMES):
+        frames = np.arange(start, min(start + _CHUNK_FRAMES, count))
+        first = max(start - _CONTEXT_FRAMES, 0)
+        chunk = samples[first * _STEP_SAMPLES : (frames[-1] + 1 + _CONTEXT_FRAMES) * _STEP_SAMPLES]
+        yield chunk, frames, _time_of(frames - first)
 
 
 def _intensity(samples: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -186,10 +186,6 @@ def _runs(flags: np.ndarray) -> np.ndarray:
 
 def _time_of(frames: np.ndarray) -> np.ndarray:
     return (frames + 0.5) * STEP_SECONDS
-
-
-def _frame_at(times: np.ndarray) -> np.ndarray:
-    return (times / STEP_SECONDS).astype(int)
 
 
 def _quantile(values: np.ndarray, share: float) -> float:
