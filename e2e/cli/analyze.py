@@ -20,6 +20,8 @@ from e2e.cli.transcript_flags import add_track_flag
 from e2e.formats.conversion import read_transcripts
 from e2e.hypothesis import Word
 from e2e.outputs.folder import OutputFolder
+from e2e.phonetics import picture, tables
+from e2e.phonetics.analysis import MIN_PAUSE_SECONDS, RATE, Analysis
 from e2e.recognizers.loading import announced
 from e2e.transcription.forced_alignment import align_text
 from e2e.transcription.transcriber import Transcriber
@@ -41,9 +43,6 @@ def main(argv: Sequence[str]) -> None:
     if not 0 < args.min_pause < math.inf:
         parser.error("--min-pause is a number of seconds above 0.")
 
-    from e2e.phonetics import picture, tables
-    from e2e.phonetics.analysis import RATE, Analysis
-
     with open_decoder(args.audio, args.audio_track) as decoder:
         rate = decoder.rate
     if rate < 2 * lowest:
@@ -64,11 +63,9 @@ def main(argv: Sequence[str]) -> None:
             min_pause=args.min_pause,
         )
         start, end = _pictured_stretch(args.picture, analysis.sounds[0, 0], analysis.duration)
-        words = (
-            (_words_timed_in_file(args, analysis.duration) or _aligned_words(args, samples, RATE))
-            if args.text
-            else []
-        )
+        words = _words_timed_in_file(args, analysis.duration) if args.text else []
+        if args.text and not words:
+            words = analysis.snapped_to_pauses(_aligned_words(args, samples))
         summary = analysis.summary()
         if words:
             summary |= {"words": len(words), "words_per_minute": 60 * len(words) / summary["duration"]}
@@ -110,7 +107,7 @@ def _parser() -> Parser:
     parser.add_argument(
         "--min-pause",
         type=float,
-        default=0.25,
+        default=MIN_PAUSE_SECONDS,
         metavar="SECONDS",
         help="the shortest silence that is a pause (default: %(default)s)",
     )
@@ -166,11 +163,14 @@ def _words_timed_in_file(args: argparse.Namespace, duration: float) -> list[Word
     return words
 
 
-def _aligned_words(args: argparse.Namespace, samples: np.ndarray, rate: int) -> list[Word]:
+def _aligned_words(args: argparse.Namespace, samples: np.ndarray) -> list[Word]:
     text = spoken_text(args.text, args.audio.stem) if names_file(args.text) else args.text
     model = args.model or _DEFAULT_MODEL
-    log.info(f"The text has no word times, so {model} aligns it.")
+    log.info(
+        f"The text has no word times, so {model} aligns it. For exact work, check the words' boundaries in "
+        "a copy of the TextGrid, and give that as TEXT."
+    )
     settings = {"language": args.language} if args.language else {}
     recognizer = announced(e2e.load(model, device=args.device, precision=args.precision, **settings))
-    recording = replace(open_recording(samples, rate), id=str(args.audio))
+    recording = replace(open_recording(samples, RATE), id=str(args.audio))
     return list(align_text(Transcriber(recognizer), recording, text).words)

@@ -1,18 +1,20 @@
 """The measurements of a recording: a track of frames, its pauses and syllables, and those of any stretch."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy.signal import find_peaks
 
 from e2e.frontend.classic.pitch import STEP_SECONDS, track_pitch
+from e2e.hypothesis import Word
 from e2e.phonetics.formants import FORMANTS, track_formants
 from e2e.phonetics.framing import frames_at
 from lm.support.errors import InputError
 
 RATE = 16000
+MIN_PAUSE_SECONDS = 0.25
 _STEP_SAMPLES = round(STEP_SECONDS * RATE)
 _CHUNK_FRAMES = 2000  # are measured at a time, which bounds the memory
 _CONTEXT_FRAMES = 100
@@ -21,11 +23,15 @@ _KAISER_BETA = 20.24
 _REFERENCE_POWER = 2e-5**2  # a full-scale sample counts as 1 Pa, as in Praat
 _MAX_VOICED_RANGE_DB = 40  # below the loudest frames. Anything periodic that is quieter is hum.
 _MIN_VOICED_FRAMES = 5  # in a row, somewhere in the recording
+# A brief pitch far above the upper quartile is a formant's ringing or a fricative, and counts as unvoiced.
+_MAX_PITCH_RATIO = 2.5
+_MAX_PITCH_ERROR_FRAMES = 8
 _SILENCE_RANGE_DB = 25  # below the loudest frames
 _NOISE_MARGIN_DB = 5  # a sound must also be this much above the quietest frames
 _MIN_SILENCE_RANGE_DB = 10
 _MIN_SOUND_SECONDS = 0.05  # a shorter click does not end a pause
 _MIN_SYLLABLE_DIP_DB = 2
+_MAX_SNAP_SECONDS = 0.5
 # The formant ceiling in Hz for voices up to each median pitch: typically men, women and children.
 _CEILING_BY_PITCH = {160: 5000, 300: 5500, np.inf: 6500}
 
@@ -60,7 +66,7 @@ class Analysis:
         *,
         formant_ceiling: float | None = None,
         bandwidth: float = RATE / 2,
-        min_pause: float = 0.25,
+        min_pause: float = MIN_PAUSE_SECONDS,
     ) -> Self:
         """Measure samples at `RATE`, or raise InputError if nothing in them is voiced.
 
@@ -81,6 +87,9 @@ class Analysis:
                 f"{name}: has no voiced sound, so there is no pitch and no vowel to measure. It may be "
                 "silence, noise or whispering. Check that this is the right file and the right channel."
             )
+        too_high = pitch > _MAX_PITCH_RATIO * np.quantile(pitch[is_voiced], 0.75)
+        for first, stop in _runs(too_high):
+            is_voiced[first:stop] &= stop - first > _MAX_PITCH_ERROR_FRAMES
         by_pitch = next(
             hertz for limit, hertz in _CEILING_BY_PITCH.items() if np.median(pitch[is_voiced]) < limit
         )
@@ -113,6 +122,22 @@ class Analysis:
     def pauses(self) -> np.ndarray:
         """The start and end of each pause, [pauses, 2]. Silence before and after the speech is no pause."""
         return self.sounds.ravel()[1:-1].reshape(-1, 2)
+
+    def snapped_to_pauses(self, words: Sequence[Word]) -> list[Word]:
+        """Return aligned words with the boundaries next to a silence moved onto its edges, if those are near.
+
+        A model's word times are less exact than the edges of a silence.
+        """
+        snapped = list(words)
+        middles = [(word.start + word.end) / 2 for word in words]
+        for (start, end), (first, stop) in zip(
+            self.sounds, np.searchsorted(middles, self.sounds), strict=True
+        ):
+            if first < stop and abs(words[first].start - start) < _MAX_SNAP_SECONDS:
+                snapped[first] = replace(snapped[first], start=float(start))
+            if first < stop and abs(words[stop - 1].end - end) < _MAX_SNAP_SECONDS:
+                snapped[stop - 1] = replace(snapped[stop - 1], end=float(end))
+        return snapped
 
     def measure(self, start: float, end: float) -> dict[str, float]:
         """Return the measurements of a stretch, by their column names. What cannot be measured is NaN.
