@@ -128,6 +128,8 @@ def _describe_settings(system: Evaluation) -> str:
         listed.append(f"noise {_file_name(conditions['noise'])} at {conditions['snr']:g} dB SNR")
     if conditions.get("rooms"):
         listed.append(f"RIRs {_file_name(conditions['rooms'])}")
+    if enhancement := system.result.get("enhancement"):
+        listed.append(f"enhanced by {enhancement}")
     if origin := system.result.get("origin"):
         listed.insert(0, f"from {origin['name']} {(origin['revision'] or '')[:7]}".strip())
     return ", ".join(listed)
