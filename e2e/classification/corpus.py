@@ -43,7 +43,7 @@ class LabelledClip:
 
 @dataclass(frozen=True)
 class _Row:
-    """A clip before its label is chosen. `where` is its place for messages, and `table` the file that lists it."""
+    """A clip before its label is chosen. `where` is its place, and `table` the file that lists it."""
 
     where: str
     cells: dict[str, object]
@@ -153,7 +153,7 @@ def _name_pattern(pattern: str | None, rows: Sequence[_Row]) -> re.Pattern[str] 
 def _labelled_clip(
     row: _Row, label_column: str, names: re.Pattern[str] | None, tree: FileTree
 ) -> LabelledClip:
-    # The importer's rows have a transcript, and a label is never taken for the speaker or the split by chance.
+    # The importer asks for a transcript, so it is given an empty one.
     roles = column_roles(row.cells) | {"audio": _audio_column(row.cells), "text": ""}
     entry = entry_from_row(row.cells | {"": ""}, roles, row.where, row.table or tree.root / "table", tree)
     audio = Path(entry.audio)

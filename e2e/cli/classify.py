@@ -1,4 +1,4 @@
-"""Give each clip a label, such as its emotion, language or speaker. Train the classifier with classify fit."""
+"""Give each clip a label, such as its emotion, language or speaker. e2e classify fit learns the labels."""
 
 import json
 import logging

@@ -78,7 +78,7 @@ class SpatialClustering:
 
 
 def _reaches_all_microphones(power: np.ndarray, sure_speech: np.ndarray) -> np.ndarray:
-    """Return a mask that is low where some microphones are far louder than for speech, as in wind or a knock."""
+    """Return a mask that is low where only some microphones are loud, as in wind or at a knock."""
     log_speech_levels = np.einsum("fct,ft->c", np.log(power + TINY), sure_speech) / (sure_speech.sum() + TINY)
     bands = np.array_split(power, min(_BANDS, len(power)))
     levels = np.stack([band.mean(axis=0) for band in bands]) / np.exp(log_speech_levels)[:, None] + TINY

@@ -49,7 +49,7 @@ def _cell(column: str, value: float | str) -> str:
 
 
 def write_textgrid(path: Path, analysis: Analysis, words: Sequence[Word]) -> None:
-    """Write the tiers ``words``, if there are any, ``pauses`` and ``syllables``."""
+    """Write the tiers ``words``, if there are any, ``silences`` and ``syllables``."""
     end = analysis.duration
     grid = Textgrid(0, end)
     spoken: list[tuple[float, float, str]] = []
@@ -59,7 +59,7 @@ def write_textgrid(path: Path, analysis: Analysis, words: Sequence[Word]) -> Non
             spoken.append((start, stop, word.text))
     if spoken:
         grid.addTier(IntervalTier("words", spoken, 0, end))
-    grid.addTier(IntervalTier("pauses", [(*pause, "pause") for pause in analysis.pauses.round(3)], 0, end))
+    grid.addTier(IntervalTier("silences", [(*pause, "pause") for pause in analysis.pauses.round(3)], 0, end))
     nuclei = [(time, str(number)) for number, time in enumerate(analysis.syllables.round(3), 1)]
     grid.addTier(PointTier("syllables", nuclei, 0, end))
     with atomic_path(path) as temporary:
@@ -74,7 +74,8 @@ def describe(summary: dict[str, float]) -> str:
         "pitch": "median {pitch_hz:.0f} Hz; 90% of it lies from {pitch_low_hz:.0f} to {pitch_high_hz:.0f} Hz",
         "intensity": "mean {intensity_db:.1f} dB",
         "formants": "medians " + formants + ", searched up to {formant_ceiling_hz:.0f} Hz",
-        "speaking rate": "{syllables_per_second:.1f} syllables a second, or {articulation_rate:.1f} without pauses",
+        "speaking rate": "{syllables_per_second:.1f} syllables a second, "
+        "or {articulation_rate:.1f} without the pauses",
         "pauses": "{pauses}, lasting {pause_seconds:.2f} s in all" if summary["pauses"] else "none",
     }
     if "words" in summary:

@@ -31,7 +31,8 @@ class WordVectors:
         """Return the other words of the highest cosine similarity to `word`, with that similarity."""
         if word not in self.words:
             raise InputError(
-                f"{word} has no vector: it was absent from the text, or too rare.{did_you_mean(word, self.words)}"
+                f"{word} has no vector: it was absent from the text, or too rare."
+                + did_you_mean(word, self.words)
             )
         own = self.words.index(word)
         lengths = np.maximum(np.sqrt(np.vecdot(self.vectors, self.vectors)), 1e-15)

@@ -168,7 +168,7 @@ def test_bad_input(cli, clean, tmp_path, monkeypatch, arguments, message):
 def test_enhancing_before_recognition(cli, toy_hybrid, tmp_path):
     text = "bad cab ace"
     soundfile.write(
-        tmp_path / "array.wav", at_microphones(say(text, np.random.default_rng(0)), 0).T / 2, RATE
+        tmp_path / "array.wav", at_microphones(say(text, np.random.default_rng(0)), -10).T / 4, RATE
     )
     (tmp_path / "test.jsonl").write_text(json.dumps({"audio_filepath": "array.wav", "text": text}))
     assert cli("transcribe", toy_hybrid, tmp_path / "array.wav", "--enhance", "mvdr").out.strip() == text

@@ -103,7 +103,7 @@ def test_the_files_and_the_words_of_a_timed_text(cli, two_vowels, tmp_path):
     frames = table(out / "talk.frames.csv")
     assert len(frames) == 180 and frames[90]["pitch_hz"] == frames[90]["f1_hz"] == ""
     grid = openTextgrid(str(out / "talk.TextGrid"), includeEmptyIntervals=False)
-    assert [len(grid.getTier(name).entries) for name in ("words", "pauses", "syllables")] == [2, 1, 2]
+    assert [len(grid.getTier(name).entries) for name in ("words", "silences", "syllables")] == [2, 1, 2]
     assert Image.open(out / "talk.png").width > 1000
 
     again = ["analyze", tmp_path / "talk.wav", out / "talk.TextGrid", "--overwrite", "--out"]
