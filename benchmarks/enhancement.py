@@ -31,12 +31,14 @@ SYSTEMS = [
     ("mvdr", 4),
     ("wpe,mvdr", 4),
 ]
+AGAINST_NOISE = ("spectral-subtraction", "wiener")
+AGAINST_REVERBERATION = ("wpe", "wpe,mvdr")
 MAX_PASSAGE_SECONDS = 26
 CLIPS_OF_EACH_NOISE = 6  # the first are for dev, and the rest for test
 
 
 def passages(manifest, count):
-    """Return `count` passages from all over a manifest, each a speaker's utterances in a row, with its text."""
+    """Return the samples and texts of `count` passages, each of one speaker's consecutive utterances."""
     groups = [[]]
     for row in read_manifest(manifest):
         is_full = sum(each.duration for each in groups[-1]) + row.duration > MAX_PASSAGE_SECONDS
@@ -74,14 +76,13 @@ def quality(args):
 
     words = sum(len(text.split()) for text in texts)
     print(f"{len(speech)} passages, {words} words, {model.describe_runtime()}; clean WER {wer(speech):.1%}")
-    for name, scene in SCENES.items():
+    for name in args.scenes:
+        scene = SCENES[name]
         mixtures, references = zip(*recordings(scene, speech, noises, args.seed), strict=True)
         print(f"\n{name}\n{'methods':22}microphones  SI-SDR (dB)    WER")
         for methods, microphones in SYSTEMS:
-            if (methods == "wpe") == scene.is_noisy and methods in ("wpe", "spectral-subtraction"):
+            if methods in (AGAINST_REVERBERATION if scene.is_noisy else AGAINST_NOISE):
                 continue  # each is shown where it is meant to help
-            if methods == "wpe,mvdr" and not scene.rt60:
-                continue
             outputs = [enhanced(mixture[:microphones], methods) for mixture in mixtures]
             decibels = np.mean(list(map(si_sdr, outputs, references)))
             print(f"{methods:22}{microphones:11}{decibels:13.1f}{wer(outputs):7.1%}", flush=True)
@@ -89,7 +90,7 @@ def quality(args):
 
 def speed(args):
     """Run the command on a long recording of four channels, and report its time and its peak memory."""
-    scene = SCENES["room, six noise sources"]
+    scene = SCENES["six-noises"]
     mixtures = [
         mixture
         for mixture, _ in islice(recordings(scene, passages(args.manifest, 4)[0], noise_kinds(False), 0), 4)
@@ -120,6 +121,9 @@ def main():
     parser.add_argument("measure", choices=("quality", "speed"))
     parser.add_argument("manifest")
     parser.add_argument("--model", default="openai/whisper-tiny")
+    parser.add_argument(
+        "--scenes", nargs="+", choices=SCENES, default=["one-noise", "six-noises", "reverberant"]
+    )
     parser.add_argument("--passages", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--minutes", type=float, default=2)

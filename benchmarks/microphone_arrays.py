@@ -1,4 +1,4 @@
-"""Simulated recordings of speech by four microphones, in noise and in rooms. The rooms are pyroomacoustics'."""
+"""Simulated recordings of speech by four microphones, in noise and in the rooms of pyroomacoustics."""
 
 from dataclasses import dataclass
 
@@ -24,10 +24,10 @@ class Scene:
 
 
 SCENES = {
-    "open air, a noise at each microphone": Scene(0.0),
-    "room, one noise source": Scene(0.3, 1),
-    "room, six noise sources": Scene(0.3, 6),
-    "reverberant room, no noise": Scene(0.8, is_noisy=False),
+    "open-air": Scene(0.0),
+    "one-noise": Scene(0.3, 1),
+    "six-noises": Scene(0.3, 6),
+    "reverberant": Scene(0.8, is_noisy=False),
 }
 
 

@@ -83,9 +83,8 @@ def main():
         by_classes = [known_probabilities(class_model, sentences, counts, class_of) for sentences in held_out]
         weight = min(WEIGHTS, key=lambda w: perplexity((1 - w) * by_words[0] + w * by_classes[0]))
         mixed = [(1 - weight) * a + weight * b for a, b in zip(by_words, by_classes, strict=True)]
-        print(
-            f"with classes from {name} vectors, weight {weight:.2f}: dev {perplexity(mixed[0]):.1f}, test {perplexity(mixed[1]):.1f}"
-        )
+        dev, test = map(perplexity, mixed)
+        print(f"with classes from {name} vectors, weight {weight:.2f}: dev {dev:.1f}, test {test:.1f}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Reading labelled clips: from a folder for each class, from a table or a manifest, or from file names."""
 
+import logging
 import re
 import unicodedata
 from collections import Counter
@@ -18,6 +19,8 @@ from e2e.data.manifest import Utterance
 from e2e.formats.fields import parse_row, parse_string
 from lm.support.errors import InputError, abbreviated_list
 from lm.support.textfile import numbered_lines
+
+log = logging.getLogger(__name__)
 
 _MANIFEST_SUFFIXES = (".jsonl", ".json")
 _HEADER_SEARCH_ROWS = 30
@@ -188,6 +191,11 @@ def _labelled_clip(
 def _check_classes(clips: Sequence[LabelledClip], source: Path) -> None:
     counts = Counter(clip.label for clip in clips if not clip.is_test)
     labels = {clip.label for clip in clips}
+    spellings = Counter(map(fold_name, labels))
+    if alike := sorted(label for label in labels if spellings[fold_name(label)] > 1):
+        log.warning(
+            f"{source}: these differ only in case, but are separate classes: {abbreviated_list(alike)}."
+        )
     if len(labels) == 1:
         raise InputError(
             f"{source}: has only one class, {clips[0].label}, and a classifier needs at least two. Give each "
