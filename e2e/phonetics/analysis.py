@@ -96,8 +96,9 @@ class Analysis:
         ceiling = min(formant_ceiling or by_pitch, bandwidth, RATE / 2)
         resonances = np.full((len(pitch), 2, FORMANTS), np.nan)
         for chunk, frames, times in _chunks(samples):
-            voiced = frames[is_voiced[frames]]
-            resonances[voiced] = track_formants(chunk, RATE, times[is_voiced[frames]], pitch[voiced], ceiling)
+            if (voiced := is_voiced[frames]).any():
+                own = frames[voiced]
+                resonances[own] = track_formants(chunk, RATE, times[voiced], pitch[own], ceiling)
         above_noise = min(np.quantile(intensity, 0.05) + _NOISE_MARGIN_DB, peak - _MIN_SILENCE_RANGE_DB)
         threshold = max(peak - _SILENCE_RANGE_DB, above_noise)
         # A syllable's nucleus is a voiced peak of intensity (de Jong and Wempe, 2009).

@@ -1,14 +1,15 @@
 """Formants, as the poles of a linear predictor that Burg's method fits to each frame.
 
 The settings are those that Praat uses, so the values can stand beside measurements that were made with it.
-Two of its known errors are corrected: a low F1 that is drawn to a harmonic, and broad poles that are counted.
+Two known errors of the method are corrected by a second, robust fit. A low F1 is drawn to a harmonic. And in
+a very clean voice, such as a synthetic one, spare poles settle between the formants and would be counted.
 """
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter1d
+from scipy.signal import resample
 
-from e2e.audio.reading import resample
 from e2e.phonetics.framing import frames_at
 
 FORMANTS = 4
@@ -18,11 +19,11 @@ _HERTZ_PER_FORMANT = 1000  # the least room for each, where the sample rate lowe
 _WINDOW_SECONDS = 0.05  # of a Gaussian window, whose effective length is half of that
 _PRE_EMPHASIS_HERTZ = 50
 _MARGIN_HERTZ = 50  # a pole this close to 0 or to the ceiling only models the spectrum's slope
-_MAX_BANDWIDTH_HERTZ = 1000  # and so does one that is broader than this
-# Where the prediction error is almost all in the glottal pulses, the poles are sharp and can be held to more.
-_MAX_ERROR_BETWEEN_PULSES = 0.15  # the median squared error, as a share of the mean
-_MAX_CLEAN_BANDWIDTH_HERTZ = 400
-_MIN_HARMONICS_BELOW_F1 = 2.5  # with fewer, they sample its peak too sparsely for least squares
+_MIN_HARMONICS_BELOW_F1 = 2  # with fewer, they sample its peak too sparsely for least squares
+# Where most frames have three sharp poles, as a synthetic vowel's do, a broad pole among them is spare.
+_SHARP_BANDWIDTH_HERTZ = 220
+_MIN_SHARP_SHARE = 0.7
+_SPARE_BANDWIDTH_HERTZ = 400
 _ERROR_SMOOTHING_SAMPLES = 5
 
 
@@ -31,24 +32,25 @@ def track_formants(
 ) -> np.ndarray:
     """Return the frequencies and the bandwidths in Hz, as [times, 2, FORMANTS] with NaN for what is missing.
 
-    `pitch` is in Hz at each of `times`, and `ceiling` is the highest frequency that is searched.
+    `times` are those of at least one voiced frame, and `pitch` is in Hz at each of them. `ceiling` is the
+    highest frequency that is searched.
     """
     analysis_rate = 2 * ceiling
-    signal = resample(samples, rate, analysis_rate).astype(np.float64)
+    # By FFT, since a filter's roll-off below the ceiling would pull every pole down by about 2%.
+    signal = resample(samples.astype(np.float64), round(len(samples) * analysis_rate / rate))
     signal[1:] -= np.exp(-2 * np.pi * _PRE_EMPHASIS_HERTZ / analysis_rate) * signal[:-1]
     size = round(_WINDOW_SECONDS * analysis_rate)
     window = np.exp(-12 * np.linspace(-1, 1, size) ** 2) - np.exp(-12)
     frames = frames_at(signal, analysis_rate, times, size)
     predictor = burg(frames * window, 2 * min(_FITTED_FORMANTS, int(ceiling // _HERTZ_PER_FORMANT)))
-    errors = _prediction_errors(frames, predictor)
-    middle = errors[:, size // 4 : -size // 4]
-    has_clean_pulses = np.median(middle, axis=1) < _MAX_ERROR_BETWEEN_PULSES * middle.mean(axis=1)
-    max_bandwidths = np.where(has_clean_pulses, _MAX_CLEAN_BANDWIDTH_HERTZ, _MAX_BANDWIDTH_HERTZ)
-    formants = _resonances(predictor, ceiling, max_bandwidths)
-    again = has_clean_pulses | (formants[:, 0, 0] < _MIN_HARMONICS_BELOW_F1 * pitch)
-    robust = _robust_predictor(frames[again], window, errors[again])
-    formants[again] = _resonances(robust, ceiling, max_bandwidths[again])
-    return formants
+    plain = _resonances(predictor, ceiling)
+    robust = _resonances(_robust_predictor(frames, window, predictor), ceiling)
+    is_biased = plain[:, 0, 0] < _MIN_HARMONICS_BELOW_F1 * pitch
+    is_sharp = (robust[:, 1] < _SHARP_BANDWIDTH_HERTZ).sum(axis=1) >= 3
+    is_sharp &= is_sharp.mean() > _MIN_SHARP_SHARE
+    formants = np.where((is_biased | is_sharp)[:, None, None], robust, plain)
+    is_spare = is_sharp[:, None] & (formants[:, 1] > _SPARE_BANDWIDTH_HERTZ)
+    return _by_frequency(np.where(is_spare[:, None], np.nan, formants))[..., :FORMANTS]
 
 
 def burg(frames: np.ndarray, order: int) -> np.ndarray:
@@ -70,36 +72,33 @@ def burg(frames: np.ndarray, order: int) -> np.ndarray:
     return predictor
 
 
-def _prediction_errors(frames: np.ndarray, predictor: np.ndarray) -> np.ndarray:
-    """Return the squared error at each sample that has enough before it, [frames, size - order]."""
-    runs = sliding_window_view(frames, predictor.shape[1] + 1, axis=1)
-    return (runs[..., -1] - np.einsum("fnk,fk->fn", runs[..., -2::-1], predictor)) ** 2
-
-
-def _robust_predictor(frames: np.ndarray, window: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Fit a predictor with little weight on the glottal pulses, where an earlier one's `errors` are large.
+def _robust_predictor(frames: np.ndarray, window: np.ndarray, predictor: np.ndarray) -> np.ndarray:
+    """Fit the predictor again, with little weight on the glottal pulses, where its error is large.
 
     This is one step of robust linear prediction (Lee, 1988).
     """
-    order = frames.shape[1] - errors.shape[1]
+    order = predictor.shape[1]
     runs = sliding_window_view(frames, order + 1, axis=1)
     earlier, wanted = np.ascontiguousarray(runs[..., -2::-1]), runs[..., -1:]
     taper = window[order:] ** 2
+    errors = (wanted - earlier @ predictor[..., None])[..., 0] ** 2
     relative = errors / (errors @ taper / taper.sum() + 1e-300)[:, None]
     weighted = earlier * (taper / (1 + uniform_filter1d(relative, _ERROR_SMOOTHING_SAMPLES)))[..., None]
     return (np.linalg.pinv(weighted.mT @ earlier, hermitian=True) @ (weighted.mT @ wanted))[..., 0]
 
 
-def _resonances(predictor: np.ndarray, ceiling: float, max_bandwidths: np.ndarray) -> np.ndarray:
-    """Return the frequencies and bandwidths of the lowest poles: the eigenvalues of a companion matrix."""
+def _resonances(predictor: np.ndarray, ceiling: float) -> np.ndarray:
+    """Return the poles' frequencies and bandwidths. The poles are the eigenvalues of a companion matrix."""
     frames, order = predictor.shape
     companion = np.tile(np.eye(order, k=-1), (frames, 1, 1))
     companion[:, 0] = predictor
     poles = np.linalg.eigvals(companion)
     hertz = np.angle(poles) * ceiling / np.pi
     bandwidths = np.abs(np.log(np.abs(poles) + 1e-30)) * 2 * ceiling / np.pi
-    is_formant = (
-        (hertz > _MARGIN_HERTZ) & (hertz < ceiling - _MARGIN_HERTZ) & (bandwidths < max_bandwidths[:, None])
-    )
-    found = np.where(is_formant[:, None], np.stack([hertz, bandwidths], axis=1), np.nan)
-    return np.take_along_axis(found, found[:, :1].argsort(axis=2)[..., :FORMANTS], axis=2)
+    is_inside = (hertz > _MARGIN_HERTZ) & (hertz < ceiling - _MARGIN_HERTZ)
+    return _by_frequency(np.where(is_inside[:, None], np.stack([hertz, bandwidths], axis=1), np.nan))
+
+
+def _by_frequency(resonances: np.ndarray) -> np.ndarray:
+    """Sort [frames, 2, poles] by frequency, with the missing ones last."""
+    return np.take_along_axis(resonances, resonances[:, :1].argsort(axis=2), axis=2)
