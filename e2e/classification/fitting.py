@@ -2,6 +2,7 @@
 
 import json
 import logging
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -118,7 +119,7 @@ def holdout_groups(clips: Sequence[LabelledClip]) -> tuple[str, np.ndarray]:
         lone = [label for label, own in names_by_label.items() if len(own) < 2]
         if not lone:
             break
-        if unit != "speakers" or len(lone) < len(names_by_label):
+        if unit != "speakers" or any(clip.label != clip.utterance.speaker for clip in clips):
             log.warning(
                 f"Whole {unit} cannot be held out, because the class {lone[0]} has only one. "
                 f"Expect a lower accuracy for new {unit}."
@@ -128,9 +129,10 @@ def holdout_groups(clips: Sequence[LabelledClip]) -> tuple[str, np.ndarray]:
 
 def _folds(targets: np.ndarray, groups: np.ndarray, seed: int) -> list[np.ndarray]:
     """Divide the clips into folds that keep each group whole, and have about the same share of each class."""
-    count = min(_FOLDS, len(np.unique(groups)), np.unique(targets, return_counts=True)[1].min())
+    count = min(_FOLDS, len(np.unique(groups)), np.unique(targets, return_counts=True)[1].max())
     splits = StratifiedGroupKFold(count, shuffle=True, random_state=seed).split(targets, targets, groups)
-    return [fold for _, fold in splits if len(fold)]
+    with warnings.catch_warnings(action="ignore"):  # of a class that is too small to be in every fold
+        return [fold for _, fold in splits if len(fold)]
 
 
 def fit_temperature(logits: np.ndarray, targets: np.ndarray) -> float:

@@ -135,7 +135,6 @@ def vectors(argv: Sequence[str]) -> None:
     if min(args.top, args.dimensions, args.window, args.min_count) < 1:
         parser.error("--top, --dimensions, --window and --min-count are numbers from 1 up.")
     from lm.vectors.model import WordVectors, holds_vectors
-    from lm.vectors.ppmi import learn_vectors
 
     normalize = None if args.no_normalize else Normalizer()
     if stored := next(filter(holds_vectors, args.text), None):
@@ -143,6 +142,8 @@ def vectors(argv: Sequence[str]) -> None:
             raise InputError(f"{stored}: holds word vectors, not text. Give it as the only file.")
         model = WordVectors.load(stored)
     else:
+        from lm.vectors.ppmi import learn_vectors
+
         sentences = (line.split() for path in args.text for line in _sentences(path, normalize))
         model = learn_vectors(sentences, args.dimensions, args.window, args.min_count, str(args.text[0]))
     if args.out:
