@@ -10,7 +10,9 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pytest
+import soundfile
 
 from e2e.cli.main import main
 from e2e.data.manifest import read_manifest
@@ -83,6 +85,11 @@ def home(tmp_path_factory, toy_hybrid):
         "example.wav",
     ):  # the content decides
         shutil.copy(rows[0].audio, home / name)
+    for number, row in enumerate(rows[:6]):
+        (folder := home / "emotions" / ("calm", "angry")[number % 2]).mkdir(parents=True, exist_ok=True)
+        shutil.copy(row.audio, folder)
+    samples, rate = soundfile.read(rows[0].audio)
+    soundfile.write(home / "array.wav", np.column_stack([samples, np.roll(samples, 3)]), rate)
     (home / "chapter.txt").write_text(rows[0].text)
     text, lexicon = "".join(f"{row.text}\n" for row in rows), "".join(f"{w} {' '.join(w)}\n" for w in WORDS)
     files = {"books.txt": text, "text.txt": text, "corpora/librispeech-10h/lm-text.txt": text}

@@ -60,7 +60,8 @@ def read_labelled_clips(
 
     Args:
         source: A table, a manifest, or a folder. A folder's tables are read if they have the `label_column`.
-        label_column: The column that holds the labels. Without it, a clip's folder is its label.
+        label_column: The column that holds the labels. By default that is the pattern's group ``label``
+            if it has one, and otherwise a clip's folder.
         pattern: A regular expression that is searched for in each clip's path. Its named groups are columns.
         ignore: A folder inside `source` to pass over.
 
@@ -77,10 +78,11 @@ def read_labelled_clips(
             "or manifest whose header names a column of audio files."
         )
     names = _name_pattern(pattern, rows)
+    column = label_column or ("label" if names and "label" in names.groupindex else _FOLDER_COLUMN)
     clips = []
     for row in rows:
         try:
-            clips.append(_labelled_clip(row, label_column or _FOLDER_COLUMN, names, tree))
+            clips.append(_labelled_clip(row, column, names, tree))
         except InputError as error:
             raise InputError(f"{row.where}: {error}") from error
     _check_classes(clips, source)
@@ -199,7 +201,8 @@ def _check_classes(clips: Sequence[LabelledClip], source: Path) -> None:
     if len(labels) == 1:
         raise InputError(
             f"{source}: has only one class, {clips[0].label}, and a classifier needs at least two. Give each "
-            "class a folder of its own, or name the column that holds the labels with --label."
+            "class a folder of its own, name a table's column of labels with --label, or take them from the "
+            "file names, as in --pattern '(?P<label>[^/_]+)_'."
         )
     if rare := sorted(label for label in labels if counts[label] < 2):
         which = f"the class {rare[0]} has" if len(rare) == 1 else f"the classes {abbreviated_list(rare)} have"

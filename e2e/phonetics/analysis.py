@@ -27,7 +27,7 @@ _MIN_VOICED_FRAMES = 5  # in a row, somewhere in the recording
 _MAX_PITCH_RATIO = 2.5
 _MAX_PITCH_ERROR_FRAMES = 8
 _SILENCE_RANGE_DB = 25  # below the loudest frames
-_NOISE_MARGIN_DB = 5  # a sound must also be this much above the quietest frames
+_NOISE_MARGIN_DB = 6  # a sound must also be this much above the quietest frames
 _MIN_SILENCE_RANGE_DB = 10
 _MIN_SOUND_SECONDS = 0.05  # a shorter click does not end a pause
 _MIN_SYLLABLE_DIP_DB = 2
@@ -99,7 +99,7 @@ class Analysis:
             if (voiced := is_voiced[frames]).any():
                 own = frames[voiced]
                 resonances[own] = track_formants(chunk, RATE, times[voiced], pitch[own], ceiling)
-        above_noise = min(np.quantile(intensity, 0.05) + _NOISE_MARGIN_DB, peak - _MIN_SILENCE_RANGE_DB)
+        above_noise = min(np.quantile(intensity, 0.01) + _NOISE_MARGIN_DB, peak - _MIN_SILENCE_RANGE_DB)
         threshold = max(peak - _SILENCE_RANGE_DB, above_noise)
         # A syllable's nucleus is a voiced peak of intensity (de Jong and Wempe, 2009).
         peaks = find_peaks(np.pad(intensity, 1), height=threshold, prominence=_MIN_SYLLABLE_DIP_DB)[0] - 1

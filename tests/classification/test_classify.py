@@ -96,7 +96,7 @@ def test_a_table_a_manifest_and_names_give_the_same_clips(clips, tmp_path):
     for found in (
         read_labelled_clips(tmp_path / "table.csv", "word"),
         read_labelled_clips(tmp_path / "rows.jsonl", "word"),
-        read_labelled_clips(clips, "word", "(?P<word>.*)/" + PATTERN),
+        read_labelled_clips(clips, pattern="(?P<label>.*)/" + PATTERN),
         read_labelled_clips(clips, pattern=PATTERN),
     ):
         assert [(clip.utterance.audio, clip.label, clip.utterance.speaker) for clip in found] == expected
