@@ -6,7 +6,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -89,17 +88,15 @@ def quality(args):
 
 
 def speed(args):
-    """Run the command on a long recording of four channels, and report its time and its peak memory."""
-    scene = SCENES["six-noises"]
-    mixtures = [
-        mixture
-        for mixture, _ in islice(recordings(scene, passages(args.manifest, 4)[0], noise_kinds(False), 0), 4)
-    ]
+    """Run the command on a long recording, and report its whole time and its peak memory."""
+    speech, _ = passages(args.manifest, 1)
+    samples = np.stack([np.roll(speech[0], 3 * number) for number in range(args.microphones)], axis=1)
+    samples += np.random.default_rng(args.seed).normal(0, samples.std() / 2, samples.shape)
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "array.wav")
-        with soundfile.SoundFile(source, "w", RATE, 4) as file:
-            while file.frames < args.minutes * 60 * RATE:
-                file.write(np.hstack(mixtures).T[: round(args.minutes * 60 * RATE) - file.frames])
+        with soundfile.SoundFile(source, "w", RATE, args.microphones) as file:
+            while missing := round(args.minutes * 60 * RATE) - file.frames:
+                file.write(samples[:missing])
         for methods in args.methods:
             started = time.perf_counter()
             command = ["enhance", source, "--method", methods, "--out", Path(folder, "out.wav")]
@@ -126,6 +123,7 @@ def main():
     )
     parser.add_argument("--passages", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--microphones", type=int, default=4)
     parser.add_argument("--minutes", type=float, default=2)
     parser.add_argument("--methods", nargs="+", default=[*dict.fromkeys(name for name, _ in SYSTEMS[1:])])
     args = parser.parse_args()

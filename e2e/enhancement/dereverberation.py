@@ -22,7 +22,7 @@ _MAX_TAPS = 20
 _MIN_FRAMES_PER_COEFFICIENT = 5  # with fewer, the prediction would fit the speech itself
 _POWER_FLOOR = 1e-4  # relative to a bin's mean power
 _LOADING = 1e-5
-_BINS_AT_A_TIME = 4  # few enough to stay in the CPU's cache
+_BINS_AT_A_TIME = 8  # few enough to stay in the CPU's cache
 
 
 def wpe(samples: np.ndarray, rate: int) -> np.ndarray:
@@ -45,16 +45,21 @@ def prediction_error(observed: np.ndarray, taps: int) -> np.ndarray:
 
         G = (Σ z z' / p)^-1 Σ z y' / p        x = y - G' z
     """
-    bins, _, frames = observed.shape
+    bins, channels, frames = observed.shape
     padded = np.pad(observed, ((0, 0), (0, 0), (_DELAY_FRAMES + taps - 1, 0)))
     earlier = sliding_window_view(padded, frames, axis=2)[:, :, :taps].reshape(bins, -1, frames)
-    earlier_transposed = earlier.conj().mT
+    # BLAS multiplies a real matrix by its own transpose in half the time, and that one product has both sums.
+    parts = np.concatenate([earlier.real, observed.real, earlier.imag, observed.imag], axis=1)
+    real, imaginary = slice(parts.shape[1] // 2), slice(parts.shape[1] // 2, None)
     estimate = observed
     for _ in range(_ITERATIONS):
         power = power_of(estimate).mean(axis=1, keepdims=True)
         floor = _POWER_FLOOR * power.mean(axis=2, keepdims=True) + TINY
-        weighted = earlier * (1 / np.maximum(power, floor)).astype(earlier.dtype)
-        covariance = with_diagonal_loading(weighted @ earlier_transposed, _LOADING)
-        filters = np.linalg.solve(covariance, weighted @ observed.conj().mT)
+        weighted = parts * np.maximum(power, floor) ** -0.5
+        product = weighted @ weighted.mT
+        sums = product[:, real, real] + product[:, imaginary, imaginary]
+        sums = sums + 1j * (product[:, imaginary, real] - product[:, real, imaginary])
+        covariance = with_diagonal_loading(sums[:, :-channels, :-channels], _LOADING)
+        filters = np.linalg.solve(covariance, sums[:, :-channels, -channels:])
         estimate = observed - filters.conj().mT.astype(earlier.dtype) @ earlier
     return estimate
