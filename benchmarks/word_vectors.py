@@ -48,7 +48,6 @@ def main():
     parser.add_argument("dev")
     parser.add_argument("test")
     parser.add_argument("--classes", type=int, default=500)
-    parser.add_argument("--gensim", action="store_true", help="also try the peer's skip-gram")
     args = parser.parse_args()
     train, *held_out = (
         [line.split() for line in read_sentences(path, Normalizer())]
@@ -63,13 +62,6 @@ def main():
     learnt = learn_vectors(train, dimensions=100, window=2, min_count=3, name=args.text)
     print(f"{len(learnt.words):,} vectors in {time.process_time() - started:.1f} s of CPU time")
     systems = {"e2e": learnt.vectors, "random": np.random.default_rng(0).normal(size=learnt.vectors.shape)}
-    if args.gensim:
-        from gensim.models import Word2Vec
-
-        started = time.process_time()
-        peer = Word2Vec(train, vector_size=100, window=2, min_count=3, sg=1, workers=1, seed=0).wv
-        print(f"gensim's skip-gram in {time.process_time() - started:.1f} s of CPU time")
-        systems["gensim"] = peer.get_normed_vectors()[[peer.get_index(word) for word in learnt.words]]
     for name, vectors in systems.items():
         clusters = KMeans(args.classes, init="random", n_init=1, max_iter=20, random_state=0).fit_predict(
             vectors
