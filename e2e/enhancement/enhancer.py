@@ -94,7 +94,7 @@ class Enhancer:
             yield enhanced[:, :-overlap]
         if held_back is not None:
             yield held_back
-        if self.beamformer and not has_array:
+        if self.beamformer and held_back is not None and not has_array:
             log.warning(f"{name}: its channels are copies of one, or silent, so a beamformer gains nothing.")
 
     def _enhance(self, samples: np.ndarray, rate: int) -> np.ndarray:
