@@ -7,7 +7,7 @@ import torch
 import e2e
 from e2e.cli.main import main
 from e2e.frontend.logmel import CausalLogMel, FrontendConfig, LogMel
-from e2e.models import Conformer, Listener, Speller, Transducer, TransformerDecoder
+from e2e.models import Conformer, Listener, Speller, Tdnnf, Transducer, TransformerDecoder
 from e2e.models.heads.classifiers import Projection
 from e2e.models.network import Network
 from e2e.models.objective import LossInputs, Objective
@@ -25,6 +25,7 @@ ENCODERS = {
     "streaming patches": lambda: Conformer(
         16, width=16, blocks=2, kernel=7, subsampling=3, patch_filters=4, attend_every=2, streaming=True
     ),
+    "tdnnf": lambda: Tdnnf(16, hidden=16, bottleneck=8, layers=2, subsampling=3, filters=4),
     "listener": lambda: Listener(16, hidden=8, layers=2, subsampling=4),
 }
 DECODERS = {

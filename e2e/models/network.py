@@ -8,11 +8,12 @@ from torch import Tensor, nn
 from e2e.frontend import kinds, logmel  # noqa: F401  (a stored model's frontend must be defined)
 from e2e.frontend.base import Frontend
 from e2e.frontend.streaming import StreamingCache
+from e2e.models.heads import senones  # noqa: F401  (and so must its heads)
 from e2e.models.heads.classifiers import Projection
 from e2e.models.parts import Encoder, HeadModule
 
 FRAME_HEAD = "frame_head"
-"""The name of an auxiliary head that learns an HMM's state at each frame. Recognition does not use it."""
+"""The name of an auxiliary head that learns an HMM's state at each frame. Only a hybrid HMM keeps it."""
 
 
 class Network(nn.Module):

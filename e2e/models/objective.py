@@ -7,6 +7,8 @@ from torch import Tensor
 
 from lm.support.errors import InputError
 
+_MMI_START = 0.1  # as a share of training
+
 
 class LossInputs(NamedTuple):
     """One batch, as a head's loss takes it."""
@@ -51,6 +53,7 @@ class Objective:
             find the alignment. It fades out over the first half of training.
         frame_weight: With data.hmm, the weight of the frame-level cross-entropy, for each 40 ms. It
             falls to a fifth of that by the end of training.
+        mmi_weight: With data.hybrid_hmm, the weight of the LF-MMI loss. It starts after a tenth of training.
         band: The prune range of the pruned RNN-T loss. The joiner is computed for so many tokens at each
             frame. With 0 it is computed for all.
         token_a_frame: A transducer writes at most one token a frame, as its search does. If false, it
@@ -65,8 +68,11 @@ class Objective:
     frame_weight: float = 0.5
     band: int = 5
     token_a_frame: bool = True
+    mmi_weight: float = 1.0
 
     def __post_init__(self) -> None:
+        if self.mmi_weight < 0:
+            raise InputError("mmi_weight is at least 0.")
         if self.band < 0 or self.band == 1:
             raise InputError("band is at least 2 tokens, or 0 for all.")
         if not all(
@@ -86,3 +92,7 @@ class Objective:
     def frame_loss_weight(self, progress: float, frame_seconds: float) -> float:
         """Return the weight of the cross-entropy against an HMM's alignment, at this point in training."""
         return self.frame_weight * (1 - 0.8 * progress) * frame_seconds / 0.04
+
+    def mmi_loss_weight(self, progress: float) -> float:
+        """Return the weight of LF-MMI. It waits until the posteriors are sharp enough to be pruned."""
+        return self.mmi_weight if progress >= _MMI_START else 0.0

@@ -51,6 +51,9 @@ class Encoder(Part):
         """Encode the next chunk of one stream, with the same result as `in_chunks`."""
         raise NotImplementedError
 
+    def constrain_weights(self) -> None:
+        """Apply any constraint on the weights. Training calls this after each step of the optimiser."""
+
 
 class HeadModule(Part):
     """The layers of a head, with its training loss.

@@ -14,6 +14,8 @@ from torch import Tensor
 from e2e.audio.reading import Clip
 from e2e.baselines.hmm import HmmConfig, train_hmm
 from e2e.baselines.hmm.gmm import moments
+from e2e.baselines.hmm.graph import UNIT
+from e2e.baselines.hmm.recipe import MAX_HMM_TRAINING_HOURS
 from e2e.baselines.hmm.recognizer import HmmRecognizer
 from e2e.baselines.hmm.training import ALIGNMENT_BEAM_NATS
 from e2e.baselines.hmm.trellis import viterbi
@@ -30,10 +32,8 @@ SENONE_COLUMN = 0
 """The column of the frame targets that holds the senone."""
 WORD_COUNT_COLUMN = 1
 """The column that is 0 except at a word boundary, where it counts the words up to the next boundary."""
-MAX_HMM_TRAINING_HOURS = 1.5
-"""The most speech that the HMM is trained on. That is enough for good alignments, and takes a minute."""
 
-_CACHE_FORMAT = 1  # part of each cached alignment's key
+_CACHE_FORMAT = 2  # part of each cached alignment's key
 
 
 def cached_hmm(manifest: Path, lexicon: Path | None, cache: Path) -> Path:
@@ -52,29 +52,57 @@ class HmmTeacher:
         if not isinstance(hmm, HmmRecognizer):
             raise InputError(f"{model}: is not an HMM. Train one with e2e baseline hmm.")
         self.hmm = hmm
-        self.senone_count = hmm.model.tying.size  # the number of senones
+        self.model = hmm.model.gmm_system
         self.cache = cache
-        self._model_digest = content_digest([model])
+        self.model_digest = content_digest([model])
+
+    @property
+    def senone_count(self) -> int:
+        return self.model.tying.size
 
     def frame_targets(self, utterance: Utterance) -> np.ndarray:
         """Return [HMM frames, 2]: the senone and the word count. The frames span the clip evenly."""
+        contexts, word_counts = self.alignment(utterance)
+        senones = np.full(len(contexts), UNALIGNED, np.int32)
+        is_aligned = contexts[:, UNIT] != UNALIGNED
+        senones[is_aligned] = self.senones(contexts[is_aligned])
+        return np.stack([senones, word_counts], axis=1)
+
+    def senones(self, contexts: np.ndarray) -> np.ndarray:
+        """Return the target of each of the GMM system's contexts [frames, 5]."""
+        return self.model.tying.senones(contexts)
+
+    def alignment(self, utterance: Utterance) -> tuple[np.ndarray, np.ndarray]:
+        """Return each HMM frame's context [frames, 5] and word count [frames]."""
 
         def align() -> np.ndarray:
-            clip = Clip(AudioCache(self.cache, self.hmm.sample_rate).samples(utterance))
             words = utterance.text.split()
-            senones, word_numbers = self._force_align(clip, words)
-            return np.stack([senones, _word_counts(word_numbers, len(words))], axis=1)
+            aligned = self._force_align(self._clip(utterance), words)
+            aligned[:, -1] = _word_counts(aligned[:, -1], len(words))
+            return aligned
 
-        return cached_array(self.cache, utterance, (self._model_digest, utterance.text, _CACHE_FORMAT), align)
+        rows = cached_array(self.cache, utterance, (self.model_digest, utterance.text, _CACHE_FORMAT), align)
+        return rows[:, :-1], rows[:, -1]
 
-    def _force_align(self, clip: Clip, words: list[str]) -> tuple[np.ndarray, np.ndarray]:
-        """Return each frame's senone and word number. Speaker adaptation is skipped for speed."""
+    def features(self, utterance: Utterance) -> np.ndarray:
+        """Return the features that the GMMs align, without speaker adaptation."""
+        return self._features(self._clip(utterance))
+
+    def _clip(self, utterance: Utterance) -> Clip:
+        return Clip(AudioCache(self.cache, self.hmm.sample_rate).samples(utterance))
+
+    def _features(self, clip: Clip) -> np.ndarray:
+        frontend = self.model.frontend
+        return frontend.features(frontend.statics([clip], self.hmm.sample_rate)[0])
+
+    def _force_align(self, clip: Clip, words: list[str]) -> np.ndarray:
+        """Return [frames, 6]: each frame's context and word number. fMLLR is skipped for speed."""
         hmm = self.hmm
-        model = hmm.model
+        model = self.model
         config = model.frontend.config
         frames = round(len(clip.samples) / hmm.sample_rate / config.frame_seconds)
-        alignment = np.full((2, frames), UNALIGNED, np.int32)
-        features = model.frontend.features(model.frontend.statics([clip], hmm.sample_rate)[0])
+        alignment = np.full((frames, 6), UNALIGNED, np.int32)
+        features = self._features(clip)
         entries_of_word = [model.lexicon.split(hmm.normalizer(word)) for word in words]
         entries = [entry for word in entries_of_word for entry in word]
         if all(map(model.lexicon.pronounce_or_garbage, entries)):
@@ -88,11 +116,10 @@ class HmmTeacher:
                 word_of_entry = np.repeat(np.arange(len(words)), list(map(len, entries_of_word)))
                 word_of_entry = np.append(word_of_entry, UNALIGNED)  # silence has the entry -1
                 first = speech_span(clip.samples, hmm.sample_rate, config).start if config.endpoint_db else 0
-                covered = alignment[:, first + 1 :][:, : len(path)]
-                covered[:] = np.stack([senones[path], word_of_entry[graph.words[path]]])[
-                    :, : covered.shape[1]
-                ]
-        return alignment[0], alignment[1]
+                covered = alignment[first + 1 :][: len(path)]
+                path = path[: len(covered)]
+                covered[:] = np.column_stack([graph.contexts[path], word_of_entry[graph.words[path]]])
+        return alignment
 
 
 def _word_counts(word_numbers: np.ndarray, words: int) -> np.ndarray:

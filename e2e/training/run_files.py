@@ -10,6 +10,7 @@ from e2e.data.yamlfile import read_yaml
 from e2e.outputs.folder import OutputFolder
 from e2e.outputs.guard import file_identities
 from e2e.recognizers.model_files import model_files
+from e2e.training.hybrid_targets import HYBRID_HMM_FILENAME
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +30,12 @@ def guarded_run(folder: Path, model_name: str, options: Any, keeps_config: bool)
         from_earlier_release=_is_part_of_run,
         unguarded=[FIT_RECORD],
     )
-    guard.check([model_name, "history.json", "schedule.json", *([] if keeps_config else [CONFIG])])
+    outputs = [model_name, "history.json", "schedule.json"]
+    if not keeps_config:
+        outputs.append(CONFIG)
+    if options.get("data.hybrid_hmm"):
+        outputs.append(HYBRID_HMM_FILENAME)
+    guard.check(outputs)
     with guard:
         yield
 

@@ -34,6 +34,8 @@ from e2e.training.finetune_state import FinetuneState
 from e2e.training.finetuning import freeze, load_for_finetuning, set_language, with_new_tokenizer
 from e2e.training.gradient_checkpointing import checkpointed_blocks
 from e2e.training.hmm_targets import SENONE_COLUMN, frame_cross_entropy
+from e2e.training.hybrid_targets import HYBRID_HMM_FILENAME, HybridTeacher
+from e2e.training.lf_mmi import LfMmiLoss
 from e2e.training.micro_batches import BatchLosses, even_slices
 from e2e.training.noise_reverb import NoiseReverbAugment
 from e2e.training.optimization import Optimization
@@ -75,7 +77,7 @@ class SpeechModel(TrainingModule):
         """A CTC, attention, transducer or joint model.
 
         Args:
-            encoder: Conformer, Listener, or the class path of your own subclass of e2e.models.Encoder.
+            encoder: Conformer, Tdnnf, Listener, or the class path of your own subclass of e2e.models.Encoder.
             decoder: Speller, TransformerDecoder, Transducer, your own e2e.models.Decoder, or null for CTC.
             init_from: A model to start from: a model.e2e, whose normaliser then counts, or a Hugging Face
                 name or folder. Its network replaces the one given here.
@@ -101,6 +103,7 @@ class SpeechModel(TrainingModule):
         self.adaptation = adaptation
         self.gradient_checkpointing = gradient_checkpointing
         self.finetune_state: FinetuneState | None = None
+        self.lf_mmi: LfMmiLoss | None = None
         self.too_short: set[str] = set()
         self._reported = 0
 
@@ -132,7 +135,13 @@ class SpeechModel(TrainingModule):
 
     def _prepare_training(self) -> None:
         """Add the auxiliary head for an HMM's alignments, and set up noise and reverberation."""
-        if teacher := self.trainer.datamodule.teacher:  # type: ignore[attr-defined]
+        teacher = self.trainer.datamodule.teacher  # type: ignore[attr-defined]
+        if isinstance(teacher, HybridTeacher):
+            if self.finetune_state:
+                raise InputError("--data.hybrid_hmm is for training from scratch, not for adapting a model.")
+            self.network.add_module(FRAME_HEAD, teacher.new_head(self.network))
+            self.lf_mmi = LfMmiLoss(teacher.states)
+        elif teacher:
             self.network.add_module(
                 FRAME_HEAD, Projection(self.network.encoder.output_size, teacher.senone_count)
             )
@@ -242,6 +251,9 @@ class SpeechModel(TrainingModule):
             recognizer.internal_lm = InternalLm.of(
                 map(recognizer.tokenizer.encode, self._transcripts()), len(recognizer.tokenizer)
             )
+        teacher = self.trainer.datamodule.teacher  # type: ignore[attr-defined]
+        if isinstance(teacher, HybridTeacher):
+            teacher.recognizer(self.network).save(path.with_name(HYBRID_HMM_FILENAME))
         recognizer.save(path)
 
     @torch.no_grad()
@@ -313,13 +325,22 @@ class SpeechModel(TrainingModule):
             self.too_short.update(id_ for id_, fit in zip(batch.ids, fits.tolist(), strict=True) if not fit)
             losses = losses + self.objective.head_weight(name, len(heads)) * head_losses
         if batch.frame_targets:
-            weight = self.objective.frame_loss_weight(self.progress, self.network.frame_seconds)
-            log_probs, _ = self.network.heads[FRAME_HEAD](memory, frames)
-            targets, hmm_frames = batch.frame_targets
-            losses = losses + weight * frame_cross_entropy(
-                log_probs, frames, targets[..., SENONE_COLUMN], hmm_frames
-            )
+            losses = losses + self._senone_losses(memory, frames, *batch.frame_targets)
         return losses, (counts + 1).sum()
+
+    def _senone_losses(self, memory: Tensor, frames: Tensor, targets: Tensor, hmm_frames: Tensor) -> Tensor:
+        """Return each utterance's weighted cross-entropy against its alignment, plus any LF-MMI loss."""
+        log_probs, frames = self.network.heads[FRAME_HEAD](memory, frames)
+        frame_seconds = self.network.frame_seconds / (log_probs.shape[1] // memory.shape[1])
+        inputs = log_probs, frames, targets[..., SENONE_COLUMN], hmm_frames
+        losses = self.objective.frame_loss_weight(self.progress, frame_seconds) * frame_cross_entropy(*inputs)
+        if self.lf_mmi and (weight := self.objective.mmi_loss_weight(self.progress)):
+            losses = losses + weight * self.lf_mmi(*inputs)
+        return losses
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
+        self.network.encoder.constrain_weights()
 
     def training_step(self, batch: SpeechBatch) -> Tensor:
         random = np.random.default_rng(torch.initial_seed())

@@ -17,11 +17,13 @@ from e2e.audio.reading import audio_info
 from e2e.data.batching import BatchIndices
 from e2e.data.cache import AudioCache
 from e2e.data.manifest import Utterance, iter_manifest
+from e2e.data.workspace import content_digest
 from e2e.frontend.padding import pad
 from e2e.training.data import BucketedDataModule
 from e2e.training.device_flags import runtime_of
 from e2e.training.encoder_cache import EncoderOutputCache, PerturbedUtterance, perturbed_utterances
 from e2e.training.hmm_targets import HmmTeacher, cached_hmm
+from e2e.training.hybrid_targets import HybridTeacher
 from lm.support.errors import InputError, abbreviated_list
 
 log = logging.getLogger(__name__)
@@ -121,6 +123,7 @@ class SpeechData(BucketedDataModule):
         hmm: str | None = None,
         lexicon: str | None = None,
         speeds: list[float] | None = None,
+        hybrid_hmm: bool = False,
     ) -> None:
         """Speech in length-bucketed batches.
 
@@ -136,7 +139,10 @@ class SpeechData(BucketedDataModule):
             lexicon: The pronunciation lexicon for the HMM that auto trains.
             speeds: Speed-perturbation factors, such as [0.9, 1, 1.1]. An epoch has each utterance at each.
                 Use them for pretrained models, whose frontends ignore model.augmentation.tempo.
+            hybrid_hmm: Also train the encoder as the network of a hybrid HMM, and write hybrid-hmm.e2e.
         """
+        if hybrid_hmm and not hmm:
+            raise InputError("--data.hybrid_hmm learns from the alignments of an HMM. Add --data.hmm auto.")
         if batch_seconds <= 0 or not 0 <= join <= 1:
             raise InputError("--data.batch_seconds must be above 0, and --data.join from 0 to 1.")
         self.speeds = speeds or [1.0]
@@ -147,6 +153,7 @@ class SpeechData(BucketedDataModule):
         self.max_seconds = max_seconds
         self.cache = cache
         self.hmm = hmm
+        self.hybrid_hmm = hybrid_hmm
         self.lexicon = Path(lexicon) if lexicon and hmm == "auto" else None
         self._splits: dict[str, list[Utterance]] = {}
 
@@ -205,13 +212,18 @@ class SpeechData(BucketedDataModule):
         """The source of the frame-level targets, if there is an HMM."""
         if not self.hmm:
             return None
-        if self.hmm != "auto":
-            return HmmTeacher(Path(self.hmm), self._cache_folder)
+        file = self._trained_hmm() if self.hmm == "auto" else Path(self.hmm)
+        if not self.hybrid_hmm:
+            return HmmTeacher(file, self._cache_folder)
+        digest = f"{content_digest([self._manifest('train')])}-{self.max_seconds:g}"
+        return HybridTeacher(file, self._cache_folder, self.utterances("train"), digest)
+
+    def _trained_hmm(self) -> Path:
         try:
-            file = cached_hmm(self._manifest("train"), self.lexicon, self._cache_folder)
+            return cached_hmm(self._manifest("train"), self.lexicon, self._cache_folder)
         except InputError as error:
-            raise InputError(f"{error} To train without HMM alignments, add --data.hmm null.") from error
-        return HmmTeacher(file, self._cache_folder)
+            flags = "--data.hmm null --data.hybrid_hmm false" if self.hybrid_hmm else "--data.hmm null"
+            raise InputError(f"{error} To train without HMM alignments, add {flags}.") from error
 
     @property
     def _cache_folder(self) -> Path:

@@ -104,17 +104,22 @@ def test_the_neural_lms(device, cli, toy_hybrid, tmp_path, kind):
     assert_trains_as_on_the_cpu(device, cli, arguments, tmp_path, ("train_loss", "dev_perplexity"))
 
 
-def test_the_hybrid_hmms_network(device, data, tmp_path):
+@pytest.mark.parametrize(
+    ("system", "announcement"), [("hybrid", "Training"), ("tandem", "Training the network")]
+)
+def test_an_hmms_network(device, data, tmp_path, system, announcement):
     flags = (
-        "--system=hybrid",
+        f"--system={system}",
         "--iterations=2",
         "--network.width=8",
         "--network.blocks=1",
         "--network.epochs=2",
     )
     done = succeeds(device.command("baseline", "hmm", "--data", data, "--out", tmp_path / "hmm.e2e", *flags))
-    assert f"Training the network on {device.name}" in done.err
-    assert e2e.load(tmp_path / "hmm.e2e").model.network.log_priors.exp().sum() == pytest.approx(1)
+    assert f"{announcement} on {device.name}" in done.err
+    model = e2e.load(tmp_path / "hmm.e2e").model
+    log_priors = model.log_priors if system == "hybrid" else model.network.log_priors
+    assert torch.as_tensor(log_priors).exp().sum() == pytest.approx(1)
 
 
 def ctc_loss_and_gradient(name):

@@ -2,9 +2,11 @@ import json
 
 import pytest
 import torch
+from torch.nn import functional
 
 from e2e.frontend.padding import pad, valid_mask
 from e2e.models import Conformer, Encoder, TransformerDecoder
+from e2e.models.encoders.tdnnf import towards_semi_orthogonal
 from e2e.models.heads.ctc_loss import fits_ctc
 from e2e.models.network import Network
 from e2e.models.objective import Objective
@@ -118,3 +120,22 @@ def test_dropout_keeps_the_mean():
     dropped = Dropout(0.25)(torch.ones(333, 301))
     assert (dropped == 0).float().mean() == pytest.approx(0.25, abs=0.01)
     assert dropped.mean() == pytest.approx(1, abs=0.01)
+
+
+def test_a_factorized_layer_equals_two_convolutions():
+    layer = tiny.network("tdnnf").encoder.blocks[0]
+    states = torch.randn(1, 9, 16)
+    first = layer.reduce.view(8, 2, 16).mT  # [bottleneck, hidden, frames]
+    second = layer.expand.view(2, 16, 8).permute(1, 2, 0)
+    narrow = functional.conv1d(functional.pad(states.mT, (1, 0)), first)
+    wide = functional.conv1d(functional.pad(narrow, (0, 1)), second, layer.bias).mT
+    torch.testing.assert_close(layer(states, torch.ones(1, 9, 1)), 0.66 * states + layer.norm(wide.relu()))
+
+
+def test_the_semi_orthogonal_constraint_converges_to_the_polar_factor():
+    torch.manual_seed(0)
+    matrix = torch.randn(6, 40, dtype=torch.float64)
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    for _ in range(8):
+        matrix = towards_semi_orthogonal(matrix)
+    torch.testing.assert_close(matrix / matrix[0].norm(), left @ right)

@@ -4,6 +4,7 @@ Start with `recipe` for training and `recognizer` for decoding. The main parts a
     lexicon, graph, tying     pronunciations, training graphs, decision-tree state tying
     gmm, trellis, training    Gaussian mixtures, forward-backward and Viterbi, re-estimation
     transforms, mmi           LDA+MLLT and fMLLR, discriminative training
+    low_frame_rate, hybrid    the states and the network of a hybrid system, which `e2e.training` trains
     lexicon_tree, decoder     the decoding graph, and token passing over it
     lattice, rescoring        word lattices, and lattice rescoring
 """

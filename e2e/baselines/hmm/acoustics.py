@@ -1,5 +1,6 @@
 """The HMM's acoustic model: lexicon, topology, state tying, feature pipeline and state likelihoods."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -62,21 +63,47 @@ class Tandem:
 
 
 @dataclass(frozen=True)
-class AcousticModel:
-    """Everything that turns audio into the log-likelihoods of senones (tied HMM states).
+class HmmSet(ABC):
+    """What the decoder needs of any acoustic model: its HMMs, and the scores of their senones."""
+
+    lexicon: Lexicon
+    topology: Topology
+    tying: StateTying
+
+    @property
+    @abstractmethod
+    def scorer(self) -> SenoneScorer:
+        """The emission and transition scores of the senones."""
+
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """The acoustic scale, by which log-likelihoods are multiplied in decoding."""
+
+    @property
+    @abstractmethod
+    def gmm_system(self) -> "AcousticModel":
+        """The model itself, or the GMM system that a hybrid was trained from."""
+
+    def graph(self, words: Sequence[str]) -> TrainingGraph:
+        """Return the training graph of a transcript, for forced alignment."""
+        return transcript_graph([self.lexicon.pronounce_or_garbage(word) for word in words], self.topology)
+
+
+@dataclass(frozen=True)
+class AcousticModel(HmmSet):
+    """A GMM system: everything that turns MFCCs or other classic features into log-likelihoods of senones.
 
     Attributes:
         gmm: The maximum-likelihood GMMs. After speaker-adaptive training (SAT) they expect fMLLR features.
         unadapted: A SAT system's speaker-independent GMMs, for the first pass (Kaldi's alignment model).
-        network: Scores the senones in a hybrid system, and supplies features in a tandem system.
+        network: Supplies features in a tandem system. In the hybrid systems of format 2 and earlier, it
+            scores the senones.
         tandem: The GMMs that score the senones in a tandem system.
         refined: A SAT system's GMMs after MMI training or MAP adaptation. They score the senones, while
             `gmm` still estimates the fMLLR transforms.
     """
 
-    lexicon: Lexicon
-    topology: Topology
-    tying: StateTying
     frontend: HmmFrontend
     gmm: Gmm
     unadapted: Gmm | None = None
@@ -107,12 +134,11 @@ class AcousticModel:
 
     @property
     def scale(self) -> float:
-        """The acoustic scale, by which log-likelihoods are multiplied in decoding."""
         return HYBRID_ACOUSTIC_SCALE if self.is_hybrid else GMM_ACOUSTIC_SCALE
 
-    def graph(self, words: Sequence[str]) -> TrainingGraph:
-        """Return the training graph of a transcript, for forced alignment."""
-        return transcript_graph([self.lexicon.pronounce_or_garbage(word) for word in words], self.topology)
+    @property
+    def gmm_system(self) -> "AcousticModel":
+        return self
 
     def inputs(self, features: np.ndarray) -> np.ndarray:
         """Return the [frames, width] array that `scorer` scores, from the (adapted) features."""

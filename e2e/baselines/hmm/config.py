@@ -13,21 +13,21 @@ SYSTEMS = ("mono", "tri", "lda", "sat", "hybrid", "tandem")
 
 @dataclass(frozen=True)
 class HybridConfig:
-    """The Conformer of the hybrid and tandem systems.
+    """The network: a hybrid system's TDNN-F, or a tandem system's Conformer. Null chooses from the data.
 
     Args:
-        width: the model dimension of each Conformer block
-        blocks: the number of Conformer blocks
+        width: the size of each block's output
+        blocks: the number of blocks
         epochs: passes over the training data
         learning_rate: the peak learning rate, reached after warm-up
         dropout: the dropout probability of each layer's output
     """
 
-    width: int = 96
-    blocks: int = 3
-    epochs: int = 12
-    learning_rate: float = 3e-3
-    dropout: float = 0.1
+    width: int | None = None
+    blocks: int | None = None
+    epochs: int | None = None
+    learning_rate: float | None = None
+    dropout: float | None = None
 
     def __post_init__(self) -> None:
         check_fields(
@@ -100,7 +100,9 @@ class HmmConfig:
             mmi=(0, 100),
         )
         if self.mmi and self.system == "hybrid":
-            raise InputError("MMI trains Gaussian mixtures, and a hybrid has none. Choose another system.")
+            raise InputError(
+                "--mmi trains Gaussian mixtures, and a hybrid has none. Its network always learns by LF-MMI."
+            )
 
     def reaches(self, system: str) -> bool:
         """Return whether the configured system is `system` or a later one in `SYSTEMS`."""

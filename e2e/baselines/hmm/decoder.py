@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from e2e.baselines.hmm.acoustics import AcousticModel
+from e2e.baselines.hmm.acoustics import HmmSet
 from e2e.baselines.hmm.decoding_lm import DecodingLm
 from e2e.baselines.hmm.gmm import SenoneScorer
 from e2e.baselines.hmm.lattice import LatticePath, WordLattice
@@ -30,7 +30,7 @@ class DecodingGraph:
     tree: LexiconTree
 
     @classmethod
-    def of(cls, language: DecodingLm, model: AcousticModel) -> "DecodingGraph":
+    def of(cls, language: DecodingLm, model: HmmSet) -> "DecodingGraph":
         """Compile the lexicon tree of the LM's vocabulary for an acoustic model."""
         pronunciations = [model.lexicon.pronounce(word) for word in language.words]
         return cls(language, model.lexicon, lexicon_tree(pronunciations, model.topology, model.tying))

@@ -63,10 +63,11 @@ class Topology:
 
     states: int
     triphones: bool
+    silence_states: int = SILENCE_STATES
 
     def length(self, unit: int) -> int:
         """Return the number of states of a unit."""
-        return SILENCE_STATES if unit == SILENCE else self.states
+        return self.silence_states if unit == SILENCE else self.states
 
     def as_context(self, unit: int) -> int:
         """Return the context that a unit gives its neighbours. Monophones always have silence as context."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from e2e.baselines.hmm.acoustics import AcousticModel
 from e2e.baselines.hmm.corpus import report_left_out, speaker_batches
 from e2e.baselines.hmm.gmm import Gmm, GmmStatistics, split_moments
 from e2e.baselines.hmm.recognizer import HmmRecognizer
@@ -32,7 +33,7 @@ def adapt_hmm(
         raise InputError(f"The relevance is a number of frames above 0, not {relevance}.")
     if not utterances:
         raise InputError("There are no clips to adapt to.")
-    if model.is_hybrid:
+    if not isinstance(model, AcousticModel) or model.is_hybrid:
         raise InputError("A hybrid has no mixtures to adapt. Train with --system sat or tandem.")
     statistics = GmmStatistics(model.mixtures)
     unusable = []

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.sparse import csr_array, diags_array, sparray
 
 from e2e.baselines.hmm.gmm import (
@@ -62,17 +63,17 @@ class Transitions(NamedTuple):
         moves = np.hstack([np.stack([path[:-1], path[1:]])[:, path[:-1] != path[1:]] for path in paths])
         counts = csr_array((np.ones(moves.shape[1]), tuple(moves)), shape=(len(stay), len(stay)))
         leave = (1 - stay) ** _ACOUSTIC_SCALE / np.maximum(counts.sum(axis=1), 1)
-        return cls._of_matrix(diags_array(leave) @ counts + diags_array(stay**_ACOUSTIC_SCALE))
+        return cls.of_matrix(diags_array(leave) @ counts + diags_array(stay**_ACOUSTIC_SCALE))
 
     @classmethod
     def chain(cls, stay: np.ndarray) -> "Transitions":
         """Return the transitions of a left-to-right chain of states, for the numerator."""
-        return cls._of_matrix(
+        return cls.of_matrix(
             diags_array([stay**_ACOUSTIC_SCALE, (1 - stay[:-1]) ** _ACOUSTIC_SCALE], offsets=[0, 1])
         )
 
     @classmethod
-    def _of_matrix(cls, moves: sparray) -> "Transitions":
+    def of_matrix(cls, moves: sparray) -> "Transitions":
         matrix = csr_array(moves)
         return cls(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
 
@@ -85,6 +86,18 @@ class ActiveStates(NamedTuple):
 
     bounds: np.ndarray
     states: np.ndarray
+
+    @classmethod
+    def all(cls, frames: int, states: int, dtype: DTypeLike) -> "ActiveStates":
+        """Return every state at every frame."""
+        return cls(np.arange(frames + 1) * states, np.tile(np.arange(states, dtype=dtype), frames))
+
+    @classmethod
+    def between(cls, firsts: np.ndarray, lasts: np.ndarray, dtype: DTypeLike) -> "ActiveStates":
+        """Return the states from firsts[t] to lasts[t], both included, at each frame t."""
+        counts = lasts - firsts + 1
+        bounds = np.append(0, counts.cumsum())
+        return cls(bounds, (np.arange(bounds[-1]) + np.repeat(firsts - bounds[:-1], counts)).astype(dtype))
 
     @property
     def frames(self) -> np.ndarray:
@@ -124,20 +137,14 @@ class MmiExample:
             states[(frames + shift).clip(0, len(path) - 1)]
             for shift in (-_TOLERANCE_FRAMES, _TOLERANCE_FRAMES)
         )
-        counts = lasts - firsts + 1
-        bounds = np.append(0, counts.cumsum())
         dtype = np.min_scalar_type(max(senone_count, _MAX_CHUNK_FRAMES))
-        numerator = ActiveStates(
-            bounds, (np.arange(bounds[-1]) + np.repeat(firsts - bounds[:-1], counts)).astype(dtype)
-        )
+        numerator = ActiveStates.between(firsts, lasts, dtype)
 
         # The denominator keeps the senones that are likely under the single Gaussians, and the numerator's.
         scores = moments(features) @ (_ACOUSTIC_SCALE * single_gaussians.scorer.slopes.T)
         scores += _ACOUSTIC_SCALE * single_gaussians.scorer.biases
         scores -= scores.max(axis=1, keepdims=True)
-        all_senones = ActiveStates(
-            np.arange(len(path) + 1) * senone_count, np.tile(np.arange(senone_count, dtype=dtype), len(path))
-        )
+        all_senones = ActiveStates.all(len(path), senone_count, dtype)
         likelihoods = np.exp(np.maximum(scores, _LOG_LIKELIHOOD_FLOOR, out=scores), out=scores).ravel()
         is_kept = posteriors(bigram, all_senones, likelihoods) > _MIN_SHORTLIST_POSTERIOR
         needed = numerator.frames * senone_count + senones[numerator.states]
@@ -239,24 +246,35 @@ def _emissions(
     return scores
 
 
-@kernel
 def posteriors(transitions: Transitions, cells: ActiveStates, likelihoods: np.ndarray) -> np.ndarray:
-    """Return the posterior of each cell, by forward-backward with sums rescaled to 1 at each frame.
+    """Return the posterior of each cell."""
+    return leaky_forward_backward(transitions, cells, likelihoods, _LEAK_PROB)[0]
+
+
+@kernel
+def leaky_forward_backward(
+    transitions: Transitions, cells: ActiveStates, likelihoods: np.ndarray, leak: float
+) -> tuple[np.ndarray, float]:
+    """Return the posterior of each cell, and the log of the total weight of all paths.
+
+    A path may begin and end in any state. The sums are rescaled to 1 at each frame.
 
     alpha[t, j] = b_j(t) Σ_i alpha[t - 1, i] (a_ij + leak). The leak keeps a path through any shortlist.
     """
     offsets, targets, weights = transitions
     bounds, senones = cells
     gamma = np.zeros(len(senones), np.float32)
-    flow = np.zeros(len(offsets) - 1)
+    flow = np.full(len(offsets) - 1, 1 - leak)
     alive = np.empty(len(senones), np.uint32)
     ends = np.zeros(len(bounds), np.int64)
     count = 0
+    log_total = 0.0
     for t in range(len(bounds) - 1):
         total = 0.0
         for cell in range(np.uint64(bounds[t]), np.uint64(bounds[t + 1])):
-            gamma[cell] = likelihoods[cell] * (flow[senones[cell]] + _LEAK_PROB)
+            gamma[cell] = likelihoods[cell] * (flow[senones[cell]] + leak)
             total += gamma[cell]
+        log_total += np.log(total)
         for cell in range(np.uint64(bounds[t]), np.uint64(bounds[t + 1])):
             is_alive = gamma[cell] > _PRUNE_FRACTION * total
             # Pruning is written as arithmetic, because a branch here would be unpredictable.
@@ -274,7 +292,7 @@ def posteriors(transitions: Transitions, cells: ActiveStates, likelihoods: np.nd
     for t in range(len(bounds) - 2, -1, -1):
         total = beta_total = 0.0
         for index, cell in enumerate(alive[ends[t] : ends[t + 1]]):
-            beta = _LEAK_PROB
+            beta = leak
             for arc in range(offsets[senones[cell]], offsets[senones[cell] + 1]):
                 beta += weights[arc] * flow[targets[arc]]
             weighted_beta[index] = beta * likelihoods[cell]
@@ -285,4 +303,4 @@ def posteriors(transitions: Transitions, cells: ActiveStates, likelihoods: np.nd
         for index, cell in enumerate(alive[ends[t] : ends[t + 1]]):
             flow[senones[cell]] = weighted_beta[index] / beta_total
             gamma[cell] /= total
-    return gamma
+    return gamma, log_total

@@ -1,7 +1,11 @@
-"""The neural network of the hybrid and tandem systems: a Conformer that classifies frames into senones."""
+"""The neural network of the tandem system: a Conformer that classifies frames into senones.
+
+The hybrid systems of HMM format 2 and earlier decode with its posteriors. Later ones are in `hybrid`.
+"""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -29,12 +33,27 @@ _WEIGHT_DECAY = 0.05
 _MAX_GRADIENT_NORM = 1.0
 
 
+@dataclass(frozen=True)
+class ConformerSettings:
+    """A `HybridConfig` with the tandem system's defaults filled in. Model files store these fields."""
+
+    width: int = 96
+    blocks: int = 3
+    epochs: int = 12
+    learning_rate: float = 3e-3
+    dropout: float = 0.1
+
+    @classmethod
+    def of(cls, config: HybridConfig) -> "ConformerSettings":
+        return cls(**{name: value for name, value in asdict(config).items() if value is not None})
+
+
 class SenoneClassifier(nn.Module):
     """A Conformer with a softmax over senones. `log_priors` holds the senones' log prior probabilities."""
 
     log_priors: Tensor
 
-    def __init__(self, config: HybridConfig, dims: int, senones: int) -> None:
+    def __init__(self, config: ConformerSettings, dims: int, senones: int) -> None:
         super().__init__()
         self.config = config
         self.encoder = Conformer(
@@ -55,7 +74,7 @@ class SenoneClassifier(nn.Module):
     ) -> "SenoneClassifier":
         """Rebuild a network from its stored config and the weights that `arrays` returned."""
         with torch.device("meta"):
-            network = cls(HybridConfig(**config), dims, senones)
+            network = cls(ConformerSettings.of(HybridConfig(**config)), dims, senones)
         network.load_state_dict(
             {name: torch.from_numpy(array) for name, array in arrays.items()}, assign=True
         )
@@ -95,17 +114,22 @@ class SenoneClassifier(nn.Module):
 
         The transition probabilities are taken from `transitions`.
         """
-        weight = self.output.weight.detach().numpy()
-        bias = (self.output.bias - self.log_priors).detach().numpy()
-        slopes = pad_to_lanes(np.column_stack([weight, -np.ones(len(weight))]))
-        return transitions._replace(offsets=np.arange(len(weight) + 1), biases=bias, slopes=slopes)
+        biases, slopes = softmax_scorer_weights(self.output, self.log_priors)
+        return transitions._replace(offsets=np.arange(len(biases) + 1), biases=biases, slopes=slopes)
+
+
+def softmax_scorer_weights(output: nn.Linear, log_priors: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Return the biases and slopes of a `SenoneScorer` that reads [hidden state, log softmax denominator]."""
+    weight = output.weight.detach().numpy()
+    slopes = pad_to_lanes(np.column_stack([weight, -np.ones(len(weight))]))
+    return (output.bias - log_priors).detach().numpy(), slopes
 
 
 def train_network(
     features: Sequence[np.ndarray],
     targets: Sequence[np.ndarray],
     senones: int,
-    config: HybridConfig,
+    config: ConformerSettings,
     seed: int,
     runtime: Runtime = Runtime(),
 ) -> SenoneClassifier:
@@ -114,6 +138,8 @@ def train_network(
     The network is trained on the runtime's device, and returned on the CPU, where the search runs.
     """
     runtime = training_runtime(runtime)
+    if runtime.precision == AUTO:
+        runtime = runtime.with_precision("float32")  # the network is small
     device = runtime.torch_device()
     log.info("Training the network %s.", runtime.describe())
     rng = np.random.default_rng(seed)
@@ -151,14 +177,13 @@ def train_network(
 
 
 def training_runtime(runtime: Runtime) -> Runtime:
-    """Return the runtime with ``auto`` decided, or raise InputError if training cannot use it."""
+    """Return the runtime with its device decided, or raise InputError if training cannot use it."""
     if runtime.precision not in (AUTO, "float32", "bfloat16"):
         raise InputError(
             f"An HMM's network is trained in float32 or bfloat16, not in {runtime.precision}. "
             "Use --precision auto."
         )
-    runtime = runtime.checked()
-    return runtime.with_precision("float32") if runtime.precision == AUTO else runtime  # the network is small
+    return runtime.checked()
 
 
 def _loss(network: SenoneClassifier, features: Sequence[np.ndarray], targets: Sequence[np.ndarray]) -> Tensor:

@@ -27,7 +27,7 @@ from e2e.baselines.hmm.lexicon import Lexicon
 from e2e.baselines.hmm.recognizer import HmmRecognizer
 from e2e.baselines.hmm.training import GmmTrainer
 from e2e.baselines.hmm.transforms import MAX_FMLLR_FRAMES, Fmllr, lda_mllt, spliced, transformed
-from e2e.baselines.hmm.tying import StateTying
+from e2e.baselines.hmm.tying import StateTying, default_leaves
 from e2e.baselines.ngrams import estimate_ngram_quietly
 from e2e.baselines.runtime import require_cpu_float32
 from e2e.data.manifest import Utterance
@@ -35,6 +35,9 @@ from e2e.runtime import AUTO, Runtime
 from e2e.text.normalizer import Normalizer
 
 log = logging.getLogger(__name__)
+
+MAX_HMM_TRAINING_HOURS = 1.5
+"""The most speech for a GMM system that only aligns. It is enough for that, and takes a minute."""
 
 _MAX_SAMPLE_RATE_HZ = 16_000
 _SAMPLE_RATE_PROBES = 25  # files whose median sample rate the model takes
@@ -72,7 +75,10 @@ def train_hmm(
     pronunciations = choose_lexicon((utterance.text for utterance in utterances), lexicon, config, normalizer)
     utterances = [replace(u, text=" ".join(pronunciations.split(u.text))) for u in utterances]
     report_missing_words(utterances, pronunciations)
-    seconds = sum(u.duration or audio_info(u.audio).duration - u.offset for u in utterances)
+    utterances = [
+        replace(u, duration=u.duration or audio_info(u.audio).duration - u.offset) for u in utterances
+    ]
+    seconds = sum(u.duration or 0 for u in utterances)
     topology = choose_topology(utterances, seconds, pronunciations, config)
     rates = [
         audio_info(utterance.audio).sample_rate
@@ -83,7 +89,12 @@ def train_hmm(
     chosen = even_sample(utterances, 3600 * config.max_hours / max(seconds, 1e-9))
     if len(chosen) < len(utterances):
         log.info("Training on %g of the %.1f hours. --max-hours sets that.", config.max_hours, seconds / 3600)
-    examples = load_examples(chosen, sample_rate, HmmFrontend(config.features), pronunciations, topology)
+    for_gmm = chosen
+    if config.system == "hybrid":
+        for_gmm = even_sample(
+            utterances, 3600 * min(config.max_hours, MAX_HMM_TRAINING_HOURS) / max(seconds, 1e-9)
+        )
+    examples = load_examples(for_gmm, sample_rate, HmmFrontend(config.features), pronunciations, topology)
     pronunciations = pronunciations.with_g2p_entries(
         word for utterance in utterances for word in utterance.text.split()
     )
@@ -91,6 +102,10 @@ def train_hmm(
     ngram = estimate_ngram_quietly((utterance.text.split() for utterance in utterances), config.lm_order)
     recognizer = HmmRecognizer(model, ngram, sample_rate, normalizer)
     recognizer.clip_seconds = seconds / len(utterances)
+    if config.system == "hybrid":
+        from e2e.training.hybrid_hmm import train_hybrid_hmm
+
+        return train_hybrid_hmm(recognizer, chosen, config, runtime)
     return recognizer
 
 
@@ -113,7 +128,7 @@ class TrainingRecipe:
         self.monophones = StateTying.monophones(len(lexicon.units) + 1, topology)
 
     def run(self) -> AcousticModel:
-        """Run the stages up to the configured system, and return the final model."""
+        """Run the stages up to the configured system, and return the final GMMs. A hybrid's are SAT."""
         stages = {"mono": self._mono, "tri": self._tri, "lda": self._lda_mllt, "sat": self._sat}
         if self.config.reaches("lda") or not self.topology.triphones:
             del stages["tri"]
@@ -134,8 +149,8 @@ class TrainingRecipe:
                 len(model.gmm.weights),
                 time.monotonic() - started,
             )
-        if self.config.reaches("hybrid"):
-            model = self._hybrid_or_tandem(trainer, model)
+        if self.config.system == "tandem":
+            model = self._tandem(trainer, model)
         return self._mmi(trainer, model) if self.config.mmi else model
 
     def _flat_start(self) -> AcousticModel:
@@ -203,19 +218,16 @@ class TrainingRecipe:
         unadapted = statistics.estimate(trainer.variance_floor())
         return replace(model, tying=trainer.tying, gmm=gmm, unadapted=unadapted)
 
-    def _hybrid_or_tandem(self, trainer: GmmTrainer, model: AcousticModel) -> AcousticModel:
-        """Train the network on Viterbi alignments and, for a tandem system, new GMMs on its states."""
-        from e2e.baselines.hmm.network import train_network
+    def _tandem(self, trainer: GmmTrainer, model: AcousticModel) -> AcousticModel:
+        """Train the network on Viterbi alignments, and then new GMMs on its hidden states."""
+        from e2e.baselines.hmm.network import ConformerSettings, train_network
 
         trainer = trainer.viterbi_aligned(model.gmm)
         features, targets = zip(
             *((frames, path.states) for frames, path in trainer.aligned_features()), strict=True
         )
-        network = train_network(
-            features, targets, model.tying.size, self.config.network, self.config.seed, self.runtime
-        )
-        if self.config.system == "hybrid":
-            return replace(model, network=network)
+        settings = ConformerSettings.of(self.config.network)
+        network = train_network(features, targets, model.tying.size, settings, self.config.seed, self.runtime)
         for example in trainer.examples:
             example.features = np.hstack([example.features, network.states(example.features)])
         projection = lda_mllt(trainer.aligned_features, model.tying.size, self.config.lda_dims)
@@ -231,7 +243,7 @@ class TrainingRecipe:
 
     def _tie_states(self, trainer: GmmTrainer) -> None:
         if self.topology.triphones:
-            trainer.tie(self.monophones, self.config.leaves or _default_leaves(trainer.frames))
+            trainer.tie(self.monophones, self.config.leaves or default_leaves(trainer.frames))
 
     def _fit(
         self, trainer: GmmTrainer, is_last: bool, after_aligning: Callable[[Gmm], None] | None = None
@@ -243,11 +255,6 @@ class TrainingRecipe:
             gaussians = max(gaussians // 2, 1)
             iterations = max(2 * iterations // 3, 1)
         return trainer.fit(trainer.single_gaussians(), gaussians, iterations, after_aligning=after_aligning)
-
-
-def _default_leaves(frames: int) -> int:
-    """Return the number of tied states that suits this many frames of training data."""
-    return round(0.1 * frames**0.65)
 
 
 def _default_gaussians(frames: int) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -32,6 +32,9 @@ from e2e.text.normalizer import Normalizer
 from lm import LanguageModel
 from lm.ngram.model import NgramModel
 from lm.support.errors import InputError, abbreviated_list
+
+if TYPE_CHECKING:
+    from e2e.baselines.hmm.hybrid import HybridModel
 
 _DEFAULTS: dict[str, Any] = {
     name: getattr(HmmDecoder, name) for name in ("beam", "lm_weight", "length_bonus", "unknown_penalty")
@@ -96,12 +99,18 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
     kind = "hmm"
 
     def __init__(
-        self, model: AcousticModel, ngram: NgramModel, sample_rate: int, normalizer: Normalizer
+        self,
+        model: "AcousticModel | HybridModel",
+        ngram: NgramModel,
+        sample_rate: int,
+        normalizer: Normalizer,
     ) -> None:
         super().__init__(sample_rate, normalizer)
         self.model = model
         self.ngram = ngram
-        self.pools_speakers = model.unadapted is not None or model.frontend.config.normalize == "speaker"
+        self.pools_speakers = isinstance(model, AcousticModel) and (
+            model.unadapted is not None or model.frontend.config.normalize == "speaker"
+        )
         self._cache = _SharedCache()
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
@@ -130,9 +139,19 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
         return {"lm_weight": (0.0, 2.5), "length_bonus": (-4.0, 3.0), **rescoring_range}
 
     def encode(self, clips: Sequence[Clip]) -> list[HmmEncodedClip]:
-        """Extract features, and adapt them to each speaker by fMLLR if this is a SAT system."""
-        frontend = self.model.frontend
+        """Run a hybrid's network, or extract features, which a SAT system adapts to each speaker by fMLLR."""
+        model = self.model
         is_speech = [not self.is_silent(clip) for clip in clips]
+        if not isinstance(model, AcousticModel):
+            encoded = []
+            for clip, speech in zip(clips, is_speech, strict=True):
+                inputs = model.inputs(clip.samples)
+                times = np.arange(len(inputs) + 1) * model.frame_seconds
+                encoded.append(
+                    HmmEncodedClip(inputs, times.clip(max=len(clip.samples) / self.sample_rate), speech)
+                )
+            return encoded
+        frontend = model.frontend
         # Keep silent clips out of their speaker's statistics for normalisation and fMLLR.
         clips = [
             clip if speech else replace(clip, speaker=None)
@@ -145,7 +164,7 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
                 for number, frames in zip(group, adapted, strict=True):
                     features[number] = frames
         return [
-            HmmEncodedClip(self.model.inputs(frames), self._frame_times(clip, len(frames)), speech)
+            HmmEncodedClip(model.inputs(frames), self._frame_times(clip, len(frames)), speech)
             for clip, frames, speech in zip(clips, features, is_speech, strict=True)
         ]
 
@@ -229,7 +248,7 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
 
     def _frame_times(self, clip: Clip, frames: int) -> np.ndarray:
         """Return the [frames + 1] frame boundaries in seconds, allowing for any trimmed leading silence."""
-        config = self.model.frontend.config
+        config = self.model.gmm_system.frontend.config
         first = speech_span(clip.samples, self.sample_rate, config).start if config.endpoint_db else 0
         step = round(config.frame_seconds * self.sample_rate)
         return (first + np.arange(frames + 1)) * step / self.sample_rate
@@ -252,8 +271,9 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
 
     @property
     def _adapter(self) -> FmllrAdapter | None:
-        if self._cache.adapter is None and self.model.unadapted:
-            self._cache.adapter = FmllrAdapter(self.model, self.model.unadapted, self._default_graph)
+        model = self.model
+        if self._cache.adapter is None and isinstance(model, AcousticModel) and model.unadapted:
+            self._cache.adapter = FmllrAdapter(model, model.unadapted, self._default_graph)
         return self._cache.adapter
 
     def _final_pass(self, settings: SearchSettings) -> HmmDecoder | LatticeRescorer:

@@ -3,11 +3,11 @@
 import json
 import zlib
 from dataclasses import asdict, fields
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from e2e.baselines.hmm.acoustics import AcousticModel, HmmFrontend, Tandem
+from e2e.baselines.hmm.acoustics import AcousticModel, HmmFrontend, HmmSet, Tandem
 from e2e.baselines.hmm.gmm import Gmm, moments
 from e2e.baselines.hmm.graph import LEFT, POSITION, Topology
 from e2e.baselines.hmm.lexicon import Lexicon
@@ -18,18 +18,43 @@ from lm.ngram.model import NgramModel
 from lm.ngram.table import Table
 from lm.support.errors import InputError
 
-VERSION = 2
+if TYPE_CHECKING:
+    from e2e.baselines.hmm.hybrid import HybridModel
+
+VERSION = 3
+_GMM_VERSION = 2  # version 3 added only the hybrid, so other models stay readable by earlier releases
 Arrays = dict[str, np.ndarray]
 Component = TypeVar("Component", Gmm, StateTying)
 
 
-def pack(model: AcousticModel, ngram: NgramModel) -> tuple[dict[str, Any], Arrays]:
+def pack(model: "AcousticModel | HybridModel", ngram: NgramModel) -> tuple[dict[str, Any], Arrays]:
     """Return the config and the named arrays that a model file stores."""
+    config, arrays = _pack_gmm_system(model.gmm_system, ngram)
+    if not isinstance(model, AcousticModel):
+        config["version"] = VERSION
+        config["hybrid"] = {"topology": asdict(model.topology), "network": model.network.blueprint()}
+        arrays |= _component_arrays("hybrid.tying", model.tying) | {"hybrid.log_priors": model.log_priors}
+        for name, weight in model.network.state_dict().items():
+            arrays[f"hybrid.network.{name}"] = weight.numpy()
+    return config, arrays
+
+
+def unpack(config: dict[str, Any], arrays: Arrays) -> "tuple[AcousticModel | HybridModel, NgramModel]":
+    """Rebuild the acoustic model and the n-gram from what `pack` returned, in this or an older version."""
+    if config["version"] > VERSION:
+        raise InputError(
+            f"has HMM format {config['version']}; this release reads {VERSION}. Upgrade e2e-asr."
+        )
+    model, ngram = _unpack_gmm_system(config, arrays)
+    return _unpack_hybrid(config["hybrid"], arrays, model) if "hybrid" in config else model, ngram
+
+
+def _pack_gmm_system(model: AcousticModel, ngram: NgramModel) -> tuple[dict[str, Any], Arrays]:
     config = {
-        "version": VERSION,
+        "version": _GMM_VERSION,
         "units": {"kind": model.lexicon.kind, "names": list(model.lexicon.units)},
         "guesses": model.lexicon.guesses,
-        "topology": asdict(model.topology),
+        "topology": {"states": model.topology.states, "triphones": model.topology.triphones},
         "features": asdict(model.frontend.config),
         "ngram": {
             "spellings": list(ngram.spellings),
@@ -57,21 +82,14 @@ def pack(model: AcousticModel, ngram: NgramModel) -> tuple[dict[str, Any], Array
     return config, arrays
 
 
-def unpack(config: dict[str, Any], arrays: Arrays) -> tuple[AcousticModel, NgramModel]:
-    """Rebuild the acoustic model and the n-gram from what `pack` returned, in this or an older version."""
-    if config["version"] > VERSION:
-        raise InputError(
-            f"has HMM format {config['version']}; this release reads {VERSION}. Upgrade e2e-asr."
-        )
+def _unpack_gmm_system(config: dict[str, Any], arrays: Arrays) -> tuple[AcousticModel, NgramModel]:
     tying = _read_component(StateTying, "tying", arrays)
     gmm = _read_component(Gmm, "gmm", arrays)
     network = None
     if "network" in config:
         from e2e.baselines.hmm.network import SenoneClassifier
 
-        weights = {
-            name.partition(".")[2]: array for name, array in arrays.items() if name.startswith("network.")
-        }
+        weights = _with_prefix("network.", arrays)
         network = SenoneClassifier.restored(config["network"], gmm.means.shape[1], tying.size, weights)
     pronouncer = Pronouncer(*_decompress_json(arrays["pronouncer"])) if "pronouncer" in arrays else None
     units = config["units"]
@@ -95,6 +113,26 @@ def unpack(config: dict[str, Any], arrays: Arrays) -> tuple[AcousticModel, Ngram
     return model, ngram
 
 
+def _unpack_hybrid(config: dict[str, Any], arrays: Arrays, aligner: AcousticModel) -> "HybridModel":
+    from e2e.baselines.hmm.hybrid import HybridModel
+
+    model = HybridModel(
+        aligner.lexicon,
+        Topology(**config["topology"]),
+        _read_component(StateTying, "hybrid.tying", arrays),
+        HybridModel.restored_network(config["network"], _with_prefix("hybrid.network.", arrays)),
+        arrays["hybrid.log_priors"],
+        aligner,
+    )
+    if not (_has_consistent_tying(model) and model.scorer.biases.shape == (model.tying.size,)):
+        raise ValueError("the sizes of the hybrid HMM's arrays disagree")
+    return model
+
+
+def _with_prefix(prefix: str, arrays: Arrays) -> Arrays:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
 def _compress_json(content: object) -> np.ndarray:
     return np.frombuffer(zlib.compress(json.dumps(content).encode()), np.uint8)
 
@@ -113,14 +151,23 @@ def _read_component(kind: type[Component], prefix: str, arrays: Arrays) -> Compo
 
 def _is_consistent(model: AcousticModel) -> bool:
     """Return whether the arrays' shapes and indices agree. The kernels do not check their bounds."""
+    config = model.frontend.config
+    features = model.frontend.features(np.zeros((1, config.dims // (1 + config.deltas)), np.float32))
+    scorers = [(gmm.scorer, moments(features).shape[1]) for gmm in (model.gmm, model.unadapted) if gmm]
+    return _has_consistent_tying(model) and all(
+        len(scorer.offsets) - 1 == len(scorer.stay) == model.tying.size
+        and np.all(np.diff(scorer.offsets, prepend=-1) > 0)
+        and scorer.slopes.shape == (scorer.offsets[-1], width) == (len(scorer.biases), width)
+        for scorer, width in [*scorers, (model.scorer, model.inputs(features).shape[1])]
+    )
+
+
+def _has_consistent_tying(model: HmmSet) -> bool:
     tying = model.tying
     units = len(model.lexicon.units) + 1
     columns = tying.nodes[:, 0]
     questions = tying.nodes[:, 1]
     children = tying.nodes[:, 2:]
-    config = model.frontend.config
-    features = model.frontend.features(np.zeros((1, config.dims // (1 + config.deltas)), np.float32))
-    scorers = [(gmm.scorer, moments(features).shape[1]) for gmm in (model.gmm, model.unadapted) if gmm]
     return bool(
         tying.roots.shape == StateTying.monophones(units, model.topology).roots.shape
         and max(tying.roots.max(), children.max(initial=-1)) < len(tying.nodes)
@@ -129,10 +176,4 @@ def _is_consistent(model: AcousticModel) -> bool:
             (columns >= LEFT) & (columns <= POSITION) & (questions >= 0) & (questions < len(tying.questions))
         )
         and (len(tying.nodes) == 0 or tying.questions.shape[1] >= max(units, 4))
-        and all(
-            len(scorer.offsets) - 1 == len(scorer.stay) == tying.size
-            and np.all(np.diff(scorer.offsets, prepend=-1) > 0)
-            and scorer.slopes.shape == (scorer.offsets[-1], width) == (len(scorer.biases), width)
-            for scorer, width in [*scorers, (model.scorer, model.inputs(features).shape[1])]
-        )
     )

@@ -13,11 +13,11 @@ from e2e.baselines.hmm.graph import (
     LEFT,
     POSITION,
     RIGHT,
-    SILENCE_STATES,
     STATE,
     UNIT,
     Topology,
 )
+from e2e.baselines.hmm.lexicon import SILENCE
 from lm.support.jit import kernel
 
 _MIN_LEAF_FRAMES = 50.0
@@ -67,6 +67,11 @@ def _look_up_senones(
     return senones
 
 
+def default_leaves(frames: float) -> int:
+    """Return the number of tied states that suits this many frames of training data."""
+    return round(0.1 * frames**0.65)
+
+
 def grow_trees(
     monophones: StateTying, contexts: np.ndarray, sums: np.ndarray, leaves: int, variance_floor: np.ndarray
 ) -> StateTying:
@@ -87,7 +92,7 @@ def grow_trees(
             heapq.heappush(queue, (-gain, next(order), column, question, link, members))
 
     senones = monophones.senones(contexts)
-    for senone in np.unique(senones[senones >= SILENCE_STATES]):
+    for senone in np.unique(senones[contexts[:, UNIT] != SILENCE]):
         members = np.flatnonzero(senones == senone)
         unit, state = contexts[members[0], [UNIT, STATE]]
         queue_best_split(roots[unit, state : state + 1], members)

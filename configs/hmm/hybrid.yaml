@@ -1,0 +1,20 @@
+# A TDNN-F with two heads: a hybrid HMM (hybrid-hmm.e2e) and CTC (model.e2e). See docs/hmm.md.
+# The sizes suit ten hours. `e2e baseline hmm --system hybrid` fits them to the corpus.
+auto_precision: true
+trainer:
+  max_epochs: 8
+  check_val_every_n_epoch: 4
+model:
+  frontend: {mels: 48, window: 0.032, hop: 0.02}
+  tokenizer: {kind: bpe, size: 80}
+  encoder:
+    class_path: e2e.models.Tdnnf
+    init_args: {hidden: 320, bottleneck: 96, layers: 8, subsampling: 3, dropout: 0.0}
+  augmentation:
+    {tempo: 0.15, warp: 0.12, noise: 0.1, band_width: 0.15, time_masks: 1, time_width: 4, recut: 0.8}
+  objective: {frame_weight: 0.8, mmi_weight: 2.0}
+  optimization: {lr: 0.005, weight_decay: 0.1, warmup: 0.02, decay: 0.8}
+data:
+  batch_seconds: 90
+  hmm: auto
+  hybrid_hmm: true
