@@ -121,8 +121,9 @@ def best_on_dev(systems: Sequence[System]) -> System:
 
 
 def hmm_to_combine_with(network: System, baselines: Sequence[System]) -> System | None:
-    """Return the HMM if a system combination is worth trying: both make errors, and neither is far better."""
-    hmm = next((system for system in baselines if system.id is SystemId.HMM), None)
+    """Return the best HMM if a combination is worth trying: both make errors, and neither is far better."""
+    hmms = [system for system in baselines if system.id in (SystemId.HMM, SystemId.HYBRID_HMM)]
+    hmm = best_on_dev(hmms) if hmms else None
     if hmm is None or hmm.dev_errors is None or network.dev_errors is None:
         return None
     fewer, more = sorted([network.dev_errors.sum(), hmm.dev_errors.sum()])
