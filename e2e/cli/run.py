@@ -43,6 +43,7 @@ def parse_run_flags(parser: Parser, argv: Sequence[str]) -> argparse.Namespace:
     add("--keep-punctuation", action="store_true", help="learn the transcripts' capitals and punctuation too")
     add("--lm-text", type=Path, metavar="FILE", help="more text for the language model")
     add("--unlabeled", type=Path, metavar="FOLDER", help="recordings without transcripts, to learn from too")
+    add("--teacher", metavar="MODEL", help="distil this model, which transcribes --unlabeled, into a new one")
     add("--lexicon", type=Path, metavar="FILE", help="pronunciations for the HMM and DTW baselines")
     add("--time", type=_time_limit, metavar="30m", help="the time limit of the whole run: 90s, 30m, 1h30m")
     add("--metric", choices=("wer", "cer"), help="choose by word or character errors; by default what suits")
@@ -92,6 +93,7 @@ def run_and_print(source: Path | Sequence[Path], args: argparse.Namespace) -> No
             text=args.text,
             letters=args.letters,
             unlabeled=args.unlabeled,
+            teacher=args.teacher,
         )
     folder = str(result.folder)
     command = ["e2e", "stream", folder] if args.streaming else ["e2e", "transcribe", folder, "AUDIO"]

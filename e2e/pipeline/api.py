@@ -39,6 +39,7 @@ def run(
     text: str | None = None,
     letters: str = "",
     unlabeled: str | Path | None = None,
+    teacher: str | Path | None = None,
     progress: bool = False,
 ) -> RunResult:
     """Prepare a corpus, train or adapt a model, build a language model, tune, test and report.
@@ -78,6 +79,8 @@ def run(
         letters: Punctuation that is a letter in this language, such as an apostrophe.
         unlabeled: A folder of recordings without transcripts. The model also trains on its own confident
             transcripts of them, which is kept only if the dev set gains.
+        teacher: A model that transcribes `unlabeled` in its place. A new network then trains on the corpus's
+            transcripts and the teacher's. It does not go with `start`.
         progress: Print progress and warnings on standard error.
 
     Raises:
@@ -98,6 +101,7 @@ def run(
         lm_text=Path(lm_text) if lm_text else None,
         lexicon=Path(lexicon) if lexicon else None,
         unlabeled=Path(unlabeled) if unlabeled else None,
+        teacher=str(teacher) if teacher else None,
         keep_punctuation=keep_punctuation,
         streaming=streaming,
         baselines=baselines,

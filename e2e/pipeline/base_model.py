@@ -25,8 +25,13 @@ def copy_base_model(context: RunContext, start: str) -> None:
         recognizer.save(layout.base_model)
 
     # A model on this machine is known by its files, and one on the hub by its name.
-    source = Path(locate(start)[0])
-    files = sorted(filter(Path.is_file, source.iterdir() if source.is_dir() else [source]))
+    files = source_files(start)
     inputs = [*files, None if files else start, language, context.normalizer.stage_input]
     context.run_stage(stage_ids.COPY_BASE_MODEL, inputs, [layout.base_model], work)
     context.models.clear()
+
+
+def source_files(model: str) -> list[Path]:
+    """Return the files of a model on this machine. One on the hub has none."""
+    source = Path(locate(model)[0])
+    return sorted(filter(Path.is_file, source.iterdir() if source.is_dir() else [source]))

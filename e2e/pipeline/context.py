@@ -88,6 +88,11 @@ class RunContext:
         """The folder for decoded audio, alignments and the encoder's output."""
         return self.training.cache or self.layout.cache
 
+    def use_layout(self, layout: RunLayout) -> None:
+        """Go on with the manifests of another layout of the same folder."""
+        self.layout = layout
+        vars(self).pop("profile", None)
+
     def start_model(self) -> TorchRecognizer:
         """Return the model to adapt, from its source. It stays loaded until `models` is cleared."""
         start = self.request.start

@@ -34,6 +34,8 @@ def execute(request: RunRequest, clock: Clock) -> RunResult:
         tune_process()  # before the model's speed is measured
         if is_hub_name(request.start) and not context.layout.base_model.exists():
             clock.exclude(download(request.start))
+    if request.teacher and is_hub_name(request.teacher) and not context.layout.model.exists():
+        clock.exclude(download(request.teacher))
     with guard, exclusive_lock(context.layout.lock):
         if request.start:
             prepare_corpus(context, fingerprint, partial(cut_long_recordings, context))

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import yaml
 
+from e2e.baselines.hmm.recipe import MAX_HMM_TRAINING_HOURS
 from e2e.data.manifest import read_manifest, write_manifest
 from e2e.evaluation.progress import format_duration
 from e2e.pipeline import self_training, stage_ids, stages
@@ -20,6 +21,7 @@ from e2e.pipeline.context import RunContext
 from e2e.pipeline.costs import CostModel
 from e2e.pipeline.decisions import best_on_dev, hmm_to_combine_with
 from e2e.pipeline.dev_scores import dev_errors
+from e2e.pipeline.distillation import add_teacher_labels
 from e2e.pipeline.layout import Subset
 from e2e.pipeline.profile import total_seconds
 from e2e.pipeline.result import RunResult
@@ -29,7 +31,6 @@ from e2e.pipeline.systems import System, SystemId
 from e2e.recipes import find_recipe
 from e2e.recognizers.neural import DEFAULT_CHUNK_SECONDS
 from e2e.training.config import FitConfig
-from e2e.training.hmm_targets import MAX_HMM_TRAINING_HOURS
 from lm.support.atomic import write_text
 
 log = logging.getLogger(__name__)
@@ -49,6 +50,9 @@ _MAX_HMM_SHARE = 0.3
 def train_from_scratch(context: RunContext) -> RunResult:
     """Run all the stages that follow the preparation of the corpus."""
     request = context.request
+    remarks = []
+    if request.teacher and add_teacher_labels(context, request.teacher):
+        remarks.append(f"These systems also learnt from the transcripts of the teacher {request.teacher}.")
     model = context.layout.model
     test = context.layout.manifest("test")
     _suggest_adapting(context)
@@ -75,6 +79,11 @@ def train_from_scratch(context: RunContext) -> RunResult:
     if _self_trains(context):
         model = _self_trained_model(context, budget, dev)
 
+    if _has_hybrid_hmm(context):
+        hybrid = stages.tune_hybrid_hmm(context, model, dev, budget.tuning_seconds())
+        stages.evaluate_system(context, hybrid, test)
+        baselines.insert(0, hybrid)
+
     # A subword LM is the likelier to win, so it is tuned first, while time lasts.
     with_piece_lm = _tune_piece_lm(context, model, dev, budget)
     with_word_lm = System(SystemId.BEAM_WORD_LM, model, lm=word_lm)
@@ -90,13 +99,16 @@ def train_from_scratch(context: RunContext) -> RunResult:
     for system in with_beam:
         stages.evaluate_system(context, system, test)
     if not request.streaming:
-        return conclude(context, best_on_dev([*tuned, *baselines]), [greedy, *with_beam, *baselines])
+        return conclude(
+            context, best_on_dev([*tuned, *baselines]), [greedy, *with_beam, *baselines], *remarks
+        )
 
     best = best_on_dev(tuned)
     streamed = replace(best, id=SystemId.STREAMING)
     stages.evaluate_system(context, streamed, test, chunk=DEFAULT_CHUNK_SECONDS)
-    remark = "The baselines do not stream, so they were not candidates." if baselines else ""
-    return conclude(context, best, [greedy, *with_beam, streamed, *baselines], remark)
+    if baselines:
+        remarks.append("The baselines do not stream, so they were not candidates.")
+    return conclude(context, best, [greedy, *with_beam, streamed, *baselines], "\n".join(remarks))
 
 
 @dataclass(frozen=True)
@@ -139,6 +151,8 @@ class _TimeBudget:
         later += self.costs.recognition_seconds(self.dev_audio_seconds + self.test_audio_seconds)
         if lm_text := self.context.request.lm_text:
             later += self.costs.piece_lm_seconds(lm_text.stat().st_size)
+        if _has_hybrid_hmm(self.context):
+            later += self.costs.hybrid_hmm_seconds(self.dev_audio_seconds, self.test_audio_seconds)
         if self.includes_hmm:
             later += self._hmm_recognition_seconds
         elif profile.suits_hmm:  # training will first make a small HMM for its alignments, at half the cost
@@ -160,7 +174,7 @@ def _suggest_adapting(context: RunContext) -> None:
     profile = context.profile
     if profile.hours >= _ENOUGH_HOURS_FOR_OPEN_VOCABULARY or profile.has_closed_vocabulary:
         return
-    if request.streaming or context.training.init_from:
+    if request.streaming or request.teacher or context.training.init_from:
         return
     command = ["e2e", "run", *map(str, request.sources), "--from", "openai/whisper-base"]
     command += ["--out", f"{request.out}-adapted"]
@@ -207,8 +221,20 @@ def _train(context: RunContext, budget: _TimeBudget) -> None:
     stages.train_network(context, stage, recipe, config, data=layout.data, folder=layout.root)
 
 
+def _recipe(context: RunContext) -> Path:
+    """Return the user's recipe, or else the one that `_chosen_recipe` has written."""
+    return find_recipe(context.request.recipe) if context.request.recipe else context.layout.recipe
+
+
+def _has_hybrid_hmm(context: RunContext) -> bool:
+    """Whether training writes a hybrid HMM that is to be a candidate."""
+    return context.request.baselines and context.training.with_recipe(_recipe(context)).trains_hybrid_hmm
+
+
 def _self_trains(context: RunContext) -> bool:
     """Whether to learn from unlabelled audio. A project's own is used only where time is no object."""
+    if context.request.teacher:  # which has labelled it already
+        return False
     return bool(context.unlabeled and (context.request.unlabeled or context.clock.limit_seconds is None))
 
 
@@ -226,7 +252,7 @@ def _self_trained_model(context: RunContext, budget: _TimeBudget, dev: Path) -> 
         context,
         teacher,
         dev_errors(context, stage_ids.SCORE_ON_DEV, teacher, dev),
-        recipe=find_recipe(context.request.recipe) if context.request.recipe else layout.recipe,
+        recipe=_recipe(context),
         config_for=config_for,
         seconds=limit and budget.training_seconds(limit),
         validation=dev,
@@ -257,7 +283,10 @@ def _chosen_recipe(context: RunContext) -> Path:
 
     def work() -> None:
         cpu_seconds = None if context.runtime.device.startswith("cuda") else context.clock.limit_seconds
-        recipe = choose_recipe(context.profile, streaming, cpu_seconds, context.training.adds_noise)
+        training = context.training
+        recipe = choose_recipe(
+            context.profile, streaming, cpu_seconds, training.adds_noise, from_scratch=not training.init_from
+        )
         write_text(path, yaml.safe_dump(recipe, sort_keys=False))
         log.info(
             f"Wrote the training settings for {format_duration(context.profile.seconds)} of speech to {path}."

@@ -10,7 +10,7 @@ from e2e.recognizers.model_files import model_files
 def guarded_folder(request: RunRequest) -> OutputFolder:
     """Return the guard for a run, or raise InputError if the folder has files of others under its names."""
     layout = RunLayout(request.out)
-    start_files = list(model_files(request.start))
+    start_files = list(model_files(request.start or request.teacher))
     check_not_an_input(layout.model, file_identities(start_files))
     # The guard comes before the first stage, whose record would make any folder look like a run.
     is_run = layout.stages.is_file() or (layout.root / "fit.json").is_file()

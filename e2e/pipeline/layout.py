@@ -1,6 +1,6 @@
 """Where each file lies in a run's folder. docs/run.md describes them for users."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
 
@@ -16,6 +16,7 @@ _TUNED_SETTINGS = {
     SystemId.CTC_HEAD_LM: "head.yaml",
     SystemId.ADAPTED_LM: "tuned.yaml",
     SystemId.HMM: "baselines/hmm/tuned.yaml",
+    SystemId.HYBRID_HMM: "baselines/hybrid-hmm/tuned.yaml",
     SystemId.DTW: "baselines/dtw/tuned.yaml",
 }
 
@@ -38,6 +39,11 @@ class RunLayout:
     """The paths in the run folder `root`. Released runs have the same ones, so none may change."""
 
     root: Path
+    data_folder: str = "data"
+
+    def with_teacher_labels(self) -> "RunLayout":
+        """Return the layout whose manifests also hold a teacher's transcripts of the unlabelled audio."""
+        return replace(self, data_folder="data/distilled")
 
     @property
     def lock(self) -> Path:
@@ -97,7 +103,7 @@ class RunLayout:
 
     @property
     def data(self) -> Path:
-        return self.root / "data"
+        return self.root / self.data_folder
 
     @property
     def subsets(self) -> Path:

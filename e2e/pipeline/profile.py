@@ -16,6 +16,7 @@ _MIN_STEPS_PER_EPOCH = 40
 _CLOSED_VOCABULARY_MAX_WORDS = 300
 _CLOSED_VOCABULARY_MAX_UNSEEN_SHARE = 0.01
 _HMM_MAX_HOURS = 20
+_HYBRID_HMM_MIN_HOURS = 0.5
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,11 @@ class CorpusProfile:
     def suits_hmm(self) -> bool:
         """Whether an HMM can model the corpus's words, and trains on it within minutes."""
         return self.hours <= _HMM_MAX_HOURS and not self.is_spaceless
+
+    @property
+    def suits_hybrid_hmm(self) -> bool:
+        """Whether the network should also train as a hybrid HMM, which gains most on an open vocabulary."""
+        return self.suits_hmm and self.hours > _HYBRID_HMM_MIN_HOURS and not self.has_closed_vocabulary
 
     @property
     def baselines(self) -> list[SystemId]:

@@ -34,6 +34,7 @@ class RunRequest:
     lm_text: Path | None = None
     lexicon: Path | None = None
     unlabeled: Path | None = None
+    teacher: str | None = None
     keep_punctuation: bool = False
     streaming: bool = False
     baselines: bool = True
@@ -48,6 +49,8 @@ class RunRequest:
                 "--streaming trains from scratch, so it does not go with --from. An adapted model still "
                 "works in e2e stream, an utterance at a time."
             )
+        if self.start and self.teacher:
+            raise InputError("--teacher trains a new, small model, so it does not go with --from.")
         if self.metric not in (None, "wer", "cer"):
             raise InputError(f"--metric is wer or cer, not {self.metric}.")
         if self.recipe:

@@ -62,7 +62,11 @@ _SIZES = (
 
 
 def choose_recipe(
-    profile: CorpusProfile, streaming: bool = False, cpu_seconds: float | None = None, noisy: bool = False
+    profile: CorpusProfile,
+    streaming: bool = False,
+    cpu_seconds: float | None = None,
+    noisy: bool = False,
+    from_scratch: bool = True,
 ) -> dict[str, Any]:
     """Return the settings of `e2e fit` for training on the corpus from scratch.
 
@@ -71,6 +75,7 @@ def choose_recipe(
         streaming: Whether the encoder has to stream.
         cpu_seconds: The time limit if training is on a CPU, where a smaller network with more epochs wins.
         noisy: Whether training adds background noise or reverberation.
+        from_scratch: False if the user names a model to start from, whose network replaces the recipe's.
     """
     size = _network_size(profile, cpu_seconds)
     is_small = size.width == _SIZES[0].width
@@ -115,6 +120,7 @@ def choose_recipe(
             "batch_seconds": profile.batch_seconds(_MIN_BATCH_SECONDS, size.batch_seconds),
             "join": 0.4 if is_small and not profile.suits_hmm else 0.0,
             "hmm": "auto" if profile.suits_hmm else None,
+            "hybrid_hmm": from_scratch and not streaming and profile.suits_hybrid_hmm,
         },
     }
 

@@ -27,9 +27,12 @@ SELF_TRAIN = StageId("self-train", "Training on the transcripts and the confiden
 SCORE_SELF_TRAINED = StageId("score self-trained on dev", "Scoring the self-trained model on the dev set")
 
 # A run from scratch.
+CHECK_TEACHER = StageId("check teacher", "Trying the teacher on a few dev clips")
+TEACHER_LABELS = StageId("teacher's labels", "Transcribing the unlabelled audio with the teacher")
 CHOOSE_RECIPE = StageId("recipe", "Choosing a network to suit the corpus")
 TRAINING_TIME = StageId("time")
 TRAIN = StageId("train", "Training the network")
+COPY_HYBRID_HMM = StageId("copy hybrid HMM")
 NEEDS_PIECE_LM = StageId("new words")
 PIECE_LM = StageId("piece LM", "Building a subword language model, for words that the text lacks")
 
@@ -55,6 +58,7 @@ _TUNING_KEYS = {
     SystemId.CTC_HEAD_LM: "tune the head",
     SystemId.ADAPTED_LM: "tune",
     SystemId.HMM: "tune HMM",
+    SystemId.HYBRID_HMM: "tune hybrid HMM",
     SystemId.DTW: "tune DTW",
 }
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from e2e.baselines.dtw import train_dtw
 from e2e.baselines.hmm import train_hmm
+from e2e.baselines.hmm.recipe import MAX_HMM_TRAINING_HOURS
 from e2e.data.importers.corpus import SPLITS
 from e2e.data.manifest import Utterance
 from e2e.data.prepare import earlier_data, prepare
@@ -32,7 +33,8 @@ from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from e2e.training.callbacks import History
 from e2e.training.config import FitConfig
-from e2e.training.hmm_targets import MAX_HMM_TRAINING_HOURS, cached_hmm
+from e2e.training.hmm_targets import cached_hmm
+from e2e.training.hybrid_targets import HYBRID_HMM_FILENAME
 from e2e.training.procedure import fit
 from lm.support.errors import InputError
 from lm.support.versioned_json import read_versioned
@@ -222,6 +224,19 @@ def train_baselines(
         except InputError as error:
             log.warning(f"Going on without the {baseline.title} baseline: {error}")
     return systems
+
+
+def tune_hybrid_hmm(context: RunContext, network: Path, dev: Path, tuning_seconds: float) -> System:
+    """Return the hybrid HMM that was trained together with `network`, with the word LM, as a baseline."""
+    trained = network.with_name(HYBRID_HMM_FILENAME)
+    model = context.layout.baseline_model(SystemId.HYBRID_HMM)
+    context.run_stage(
+        stage_ids.COPY_HYBRID_HMM, [trained], [model], lambda: load_recognizer(trained).save(model)
+    )
+    system = System(SystemId.HYBRID_HMM, model, lm=context.layout.word_lm)
+    system = tune_system(context, system, dev, tuning_seconds, trials=_HMM_TUNING_TRIALS)
+    mark_as_best(model.parent, system)
+    return system
 
 
 def warm_up_search() -> None:

@@ -31,6 +31,7 @@ class SystemId(Enum):
     CTC_HEAD_LM = "CTC head + LM", "CTC head + LM", "the CTC head alone with the language model"
     ADAPTED_LM = "adapted + LM", "adapted + LM", "the adapted model with the language model"
     HMM = "HMM", "HMM", "the hidden Markov model baseline"
+    HYBRID_HMM = "hybrid HMM", "hybrid HMM", "the HMM whose states the network's encoder scores"
     DTW = "DTW", "DTW", "the dynamic time warping baseline"
 
     def __init__(self, key: str, title: str, description: str) -> None:
@@ -45,7 +46,8 @@ class SystemId(Enum):
 
     @property
     def is_baseline(self) -> bool:
-        return self in (SystemId.HMM, SystemId.DTW)
+        """Whether it runs on the CPU alone, and lies in the folder ``baselines``."""
+        return self in (SystemId.HMM, SystemId.HYBRID_HMM, SystemId.DTW)
 
 
 _TITLES_WITHOUT_LM = {

@@ -179,6 +179,11 @@ class FitConfig:
         return bool(self._options.get("model.encoder.init_args.streaming"))
 
     @property
+    def trains_hybrid_hmm(self) -> bool:
+        """Whether training writes a hybrid HMM beside the model."""
+        return bool(self._options.get("data.hybrid_hmm") and self._options.get("data.hmm"))
+
+    @property
     def device(self) -> str:
         """The device that training will run on, such as ``cpu`` or ``cuda:1``."""
         return training_device(self._placed(self._options.clone()).trainer)

@@ -142,7 +142,7 @@ class SpeechData(BucketedDataModule):
             hybrid_hmm: Also train the encoder as the network of a hybrid HMM, and write hybrid-hmm.e2e.
         """
         if hybrid_hmm and not hmm:
-            raise InputError("--data.hybrid_hmm learns from the alignments of an HMM. Add --data.hmm auto.")
+            log.warning("Without data.hmm to align the transcripts, no hybrid HMM is trained.")
         if batch_seconds <= 0 or not 0 <= join <= 1:
             raise InputError("--data.batch_seconds must be above 0, and --data.join from 0 to 1.")
         self.speeds = speeds or [1.0]
@@ -222,8 +222,7 @@ class SpeechData(BucketedDataModule):
         try:
             return cached_hmm(self._manifest("train"), self.lexicon, self._cache_folder)
         except InputError as error:
-            flags = "--data.hmm null --data.hybrid_hmm false" if self.hybrid_hmm else "--data.hmm null"
-            raise InputError(f"{error} To train without HMM alignments, add {flags}.") from error
+            raise InputError(f"{error} To train without HMM alignments, add --data.hmm null.") from error
 
     @property
     def _cache_folder(self) -> Path:

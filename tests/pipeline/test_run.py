@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ from e2e.pipeline.profile import CorpusProfile
 from e2e.pipeline.sizing import choose_recipe
 from e2e.pipeline.systems import SystemId
 from tests import tiny
-from tests.tones import WORDS
+from tests.tones import WORDS, write_corpus
 
 
 def test_one_command_from_a_folder_of_clips_to_a_table(cli, toy_data, tmp_path):
@@ -189,3 +190,23 @@ def test_the_wheel_carries_the_recipes_and_the_reports_template(tmp_path):
     found = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path / "site", text=True)
     assert Path(found.strip()).resolve() == (tmp_path / "site/e2e/configs/an4/hybrid.yaml").resolve()
     assert list((tmp_path / "site/e2e/evaluation/report/templates").iterdir())
+
+
+def test_a_hybrid_hmm_from_the_same_training_is_a_candidate(cli, tmp_path, monkeypatch):
+    for module in ("tuning.objective", "report.page"):
+        monkeypatch.setattr(f"e2e.evaluation.{module}.tuning_chart", lambda *_: None)
+    monkeypatch.setattr(CorpusProfile, "baselines", [])  # so that the GMM, which is as good here, cannot win
+    data, out = write_corpus(tmp_path / "data", train=24, dev=3, test=3), tmp_path / "run"
+    recipe = tiny.recipe(tmp_path / "recipe.yaml", epochs=6)
+    done = cli("run", data, "--out", out, "--config", recipe, "--data.hmm=auto", "--data.hybrid_hmm=true")
+    assert done.status == 0, done.err
+    assert json.loads((out / "results/hybrid-hmm/result.json").read_text())["wer"] == 0
+    assert e2e.load(out / "baselines/hybrid-hmm").model.frame_seconds == pytest.approx(0.04)
+
+
+def test_only_an_open_vocabulary_that_need_not_stream_gets_a_hybrid_hmm(toy_data):
+    rows = read_manifest(toy_data / "train.jsonl")
+    closed = CorpusProfile([replace(row, duration=60) for row in rows])
+    open_ = CorpusProfile([replace(row, text=f"{row.text} {row.id}") for row in closed.utterances])
+    cases = [(open_, False), (open_, True), (closed, False)]
+    assert [choose_recipe(*case)["data"]["hybrid_hmm"] for case in cases] == [True, False, False]

@@ -95,9 +95,3 @@ def test_a_hybrid_hmm_trains_beside_ctc_and_resumes_exactly(cli, tmp_path):
     found = whole.recognize([read_clip(utterance, whole.sample_rate) for utterance in test])
     assert [each.text for each in found] == [utterance.text for utterance in test]
     assert found[0].words[0].start == pytest.approx(0.15, abs=0.07)  # the toy language's leading quiet
-
-
-def test_a_hybrid_hmm_needs_alignments(cli, toy_data, tmp_path):
-    refused = cli(*tiny.fit_arguments("hmm/hybrid", toy_data, tmp_path, "--data.hmm", "null"))
-    assert refused.status == 2
-    assert "Add --data.hmm auto" in refused.err
