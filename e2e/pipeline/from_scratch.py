@@ -100,7 +100,7 @@ def train_from_scratch(context: RunContext) -> RunResult:
         stages.evaluate_system(context, system, test)
     if not request.streaming:
         return conclude(
-            context, best_on_dev([*tuned, *baselines]), [greedy, *with_beam, *baselines], *remarks
+            context, best_on_dev([*tuned, *baselines]), [greedy, *with_beam, *baselines], "\n".join(remarks)
         )
 
     best = best_on_dev(tuned)
