@@ -13,7 +13,7 @@ from e2e.models.network import Network
 from e2e.models.parts import HeadModule
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.loading import open_model
-from e2e.recognizers.runs import locate
+from e2e.recognizers.runs import locate, locate_network
 from e2e.text.language_codes import language_codes
 from e2e.text.tokenizer import Tokenizer
 from e2e.text.vocabulary import Vocabulary
@@ -21,8 +21,11 @@ from lm.support.errors import InputError, did_you_mean
 
 
 def load_for_finetuning(path: str | Path, language: str | None = None) -> TorchRecognizer:
-    """Load a neural model to train further. It may be an encoder without heads."""
-    recognizer = open_model(locate(path)[0], language)
+    """Load a neural model to train further. It may be an encoder without heads.
+
+    A run's folder stands for its network, even if its best system is an HMM.
+    """
+    recognizer = open_model((locate_network(path, None) or locate(path))[0], language)
     if not isinstance(recognizer, TorchRecognizer):
         advice = " Whisper, Parakeet, Moonshine and CTC models can." if recognizer.origin else ""
         raise InputError(f"{path}: is a {recognizer.kind} model, which cannot be fine-tuned.{advice}")

@@ -16,6 +16,8 @@ from e2e.data.manifest import Utterance, read_manifest
 from e2e.pipeline.profile import CorpusProfile
 from e2e.pipeline.sizing import choose_recipe
 from e2e.pipeline.systems import SystemId
+from e2e.recognizers.runs import note_best
+from e2e.training.finetuning import load_for_finetuning
 from tests import tiny
 from tests.tones import WORDS, write_corpus
 
@@ -202,6 +204,10 @@ def test_a_hybrid_hmm_from_the_same_training_is_a_candidate(cli, tmp_path, monke
     assert done.status == 0, done.err
     assert json.loads((out / "results/hybrid-hmm/result.json").read_text())["wer"] == 0
     assert e2e.load(out / "baselines/hybrid-hmm").model.frame_seconds == pytest.approx(0.04)
+    note_best(
+        out, "hybrid HMM", out / "baselines/hybrid-hmm/model.e2e", out / "baselines/hybrid-hmm/tuned.yaml"
+    )
+    assert (e2e.load(out).kind, load_for_finetuning(out).kind) == ("hmm", "neural")
 
 
 def test_only_an_open_vocabulary_that_need_not_stream_gets_a_hybrid_hmm(toy_data):
