@@ -26,6 +26,14 @@ def test_a_model_and_its_tuned_settings(name, attention, ctc):
     assert {name: heard.parts[name] for name in expected} == pytest.approx(expected, abs=0.005)
 
 
+@pytest.mark.parametrize(("version", "acoustic"), [(2, 70.42), (3, 49.10)])
+def test_a_hybrid_hmm(version, acoustic):
+    model = e2e.load(FIXTURES / f"hmm-hybrid-v{version}.e2e")
+    heard = model.transcribe(tones.say("bad ace", np.random.default_rng(0)), tones.RATE)
+    assert heard.text == "bad ace"
+    assert heard.parts["acoustic"] == pytest.approx(acoustic, abs=0.02)
+
+
 @pytest.mark.parametrize(("kind", "score"), [("lstm", -8.7824), ("transformer", -7.8900)])
 def test_a_neural_lm(kind, score):
     assert lm.load(FIXTURES / f"lm-{kind}-v1.e2e").score(list("▁bad")) == pytest.approx(score, abs=1e-3)

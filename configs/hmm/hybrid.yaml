@@ -10,11 +10,10 @@ model:
   encoder:
     class_path: e2e.models.Tdnnf
     init_args: {hidden: 320, bottleneck: 96, layers: 8, subsampling: 3, dropout: 0.0}
-  augmentation:
-    {tempo: 0.15, warp: 0.12, noise: 0.1, band_width: 0.15, time_masks: 1, time_width: 4, recut: 0.8}
-  objective: {frame_weight: 0.8, mmi_weight: 2.0}
-  optimization: {lr: 0.005, weight_decay: 0.1, warmup: 0.02, decay: 0.8}
+  augmentation: {tempo: 0.1, warp: 0.1, band_masks: 1, band_width: 0.15, time_masks: 0, time_width: 4, recut: 1.0}
+  objective: {frame_weight: 2.0, mmi_weight: 4.0}
+  optimization: {lr: 0.006, weight_decay: 0.1, warmup: 0.02, decay: 0.8}
 data:
-  batch_seconds: 90
+  batch_seconds: 60
   hmm: auto
   hybrid_hmm: true

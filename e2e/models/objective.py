@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lm.support.errors import InputError
 
-_MMI_START = 0.1  # as a share of training
+_MMI_START = 0.03  # as a share of training
 
 
 class LossInputs(NamedTuple):
@@ -53,7 +53,7 @@ class Objective:
             find the alignment. It fades out over the first half of training.
         frame_weight: With data.hmm, the weight of the frame-level cross-entropy, for each 40 ms. It
             falls to a fifth of that by the end of training.
-        mmi_weight: With data.hybrid_hmm, the weight of the LF-MMI loss. It starts after a tenth of training.
+        mmi_weight: With data.hybrid_hmm, the weight of the LF-MMI loss. It starts after 3% of training.
         band: The prune range of the pruned RNN-T loss. The joiner is computed for so many tokens at each
             frame. With 0 it is computed for all.
         token_a_frame: A transducer writes at most one token a frame, as its search does. If false, it
@@ -68,7 +68,7 @@ class Objective:
     frame_weight: float = 0.5
     band: int = 5
     token_a_frame: bool = True
-    mmi_weight: float = 1.0
+    mmi_weight: float = 2.0
 
     def __post_init__(self) -> None:
         if self.mmi_weight < 0:

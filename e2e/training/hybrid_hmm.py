@@ -20,11 +20,13 @@ from e2e.training.procedure import fit
 _RECIPE = "hmm/hybrid"
 # The defaults at these hours of speech. Between them they are interpolated on a logarithmic scale.
 _HOURS = (0.15, 0.6, 10)
-_EPOCHS = (50, 24, 8)
+_EPOCHS = (40, 16, 8)
 _WIDTHS = (192, 192, 320)
 _BLOCKS = (5, 5, 8)
 _DROPOUTS = (0.1, 0.1, 0.0)
-_BATCH_SECONDS = (15, 40, 90)
+_BATCH_SECONDS = (15, 30, 60)
+_TEMPO_RANGES = (0.4, 0.4, 0.1)  # the more often an utterance is seen, the more it is perturbed
+_TIME_MASKS = (2, 2, 0)
 _WIDTH_MULTIPLE = 32
 _BOTTLENECK_SHARE = 0.3  # of the width
 _BPE_MERGES = 50  # in the vocabulary of the auxiliary CTC head
@@ -74,6 +76,8 @@ def _sized_options(utterances: Sequence[Utterance], config: HmmConfig) -> dict[s
         "model.encoder.bottleneck": min(width, 16 * int(np.ceil(_BOTTLENECK_SHARE * width / 16))),
         "model.encoder.layers": network.blocks or round(by_hours(_BLOCKS)),
         "model.encoder.dropout": by_hours(_DROPOUTS) if network.dropout is None else network.dropout,
+        "model.augmentation.tempo": by_hours(_TEMPO_RANGES),
+        "model.augmentation.time_masks": by_hours(_TIME_MASKS),
         "model.tokenizer.size": pieces,
         "data.batch_seconds": round(by_hours(_BATCH_SECONDS)),
         "data.max_seconds": max(seconds),

@@ -275,10 +275,11 @@ def leaky_forward_backward(
             gamma[cell] = likelihoods[cell] * (flow[senones[cell]] + leak)
             total += gamma[cell]
         log_total += np.log(total)
+        inverse = 1 / total
         for cell in range(np.uint64(bounds[t]), np.uint64(bounds[t + 1])):
             is_alive = gamma[cell] > _PRUNE_FRACTION * total
             # Pruning is written as arithmetic, because a branch here would be unpredictable.
-            gamma[cell] *= is_alive / total
+            gamma[cell] *= is_alive * inverse
             alive[count] = cell
             count += is_alive
         flow[:] = 0
