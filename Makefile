@@ -24,7 +24,7 @@ demo: install
 	$(BIN)/e2e demo $(if $(AN4),"$(AN4)") --out "$(RUN)"
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # The tests that CI runs on a simulated second device, on this machine's real GPU. They skip if it has none.
 test-gpu: install

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,8 +12,17 @@ from tests.tones import write_corpus
 # Tests run side by side, and torch's idle threads spin. Commands that tests start inherit this too.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+# With torch and transformers loaded, each full collection walks millions of objects.
+gc.set_threshold(100_000, 20, 100)
+
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """Run the files that train first, so that the workers end together, on short files."""
+    slow = ("tests/test_manual.py", "tests/training/", "tests/pipeline/", "tests/devices/", "tests/families/")
+    items.sort(key=lambda item: not item.nodeid.startswith(slow))
 
 
 @pytest.fixture(scope="session")

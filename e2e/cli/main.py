@@ -49,7 +49,7 @@ COMMANDS_BY_TASK = {
         "analyze": ("analyze", "measure pitch, intensity, formants, speaking rate and pauses"),
     },
     "ship": {
-        "export": ("export", "write a model as ONNX graphs that run without torch"),
+        "export": ("export", "write a model as ONNX graphs, or for transformers and faster-whisper"),
         "serve": ("serve", "answer OpenAI's and Vosk's clients, and a browser"),
     },
 }
