@@ -107,8 +107,12 @@ def _draft(
         "Drafting", Drafter.draft, undrafted, partial(Drafter, project, transcriber, model), state
     )
     stale = [each for each in recordings if stale_segments(project, each, model)]
+    verb = "Redrafting"
+    if stale and stale == imported:
+        log.info("The model now recognises those recordings too, to mark the words that it doubts.")
+        verb = "Recognising"
     yield from _with_progress(
-        "Redrafting", Drafter.redraft, stale, partial(Drafter, project, transcriber, model), state
+        verb, Drafter.redraft, stale, partial(Drafter, project, transcriber, model), state
     )
     if not (undrafted or stale):
         log.info("This model has drafted all of these recordings already.")
