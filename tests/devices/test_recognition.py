@@ -208,3 +208,13 @@ def test_too_little_memory_halves_the_batch_and_then_names_a_flag(device, toy_hy
     assert (
         device.run(recognize_with_little_memory, toy_hybrid, clips, all_samples_bytes - 1) == TEXTS[2:3] * 16
     )
+
+
+@pytest.mark.parametrize("kind", ["tdt", "ctc", "moonshine"])
+def test_parakeet_and_moonshine_give_the_cpus_words(on_both, kind, recording, tmp_path):
+    model = pretrained.moonshine(tmp_path) if kind == "moonshine" else pretrained.parakeet(tmp_path, kind)
+    flags = "--beam", 2, "--format", "json", "--vad", "off"
+    for command in (("transcribe", model, recording), ("align", model, recording, TEXTS[2])):
+        there, here = map(without_scores, on_both(*command, *flags))
+        assert there == here
+    assert here[0]["text"] == TEXTS[2]

@@ -11,7 +11,7 @@ from pytorch_lightning import Callback
 
 import e2e
 from e2e.models.heads.ctc_loss import ctc_loss
-from tests import tiny
+from tests import pretrained, tiny
 from tests.simulated_device import largest_tensor, run_command
 from tests.tones import write_corpus
 from tests.training.plugins import option
@@ -64,6 +64,15 @@ def assert_trains_as_on_the_cpu(device, cli, arguments, folder, metrics=("train_
     for name in metrics:
         expected = history(folder / "here")[-1][name]
         assert history(folder / "there")[-1][name] == pytest.approx(expected, rel=0.01)
+
+
+def test_parakeets_transducer(device, data, tmp_path):
+    start = pretrained.parakeet(tmp_path / "start")
+    there = adapting(
+        "all", start, data, tmp_path / "there", *TWO_STEPS, "--model.gradient_checkpointing=true"
+    )
+    succeeds(device.command("--debug", *there, "--precision=float32"))
+    assert math.isfinite(history(tmp_path / "there")[-1]["dev_loss"])
 
 
 @pytest.mark.parametrize("decoder", [None, "TransformerDecoder", "Speller", "Transducer"])

@@ -187,3 +187,16 @@ def test_an_alphabet_that_the_tokens_lack_is_refused_before_training(cli, toy_da
     finally:
         manifest.unlink()
     assert done.status == 2 and "has no tokens for the letters щ, и" in done.err
+
+
+@pytest.mark.parametrize("kind", ["tdt", "ctc"])
+def test_a_run_adapts_parakeet_with_its_own_head(cli, kind, tmp_path, monkeypatch):
+    for module in ("tuning.objective", "report.page"):
+        monkeypatch.setattr(f"e2e.evaluation.{module}.tuning_chart", lambda *_: None)
+    data = write_corpus(tmp_path / "data", train=4, dev=2, test=2)
+    start = pretrained.parakeet(tmp_path / "start", kind)
+    brief = ["--no-baselines", "--time", "5m", "--trainer.max_steps", 1, "--data.speeds", "[1]"]
+    done = cli("run", data, "--from", start, "--out", tmp_path / "run", *brief)
+    assert done.status == 0, done.err
+    before, after = (e2e.load(each) for each in (start, tmp_path / "run" / "model.e2e"))
+    assert list(after.heads) == list(before.heads) and after.tokenizer.pieces == before.tokenizer.pieces
