@@ -57,7 +57,7 @@ def commands(page):
 
 
 @pytest.fixture(scope="module")
-def stand_ins(tmp_path_factory, random_whisper, random_wav2vec2):
+def stand_ins(tmp_path_factory, toy_hybrid, random_whisper, random_wav2vec2):
     causal = pretrained.causal_lm(tmp_path_factory.mktemp("causal"))
     speakers = speaker_model(causal.parent / "speakers.onnx")
     return {
@@ -66,6 +66,7 @@ def stand_ins(tmp_path_factory, random_whisper, random_wav2vec2):
         r"facebook/\S+": random_wav2vec2,
         r"distilbert/\S+": causal,
         r"librispeech-960h/hybrid": "an4/hybrid",
+        r"--teacher \S+": f"--teacher {toy_hybrid}",  # one with random weights would be refused
         r"\bcuda\b": "cpu",
         r"--speakers \w+": f"--speakers auto --speaker-model {speakers}",
     }
