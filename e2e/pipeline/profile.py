@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from e2e.baselines.hmm.config import LF_MMI_MIN_HOURS
 from e2e.data.manifest import Utterance
 from e2e.pipeline.systems import SystemId
 from e2e.text.normalizer import is_spaceless
@@ -16,7 +17,6 @@ _MIN_STEPS_PER_EPOCH = 40
 _CLOSED_VOCABULARY_MAX_WORDS = 300
 _CLOSED_VOCABULARY_MAX_UNSEEN_SHARE = 0.01
 _HMM_MAX_HOURS = 20
-_HYBRID_HMM_MIN_HOURS = 0.5
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class CorpusProfile:
     @property
     def suits_hybrid_hmm(self) -> bool:
         """Whether the network should also train as a hybrid HMM, which gains most on an open vocabulary."""
-        return self.suits_hmm and self.hours > _HYBRID_HMM_MIN_HOURS and not self.has_closed_vocabulary
+        return self.suits_hmm and self.hours >= LF_MMI_MIN_HOURS and not self.has_closed_vocabulary
 
     @property
     def baselines(self) -> list[SystemId]:

@@ -114,11 +114,12 @@ def test_the_neural_lms(device, cli, toy_hybrid, tmp_path, kind):
 
 
 @pytest.mark.parametrize(
-    ("system", "announcement"), [("hybrid", "Training"), ("tandem", "Training the network")]
+    ("encoder", "announcement"), [("tdnnf", "Training"), ("conformer", "Training the network")]
 )
-def test_an_hmms_network(device, data, tmp_path, system, announcement):
+def test_the_hybrid_hmms_network(device, data, tmp_path, encoder, announcement):
     flags = (
-        f"--system={system}",
+        "--system=hybrid",
+        f"--network.encoder={encoder}",
         "--iterations=2",
         "--network.width=8",
         "--network.blocks=1",
@@ -127,7 +128,7 @@ def test_an_hmms_network(device, data, tmp_path, system, announcement):
     done = succeeds(device.command("baseline", "hmm", "--data", data, "--out", tmp_path / "hmm.e2e", *flags))
     assert f"{announcement} on {device.name}" in done.err
     model = e2e.load(tmp_path / "hmm.e2e").model
-    log_priors = model.log_priors if system == "hybrid" else model.network.log_priors
+    log_priors = model.log_priors if encoder == "tdnnf" else model.network.log_priors
     assert torch.as_tensor(log_priors).exp().sum() == pytest.approx(1)
 
 

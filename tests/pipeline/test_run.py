@@ -212,7 +212,7 @@ def test_a_hybrid_hmm_from_the_same_training_is_a_candidate(cli, tmp_path, monke
 
 def test_only_an_open_vocabulary_that_need_not_stream_gets_a_hybrid_hmm(toy_data):
     rows = read_manifest(toy_data / "train.jsonl")
-    closed = CorpusProfile([replace(row, duration=60) for row in rows])
+    closed = CorpusProfile([replace(row, duration=200) for row in rows])
     open_ = CorpusProfile([replace(row, text=f"{row.text} {row.id}") for row in closed.utterances])
     cases = [(open_, False), (open_, True), (closed, False)]
     assert [choose_recipe(*case)["data"]["hybrid_hmm"] for case in cases] == [True, False, False]

@@ -97,8 +97,7 @@ class AcousticModel(HmmSet):
     Attributes:
         gmm: The maximum-likelihood GMMs. After speaker-adaptive training (SAT) they expect fMLLR features.
         unadapted: A SAT system's speaker-independent GMMs, for the first pass (Kaldi's alignment model).
-        network: Supplies features in a tandem system. In the hybrid systems of format 2 and earlier, it
-            scores the senones.
+        network: Scores the senones in a hybrid system, and supplies features in a tandem system.
         tandem: The GMMs that score the senones in a tandem system.
         refined: A SAT system's GMMs after MMI training or MAP adaptation. They score the senones, while
             `gmm` still estimates the fMLLR transforms.

@@ -9,11 +9,13 @@ from e2e.frontend.classic.config import check_fields
 from lm.support.errors import InputError
 
 SYSTEMS = ("mono", "tri", "lda", "sat", "hybrid", "tandem")
+LF_MMI_MIN_HOURS = 3.0
+"""With less speech, a network learns better from speaker-adapted features than from log-Mel features."""
 
 
 @dataclass(frozen=True)
 class HybridConfig:
-    """The network: a hybrid system's TDNN-F, or a tandem system's Conformer. Null chooses from the data.
+    """The network of the hybrid and tandem systems. Settings that are null suit the encoder and the data.
 
     Args:
         width: the size of each block's output
@@ -21,6 +23,8 @@ class HybridConfig:
         epochs: passes over the training data
         learning_rate: the peak learning rate, reached after warm-up
         dropout: the dropout probability of each layer's output
+        encoder: of a hybrid: a TDNN-F on log-Mel features, trained by LF-MMI, or a small Conformer on fMLLR
+            features, which a tandem system always has; auto takes the TDNN-F from three hours of speech
     """
 
     width: int | None = None
@@ -28,6 +32,7 @@ class HybridConfig:
     epochs: int | None = None
     learning_rate: float | None = None
     dropout: float | None = None
+    encoder: Literal["auto", "tdnnf", "conformer"] = "auto"
 
     def __post_init__(self) -> None:
         check_fields(
@@ -100,9 +105,15 @@ class HmmConfig:
             mmi=(0, 100),
         )
         if self.mmi and self.system == "hybrid":
-            raise InputError(
-                "--mmi trains Gaussian mixtures, and a hybrid has none. Its network always learns by LF-MMI."
-            )
+            raise InputError("MMI trains Gaussian mixtures, and a hybrid has none. Choose another system.")
+        if self.network.encoder == "tdnnf" and self.system == "tandem":
+            raise InputError("A tandem system has a Conformer. Leave --network.encoder out.")
+
+    def has_tdnnf(self, hours: float) -> bool:
+        """Return whether the system is a hybrid with a TDNN-F, given the hours of training speech."""
+        encoder = self.network.encoder
+        is_chosen = encoder == "tdnnf" or (encoder == "auto" and hours >= LF_MMI_MIN_HOURS)
+        return self.system == "hybrid" and is_chosen
 
     def reaches(self, system: str) -> bool:
         """Return whether the configured system is `system` or a later one in `SYSTEMS`."""

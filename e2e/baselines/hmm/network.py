@@ -1,11 +1,11 @@
-"""The neural network of the tandem system: a Conformer that classifies frames into senones.
+"""A small Conformer that classifies a GMM system's frames into its senones.
 
-The hybrid systems of HMM format 2 and earlier decode with its posteriors. Later ones are in `hybrid`.
+It serves the tandem system, and the hybrid of a small corpus. The hybrid of a larger one is in `hybrid`.
 """
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ _MAX_GRADIENT_NORM = 1.0
 
 @dataclass(frozen=True)
 class ConformerSettings:
-    """A `HybridConfig` with the tandem system's defaults filled in. Model files store these fields."""
+    """A `HybridConfig` with the Conformer's defaults filled in. Model files store these fields."""
 
     width: int = 96
     blocks: int = 3
@@ -45,7 +45,8 @@ class ConformerSettings:
 
     @classmethod
     def of(cls, config: HybridConfig) -> "ConformerSettings":
-        return cls(**{name: value for name, value in asdict(config).items() if value is not None})
+        given = {field.name: getattr(config, field.name) for field in fields(cls)}
+        return cls(**{name: value for name, value in given.items() if value is not None})
 
 
 class SenoneClassifier(nn.Module):

@@ -90,7 +90,8 @@ def train_hmm(
     if len(chosen) < len(utterances):
         log.info("Training on %g of the %.1f hours. --max-hours sets that.", config.max_hours, seconds / 3600)
     for_gmm = chosen
-    if config.system == "hybrid":
+    has_tdnnf = config.has_tdnnf(min(seconds / 3600, config.max_hours))
+    if has_tdnnf:
         for_gmm = even_sample(
             utterances, 3600 * min(config.max_hours, MAX_HMM_TRAINING_HOURS) / max(seconds, 1e-9)
         )
@@ -98,11 +99,12 @@ def train_hmm(
     pronunciations = pronunciations.with_g2p_entries(
         word for utterance in utterances for word in utterance.text.split()
     )
-    model = TrainingRecipe(examples, pronunciations, topology, config, runtime).run()
+    stages = replace(config, system="sat") if has_tdnnf else config
+    model = TrainingRecipe(examples, pronunciations, topology, stages, runtime).run()
     ngram = estimate_ngram_quietly((utterance.text.split() for utterance in utterances), config.lm_order)
     recognizer = HmmRecognizer(model, ngram, sample_rate, normalizer)
     recognizer.clip_seconds = seconds / len(utterances)
-    if config.system == "hybrid":
+    if has_tdnnf:
         from e2e.training.hybrid_hmm import train_hybrid_hmm
 
         return train_hybrid_hmm(recognizer, chosen, config, runtime)
@@ -128,7 +130,7 @@ class TrainingRecipe:
         self.monophones = StateTying.monophones(len(lexicon.units) + 1, topology)
 
     def run(self) -> AcousticModel:
-        """Run the stages up to the configured system, and return the final GMMs. A hybrid's are SAT."""
+        """Run the stages up to the configured system, and return the final model."""
         stages = {"mono": self._mono, "tri": self._tri, "lda": self._lda_mllt, "sat": self._sat}
         if self.config.reaches("lda") or not self.topology.triphones:
             del stages["tri"]
@@ -149,8 +151,8 @@ class TrainingRecipe:
                 len(model.gmm.weights),
                 time.monotonic() - started,
             )
-        if self.config.system == "tandem":
-            model = self._tandem(trainer, model)
+        if self.config.reaches("hybrid"):
+            model = self._hybrid_or_tandem(trainer, model)
         return self._mmi(trainer, model) if self.config.mmi else model
 
     def _flat_start(self) -> AcousticModel:
@@ -218,8 +220,8 @@ class TrainingRecipe:
         unadapted = statistics.estimate(trainer.variance_floor())
         return replace(model, tying=trainer.tying, gmm=gmm, unadapted=unadapted)
 
-    def _tandem(self, trainer: GmmTrainer, model: AcousticModel) -> AcousticModel:
-        """Train the network on Viterbi alignments, and then new GMMs on its hidden states."""
+    def _hybrid_or_tandem(self, trainer: GmmTrainer, model: AcousticModel) -> AcousticModel:
+        """Train the network on Viterbi alignments and, for a tandem system, new GMMs on its states."""
         from e2e.baselines.hmm.network import ConformerSettings, train_network
 
         trainer = trainer.viterbi_aligned(model.gmm)
@@ -228,6 +230,8 @@ class TrainingRecipe:
         )
         settings = ConformerSettings.of(self.config.network)
         network = train_network(features, targets, model.tying.size, settings, self.config.seed, self.runtime)
+        if self.config.system == "hybrid":
+            return replace(model, network=network)
         for example in trainer.examples:
             example.features = np.hstack([example.features, network.states(example.features)])
         projection = lda_mllt(trainer.aligned_features, model.tying.size, self.config.lda_dims)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from e2e.baselines.hmm.hybrid import HybridModel
 
 VERSION = 3
-_GMM_VERSION = 2  # version 3 added only the hybrid, so other models stay readable by earlier releases
+_GMM_VERSION = 2  # version 3 added only `HybridModel`, so other models stay readable by earlier releases
 Arrays = dict[str, np.ndarray]
 Component = TypeVar("Component", Gmm, StateTying)
 

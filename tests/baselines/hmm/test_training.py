@@ -60,6 +60,7 @@ def test_the_likelihood_never_falls(train, method):
         {"system": "tri", "method": "viterbi"},
         {"system": "lda", "features": replace(QUICK.features, pitch=True)},
         {"system": "hybrid"},
+        {"system": "hybrid", "network": HybridConfig(16, 1, 8, 0.02, encoder="tdnnf")},
         {"system": "tandem", "mmi": 1},
     ],
     ids=lambda changes: changes["system"],
