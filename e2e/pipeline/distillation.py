@@ -65,8 +65,7 @@ def add_teacher_labels(context: RunContext, name: str) -> bool:
             )
         journal = distilled.data / f"labels-{digest(identity)}.jsonl"
         write_pseudo_labels(context, teacher(), context.unlabeled, journal, _labelling_seconds(context, rtf))
-        alphabet = None if context.profile.is_spaceless else context.profile.alphabet
-        labels = confident_labels(journal, context.normalizer, _KEPT_SHARE, alphabet)
+        labels = confident_labels(context, journal, _KEPT_SHARE)
         log.info(
             f"The teacher is confident of {len(labels):,} segments, with "
             f"{format_duration(total_seconds(labels))} of speech."

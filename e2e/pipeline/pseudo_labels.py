@@ -3,9 +3,9 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +46,7 @@ def write_pseudo_labels(
     A journal belongs to one teacher. Audio that has a transcript in any of the run's splits is left out.
     """
     deadline = time.monotonic() + max_seconds
-    labeled = LabeledAudio(each for split in SPLITS for each in context.utterances(split))
+    labeled = _labeled_audio(context)
     reached = {row["audio"]: row["end"] for row in read_journal(journal, {"audio", "end"})}
     audio_seconds = sum(row["end"] - row["start"] for row in _rows(journal))
     log_now_and_then = ProgressLogger()
@@ -94,30 +94,38 @@ def write_pseudo_labels(
         pass
 
 
-def confident_labels(
-    journal: Path, normalize: Callable[[str], str], share: float, alphabet: set[str] | None = None
-) -> list[Utterance]:
+def confident_labels(context: RunContext, journal: Path, share: float) -> list[Utterance]:
     """Return the most confident `share` of a journal's audio, with normalised text.
 
-    Text with a character outside the `alphabet`, such as a numeral that was not spelled out, is left out.
+    Text with a letter that the transcripts lack, such as a numeral that was not spelled out, is left out. So
+    is audio that has got a transcript since it was labelled, or is no longer among the unlabelled audio.
     """
-    rows = [row | {"text": normalize(row["text"])} for row in _rows(journal)]
+    labeled = _labeled_audio(context)
+    transcribed = cache(lambda name: labeled.spans_in(Path(name)))
+    allowed = {str(each.path): each.spans or [(0.0, math.inf)] for each in context.unlabeled}
+    rows = [
+        row
+        for row in _rows(journal)
+        if overlaps(span := (row["start"], row["end"]), allowed.get(row["audio"], ()))
+        and not overlaps(span, transcribed(row["audio"]))
+    ]
     seconds_left = share * sum(row["end"] - row["start"] for row in rows)
+    profile = context.profile
     ids = UniqueIds()
     utterances = []
     for row in sorted(rows, key=lambda row: -row["confidence"]):
-        letters = set(row["text"].replace(" ", ""))
-        if (
-            seconds_left > 0
-            and row["confidence"] >= _MIN_CONFIDENCE
-            and letters
-            and letters <= (alphabet or letters)
-        ):
+        text = context.normalizer(row["text"])
+        can_be_written = profile.is_spaceless or set(text.replace(" ", "")) <= profile.alphabet
+        if seconds_left > 0 and row["confidence"] >= _MIN_CONFIDENCE and text and can_be_written:
             name = ids.claim(f"pseudo-{default_id(row['audio'], row['start'])}")
             duration = round(row["end"] - row["start"], 3)
-            utterances.append(Utterance(name, row["audio"], row["text"], duration, row["start"]))
+            utterances.append(Utterance(name, row["audio"], text, duration, row["start"]))
             seconds_left -= duration
     return utterances
+
+
+def _labeled_audio(context: RunContext) -> LabeledAudio:
+    return LabeledAudio(each for split in SPLITS for each in context.utterances(split))
 
 
 def _rows(journal: Path) -> Iterator[dict[str, Any]]:

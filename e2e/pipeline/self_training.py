@@ -64,8 +64,7 @@ def self_train(
             _LABELLING_SHARE * seconds if seconds else np.inf,
             _MAX_LABELLED_RATIO * context.profile.seconds,
         )
-        alphabet = None if context.profile.is_spaceless else context.profile.alphabet
-        labels = confident_labels(journal, context.normalizer, _KEPT_SHARE, alphabet)
+        labels = confident_labels(context, journal, _KEPT_SHARE)
         log.info(
             f"The model is confident of {len(labels):,} segments, with "
             f"{format_duration(total_seconds(labels))} of speech."
@@ -75,7 +74,7 @@ def self_train(
         spent = time.monotonic() - started
         return len(labels), spent, seconds and max(seconds - spent, _LABELLING_SHARE * seconds)
 
-    inputs = [teacher.model, layout.manifest("train"), audio]
+    inputs = [teacher.model, *map(layout.manifest, ("train", "dev", "test")), audio]
     count, labelling_seconds, left = context.run_stage(
         stage_ids.PSEUDO_LABEL, inputs, [data / "train.jsonl"], label
     )

@@ -65,7 +65,13 @@ class TrainingCli(LightningCLI):
 
     def __init__(self, recipe_files: Sequence[Path], *args: Any, **kwargs: Any) -> None:
         self._recipe_files = tuple(recipe_files)
+        self._first_argument = kwargs["args"][:1]
         super().__init__(*args, **kwargs)
+
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        """Return only the subcommand that is called, since each one's parser takes long to build."""
+        every = super().subcommands()
+        return {name: every[name] for name in self._first_argument if name in every} or every
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
