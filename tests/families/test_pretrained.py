@@ -204,7 +204,7 @@ def incomplete(folder):
         (pickled, "pickle"),
         (with_own_code, "never run"),
         (incomplete, "lacks the weights"),
-        (pretrained.causal_lm, "neither Whisper nor a CTC speech model"),
+        (pretrained.causal_lm, "does not turn speech into text"),
         (lambda folder: (folder / "model.safetensors").unlink(), "has no weights"),
     ],
 )
