@@ -8,7 +8,8 @@ from dataclasses import asdict, is_dataclass
 from functools import cache
 from os import PathLike, fspath
 from pathlib import Path
-from typing import Any, NoReturn
+from types import NoneType
+from typing import Any, NoReturn, get_args
 
 from pytorch_lightning import LightningDataModule, LightningModule, Trainer
 from pytorch_lightning.cli import LightningArgumentParser
@@ -55,8 +56,20 @@ def _part_arguments() -> list[str]:
     return [name for part in Part.classes.values() for name in inspect.signature(part.__init__).parameters]
 
 
+def _read_whole_numbers_as_counts(parser: LightningArgumentParser) -> None:
+    """Make ``limit_train_batches=1`` one batch, and never 1.0, which is all of them.
+
+    The parser tries a union's types in order. `typing` caches unions, so their order in Lightning's signature
+    depends on which libraries were imported first.
+    """
+    for action in parser._actions:
+        if get_args(getattr(action, "_typehint", None)) == (float, int, NoneType):
+            action._typehint = int | float | None  # type: ignore[attr-defined]
+
+
 def add_procedure_arguments(parser: LightningArgumentParser) -> None:
     """Add the options that belong to neither the Trainer, the model nor the data."""
+    _read_whole_numbers_as_counts(parser)
     parser.add_argument("--checkpoint_seconds", type=float, default=60.0, help="Seconds between checkpoints.")
     parser.add_argument(
         "--device",

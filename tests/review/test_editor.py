@@ -110,9 +110,11 @@ def test_the_queue_is_worked_through_by_keyboard(window, site):
     press("Alt+z")
     expect(text).to_have_value(third.text)
     assert current(project, third).status == "unchecked"
-    for expected in [fourth, *site.queue[4:], second]:
+    for left in range(len(site.queue) - 2, 0, -1):
         press("Enter")
-        expect(text).to_have_value(expected.text)
+        until(lambda: len(queue_order(project)) == left)  # noqa: B023
+    assert queue_order(project) == [second.id]
+    expect(text).to_have_value(second.text)
     press("Enter")
     expect(page.locator("#empty")).to_contain_text("Nothing is waiting")
     expect(page.locator("#progress")).to_contain_text("0.3 of 0.3 minutes")
@@ -133,6 +135,7 @@ def test_segments_are_reshaped_named_searched_and_exported(window, site):
     until(lambda: current(project, segment).end == pytest.approx(segment.end + 0.1))
 
     press("Alt+n")
+    expect(page.locator("#speaker")).to_be_focused()
     page.keyboard.type("Ann")
     press("Enter")
     expect(text).to_be_focused()
@@ -145,6 +148,7 @@ def test_segments_are_reshaped_named_searched_and_exported(window, site):
     page.get_by_role("button", name="in all recordings").click()
     expect(page.locator("#transcript .selected .label")).to_contain_text("Ann Lee")
 
+    expect(page.locator("#message")).to_have_text("Ann is now Ann Lee.")
     press("Alt+r")
     page.keyboard.type("DAB")
     press("Enter")

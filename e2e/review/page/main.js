@@ -249,7 +249,7 @@ command(ui.otherKeys, "End earlier", letter("K"), () => nudge("end", -NUDGE_SECO
 command(ui.otherKeys, "End later", letter("L"), () => nudge("end", NUDGE_SECONDS));
 command(ui.views, "Previous", "PageUp", previous);
 command(ui.views, "Undo", letter("Z"), undo);
-command(ui.views, "Search", letter("R"), () => finder.open());
+addCommand(ui.views, "Search", letter("R"), () => finder.open()); // at once, since typing follows
 command(ui.views, "Whole recording", letter("W"), toggleView).ariaPressed = false;
 ui.renameHere.onclick = () => inTurn(() => rename(editor.segment.recording));
 ui.renameAll.onclick = () => inTurn(() => rename(null));
