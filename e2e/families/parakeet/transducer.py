@@ -28,8 +28,20 @@ class _Predictor(nn.Module):
 
     def forward(self, tokens: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         halves = state.unflatten(1, (2 * self.lstm.num_layers, -1)).transpose(0, 1).chunk(2)
+        if tokens.is_cpu and tokens.shape[1] == 1:
+            return self._step(tokens[:, 0], *halves)
         outputs, halves = self.lstm(self.embedding(tokens), tuple(half.contiguous() for half in halves))
         return self.decoder_projector(outputs), torch.cat(halves).transpose(0, 1).flatten(1)
+
+    def _step(self, tokens: Tensor, hidden: Tensor, cell: Tensor) -> tuple[Tensor, Tensor]:
+        """Read one token, without the cost of oneDNN's LSTM, which lays its weights out anew at each call."""
+        output = self.embedding(tokens)
+        states = []
+        for weights, *state in zip(self.lstm.all_weights, hidden, cell, strict=True):
+            states.append(torch.lstm_cell(output, state, *weights))  # type: ignore[arg-type]
+            output = states[-1][0]
+        halves = [each for half in zip(*states, strict=True) for each in half]
+        return self.decoder_projector(output)[:, None], torch.cat(halves, dim=1)
 
 
 class ParakeetTransducer(HeadModule):

@@ -20,7 +20,9 @@ from e2e.search.attention.stepping import Candidates, Selection, TokenFilter, fi
 from e2e.search.transducer.model import TransducerModel
 
 _SEARCH_THRESHOLD = 1e-3  # of a frame's arrival
+_QUICK_ALIGNMENT_THRESHOLD = 1e-4
 _ALIGNMENT_THRESHOLD = 1e-9  # a given text may have to pass over speech that it lacks
+_MIN_FITTING_LOG_PROB = -4.0  # a less likely token may lie at a frame that the quick threshold drops
 _FRAMES_PER_CALL = 3  # of each prefix
 _MIN_PROBABILITY = 1e-30
 
@@ -58,11 +60,18 @@ class LabelSynchronousTransducer:
         self, memory: np.ndarray, tokens: np.ndarray, prompt_length: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each token's log-probability, and in place of attention the posterior of its frame."""
+        quick = self._follow(memory, tokens, _QUICK_ALIGNMENT_THRESHOLD)
+        fits = quick[0].min() > _MIN_FITTING_LOG_PROB
+        return quick if fits else self._follow(memory, tokens, _ALIGNMENT_THRESHOLD)
+
+    def _follow(
+        self, memory: np.ndarray, tokens: np.ndarray, threshold: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         prefixes = [self.empty_prefix(memory) for _ in tokens]
         log_probs = np.zeros((len(tokens), tokens.shape[1] - 1), np.float32)
         posteriors = np.zeros((*log_probs.shape, len(memory)), np.float32)
         for step, (last, following) in enumerate(zip(tokens.T, tokens.T[1:], strict=False)):
-            scores = self.next_log_probs(prefixes, last, _ALIGNMENT_THRESHOLD)
+            scores = self.next_log_probs(prefixes, last, threshold)
             log_probs[:, step] = scores[np.arange(len(tokens)), following]
             for posterior, prefix, token in zip(posteriors[:, step], prefixes, following, strict=True):
                 for frame, (masses, _) in prefix.scored.items():
