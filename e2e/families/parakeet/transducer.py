@@ -38,7 +38,7 @@ class _Predictor(nn.Module):
         output = self.embedding(tokens)
         states = []
         for weights, *state in zip(self.lstm.all_weights, hidden, cell, strict=True):
-            states.append(torch.lstm_cell(output, state, *weights))  # type: ignore[arg-type]
+            states.append(torch.lstm_cell(output, state, *weights))
             output = states[-1][0]
         halves = [each for half in zip(*states, strict=True) for each in half]
         return self.decoder_projector(output)[:, None], torch.cat(halves, dim=1)
