@@ -15,6 +15,7 @@ from e2e.hypothesis import Hypothesis, Word
 from e2e.search.attention.beam import BeamSearch, Choices
 from e2e.search.attention.scorers import DecoderScorer, FusionScorer, InternalLmScorer, NeuralLmScorer, Scorer
 from e2e.search.attention.stepping import AttentionDecoder, CandidateStepper, Memory, padded
+from e2e.search.attention.trace import SearchTrace
 from e2e.search.fusion import Fusion
 from e2e.search.loops import has_looped, without_loops
 
@@ -32,6 +33,8 @@ class BeamPruning:
     end_lag: float
     stop_margin: float
     recombination_order: int
+    threshold: float = np.inf
+    max_lag: int = 0
 
 
 @dataclass
@@ -46,6 +49,8 @@ class EncoderOutput:
     no_speech_prob: float = 0.0
     greedy_spellings: dict[tuple[str | None, ...], list[bytes]] = field(default_factory=dict)
     """The greedy result by language, task and prompt. It is kept, since tuning searches a clip many times."""
+    trace: SearchTrace | None = None
+    """What the latest search computed, if its decoder records that."""
 
     @property
     def nbytes(self) -> int:
@@ -136,8 +141,14 @@ class AttentionDecoding(Decoding[EncoderOutput]):
         return scores
 
     def align(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> tuple[Word, ...]:
-        log_probs, weights = self._teacher_force(encoding, [tokens], language)
-        return words_from_attention(self.spellings(tokens), log_probs[0], weights[0], self.frame_seconds)
+        trace = self.output(encoding).trace
+        if recorded := trace and trace.teacher_force(
+            self._prompt(self._language(encoding, language)), tokens
+        ):
+            log_probs, weights = recorded[0], self._speech_weights(encoding, recorded[1])
+        else:
+            (log_probs,), (weights,) = self._teacher_force(encoding, [tokens], language)
+        return words_from_attention(self.spellings(tokens), log_probs, weights, self.frame_seconds)
 
     def alignment_map(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> AlignmentMap:
         weights = self._teacher_force(encoding, [tokens], language)[1][0, :-1]
@@ -145,7 +156,7 @@ class AttentionDecoding(Decoding[EncoderOutput]):
         return AlignmentMap("attention", scaled, self.token_labels(tokens))
 
     def _make_search(self, context: SearchContext, is_joint: bool) -> BeamSearch:
-        pruning = self.pruning
+        pruning = self._pruning(context, is_joint)
         if is_joint:  # CTC's score already keeps a hypothesis from ending early
             pruning = replace(pruning, end_margin=np.inf, end_lag=np.inf)
         if context.settings.search == "greedy":
@@ -158,7 +169,12 @@ class AttentionDecoding(Decoding[EncoderOutput]):
             end_margin=pruning.end_margin,
             end_lag=pruning.end_lag,
             recombination_order=pruning.recombination_order,
+            threshold=pruning.threshold,
+            max_lag=pruning.max_lag,
         )
+
+    def _pruning(self, context: SearchContext, is_joint: bool) -> BeamPruning:
+        return self.pruning
 
     def _joint_heads(self, context: SearchContext) -> dict[str, Decoding]:
         """Return the other heads that have a weight in this search."""
@@ -194,7 +210,11 @@ class AttentionDecoding(Decoding[EncoderOutput]):
         return scorer, lambda: self._writable_tokens
 
     def _stepper(self, batch: Sequence[Encoding]) -> CandidateStepper:
-        return self.decoder.stepper([self.output(encoding).memory for encoding in batch])
+        outputs = list(map(self.output, batch))
+        stepper = self.decoder.stepper([output.memory for output in outputs])
+        for output, trace in zip(outputs, getattr(stepper, "traces", ()), strict=False):
+            output.trace = trace
+        return stepper
 
     def _prompts(self, languages: Sequence[str | None]) -> np.ndarray:
         return np.array(list(map(self._prompt, languages)), np.int64)
@@ -237,4 +257,8 @@ class AttentionDecoding(Decoding[EncoderOutput]):
             [np.array([*prompt, *each, self.vocabulary.end], np.int64) for each in sentences]
         )
         log_probs, weights = self.decoder.teacher_force(self.output(encoding).memory, rows, len(prompt))
-        return log_probs * valid[:, len(prompt) :], weights
+        return log_probs * valid[:, len(prompt) :], self._speech_weights(encoding, weights)
+
+    def _speech_weights(self, encoding: Encoding, weights: np.ndarray) -> np.ndarray:
+        """Return the attention `weights` [..., frames] without the frames in which no word can lie."""
+        return weights

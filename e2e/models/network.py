@@ -36,14 +36,19 @@ class Network(nn.Module):
         """The frame shift of the encoder's output."""
         return self.frontend.hop_seconds * self.encoder.subsampling
 
-    def forward(self, samples: Tensor, lengths: Tensor, chunk: int = 0) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, samples: Tensor, lengths: Tensor, chunk: int = 0, approximate: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """Map samples [batch, samples] to the encoder's output [batch, frames, size], with its lengths.
 
-        With a `chunk` of frames, the result is what `step` gives for chunks of that size.
+        With a `chunk` of frames, the result is what `step` gives for chunks of that size. `approximate`
+        allows the shortcuts of `Encoder.approximate`.
         """
         features, frames = self.frontend(samples, lengths)
         features = features.to(next(self.parameters()).dtype)
-        return self.encoder.in_chunks(features, frames, chunk) if chunk else self.encoder(features, frames)
+        if chunk:
+            return self.encoder.in_chunks(features, frames, chunk)
+        return self.encoder.approximate(features, frames) if approximate else self.encoder(features, frames)
 
     def step(self, samples: Tensor, past: StreamingCache) -> Tensor:
         """Encode a stream's next chunk [1, samples] into [1, frames, size].

@@ -43,6 +43,10 @@ class Encoder(Part):
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Map [batch, frames, input_size] to [batch, fewer frames, output_size], with the new lengths."""
 
+    def approximate(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Run `forward` for recognition, with any shortcut that changes the output less than int8 does."""
+        return self(features, lengths)
+
     def in_chunks(self, features: Tensor, lengths: Tensor, chunk: int) -> tuple[Tensor, Tensor]:
         """Run `forward` under a chunk mask: no frame sees past the end of its `chunk` of output frames."""
         raise NotImplementedError

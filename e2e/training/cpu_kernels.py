@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from e2e.recognizers.backends.torch.cpu_kernels import is_key_bias
 from e2e.recognizers.backends.torch.overrides import FunctionOverrides
 from e2e.training.int16_product import product
 
@@ -83,9 +84,9 @@ def _attention(
     scale: float | None = None,
     **options: Any,
 ) -> Tensor:
-    """Compute unmasked self-attention in plain bfloat16 products, and any other as torch does."""
+    """Compute self-attention in plain bfloat16 products if its only mask is a bias, or else as torch does."""
     is_long = query.dim() == 4 and query.shape == key.shape and query.shape[2] >= _MIN_ATTENTION_FRAMES
-    if attn_mask is not None or dropout_p or is_causal or options or not is_long:
+    if not is_key_bias(attn_mask) or dropout_p or is_causal or options or not is_long:
         return functional.scaled_dot_product_attention(
             query, key, value, attn_mask, dropout_p, is_causal, scale=scale, **options
         )
@@ -93,34 +94,35 @@ def _attention(
     key = key - key.detach().mean(2, keepdim=True)
     query = query * (scale or query.shape[-1] ** -0.5)
     heads = (each.bfloat16().flatten(0, 1).contiguous() for each in (query, key, value))
-    return _PlainAttention.apply(*heads).unflatten(0, query.shape[:2])
+    return _PlainAttention.apply(*heads, attn_mask).unflatten(0, query.shape[:2])
 
 
 class _PlainAttention(torch.autograd.Function):
-    """softmax(Q K') V for [heads, frames, size]. To save memory, the weights are not kept for backward."""
+    """softmax(Q K' + bias) V for [heads, frames, size]. To save memory, the weights are not kept."""
 
     @staticmethod
-    def forward(context: Any, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-        context.save_for_backward(query, key, value)
-        return torch.cat([weights @ value[heads] for heads, weights in _attention_weights(query, key)])
+    def forward(context: Any, query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None) -> Tensor:
+        context.save_for_backward(query, key, value, bias)
+        return torch.cat([weights @ value[heads] for heads, weights in _attention_weights(query, key, bias)])
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, ...]:
-        query, key, value = context.saved_tensors
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        query, key, value, bias = context.saved_tensors
         gradient = gradient.contiguous()
         to_query, to_key, to_value = map(torch.empty_like, (query, key, value))
-        for heads, weights in _attention_weights(query, key):
+        for heads, weights in _attention_weights(query, key, bias):
             to_weights = gradient[heads] @ value[heads].mT
             to_scores = torch._softmax_backward_data(to_weights, weights, -1, weights.dtype)
             to_query[heads] = to_scores @ key[heads]
             to_key[heads] = (query[heads].mT @ to_scores).mT
             to_value[heads] = (gradient[heads].mT @ weights).mT
-        return to_query, to_key, to_value
+        return to_query, to_key, to_value, None
 
 
-def _attention_weights(query: Tensor, key: Tensor) -> Iterator[tuple[slice, Tensor]]:
+def _attention_weights(query: Tensor, key: Tensor, bias: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
     """Yield a few of the heads at a time, with their attention weights [heads, frames, frames]."""
     step = max(1, _ATTENTION_SCORES // query.shape[1] ** 2)
     for start in range(0, len(query), step):
         heads = slice(start, start + step)
-        yield heads, (query[heads] @ key[heads].mT).softmax(-1)
+        scores = query[heads] @ key[heads].mT
+        yield heads, (scores if bias is None else scores.add_(bias.flatten())).softmax(-1)

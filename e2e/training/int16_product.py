@@ -18,7 +18,7 @@ from numba import types
 from numba.core import cgutils
 from torch import Tensor
 
-from e2e.training.openmp import on_all_threads, openmp_address, take_number
+from e2e.recognizers.backends.torch.openmp import on_all_threads, openmp_address, take_number
 from lm.support.jit import fast_kernel, intrinsic
 
 _LANES = 8  # of 32 bits, in a register

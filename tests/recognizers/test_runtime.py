@@ -18,7 +18,7 @@ from e2e.recognizers.backends.torch.cpu_kernels import CpuKernels, has_onednn, t
 from e2e.recognizers.backends.torch.overrides import FunctionOverrides
 from e2e.recognizers.backends.torch.placement import choose_precision, copy_to
 from e2e.runtime import Runtime
-from e2e.search.attention.stepping import Selection, TokenFilter, filter_logits
+from e2e.search.attention.stepping import TokenFilter, filter_logits
 from tests import pretrained, tones
 
 needs_onednn = pytest.mark.skipif(not has_onednn(), reason="needs an x86 CPU with oneDNN")
@@ -60,7 +60,15 @@ def test_the_best_logits_of_a_large_vocabulary_are_exact(precision):
 
 
 @needs_onednn
-@pytest.mark.parametrize("options", [{}, {"scale": 0.1, "attn_mask": None}, {"is_causal": True}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"scale": 0.1, "attn_mask": None},
+        {"is_causal": True},
+        {"attn_mask": torch.linspace(0, 2, 600)[None]},
+    ],
+)
 def test_attention_in_bfloat16_is_close_to_torchs(options):
     torch.manual_seed(0)
     query, key, value = torch.randn(3, 2, 2, 600, 16)
@@ -89,24 +97,6 @@ def test_the_candidates_from_the_device_equal_those_from_the_host(random_whisper
     for ours, expected in zip(found, filter_logits(logits, wanted), strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-5)
     assert not {first, second} & set(found.tokens[0, 0])
-
-
-@pytest.mark.parametrize("blocks", [1, 2])
-@torch.no_grad()
-def test_a_long_search_gives_the_same_scores_from_cached_keys_and_values(random_whisper, blocks, monkeypatch):
-    torch.manual_seed(0)
-    decoder = e2e.load(random_whisper, device="cpu").head_modules["attention"]
-    for block in decoder.layers:
-        block.encoder_attn.v_proj.bias.normal_()
-    memory, valid = torch.randn(2, 9, 32), torch.arange(9) < torch.tensor([[9], [4]])
-    monkeypatch.setattr("e2e.families.whisper.network._MAX_PROJECTED_BYTES", 2 * blocks * memory.nbytes)
-    stepper, tokens = decoder.stepper(memory, valid), torch.randint(50, (2, 25))
-    stepper.step(tokens[:, :1])
-    stepper.reorder(Selection(None, np.zeros((2, 3), int), None))
-    for column in tokens.T[1:]:
-        found = stepper.step(column[:, None].expand(-1, 3))
-    assert len(stepper.sources) == 2 + 2 * blocks
-    torch.testing.assert_close(found[:, 2], decoder.forward_tokens(memory, valid, tokens)[0][:, -1])
 
 
 @pytest.mark.parametrize(

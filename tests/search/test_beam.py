@@ -49,3 +49,55 @@ def test_recombination_leaves_room_for_a_token_that_proves_right_later():
     scores[5, 0] = -5.0
     assert search(scores, beam=4)[0].score == -5
     assert search(scores, beam=4, recombination_order=1)[0].tokens == (0, 0, 0, 0, 1, 0)
+
+
+class Dictation:
+    """Writes the `words`. After word n it may add a comma, token 0, for a score of `commas[n]`."""
+
+    def __init__(self, words, commas):
+        self.words, self.commas = np.array([*words, 0]), np.array([-np.inf, *commas])
+        self.active_counts = []
+
+    def start(self, batch):
+        self.written, self.after_comma = np.zeros((1, 1), int), np.zeros((1, 1), bool)
+
+    def score(self, so_far):
+        scores = np.where(np.arange(20) == self.words[self.written][..., None], 0.0, -np.inf)
+        scores[..., 0] = np.where(self.after_comma, -np.inf, self.commas[self.written])
+        return scores
+
+    def finish(self):
+        return np.where(self.written == len(self.words) - 1, 0.0, -np.inf)
+
+    def reorder(self, selection):
+        self.after_comma = selection.tokens == 0
+        self.written = (selection.of_beams(self.written) + ~self.after_comma).clip(0, len(self.words) - 1)
+        self.active_counts.append(selection.active.sum())
+
+
+def dictate(scorer, **options):
+    beam_search = BeamSearch(5, stop_margin=9, **options)
+    ((best,),) = beam_search({"text": (1.0, scorer)}, np.array([40]), lambda: np.arange(20))
+    return best.tokens
+
+
+@pytest.mark.parametrize(("comma", "expected"), [(-0.5, range(1, 16)), (0.5, [1, 2, 0, *range(3, 16)])])
+def test_hypotheses_that_differ_by_a_comma_are_recombined(comma, expected):
+    commas = np.where(np.arange(15) == 1, comma, -np.inf)
+    plain, lagged = Dictation(range(1, 16), commas), Dictation(range(1, 16), commas)
+    assert dictate(plain, recombination_order=3) == tuple(expected)
+    assert dictate(lagged, recombination_order=3, max_lag=2) == tuple(expected)
+    assert (plain.active_counts[10], lagged.active_counts[10]) == (2, 1)
+
+
+@given(st.lists(st.integers(1, 2), min_size=4, max_size=12), st.integers(0, 999))
+def test_recombination_never_loses_a_repeated_word(words, seed):
+    commas = np.random.default_rng(seed).normal(-1, 1, len(words))
+    tokens = dictate(Dictation(words, commas), recombination_order=3, max_lag=4, threshold=2.5)
+    assert [token for token in tokens if token] == words
+
+
+def test_the_threshold_prunes_only_hypotheses_that_trail_by_more():
+    scorer = Dictation(range(1, 9), [-1, -np.inf, -3, *[-np.inf] * 5])
+    assert dictate(scorer, threshold=2) == tuple(range(1, 9))
+    assert max(scorer.active_counts) == 2

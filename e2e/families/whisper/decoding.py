@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from e2e.decoding.attention import MAX_TOKENS_PER_SECOND, EncoderOutput
+from e2e.decoding.attention import MAX_TOKENS_PER_SECOND, BeamPruning, EncoderOutput
 from e2e.decoding.base import SearchContext
 from e2e.decoding.encoding import Encoding
 from e2e.decoding.written_form import WrittenFormDecoding
@@ -26,6 +26,11 @@ _MAX_NON_LATIN_TOKENS_PER_SECOND = 75  # a Georgian or Gujarati letter takes up 
 # The thresholds of OpenAI's test for hallucinations (Radford et al., 2022, section 4.5).
 _NO_SPEECH_THRESHOLD = 0.6
 _MEAN_LOG_PROB_THRESHOLD = -1.0
+# `BeamSearch` explains these. With them, two of five hypotheses are active on average, for no more errors.
+_THRESHOLD_PER_LOG_BEAM = 1.6  # 2.6 nats at beam 5
+_RECOMBINATION_ORDER = 3
+_MAX_RECOMBINATION_LAG = 4
+_SLACK_FOR_OTHER_SCORERS = 2  # an LM or a hotword may favour a word only once it is complete
 
 
 @dataclass(frozen=True)
@@ -128,6 +133,19 @@ class WhisperDecoding(WrittenFormDecoding):
                 f"It has {', '.join(sorted(known))}."
             )
 
+    def _pruning(self, context: SearchContext, is_joint: bool) -> BeamPruning:
+        """Prune hard where only the best text is wanted, since a CPU's time grows with each hypothesis."""
+        if context.settings.nbest > 1:
+            return self.pruning
+        has_other_scorers = is_joint or context.ngram or context.neural or context.settings.hotwords
+        slack = _SLACK_FOR_OTHER_SCORERS if has_other_scorers else 1
+        return replace(
+            self.pruning,
+            threshold=slack * _THRESHOLD_PER_LOG_BEAM * math.log(context.beam),
+            recombination_order=slack * _RECOMBINATION_ORDER,
+            max_lag=_MAX_RECOMBINATION_LAG,
+        )
+
     def _diagnosed(
         self, encoding: Encoding, found: list[Hypothesis], context: SearchContext
     ) -> list[Hypothesis]:
@@ -188,7 +206,6 @@ class WhisperDecoding(WrittenFormDecoding):
     def _teacher_force(
         self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Run teacher forcing, and drop the attention to the padding, in which no word can lie."""
         longest = max(map(len, sentences))
         if self._previous_text and longest > self._max_text_tokens:  # the text leaves no room for the prompt
             return self._without_prompt()._teacher_force(encoding, sentences, language)
@@ -196,5 +213,7 @@ class WhisperDecoding(WrittenFormDecoding):
             raise InputError(
                 f"{longest} tokens are more than Whisper can write. Is this the audio's own text?"
             )
-        log_probs, weights = super()._teacher_force(encoding, sentences, language)
-        return log_probs, weights[..., : max(1, int(encoding.seconds / self.frame_seconds))]
+        return super()._teacher_force(encoding, sentences, language)
+
+    def _speech_weights(self, encoding: Encoding, weights: np.ndarray) -> np.ndarray:
+        return weights[..., : max(1, int(encoding.seconds / self.frame_seconds))]

@@ -6,91 +6,49 @@ transformers' own forward passes insist on 30 s of input, and copy the audio's k
 from collections.abc import Sequence
 from dataclasses import fields
 from functools import partial
-from typing import Any, cast
+from itertools import chain
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, linear, scaled_dot_product_attention
 
 from e2e.data.batching import batch_ends
+from e2e.families.whisper.attention import CrossAttend, WhisperAttention, attend_to_batch
 from e2e.families.whisper.decoding import WhisperTokens
+from e2e.families.whisper.merged_frames import Runs, padding_runs, similar_runs, unpadded_lengths
+from e2e.families.whisper.packed_stepper import PackedStepper
 from e2e.frontend.padding import pad
 from e2e.models.encoders.layerwise import LayerwiseEncoder
 from e2e.models.heads.kv_cache import BlockAttend, CachedDecoder, KvCacheStepper
 from e2e.models.objective import HeadLoss, LossInputs, Objective
+from e2e.models.parts import Stepper
 from lm.neural.layers import Attend
 
 _MAX_PACKED_FRAMES = 1500  # on a CPU, more frames at a time only overflow its caches
-# Projecting the audio to keys and values costs about as much as it saves in 15 steps of five beams.
-_STEPS_BEFORE_PROJECTING = 20
-_MIN_BEAMS_FOR_PROJECTING = 3
-_MAX_PROJECTED_BYTES = 300e6
-
-
-class _Attention(nn.Module):
-    def __init__(self, width: int, heads: int) -> None:
-        super().__init__()
-        self.heads = heads
-        self.q_proj, self.k_proj = nn.Linear(width, width), nn.Linear(width, width, bias=False)
-        self.v_proj, self.out_proj = nn.Linear(width, width), nn.Linear(width, width)
-
-    def forward(self, states: Tensor, attend: Attend) -> Tensor:
-        projected = (layer(states) for layer in (self.q_proj, self.k_proj, self.v_proj))
-        query, key, value = (each.unflatten(-1, (self.heads, -1)).transpose(1, 2) for each in projected)
-        return self.out_proj(attend(query, key, value).transpose(1, 2).flatten(2))
-
-    def project(self, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the audio's keys and its values without their bias, each [batch, heads, size, frames]."""
-        keys, values = (
-            (layer.weight @ memory.mT).unflatten(1, (self.heads, -1)) for layer in (self.k_proj, self.v_proj)
-        )
-        return keys, values
-
-    def cross_attend(
-        self, states: Tensor, memory: Tensor, bias: Tensor, *projected: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Return the cross-attention to the audio, and its weights [batch, heads, tokens, frames].
-
-        Tokens are few and frames are many, so unless `projected` gives them, keys and values are never made::
-
-            q (memory K')' = (q K) memory'        weights (memory V' + b) = (weights memory) V' + b
-
-        Every head of every block and every beam then reads the one `memory` [batch, frames, width].
-        """
-        width = states.shape[2]
-        rows = self.heads, states.shape[1]
-        keys, values = (layer.weight.view(self.heads, -1, width) for layer in (self.k_proj, self.v_proj))
-        query = self.q_proj(states).unflatten(-1, (self.heads, -1)) * keys.shape[1] ** -0.5
-        if projected:
-            weights = (query.transpose(1, 2) @ projected[0] + bias[:, None]).softmax(-1)
-            attended = (weights @ projected[1].mT).transpose(1, 2)
-            return self.out_proj(attended.flatten(2) + self.v_proj.bias), weights
-        scores = _by_head(query, keys).transpose(1, 2).flatten(1, 2) @ memory.mT
-        weights = (scores + bias).softmax(-1)
-        values_by_head = _by_head((weights @ memory).unflatten(1, rows).transpose(1, 2), values.mT)
-        return self.out_proj(values_by_head.flatten(2) + self.v_proj.bias), weights.unflatten(1, rows)
-
-
-def _by_head(states: Tensor, matrices: Tensor) -> Tensor:
-    """Multiply [batch, tokens, heads, a] by [heads, a, b]. For an einsum, ONNX Runtime would copy them."""
-    return (states.flatten(0, 1).transpose(0, 1) @ matrices).transpose(0, 1).unflatten(0, states.shape[:2])
 
 
 class _WhisperBlock(nn.Module):
     def __init__(self, width: int, heads: int, hidden: int, has_cross_attention: bool) -> None:
         super().__init__()
-        self.self_attn_layer_norm, self.self_attn = nn.LayerNorm(width), _Attention(width, heads)
+        self.self_attn_layer_norm, self.self_attn = nn.LayerNorm(width), WhisperAttention(width, heads)
         if has_cross_attention:
-            self.encoder_attn_layer_norm, self.encoder_attn = nn.LayerNorm(width), _Attention(width, heads)
+            self.encoder_attn_layer_norm, self.encoder_attn = (
+                nn.LayerNorm(width),
+                WhisperAttention(width, heads),
+            )
         self.final_layer_norm = nn.LayerNorm(width)
         self.fc1, self.fc2 = nn.Linear(width, hidden), nn.Linear(hidden, width)
 
-    def forward(self, states: Tensor, attend: Attend, *cross_inputs: Tensor) -> tuple[Tensor, Tensor | None]:
+    def forward(
+        self, states: Tensor, attend: Attend, cross_attend: CrossAttend | None = None
+    ) -> tuple[Tensor, Tensor | None]:
         states = states + self.self_attn(self.self_attn_layer_norm(states), attend)
         weights = None
-        if cross_inputs:
+        if cross_attend:
             attended, weights = self.encoder_attn.cross_attend(
-                self.encoder_attn_layer_norm(states), *cross_inputs
+                self.encoder_attn_layer_norm(states), cross_attend
             )
             states = states + attended
         return states + self.fc2(gelu(self.fc1(self.final_layer_norm(states)))), weights
@@ -101,6 +59,7 @@ class WhisperEncoder(LayerwiseEncoder):
 
     subsampling = 2
     keeps_accuracy_in_int8 = True
+    can_merge_frames = True
 
     def __init__(
         self,
@@ -122,21 +81,54 @@ class WhisperEncoder(LayerwiseEncoder):
         self.layer_norm = nn.LayerNorm(width)
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        clips = [row[:length] for row, length in zip(features, lengths.tolist(), strict=True)]
-        budget = self.subsampling * _MAX_PACKED_FRAMES if features.is_cpu else torch.inf
-        ends = batch_ends(lengths.cpu().numpy(), budget)
-        groups = (clips[start:end] for start, end in zip([0, *ends], ends, strict=False))
-        return pad([states for group in groups for states in self._encode_packed(group)])
+        return self._encode(features, lengths.tolist(), [None] * len(features))
 
-    def _encode_packed(self, clips: Sequence[Tensor]) -> Sequence[Tensor]:
+    def approximate(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Merge the frames that pad a clip to the full window."""
+        window = self.embed_positions.num_embeddings
+        is_full = lengths == self.subsampling * window
+        clip_frames = torch.where(is_full, unpadded_lengths(features) // self.subsampling, window)
+        paddings = [padding_runs(frames, window) for frames in clip_frames.tolist()]
+        # The padding is constant, so the convolutions give its merged frames from a shorter stretch of it.
+        shorter = [
+            self.subsampling * len(runs.lengths) if runs else length
+            for runs, length in zip(paddings, lengths.tolist(), strict=True)
+        ]
+        return self._encode(features, shorter, paddings)
+
+    def _encode(
+        self, features: Tensor, lengths: Sequence[int], paddings: Sequence[Runs | None]
+    ) -> tuple[Tensor, Tensor]:
+        clips = [self._embed(row[:n], runs) for row, n, runs in zip(features, lengths, paddings, strict=True)]
+        budget = _MAX_PACKED_FRAMES if features.is_cpu else torch.inf
+        ends = batch_ends(np.array([states.shape[0] for states, _ in clips]), budget)
+        groups = (clips[start:end] for start, end in zip([0, *ends], ends, strict=False))
+        outputs = zip(chain.from_iterable(map(self._encode_packed, groups)), clips, strict=True)
+        return pad([runs.expand(states) if runs else states for states, (_, runs) in outputs])
+
+    def _embed(self, clip: Tensor, padding: Runs | None) -> tuple[Tensor, Runs | None]:
+        """Return a clip's input to the blocks, and the runs that its frames stand for if they are merged."""
+        stem = gelu(self.conv2(gelu(self.conv1(clip.T)))).T
+        if padding:
+            return self.embed_positions(padding.middles.to(stem.device)) + stem, padding
+        states = self.embed_positions.weight[: stem.shape[0]] + stem
+        if not (self.training and self.merged_share):
+            return states, None
+        runs = similar_runs(stem, self.merged_share)
+        return runs.means(states), runs
+
+    def _encode_packed(self, clips: Sequence[tuple[Tensor, Runs | None]]) -> Sequence[Tensor]:
         """Run the clips through the blocks end to end, so that no time is spent on a batch's padding."""
-        stems = [gelu(self.conv2(gelu(self.conv1(clip.T)))).T for clip in clips]
-        frames = [stem.shape[0] for stem in stems]
-        states = torch.cat([self.embed_positions.weight[: stem.shape[0]] + stem for stem in stems])[None]
+        frames = [states.shape[0] for states, _ in clips]
+        states = torch.cat([states for states, _ in clips])[None]
+        biases = [runs.attention_bias.to(states)[None, None, None] if runs else None for _, runs in clips]
 
         def attend(*heads: Tensor) -> Tensor:
-            apart = zip(*(each.split(frames, dim=2) for each in heads), strict=True)
-            attended = [scaled_dot_product_attention(*clip).transpose(1, 2) for clip in apart]
+            apart = zip(*(each.split(frames, dim=2) for each in heads), biases, strict=True)
+            attended = [
+                scaled_dot_product_attention(query, key, value, attn_mask=bias).transpose(1, 2)
+                for query, key, value, bias in apart
+            ]
             return torch.cat(attended, dim=1).transpose(1, 2)
 
         intermediate = []
@@ -223,18 +215,23 @@ class WhisperDecoder(CachedDecoder):
         bias = torch.where(valid, 0, -torch.inf).to(memory.dtype)[:, None]
         return [memory[..., -self.width :].contiguous(), bias]
 
-    def stepper(self, memory: Tensor, valid: Tensor) -> KvCacheStepper:
-        is_limited_by_arithmetic = memory.is_cpu and memory.dtype == torch.float32
-        return (_ProjectingStepper if is_limited_by_arithmetic else KvCacheStepper)(self, memory, valid)
+    def stepper(self, memory: Tensor, valid: Tensor) -> Stepper[Tensor]:
+        return PackedStepper(self, memory, valid) if memory.is_cpu else KvCacheStepper(self, memory, valid)
 
     def run_blocks(
         self, tokens: Tensor, positions: Tensor, sources: Sequence[Tensor], attend: BlockAttend
     ) -> tuple[Tensor, list[Tensor]]:
+        memory, bias = sources
+        return self.run_blocks_with(tokens, positions, attend, partial(attend_to_batch, memory, bias))
+
+    def run_blocks_with(
+        self, tokens: Tensor, positions: Tensor, attend: BlockAttend, cross_attend: CrossAttend
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Do what `run_blocks` does, with any kind of cross-attention."""
         states = self.embed_tokens(tokens) + self.embed_positions(positions)
         weights = []
         for number, block in enumerate(self.layers):
-            projected = sources[2 + 2 * number : 4 + 2 * number]  # see _ProjectingStepper
-            states, cross_attention = block(states, partial(attend, number), *sources[:2], *projected)
+            states, cross_attention = block(states, partial(attend, number), cross_attend)
             weights.append(cross_attention)
         return self.layer_norm(states), weights
 
@@ -244,24 +241,3 @@ class WhisperDecoder(CachedDecoder):
     def logits(self, states: Tensor) -> Tensor:
         # Of a strided input, torch would read the whole table once for each row of the batch.
         return linear(states.contiguous(), self.embed_tokens.weight)
-
-
-class _ProjectingStepper(KvCacheStepper):
-    """Caches the cross-attention's keys and values once a beam search proves to be long.
-
-    Cross-attention then needs less arithmetic, by a factor of the number of heads. The keys and values of
-    as many blocks as fit the memory limit follow the decoder's two usual sources.
-    """
-
-    def __init__(self, decoder: WhisperDecoder, memory: Tensor, valid: Tensor) -> None:
-        super().__init__(decoder, memory, valid)
-        self._attentions = [cast(_Attention, block.encoder_attn) for block in decoder.layers]
-        self._steps = 0
-
-    def step(self, tokens: Tensor) -> Tensor:
-        self._steps += 1
-        if self._steps == _STEPS_BEFORE_PROJECTING and tokens.shape[1] >= _MIN_BEAMS_FOR_PROJECTING:
-            memory = self.sources[0]
-            for attention in self._attentions[: int(_MAX_PROJECTED_BYTES / (2 * memory.nbytes))]:
-                self.sources += attention.project(memory)
-        return super().step(tokens)

@@ -11,6 +11,10 @@ class LayerwiseEncoder(Encoder):
     Intermediate layers transfer to a new language or task better than the last layer does.
     """
 
+    can_merge_frames = False
+    merged_share = 0.0
+    """The share of a clip's frames that training merges into their neighbours, if the encoder can."""
+
     def __init__(self, width: int, taps: Sequence[int]) -> None:
         """`taps` numbers the intermediate layers to output, from 1. The final output comes after them."""
         super().__init__()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, scaled_dot_product_attention
 
-from e2e.models.parts import Decoder, Selection
+from e2e.models.parts import Decoder, Selection, Stepper
 from lm.neural.layers import attend_causally
 
 _CACHE_GROWTH_STEPS = 16  # a full KV cache grows by this many decoding steps at once
@@ -50,7 +50,7 @@ class CachedDecoder(Decoder):
         )
         return self.logits(states[:, skipped:]), self.alignment(weights)[:, skipped:]
 
-    def stepper(self, memory: Tensor, valid: Tensor) -> "KvCacheStepper":
+    def stepper(self, memory: Tensor, valid: Tensor) -> Stepper[Tensor]:
         return KvCacheStepper(self, memory, valid)
 
     follow = forward_tokens  # its released name

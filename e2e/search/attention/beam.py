@@ -1,7 +1,7 @@
 """Label-synchronous beam search over a weighted sum of scorers, with hypothesis recombination."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,10 @@ class BeamSearch:
         recombination_order: Hypotheses are recombined if so many of their last tokens are equal: in a full
             beam, only the `nbest` best of them go on. Otherwise the beam fills with hypotheses that differ
             only near their start. Zero turns recombination off.
+        threshold: A hypothesis is pruned once it trails the best by this many nats, so that the beam is only
+            as wide as the decoder's doubt.
+        max_lag: Hypotheses are also recombined if one reaches the same last tokens up to so many steps after
+            the other, as it does after an extra comma. This is for a search of the one best hypothesis.
     """
 
     beam: int
@@ -44,6 +48,8 @@ class BeamSearch:
     end_margin: float = np.inf
     end_lag: float = np.inf
     recombination_order: int = 0
+    threshold: float = np.inf
+    max_lag: int = 0
 
     def __call__(
         self,
@@ -64,6 +70,7 @@ class BeamSearch:
         score_to_beat = np.full(batch, -np.inf)  # to enter the n-best list
         history = np.zeros((batch, 1, 0), np.int64)  # [batch, beam, tokens so far]
         parts = np.zeros((batch, 1, len(scorers)))  # [batch, beam, scorers]: the weighted scores so far
+        past_totals = np.zeros((batch, 1, 0))  # [batch, beam, tokens so far]: the total after each token
         for _, scorer in scorers.values():
             scorer.start(batch)
 
@@ -103,13 +110,48 @@ class BeamSearch:
             )
             chosen_scores = np.stack([step[chosen] for step in step_scores], axis=-1)
             parts = selection.of_beams(parts) + chosen_scores[continues]
-            parts[best[continues] == -np.inf] = -np.inf  # the beam is wider than the number of candidates
             history = np.concatenate([selection.of_beams(history), selection.tokens[..., None]], axis=-1)
-            if 0 < self.recombination_order < history.shape[2] and self.nbest < self.beam == history.shape[1]:
-                parts[self._recombined(history) & (best[continues, -1:] > -np.inf)] = -np.inf
+            past_totals = np.concatenate([selection.of_beams(past_totals), best[continues, :, None]], axis=-1)
+            pruned = self._pruned(history, past_totals)
+            parts[pruned] = -np.inf
+            selection = replace(selection, active=~pruned)
             active = active[continues]
             for _, scorer in scorers.values():
                 scorer.reorder(selection)
+
+    def _pruned(self, history: np.ndarray, past_totals: np.ndarray) -> np.ndarray:
+        """Return a mask [batch, beam] of the hypotheses that do not go on. They are sorted, best first."""
+        totals = past_totals[..., -1]
+        # A total is -inf where the beam is wider than the number of candidates.
+        pruned = (totals == -np.inf) | (totals < totals[:, :1] - self.threshold)
+        if not 0 < self.recombination_order < history.shape[2]:
+            return pruned
+        if self.max_lag:
+            return pruned | self._recombined_with_lag(history, past_totals, pruned)
+        if self.nbest < self.beam == history.shape[1]:
+            pruned |= self._recombined(history) & (totals[:, -1:] > -np.inf)
+        return pruned
+
+    def _recombined_with_lag(
+        self, history: np.ndarray, past_totals: np.ndarray, pruned: np.ndarray
+    ) -> np.ndarray:
+        """Return a mask [batch, beam] of the hypotheses that reached some tokens with a lower total.
+
+        Each hypothesis's last tokens are compared with those that each other one had a few steps ago.
+        """
+        order, length = self.recombination_order, history.shape[2]
+        losers = np.zeros_like(pruned)
+        for lag in range(min(self.max_lag, length - order) + 1):
+            last, earlier = history[..., -order:], history[..., length - lag - order : length - lag]
+            # These are all [batch, the later to reach the tokens, the earlier].
+            meet = (last[:, :, None] == earlier[:, None]).all(-1) & ~pruned[:, :, None] & ~pruned[:, None]
+            if lag:  # in "one one one one one", equal tokens do not mean the same place in the speech
+                meet &= ~(last == earlier).all(-1)[:, :, None]
+            later_total, earlier_total = past_totals[:, :, None, -1], past_totals[:, None, :, -1 - lag]
+            losers |= (meet & (later_total < earlier_total)).any(2)
+            losers |= (meet & (earlier_total < later_total)).any(1)
+        losers[(losers | pruned).all(1), 0] = False
+        return losers
 
     def _recombined(self, history: np.ndarray) -> np.ndarray:
         """Return a mask [batch, beam] of the hypotheses that end like `nbest` better ones.

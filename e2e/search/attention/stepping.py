@@ -23,6 +23,8 @@ class Selection:
     """[batch, beam]: the backpointer to the old hypothesis that each new one extends."""
     tokens: Any
     """[batch, beam]: the token that each new hypothesis adds."""
+    active: Any = None
+    """[batch, beam]: the hypotheses that were not pruned, or None for all. The others need no scores."""
 
     def of_utterances(self, values: Array) -> Array:
         """Return the surviving utterances' rows of `values` [old batch, ...]."""

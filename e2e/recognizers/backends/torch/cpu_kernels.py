@@ -17,6 +17,7 @@ from torch.nn import functional
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from e2e.recognizers.backends.torch.overrides import Rules
+from lm.support.jit import fast_kernel
 
 INT8_MAX = 127
 _MIN_WEIGHTS = 1 << 14  # a smaller layer gains no time
@@ -97,9 +98,8 @@ def _int8_kernel(weight: Tensor, bias: Tensor | None) -> LinearKernel:
     zero_points = torch.zeros(len(weight), dtype=torch.long)
 
     def linear(inputs: Tensor) -> Tensor:
-        rows = inputs.reshape(-1, inputs.shape[-1]).float()
-        steps = rows.abs().amax(1, keepdim=True).clamp_(min=1e-12) / INT8_MAX
-        unsigned = (rows / steps).add_(128.5).to(torch.uint8)  # the conversion rounds down
+        rows = inputs.detach().float().contiguous().numpy().reshape(-1, inputs.shape[-1])
+        unsigned, steps = map(torch.from_numpy, _quantize_inputs(rows))
         sums = torch.ops.onednn.qlinear_pointwise(
             unsigned, 1.0, 128, packed, scales, zero_points, None, 1.0, 0, torch.float32, "none", [], ""
         )
@@ -107,6 +107,29 @@ def _int8_kernel(weight: Tensor, bias: Tensor | None) -> LinearKernel:
         return outputs.view(*inputs.shape[:-1], -1)
 
     return linear
+
+
+@fast_kernel
+def _quantize_inputs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a matrix in uint8, where 128 means zero, and the scale [rows, 1] of each of its rows."""
+    unsigned, steps = np.empty(rows.shape, np.uint8), np.empty((len(rows), 1), np.float32)
+    for row in range(len(rows)):
+        steps[row, 0] = largest_magnitude(rows[row]) / INT8_MAX
+        factor = np.float32(1) / steps[row, 0]
+        for column in range(rows.shape[1]):
+            unsigned[row, column] = np.int32(rows[row, column] * factor + np.float32(128.5))  # rounds down
+    return unsigned, steps
+
+
+@fast_kernel
+def largest_magnitude(values: np.ndarray) -> float:
+    """Return the largest absolute value in a float32 vector, or a tiny one in place of zero."""
+    # Without their signs, floats sort as their bits do, and a maximum of integers is vectorised.
+    bits = values.view(np.int32)
+    largest = np.int32(0)
+    for place in range(len(bits)):
+        largest = max(largest, np.int32(bits[place] & 0x7FFFFFFF))
+    return max(float(np.int32(largest).view(np.float32)), 1e-12)
 
 
 def quantize_rows(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,12 +165,25 @@ def top_k(scores: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return best, places.gather(-1, chosen)
 
 
+def is_key_bias(mask: Tensor | None) -> bool:
+    """Whether an attention mask is absent, or only adds a constant to the scores of each key."""
+    return mask is None or (
+        mask.is_floating_point() and not mask.requires_grad and mask.numel() == mask.shape[-1]
+    )
+
+
 def _attention(query: Tensor, key: Tensor, value: Tensor, *args: Any, **options: Any) -> Tensor:
-    """Compute an encoder's unmasked self-attention in bfloat16 as plain products, a head at a time."""
+    """Compute an encoder's self-attention in bfloat16 as plain products, a head at a time.
+
+    It takes no mask, other than a bias for each key.
+    """
     scale = options.get("scale") or query.shape[-1] ** -0.5
-    is_plain = not args and all(each is None or each is False or each == 0 for each in _extras(options))
+    bias = options.get("attn_mask")
+    is_plain = not args and not any(
+        each for name, each in options.items() if name not in ("scale", "attn_mask")
+    )
     is_long = query.dim() == 4 and query.shape == key.shape and query.shape[2] >= _MIN_ATTENTION_FRAMES
-    if not (is_plain and is_long and torch.is_autocast_enabled("cpu")):
+    if not (is_plain and is_key_bias(bias) and is_long and torch.is_autocast_enabled("cpu")):
         return functional.scaled_dot_product_attention(query, key, value, *args, **options)
     batch, heads, frames, _ = query.shape
     # The softmax ignores the keys' mean, without which the scores are smaller and so are rounded less.
@@ -159,10 +195,8 @@ def _attention(query: Tensor, key: Tensor, value: Tensor, *args: Any, **options:
         keys, values = key[head].T.contiguous(), value[head].bfloat16().contiguous()
         for start in range(0, frames, _ATTENTION_QUERIES):
             rows = slice(start, start + _ATTENTION_QUERIES)
-            outputs[head][rows] = (queries[rows] @ keys).softmax(-1) @ values
+            scores = queries[rows] @ keys
+            outputs[head][rows] = (scores if bias is None else scores.add_(bias.flatten())).softmax(
+                -1
+            ) @ values
     return outputs
-
-
-def _extras(options: dict[str, Any]) -> list[Any]:
-    """Return the attention's options apart from its scale, with True for a mask."""
-    return [isinstance(each, Tensor) or each for name, each in options.items() if name != "scale"]

@@ -6,7 +6,7 @@ A decoder's input and its KV cache stay on the device, and each decoding step co
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from e2e.models.parts import Decoder, HeadModule
 from e2e.recognizers.backends.torch.cpu_kernels import top_k
 from e2e.recognizers.backends.torch.placement import copy_to
 from e2e.search.attention.stepping import Candidates, Memory, Selection, Stepper, TokenFilter
+from e2e.search.attention.trace import SearchTrace
 
 Running = Callable[[], AbstractContextManager[Any]]
 """Opens the context in which the module runs, such as `Placement.running`."""
@@ -86,6 +87,17 @@ class TorchAttentionDecoder:
         return memory, valid_mask(lengths.to(weight.device), memory.shape[1])
 
 
+@runtime_checkable
+class SkipsPrunedHypotheses(Protocol):
+    """A stepper that spends no work on the hypotheses that a `Selection` has pruned."""
+
+    def step_active(self, tokens: Tensor) -> Tensor:
+        """Take a step, and return the logits [hypotheses, vocabulary] of only the active hypotheses."""
+
+    def unpack(self, values: Tensor) -> Tensor:
+        """Return the active hypotheses' `values` as [batch, beam, ...], with zeros for the pruned ones."""
+
+
 @dataclass(frozen=True)
 class _DeviceStepper:
     """The `CandidateStepper` of a stepper of tensors."""
@@ -94,19 +106,27 @@ class _DeviceStepper:
     device: torch.device
     running: Running
 
+    @property
+    def traces(self) -> Sequence[SearchTrace]:
+        """What the stepper records of each clip's search, or nothing if it records none."""
+        return getattr(self.stepper, "traces", ())
+
     def step(self, tokens: np.ndarray) -> np.ndarray:
         with self.running():
             return to_numpy(self.stepper.step(self._on_device(tokens)))
 
     def step_top_k(self, tokens: np.ndarray, wanted: TokenFilter) -> Candidates:
         with self.running():
-            logits = self.stepper.step(self._on_device(tokens)).float()
+            skipping = self.stepper if isinstance(self.stepper, SkipsPrunedHypotheses) else None
+            step = skipping.step_active if skipping else self.stepper.step
+            logits = step(self._on_device(tokens)).float()
             log_probs = logits.index_fill_(-1, self._on_device(wanted.suppressed), -torch.inf).log_softmax(-1)
             named = log_probs.index_select(-1, self._on_device(wanted.named))
             log_probs.index_fill_(-1, self._on_device(wanted.barred), -torch.inf)
             best, best_tokens = top_k(log_probs, min(wanted.count, log_probs.shape[-1]))
             # float32 holds every token id exactly, so that all three come back in one copy.
-            joined = to_numpy(torch.cat([best_tokens.float(), best, named], dim=-1))
+            packed = torch.cat([best_tokens.float(), best, named], dim=-1)
+            joined = to_numpy(skipping.unpack(packed) if skipping else packed)
         ids, best_log_probs, named_log_probs = np.split(joined, [best.shape[-1], 2 * best.shape[-1]], axis=-1)
         return Candidates(ids.astype(int), best_log_probs, named_log_probs)
 

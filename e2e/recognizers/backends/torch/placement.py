@@ -14,7 +14,7 @@ from e2e.runtime import AUTO, Runtime, has_native_bfloat16, is_out_of_memory
 
 Module = TypeVar("Module", bound=nn.Module)
 
-_MIN_LARGE_WEIGHTS = 20_000_000  # a smaller network spends its time outside its matrix products
+_MIN_LARGE_WEIGHTS = 20_000_000
 _HALF_PRECISIONS = ("bfloat16", "float16")
 
 
@@ -29,7 +29,7 @@ def choose_precision(network: nn.Module, runtime: Runtime) -> Runtime:
     if runtime.precision != AUTO:
         return runtime
     precision = "float32"
-    if _is_large(network):
+    if is_large(network):
         if runtime.device_type in ("cuda", "mps"):
             precision = "float16"
         elif runtime.device_type == "cpu" and has_native_bfloat16("cpu"):
@@ -49,10 +49,12 @@ class Placement(Generic[Module]):
     def __init__(self, original: Module, runtime: Runtime) -> None:
         self.runtime = choose_precision(original, runtime)
         self.device = self.runtime.torch_device()
+        self.may_approximate = runtime.precision != "float32" and is_large(original)
+        """Whether the encoder may take its shortcuts. Asking for float32 by name gives the exact output."""
         precision = self.runtime.precision
         is_cpu = self.device.type == "cpu"
         self._kernels = None
-        if is_cpu and has_onednn() and (precision != "float32" or _is_large(original)):
+        if is_cpu and has_onednn() and (precision != "float32" or is_large(original)):
             self._kernels = CpuKernels(precision)
         self._autocast_dtype = getattr(torch, precision) if precision in _HALF_PRECISIONS else None
         if precision == "int8" and has_native_bfloat16("cpu"):  # for the layers that are not quantised
@@ -119,7 +121,8 @@ def copy_to(network: Module, device: torch.device, dtype: torch.dtype = torch.fl
     return deepcopy(network, copies).to(device)
 
 
-def _is_large(network: nn.Module) -> bool:
+def is_large(network: nn.Module) -> bool:
+    """Whether the network spends most of its time on matrix products."""
     return sum(weight.numel() for weight in network.parameters()) >= _MIN_LARGE_WEIGHTS
 
 

@@ -119,7 +119,7 @@ class TorchRecognizer(NeuralRecognizer):
         samples, lengths = (tensor.to(placement.device) for tensor in pad(clips))
         decoder_dtype = None if placement.is_plain else placement.activation_dtype
         with placement.running():
-            memory, frames = placement.network(samples, lengths, chunk)
+            memory, frames = placement.network(samples, lengths, chunk, placement.may_approximate)
             return _head_outputs(modules, memory, frames, decoder_dtype)
 
     def run_encoder_chunk(
