@@ -19,6 +19,7 @@ _MAX_ALPHABET_LETTERS = (
     400  # a script with more, such as Chinese, has too few examples of each for a new head
 )
 _MIN_REPEATED_TEXT_FOR_LM = 1 / 3
+_MERGED_PASS_COST = 0.65
 _COMBINATION_MAX_ERROR_RATIO = 1.4  # a system with this many times the other's errors can still correct it
 
 
@@ -33,6 +34,7 @@ class Choices:
         is_nearly_right: Whether the untouched model is so good that an adapted one has to prove its gain.
         is_mostly_wrong: Whether the model has to learn the language, and so should trust its CTC head.
         saves_memory: Whether LoRA adapters learn in place of the pretrained weights.
+        merges_frames: Whether fine-tuning the whole model merges similar frames.
     """
 
     methods: Sequence[str]
@@ -41,6 +43,11 @@ class Choices:
     is_nearly_right: bool = False
     is_mostly_wrong: bool = False
     saves_memory: bool = False
+    merges_frames: bool = False
+
+    def pass_cost(self, method: AdaptationMethod) -> float:
+        """Return the method's `pass_cost`, less what merging frames saves."""
+        return method.pass_cost * (_MERGED_PASS_COST if self.merges_frames and method is WHOLE_MODEL else 1)
 
     def explain(self) -> list[str]:
         """Return a sentence for each choice that is not the usual one."""
@@ -77,6 +84,7 @@ def choose(evidence: Evidence, profile: CorpusProfile, has_lm_text: bool) -> Cho
         is_nearly_right=is_nearly_right,
         is_mostly_wrong=is_mostly_wrong,
         saves_memory=not (evidence.fits_memory or methods[0].freezes_encoder),
+        merges_frames=evidence.merges_frames and methods[0] is WHOLE_MODEL,
     )
 
 

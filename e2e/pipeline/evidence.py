@@ -44,6 +44,7 @@ class Evidence:
         tokens_per_letter: The decoder's tokens for each letter of the transcripts, or 0 without a decoder.
         can_train_encoder, can_train_head: The methods that the model's family allows.
         can_polish: Whether the model can put the plain transcripts into its own written style.
+        merges_frames: Whether fine-tuning without a CTC head will merge similar frames, and so be faster.
         fits_memory: Whether the device can hold the optimiser's state for the whole model.
         repeated_text_share: The share of the dev set's word trigrams that the training transcripts have too.
     """
@@ -57,6 +58,7 @@ class Evidence:
     can_train_encoder: bool = True
     can_train_head: bool = True
     can_polish: bool = False
+    merges_frames: bool = False
     fits_memory: bool = True
     repeated_text_share: float = 0.0
 
@@ -90,6 +92,8 @@ class Evidence:
             can_train_head="head" in methods,
             # A model that no longer pads its input was adapted before, and has lost its own style.
             can_polish=family.can_punctuate and is_plain_text and model.padded_seconds is not None,
+            merges_frames=getattr(model.network.encoder, "can_merge_frames", False)
+            and runtime.device_type == "cpu",
             fits_memory=fits_memory(weight_count(model), runtime),
             repeated_text_share=_repeated_text_share(profile, dev),
         )

@@ -188,7 +188,9 @@ def make_plan(
     training time.
     """
     methods = [METHODS[name] for name in choices.methods]
-    first_cost = (methods[0].caching_cost + methods[0].pass_cost) * costs.encoding_rtf if methods else 0.0
+    first_cost = (
+        (methods[0].caching_cost + choices.pass_cost(methods[0])) * costs.encoding_rtf if methods else 0.0
+    )
     clips_for_verdict = min(len(test_words), 1 + sum(end < MIN_TEST_WORDS for end in accumulate(test_words)))
     test_clip_seconds = costs.untouched_clip_seconds + costs.adapted_clip_seconds
 
@@ -236,7 +238,11 @@ def make_plan(
     stages = []
     for method in methods:
         seconds = available if method is methods[-1] else method.share_before_head * available
-        stages.append(_plan_stage(method, seconds, costs, profile, is_on_cpu))
+        stages.append(
+            _plan_stage(
+                replace(method, pass_cost=choices.pass_cost(method)), seconds, costs, profile, is_on_cpu
+            )
+        )
         available -= stages[-1].seconds
     return replace(plan, stages=stages)
 

@@ -196,7 +196,10 @@ def _suggest_larger_model(context: RunContext, plan: AdaptationPlan, base: Torch
         return
     name, slowness = larger
     pass_seconds = (
-        slowness * plan.stages[0].method.pass_cost * plan.costs.encoding_rtf * context.profile.seconds
+        slowness
+        * plan.choices.pass_cost(plan.stages[0].method)
+        * plan.costs.encoding_rtf
+        * context.profile.seconds
     )
     other_work = slowness * (plan.untouched_test_seconds + plan.testing_seconds)
     passes = (plan.seconds - context.clock.elapsed_seconds - other_work) / pass_seconds

@@ -14,6 +14,7 @@ from e2e.families.registry import family_of
 from e2e.models.encoders.layerwise import LayerwiseEncoder
 from e2e.models.heads.classifiers import ConformerCtcHead, Projection
 from e2e.models.network import Network
+from e2e.recognizers.backends.torch.placement import is_large
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.text.vocabulary import CharacterVocabulary
 from e2e.training.finetune_state import add_lora
@@ -25,6 +26,8 @@ Method = Literal["auto", "head", "decoder", "top", "lora", "all"]
 _FINETUNING_LR = 1e-4
 _LORA_LR = 1e-3
 _REFERENCE_WIDTH = 512  # a wider encoder takes a proportionally lower learning rate
+_MERGED_FRAMES = 0.5
+_MERGING_SHARE_OF_TRAINING = 0.9  # in the rest, the model gets used to all the frames again
 _MIXED_LAYER_DEPTHS = (0.6, 0.8)  # the layers that a new CTC head reads beside the last, as shares of depth
 _STATISTICS_CLIPS = 12  # from which a new CTC head learns the mean and variance of its input
 _STATISTICS_SECONDS = 5.0  # of each of those clips
@@ -51,6 +54,11 @@ class Adaptation:
         keep: The weight of the pretrained model when it is interpolated with the fine-tuned one at the end
             (WiSE-FT; Wortsman et al., 2022). A higher weight forgets less. auto chooses it by the dev loss.
         as_written: The decoder learns the transcripts' capitals and punctuation, though they are not scored.
+        merged_frames: The share of Whisper's frames that training merges into similar neighbours, which
+            makes a step faster. The last tenth of training merges none. auto is 0.5 on a CPU, unless there
+            is a CTC head, which needs every frame. Otherwise it is 0.
+        single_pass: Suit a training that sees each clip about once: halve the default learning rate, and
+            freeze the lowest third of the encoder's blocks.
     """
 
     way: Method = "auto"
@@ -61,6 +69,8 @@ class Adaptation:
     tail: float | None = 0.4
     keep: float | Literal["auto"] = 0.0
     as_written: bool = False
+    merged_frames: float | Literal["auto"] = "auto"
+    single_pass: bool = False
 
     def __post_init__(self) -> None:
         is_weight = self.keep == "auto" or 0 <= self.keep < 1
@@ -68,6 +78,8 @@ class Adaptation:
             raise InputError(
                 "blocks and rank are at least 1, tail and lr at least 0, and keep from 0 to below 1."
             )
+        if self.merged_frames != "auto" and not 0 <= self.merged_frames < 1:
+            raise InputError("merged_frames is auto, or a share from 0 to below 1.")
 
     def resolved(self, start: TorchRecognizer) -> "Adaptation":
         """Return these settings with the method and the learning rate that suit the model `start`."""
@@ -80,7 +92,16 @@ class Adaptation:
             )
         width = getattr(start.network.encoder, "width", _REFERENCE_WIDTH)
         default_lr = _LORA_LR if method == "lora" else _FINETUNING_LR * min(1.0, _REFERENCE_WIDTH / width)
-        return replace(self, way=method, lr=self.lr or default_lr)
+        return replace(self, way=method, lr=self.lr or default_lr / (2 if self.single_pass else 1))
+
+    def merged_share(self, network: Network, device: torch.device, progress: float) -> float:
+        """Return the share of the frames that the encoder merges, when that share of training is done."""
+        if progress >= _MERGING_SHARE_OF_TRAINING:
+            return 0.0
+        if self.merged_frames != "auto":
+            return self.merged_frames
+        gains_time = device.type == "cpu" and is_large(network) and "ctc" not in network.heads
+        return _MERGED_FRAMES if gains_time else 0.0
 
     @property
     def freezes_encoder(self) -> bool:
@@ -133,7 +154,8 @@ class Adaptation:
             trained.append(getattr(heads["decoder"], "layers", heads["decoder"]))
         if not self.freezes_encoder:
             blocks = _encoder_blocks(network.encoder)
-            trained.append(blocks[-self.blocks :] if self.way == "top" else blocks)
+            lowest = len(blocks) // 3 if self.single_pass else 0
+            trained.append(blocks[-self.blocks :] if self.way == "top" else blocks[lowest:])
         if self.way == "lora":
             linear = {layer for layer in trained.modules() if isinstance(layer, nn.Linear)}
             add_lora(network, [name for name, layer in network.named_modules() if layer in linear], self.rank)

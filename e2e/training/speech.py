@@ -20,6 +20,7 @@ from e2e.frontend.kinds import FRONTENDS
 from e2e.frontend.logmel import FrontendConfig
 from e2e.frontend.padding import pad
 from e2e.models import Conformer, Encoder
+from e2e.models.encoders.layerwise import LayerwiseEncoder
 from e2e.models.heads.classifiers import ConformerCtcHead, Projection
 from e2e.models.network import FRAME_HEAD, Network
 from e2e.models.objective import LossInputs, Objective
@@ -344,6 +345,8 @@ class SpeechModel(TrainingModule):
 
     def training_step(self, batch: SpeechBatch) -> Tensor:
         random = np.random.default_rng(torch.initial_seed())
+        if isinstance(encoder := self.network.encoder, LayerwiseEncoder) and encoder.can_merge_frames:
+            encoder.merged_share = self.adaptation.merged_share(self.network, self.device, self.progress)
         if batch.frame_targets and random.random() < self.augmentation.recut:
             batch = recut(batch, self.augmentation.recut_seconds, self.progress, random)
         if self.noise_reverb:

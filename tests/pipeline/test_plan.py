@@ -19,11 +19,11 @@ def corpus(hours):
     return CorpusProfile([Utterance("a", "a.wav", "a", 4.0)] * round(900 * hours))
 
 
-def plan(minutes, hours, methods=("all",), speed=1):
+def plan(minutes, hours, methods=("all",), speed=1, **choices):
     """The costs are about those of whisper-base on two cores, unless the machine has another `speed`."""
     costs = MeasuredCosts(0.5 / speed, 0.02 / speed, 4.0, 72)
     limit = minutes and 60 * minutes
-    choices = Choices(methods=list(methods))
+    choices = Choices(methods=list(methods), **choices)
     return make_plan(
         limit, STARTUP_SECONDS, choices, costs, corpus(hours), dev_clips=300, test_words=TEST_WORDS
     )
@@ -46,6 +46,14 @@ def test_a_faster_machine_does_more_but_stops_before_it_only_overfits():
     assert len(fast.stages[0].speeds) > len(slow.stages[0].speeds)
     assert fast.stages[0].passes == fast.stages[0].method.max_passes
     assert fast.stages[0].seconds < 300
+
+
+def test_merging_frames_makes_time_for_more_passes_of_the_whole_model_alone():
+    def passes(method, **choices):
+        return plan(15, 3, [method], **choices).stages[0].passes
+
+    assert passes("all", merges_frames=True) > 1.4 * passes("all")
+    assert passes("joint", merges_frames=True) == passes("joint")
 
 
 def test_a_frozen_encoder_caches_only_the_clips_that_there_is_time_to_train_on():

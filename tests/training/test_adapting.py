@@ -1,6 +1,7 @@
 """Every way to adapt, on tiny models with random weights."""
 
 import json
+import math
 import os
 import shutil
 from dataclasses import replace
@@ -13,6 +14,7 @@ import torch
 import e2e
 from e2e.data.clips import read_clip
 from e2e.data.manifest import read_manifest, write_manifest
+from e2e.families.whisper.network import WhisperEncoder
 from e2e.training.adaptation import Adaptation
 from e2e.training.encoder_cache import EncoderOutputCache, PerturbedUtterance
 from e2e.training.finetuning import load_for_finetuning
@@ -98,6 +100,32 @@ def test_lora_is_merged_as_a_change_of_low_rank(cli, random_whisper, few, tmp_pa
     model = adapt("lora", random_whisper, few, tmp_path, "--model.adaptation.rank=2")
     before, after = (e2e.load(each).network.encoder.layers[0].fc1.weight for each in (random_whisper, model))
     assert torch.linalg.matrix_rank(after - before, atol=1e-6) == 2
+
+
+def test_frames_are_merged_until_the_end_of_training_and_never_in_validation(
+    random_whisper, few, tmp_path, monkeypatch
+):
+    calls = []
+    embed = WhisperEncoder._embed
+
+    def record(encoder, clip, padding):
+        states, runs = embed(encoder, clip, padding)
+        calls.append((encoder.training, len(states) / math.ceil(len(clip) / 2)))
+        return states, runs
+
+    monkeypatch.setattr(WhisperEncoder, "_embed", record)
+    more = ["--model.adaptation.merged_frames=0.5", "--trainer.max_epochs=12"]
+    adapt("all", random_whisper, few, tmp_path / "run", *more)
+    kept_shares = [share for is_training, share in calls if is_training]
+    assert kept_shares[len(kept_shares) // 2] == pytest.approx(0.5, abs=0.05)
+    assert kept_shares[-1] == 1
+    assert {share for is_training, share in calls if not is_training} == {1}
+
+
+def test_a_single_pass_freezes_the_lowest_third_of_the_encoder(few, tmp_path):
+    start = pretrained.whisper(tmp_path / "start", encoder_layers=3)
+    model = adapt("all", start, few, tmp_path / "run", "--model.adaptation.single_pass=true")
+    assert parts(changed(start, model)) == DECODER | {"encoder.layers.1", "encoder.layers.2"}
 
 
 def test_keep_goes_part_of_the_way_back(random_whisper, few, tmp_path):
