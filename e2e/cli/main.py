@@ -1,5 +1,7 @@
 """The dispatcher: finds the command, and turns bad input into a message and exit status 2."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -76,6 +78,8 @@ options of every command:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:  # the process ends with the command
+        atexit.register(gc.freeze)  # or a last garbage collection would scan torch's objects for a second
     debug = "--debug" in arguments
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")  # whatever the locale's code page

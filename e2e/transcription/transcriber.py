@@ -36,7 +36,7 @@ from lm.support.errors import InputError
 
 _PACKED_CHUNK_SECONDS = 4.0  # chunks of about a sentence fill windows well, and make readable segments
 _PACKED_GROUP_WINDOWS = 4
-_MIN_PACKED_BATCH_WINDOWS = 12  # with fewer, a CPU spends the search on reading the decoder's weights
+_MIN_PACKED_BATCH_WINDOWS = 8  # with fewer, a CPU spends the search on reading the decoder's weights
 
 
 class Transcriber:
