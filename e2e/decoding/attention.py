@@ -34,7 +34,7 @@ class BeamPruning:
     stop_margin: float
     recombination_order: int
     threshold: float = np.inf
-    max_lag: int = 0
+    max_recombination_offset: int = 0
 
 
 @dataclass
@@ -142,7 +142,7 @@ class AttentionDecoding(Decoding[EncoderOutput]):
 
     def align(self, encoding: Encoding, tokens: Sequence[int], language: str | None) -> tuple[Word, ...]:
         trace = self.output(encoding).trace
-        if recorded := trace and trace.teacher_force(
+        if recorded := trace and trace.recorded_scores(
             self._prompt(self._language(encoding, language)), tokens
         ):
             log_probs, weights = recorded[0], self._speech_weights(encoding, recorded[1])
@@ -170,7 +170,7 @@ class AttentionDecoding(Decoding[EncoderOutput]):
             end_lag=pruning.end_lag,
             recombination_order=pruning.recombination_order,
             threshold=pruning.threshold,
-            max_lag=pruning.max_lag,
+            max_recombination_offset=pruning.max_recombination_offset,
         )
 
     def _pruning(self, context: SearchContext, is_joint: bool) -> BeamPruning:

@@ -55,10 +55,10 @@ class Adaptation:
             (WiSE-FT; Wortsman et al., 2022). A higher weight forgets less. auto chooses it by the dev loss.
         as_written: The decoder learns the transcripts' capitals and punctuation, though they are not scored.
         merged_frames: The share of Whisper's frames that training merges into similar neighbours, which
-            makes a step faster. The last tenth of training merges none. auto is 0.5 on a CPU, unless there
-            is a CTC head, which needs every frame. Otherwise it is 0.
-        single_pass: Suit a training that sees each clip about once: halve the default learning rate, and
-            freeze the lowest third of the encoder's blocks.
+            makes a step faster. The last tenth of training merges none, and at most six frames become one.
+            auto is 0.5 on a CPU. It is 0 on a GPU, for a small network, and with a CTC head.
+        single_pass: Use the defaults for about one epoch: halve the learning rate, and freeze the lowest
+            third of the encoder's blocks.
     """
 
     way: Method = "auto"

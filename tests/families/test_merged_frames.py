@@ -97,10 +97,10 @@ def test_active_hypotheses_get_the_scores_of_teacher_forcing(network, seed, cach
     expected, alignment = decoder.forward_tokens(
         memory[1:], valid[1:], torch.from_numpy(tokens[None, :-1]), 3
     )
-    log_probs, weights = stepper.traces[2].teacher_force(tokens[:4], tokens[4:])
+    log_probs, weights = stepper.traces[2].recorded_scores(tokens[:4], tokens[4:])
     np.testing.assert_allclose(log_probs, expected[0].log_softmax(-1)[range(6), tokens[4:]], atol=1e-3)
     np.testing.assert_allclose(weights, alignment[0, :, :6], atol=1e-4)
-    assert stepper.traces[0].teacher_force(tokens[:4], tokens[4:]) is None
+    assert stepper.traces[0].recorded_scores(tokens[:4], tokens[4:]) is None
 
 
 def test_the_shortcuts_hardly_change_what_a_real_whisper_finds(corpora):

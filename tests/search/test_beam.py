@@ -86,14 +86,16 @@ def test_hypotheses_that_differ_by_a_comma_are_recombined(comma, expected):
     commas = np.where(np.arange(15) == 1, comma, -np.inf)
     plain, lagged = Dictation(range(1, 16), commas), Dictation(range(1, 16), commas)
     assert dictate(plain, recombination_order=3) == tuple(expected)
-    assert dictate(lagged, recombination_order=3, max_lag=2) == tuple(expected)
+    assert dictate(lagged, recombination_order=3, max_recombination_offset=2) == tuple(expected)
     assert (plain.active_counts[10], lagged.active_counts[10]) == (2, 1)
 
 
 @given(st.lists(st.integers(1, 2), min_size=4, max_size=12), st.integers(0, 999))
 def test_recombination_never_loses_a_repeated_word(words, seed):
     commas = np.random.default_rng(seed).normal(-1, 1, len(words))
-    tokens = dictate(Dictation(words, commas), recombination_order=3, max_lag=4, threshold=2.5)
+    tokens = dictate(
+        Dictation(words, commas), recombination_order=3, max_recombination_offset=4, threshold=2.5
+    )
     assert [token for token in tokens if token] == words
 
 

@@ -98,8 +98,9 @@ def test_each_way_changes_its_own_layers_and_resumes_exactly(
 
 def test_lora_is_merged_as_a_change_of_low_rank(cli, random_whisper, few, tmp_path):
     model = adapt("lora", random_whisper, few, tmp_path, "--model.adaptation.rank=2")
-    before, after = (e2e.load(each).network.encoder.layers[0].fc1.weight for each in (random_whisper, model))
-    assert torch.linalg.matrix_rank(after - before, atol=1e-6) == 2
+    before, after = (e2e.load(each).network.state_dict() for each in (random_whisper, model))
+    for layer in ("encoder.layers.0.fc1", "decoder.layers.0.encoder_attn.k_proj"):
+        assert torch.linalg.matrix_rank(after[f"{layer}.weight"] - before[f"{layer}.weight"], atol=1e-6) == 2
 
 
 def test_frames_are_merged_until_the_end_of_training_and_never_in_validation(

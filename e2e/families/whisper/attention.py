@@ -32,15 +32,17 @@ class WhisperAttention(nn.Module):
         attended, weights = attend(self, self.q_proj(states).unflatten(-1, (self.heads, -1)) * scale)
         return self.out_proj(attended.flatten(2) + self.v_proj.bias), weights
 
-    def attend_without_keys(self, query: Tensor, read: ReadMemory) -> tuple[Tensor, Tensor]:
+    def key_value_weights(self) -> tuple[Tensor, Tensor]:
+        return _adapted_weight(self.k_proj), _adapted_weight(self.v_proj)
+
+    def attend_with_absorbed_projections(self, query: Tensor, read: ReadMemory) -> tuple[Tensor, Tensor]:
         """Attend to the audio without making its keys and values, since tokens are few and frames are many::
 
             q (memory K')' = (q K) memory'        weights (memory V' + b) = (weights memory) V' + b
 
         Every head of every block and every beam then reads the one `memory` [batch, frames, width].
         """
-        width = self.k_proj.in_features
-        keys, values = (layer.weight.view(self.heads, -1, width) for layer in (self.k_proj, self.v_proj))
+        keys, values = (each.unflatten(0, (self.heads, -1)) for each in self.key_value_weights())
         attended, weights = read(_by_head(query, keys))
         return _by_head(attended, values.mT), weights
 
@@ -49,7 +51,13 @@ def attend_to_batch(
     memory: Tensor, bias: Tensor, attention: WhisperAttention, query: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The `CrossAttend` of a padded `memory` [batch, frames, width], with its `bias` [batch, 1, frames]."""
-    return attention.attend_without_keys(query, partial(_read_batch, memory, bias))
+    return attention.attend_with_absorbed_projections(query, partial(_read_batch, memory, bias))
+
+
+def _adapted_weight(layer: nn.Linear) -> Tensor:
+    """Return a layer's weight, plus the update of its LoRA adapter if it has one."""
+    lora_update = getattr(layer, "get_delta_weight", None)
+    return layer.weight + lora_update("default") if lora_update else layer.weight
 
 
 def _read_batch(memory: Tensor, bias: Tensor, queries: Tensor) -> tuple[Tensor, Tensor]:

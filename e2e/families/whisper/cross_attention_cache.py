@@ -1,7 +1,7 @@
 """The keys and values of Whisper's cross-attention in int16, for a long search on a CPU.
 
 Each decoding step reads all of them from main memory, for only two or three queries. So their size sets the
-speed, and a matrix product would spend its time on laying them out.
+speed, and a matrix product would spend its time on repacking them.
 """
 
 from collections.abc import Sequence
@@ -31,11 +31,11 @@ class CrossAttentionCache:
         """`matrices` are the weights of the keys and of the values, and each memory is [frames, width]."""
         self._frames = np.array([len(memory) for memory in memories])
         shape = len(memories), len(matrices), heads, len(matrices[0]) // heads
-        self._levels = np.empty((*shape, self._frames.max()), np.int16)
+        self._quantized = np.empty((*shape, self._frames.max()), np.int16)
         self._scales = np.empty(shape, np.float32)
         for clip, kind in np.ndindex(shape[:2]):
             channels = (matrices[kind].detach() @ memories[clip].T).view(*shape[2:], -1)
-            _quantize(channels.numpy(), self._levels[clip, kind], self._scales[clip, kind])
+            _quantize(channels.numpy(), self._quantized[clip, kind], self._scales[clip, kind])
 
     def attend(
         self, queries: Tensor, clips: np.ndarray, counts: np.ndarray, biases: Tensor
@@ -52,37 +52,38 @@ class CrossAttentionCache:
         arguments = (
             np.zeros(1, np.int64),
             (queries.contiguous().numpy(), clips, bounds),
-            (self._levels, self._scales, self._frames, biases.numpy()),
+            (self._quantized, self._scales, self._frames, biases.numpy()),
             outputs,
             weights,
         )
-        _attend_on_all_threads(openmp_address() or 0, torch.get_num_threads(), arguments)
+        if not _attend_on_all_threads(openmp_address() or 0, torch.get_num_threads(), arguments):
+            raise MemoryError
         return torch.from_numpy(outputs), torch.from_numpy(weights)
 
 
 @fast_kernel
-def _quantize(channels: np.ndarray, levels: np.ndarray, scales: np.ndarray) -> None:
-    """Fill the `levels` from `channels` [heads, size, frames], with a scale for each channel."""
+def _quantize(channels: np.ndarray, quantized: np.ndarray, scales: np.ndarray) -> None:
+    """Fill `quantized` from `channels` [heads, size, frames], with a scale for each channel."""
     for head, channel in np.ndindex(scales.shape):
-        values, own_levels = channels[head, channel], levels[head, channel]
+        values, own_quantized = channels[head, channel], quantized[head, channel]
         scales[head, channel] = largest_magnitude(values) / _INT16_MAX
         factor = np.float32(1) / scales[head, channel]
         for frame in range(len(values)):
-            own_levels[frame] = np.int32(np.rint(values[frame] * factor))
+            own_quantized[frame] = np.int32(np.rint(values[frame] * factor))
 
 
 @fast_kernel
-def _attend_on_all_threads(openmp: int, threads: int, arguments: tuple) -> None:
-    on_all_threads(openmp, threads, _attend, arguments)
+def _attend_on_all_threads(openmp: int, threads: int, arguments: tuple) -> bool:
+    return on_all_threads(openmp, threads, _attend, arguments)
 
 
 @fast_kernel
 def _attend(
-    counter: np.ndarray, asked: tuple, cached: tuple, outputs: np.ndarray, weights: np.ndarray
+    counter: np.ndarray, query_batch: tuple, cached: tuple, outputs: np.ndarray, weights: np.ndarray
 ) -> None:
     """Take one head of one clip at a time, so that its keys and values are fetched once for all its rows."""
-    queries, clips, bounds = asked
-    levels, scales, frames, biases = cached
+    queries, clips, bounds = query_batch
+    quantized, scales, frames, biases = cached
     while True:
         number, head = divmod(take_number(counter), len(weights))
         if number >= len(clips):
@@ -91,9 +92,9 @@ def _attend(
         for row in range(bounds[number], bounds[number + 1]):
             scores = weights[head, row, : frames[clip]]
             scores[:] = biases[clip, : frames[clip]]
-            _add_scores(queries[row, head], levels[clip, 0, head], scales[clip, 0, head], scores)
+            _add_scores(queries[row, head], quantized[clip, 0, head], scales[clip, 0, head], scores)
             _softmax(scores)
-            _sum_values(scores, levels[clip, 1, head], scales[clip, 1, head], outputs[row, head])
+            _sum_values(scores, quantized[clip, 1, head], scales[clip, 1, head], outputs[row, head])
 
 
 @fast_kernel
@@ -114,8 +115,8 @@ def _add_scores(query: np.ndarray, keys: np.ndarray, scales: np.ndarray, scores:
 def _softmax(scores: np.ndarray) -> None:
     best, total = scores.max(), np.float32(0)
     for t in range(len(scores)):
-        behind = scores[t] - best
-        scores[t] = np.exp(behind) if behind > _NEGLIGIBLE_SCORE else np.float32(0)
+        shifted = scores[t] - best
+        scores[t] = np.exp(shifted) if shifted > _NEGLIGIBLE_SCORE else np.float32(0)
         total += scores[t]
     for t in range(len(scores)):
         scores[t] /= total

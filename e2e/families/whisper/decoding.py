@@ -29,7 +29,7 @@ _MEAN_LOG_PROB_THRESHOLD = -1.0
 # `BeamSearch` explains these. With them, two of five hypotheses are active on average, for no more errors.
 _THRESHOLD_PER_LOG_BEAM = 1.6  # 2.6 nats at beam 5
 _RECOMBINATION_ORDER = 3
-_MAX_RECOMBINATION_LAG = 4
+_MAX_RECOMBINATION_OFFSET = 4
 _SLACK_FOR_OTHER_SCORERS = 2  # an LM or a hotword may favour a word only once it is complete
 
 
@@ -143,7 +143,7 @@ class WhisperDecoding(WrittenFormDecoding):
             self.pruning,
             threshold=slack * _THRESHOLD_PER_LOG_BEAM * math.log(context.beam),
             recombination_order=slack * _RECOMBINATION_ORDER,
-            max_lag=_MAX_RECOMBINATION_LAG,
+            max_recombination_offset=_MAX_RECOMBINATION_OFFSET,
         )
 
     def _diagnosed(

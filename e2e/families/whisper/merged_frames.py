@@ -15,8 +15,8 @@ from torch import Tensor
 
 # With these, whisper-base's token probabilities change about half as much as they do in int8.
 _PADDING_RUN_FRAMES = 7
-_FRAMES_AFTER_CLIP = 25  # are not merged, since they still take much from the clip
-_FRAMES_AT_END = 8  # are not merged, since the language is read from them
+_FRAMES_AFTER_CLIP = 25  # are not merged, since they still attend strongly to the speech
+_FRAMES_AT_END = 8  # are not merged, since language detection attends to them
 
 _MAX_SIMILAR_RUN_FRAMES = 6
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from e2e.families.whisper.network import WhisperDecoder
 
 _CACHE_GROWTH_ENTRIES = 32
-_MIN_CACHED_FRAMES = 500  # the text of a shorter clip ends before its keys and values have repaid their cost
+_MIN_CACHED_FRAMES = 500  # a shorter clip has too few steps to amortise computing its keys and values
 _MAX_CROSS_CACHE_BYTES = 300e6
 
 
@@ -71,7 +71,7 @@ class PackedStepper:
             last = torch.arange(len(positions))
             if self._cross_caches is None:  # not sooner, since detecting the language takes only one step
                 self._cross_caches = self._new_cross_caches()
-        else:  # the prompt of the only beam
+        else:  # the prefill, with one hypothesis for each clip
             rows = self._next_rows(torch.ones_like(tokens, dtype=torch.bool))
             positions, self._position = rows.columns, tokens.shape[1]
             self._prefixes = list(map(tuple, tokens.tolist()))
@@ -80,11 +80,11 @@ class PackedStepper:
             tokens[rows.clips, rows.columns][None],
             positions,
             partial(self._self_attend, rows),
-            partial(self._cross_attend, rows),
+            partial(self._cross_attend, rows, last),
         )
         logits = self._decoder.logits(states[0, last]).float()
         self._log_probs = logits.log_softmax(-1)
-        self._alignment = self._decoder.alignment(weights)[0, last].detach().float().numpy()
+        self._alignment = self._decoder.alignment(weights)[0].detach().float().numpy()
         return logits
 
     def unpack(self, values: Tensor) -> Tensor:
@@ -95,27 +95,27 @@ class PackedStepper:
 
     def reorder(self, selection: Selection) -> None:
         packed_rows = selection.of_beams(self.unpack(torch.arange(len(self._prefixes))))
-        everyone = torch.ones(packed_rows.shape, dtype=torch.bool)
-        self._active = everyone if selection.active is None else torch.as_tensor(selection.active)
+        all_active = torch.ones(packed_rows.shape, dtype=torch.bool)
+        self._active = all_active if selection.active is None else torch.as_tensor(selection.active)
         self._parents = packed_rows[self._active]
         self._clips = self._clips[selection.rows(len(self._clips))]
         self._entries = selection.of_utterances(self._entries)
         self._ancestor_mask = selection.of_beams(self._ancestor_mask)[..., : int(self._entries.max())]
         self._caches = {block: selection.of_utterances(cache) for block, cache in self._caches.items()}
 
-    def _next_rows(self, is_read: Tensor) -> _Rows:
-        """Give the tokens that `is_read` [batch, beam] marks the next entries in the KV cache."""
-        clips, columns = is_read.nonzero().unbind(1)
-        entries = (self._entries[:, None] + is_read.cumsum(1) - 1)[is_read]
-        self._entries = self._entries + is_read.sum(1)
+    def _next_rows(self, is_input: Tensor) -> _Rows:
+        """Give the tokens that `is_input` [batch, beam] marks the next entries in the KV cache."""
+        clips, columns = is_input.nonzero().unbind(1)
+        entries = (self._entries[:, None] + is_input.cumsum(1) - 1)[is_input]
+        self._entries = self._entries + is_input.sum(1)
         if self._position:
             new_entries = int(self._entries.max()) - self._ancestor_mask.shape[2]
             mask = self._ancestor_mask = functional.pad(self._ancestor_mask, (0, new_entries))
             mask[clips, columns, entries] = True
         else:
-            mask = torch.ones(*is_read.shape, is_read.shape[1], dtype=torch.bool).tril()
+            mask = torch.ones(*is_input.shape, is_input.shape[1], dtype=torch.bool).tril()
             self._ancestor_mask = mask[:, -1:]
-        return _Rows(clips, columns, entries, is_read.sum(1).numpy(), mask)
+        return _Rows(clips, columns, entries, is_input.sum(1).numpy(), mask)
 
     def _trace(self, rows: _Rows, tokens: Tensor) -> None:
         """Extend the hypotheses by their `tokens`, and record what the last step computed for those."""
@@ -140,11 +140,16 @@ class PackedStepper:
         attended = functional.scaled_dot_product_attention(queries, keys, values, rows.mask[:, None])
         return attended[rows.clips, :, rows.columns].transpose(0, 1)[None]
 
-    def _cross_attend(self, rows: _Rows, attention: WhisperAttention, query: Tensor) -> tuple[Tensor, Tensor]:
+    def _cross_attend(
+        self, rows: _Rows, last: Tensor, attention: WhisperAttention, query: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the weights of only the `last` tokens, since those of a long prompt would take gigabytes."""
         if cache := (self._cross_caches or {}).get(attention):
             attended, weights = cache.attend(query[0].detach(), self._clips, rows.counts, self._biases)
-            return attended[None], weights[None]
-        return attention.attend_without_keys(query, partial(self._read_memories, rows))
+            return attended[None], weights[None, :, last]
+        read = partial(self._read_memories, rows)
+        attended, weights = attention.attend_with_absorbed_projections(query, read)
+        return attended, weights[:, :, last]
 
     def _read_memories(self, rows: _Rows, queries: Tensor) -> tuple[Tensor, Tensor]:
         heads = queries.shape[2]
@@ -158,9 +163,8 @@ class PackedStepper:
             found = ((memory @ own.T).T + self._biases[clip, : len(memory)]).softmax(-1)
             own_weights[:, : len(memory)] = found.detach()
             attended.append(found @ memory)
-        return torch.cat(attended).view(queries.shape), weights.unflatten(0, (-1, heads)).transpose(0, 1)[
-            None
-        ]
+        weights = weights.unflatten(0, (-1, heads)).transpose(0, 1)
+        return torch.cat(attended).view(queries.shape), weights[None]
 
     def _new_cross_caches(self) -> dict[WhisperAttention, CrossAttentionCache]:
         """Cache the keys and values of as many blocks as fit the limit, where that saves time.
@@ -174,6 +178,6 @@ class PackedStepper:
             return {}
         block_bytes = 2 * self._biases.numel() * width * np.dtype(np.int16).itemsize
         return {
-            each: CrossAttentionCache((each.k_proj.weight, each.v_proj.weight), heads, self._memories)
+            each: CrossAttentionCache(each.key_value_weights(), heads, self._memories)
             for each in attentions[: int(_MAX_CROSS_CACHE_BYTES / block_bytes)]
         }

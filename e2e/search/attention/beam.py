@@ -36,10 +36,9 @@ class BeamSearch:
         recombination_order: Hypotheses are recombined if so many of their last tokens are equal: in a full
             beam, only the `nbest` best of them go on. Otherwise the beam fills with hypotheses that differ
             only near their start. Zero turns recombination off.
-        threshold: A hypothesis is pruned once it trails the best by this many nats, so that the beam is only
-            as wide as the decoder's doubt.
-        max_lag: Hypotheses are also recombined if one reaches the same last tokens up to so many steps after
-            the other, as it does after an extra comma. This is for a search of the one best hypothesis.
+        threshold: A hypothesis is pruned once it trails the best by this many nats (threshold pruning).
+        max_recombination_offset: Hypotheses are also recombined if one reaches the same last tokens up to so
+            many steps after the other, as it does after an extra comma. This is for a 1-best search.
     """
 
     beam: int
@@ -49,7 +48,7 @@ class BeamSearch:
     end_lag: float = np.inf
     recombination_order: int = 0
     threshold: float = np.inf
-    max_lag: int = 0
+    max_recombination_offset: int = 0
 
     def __call__(
         self,
@@ -126,28 +125,28 @@ class BeamSearch:
         pruned = (totals == -np.inf) | (totals < totals[:, :1] - self.threshold)
         if not 0 < self.recombination_order < history.shape[2]:
             return pruned
-        if self.max_lag:
-            return pruned | self._recombined_with_lag(history, past_totals, pruned)
+        if self.max_recombination_offset:
+            return pruned | self._recombined_with_offset(history, past_totals, pruned)
         if self.nbest < self.beam == history.shape[1]:
             pruned |= self._recombined(history) & (totals[:, -1:] > -np.inf)
         return pruned
 
-    def _recombined_with_lag(
+    def _recombined_with_offset(
         self, history: np.ndarray, past_totals: np.ndarray, pruned: np.ndarray
     ) -> np.ndarray:
-        """Return a mask [batch, beam] of the hypotheses that reached some tokens with a lower total.
+        """Return a mask [batch, beam] of the hypotheses that lose a recombination.
 
         Each hypothesis's last tokens are compared with those that each other one had a few steps ago.
         """
         order, length = self.recombination_order, history.shape[2]
         losers = np.zeros_like(pruned)
-        for lag in range(min(self.max_lag, length - order) + 1):
-            last, earlier = history[..., -order:], history[..., length - lag - order : length - lag]
+        for offset in range(min(self.max_recombination_offset, length - order) + 1):
+            last, earlier = history[..., -order:], history[..., length - offset - order : length - offset]
             # These are all [batch, the later to reach the tokens, the earlier].
             meet = (last[:, :, None] == earlier[:, None]).all(-1) & ~pruned[:, :, None] & ~pruned[:, None]
-            if lag:  # in "one one one one one", equal tokens do not mean the same place in the speech
-                meet &= ~(last == earlier).all(-1)[:, :, None]
-            later_total, earlier_total = past_totals[:, :, None, -1], past_totals[:, None, :, -1 - lag]
+            if offset:  # where the speech repeats itself, equal tokens do not mean the same place in it
+                meet &= ((last == earlier).mean(-1) <= 0.5)[:, :, None]
+            later_total, earlier_total = past_totals[:, :, None, -1], past_totals[:, None, :, -1 - offset]
             losers |= (meet & (later_total < earlier_total)).any(2)
             losers |= (meet & (earlier_total < later_total)).any(1)
         losers[(losers | pruned).all(1), 0] = False

@@ -17,7 +17,7 @@ class SearchTrace:
         """Record the step that wrote the last token of a `prefix`, which begins with the prompt."""
         self._steps[prefix] = log_prob, weights[: len(self._run_lengths)].copy()
 
-    def teacher_force(
+    def recorded_scores(
         self, prompt: Sequence[int], tokens: Sequence[int]
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the tokens' log-probabilities and weights [tokens, frames], or None if it lacks them."""
