@@ -6,10 +6,7 @@ the time that is left, less an estimate of the quick stages after it.
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
-
-import numpy as np
+from dataclasses import replace
 
 from e2e.data.manifest import read_manifest
 from e2e.evaluation.scoring.bootstrap import gain_holds
@@ -22,28 +19,16 @@ from e2e.pipeline.decisions import MOSTLY_WRONG_ERROR_RATE, replaces
 from e2e.pipeline.dev_scores import count_errors, dev_errors, fit_calibration, recognize_in_order
 from e2e.pipeline.finetuning import Training, finetune, self_training_settings, write_history
 from e2e.pipeline.layout import Subset
+from e2e.pipeline.lm_tuning import with_lm_if_it_helps
 from e2e.pipeline.plan import AdaptationPlan
 from e2e.pipeline.planning import recorded_plan, write_subsets
 from e2e.pipeline.profile import total_seconds
 from e2e.pipeline.result import RunResult
-from e2e.pipeline.systems import System, SystemId
+from e2e.pipeline.systems import Candidate, System, SystemId
 from e2e.search.settings import SearchSettings
 from e2e.training.finetuning import load_for_finetuning
-from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
-
-_CTC_HEAD_TUNING_SHARE = 0.25  # of the time for tuning, where the joint search is tuned too
-_SLOW_TUNING_SHARE = 0.5  # of the time that is left for it, since two trials may follow its deadline
-_NEW_LANGUAGE_WEIGHTS = {"ctc_weight": 0.5, "lm_weight": 0.3}  # where the decoder is no better than the head
-
-
-@dataclass(frozen=True)
-class _Candidate:
-    """A system with its errors in each dev clip."""
-
-    system: System
-    errors: np.ndarray
 
 
 def adapt_pretrained(context: RunContext, start: str) -> RunResult:
@@ -66,13 +51,15 @@ def adapt_pretrained(context: RunContext, start: str) -> RunResult:
     trainings = trainings or finetune(context, plan)
 
     trained = System(SystemId.ADAPTED, trainings[-1].model)
-    plain = _Candidate(
+    started = context.clock.elapsed_seconds
+    plain = Candidate(
         trained, dev_errors(context, stage_ids.SCORE_ON_DEV, trained, layout.subset(Subset.TUNING))
     )
+    clip_seconds = (context.clock.elapsed_seconds - started) / len(plain.errors)
     if plan.self_training_seconds and (self_trained := _self_trained(context, plan, plain)):
         plain, training = self_trained
         trainings = [*trainings, training]
-    best = _with_lm_if_it_helps(context, plan, plain)
+    best = with_lm_if_it_helps(context, plan, plain, clip_seconds)
     _save_calibrated(context, best.system, trainings)
     adapted = {each.system.id: replace(each.system, model=layout.model) for each in (plain, best)}
     for system in adapted.values():
@@ -83,7 +70,7 @@ def adapt_pretrained(context: RunContext, start: str) -> RunResult:
     for baseline in baselines:
         stages.evaluate_system(context, baseline, layout.subset(Subset.TEST))
         if baseline.dev_errors is not None and replaces(best.errors, baseline.dev_errors, needs_proof=True):
-            best = _Candidate(baseline, baseline.dev_errors)
+            best = Candidate(baseline, baseline.dev_errors)
     chosen = best.system
     if untouched and not _beats_untouched(context, plan, best, untouched_texts):
         chosen = untouched[0]
@@ -97,8 +84,8 @@ def adapt_pretrained(context: RunContext, start: str) -> RunResult:
 
 
 def _self_trained(
-    context: RunContext, plan: AdaptationPlan, teacher: _Candidate
-) -> tuple[_Candidate, Training] | None:
+    context: RunContext, plan: AdaptationPlan, teacher: Candidate
+) -> tuple[Candidate, Training] | None:
     """Go on training with pseudo-labels. Returns the new system and its training, if it gains on dev."""
     layout = context.layout
     recipe, config_for = self_training_settings(context, plan, teacher.system.model)
@@ -115,57 +102,7 @@ def _self_trained(
     if result is None:
         return None
     student, errors, seconds = result
-    return _Candidate(student, errors), Training(student.model.parent, seconds)
-
-
-def _with_lm_if_it_helps(context: RunContext, plan: AdaptationPlan, plain: _Candidate) -> _Candidate:
-    """Tune the searches with an LM if the plan has one, and return the best of them or else `plain`."""
-    if not (plan.choices.uses_lm and plain.errors.any()):
-        return plain
-    model = plain.system.model
-    dev = context.layout.subset(Subset.TUNING)
-    text = stages.lm_text(context, context.layout.base_model)
-    lm = stages.build_word_lm(context, text, model_has_pieces=False)
-    heads = context.run_stage(stage_ids.HEADS_FOR_LM, [model, lm], [], lambda: _heads_for_lm(model, lm))
-    is_joint = "ctc" in heads and len(heads) > 1
-
-    def seconds_left() -> float:
-        return min(2 * plan.tuning_seconds, context.clock.remaining_seconds - plan.testing_seconds)
-
-    tuned = []
-    is_plain_text = context.normalizer.lowercase and context.normalizer.strip_punctuation
-    if is_joint and is_plain_text and plan.choices.is_mostly_wrong:  # the CTC head writes only plain text
-        system = System(SystemId.CTC_HEAD_LM, model, lm=lm)
-        tuned.append(
-            stages.tune_system(context, system, dev, _CTC_HEAD_TUNING_SHARE * seconds_left(), search="ctc")
-        )
-    if heads:
-        system = System(SystemId.ADAPTED_LM, model, lm=lm)
-        weights = _NEW_LANGUAGE_WEIGHTS if is_joint and plan.choices.is_mostly_wrong else {}
-        tuned.append(
-            stages.tune_system(context, system, dev, _SLOW_TUNING_SHARE * seconds_left(), initial=weights)
-        )
-    best = plain
-    for system in tuned:
-        # An LM nearly always helps a CTC head, which knows no words. A decoder has an LM of its own.
-        needs_proof = "ctc" not in heads or system.has_lm_weight_zero
-        errors = system.dev_errors
-        if errors is not None and replaces(best.errors, errors, needs_proof):
-            best = _Candidate(system, errors)
-    if best is plain:
-        log.info("The language model gives no clear gain on dev, so the run goes on without it.")
-    return best
-
-
-def _heads_for_lm(model: Path, lm: Path) -> list[str]:
-    """Return the names of the model's heads, or none if its search cannot use the LM."""
-    recognizer = load_for_finetuning(model)
-    try:
-        recognizer.resolve(recognizer.settings.updated(lm=lm))
-    except InputError as error:
-        log.info(error)
-        return []
-    return list(recognizer.heads)
+    return Candidate(student, errors), Training(student.model.parent, seconds)
 
 
 def _save_calibrated(context: RunContext, system: System, trainings: Sequence[Training]) -> None:
@@ -185,7 +122,7 @@ def _save_calibrated(context: RunContext, system: System, trainings: Sequence[Tr
     context.run_stage(stage_ids.CALIBRATE, inputs, [layout.model], work)
 
 
-def _train_hmm_if_it_may_win(context: RunContext, best: _Candidate) -> list[System]:
+def _train_hmm_if_it_may_win(context: RunContext, best: Candidate) -> list[System]:
     """Train the HMM only where the adapted model is still mostly wrong, and there is time left."""
     dev = context.layout.subset(Subset.TUNING)
     if not (context.request.baselines and context.profile.suits_hmm):
@@ -206,7 +143,7 @@ def _train_hmm_if_it_may_win(context: RunContext, best: _Candidate) -> list[Syst
     return stages.train_baselines(context, [SystemId.HMM], dev)
 
 
-def _beats_untouched(context: RunContext, plan: AdaptationPlan, best: _Candidate, texts: list[str]) -> bool:
+def _beats_untouched(context: RunContext, plan: AdaptationPlan, best: Candidate, texts: list[str]) -> bool:
     """Compare with the untouched model's `texts` for the first dev clips, and if need be for more."""
     layout = context.layout
     dev = layout.subset(Subset.TUNING)

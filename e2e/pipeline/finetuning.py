@@ -15,10 +15,10 @@ from e2e.pipeline import stage_ids, stages
 from e2e.pipeline.context import RunContext
 from e2e.pipeline.layout import Subset
 from e2e.pipeline.methods import (
+    FEW_PASSES,
+    FEW_PASSES_OPTIONS,
     JOINT,
     LOW_MEMORY_OPTIONS,
-    MAX_PASSES_AS_SINGLE,
-    SINGLE_PASS_OPTIONS,
     WHOLE_MODEL,
 )
 from e2e.pipeline.plan import AdaptationPlan, TrainingStage
@@ -165,8 +165,8 @@ def _method_config(
         validate_every_epochs=epochs_between_validations(epochs),
     )
     config = _with_default_options(config, method.options)
-    if method is WHOLE_MODEL and plan.choices.merges_frames and stage.passes < MAX_PASSES_AS_SINGLE:
-        config = _with_default_options(config, SINGLE_PASS_OPTIONS)
+    if method is WHOLE_MODEL and plan.choices.merges_frames and stage.passes < FEW_PASSES:
+        config = _with_default_options(config, FEW_PASSES_OPTIONS)
     if plan.choices.saves_memory and not method.freezes_encoder:
         config = _with_default_options(config, LOW_MEMORY_OPTIONS)
     return config

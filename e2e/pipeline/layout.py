@@ -14,6 +14,7 @@ _TUNED_SETTINGS = {
     SystemId.UNTOUCHED_LM: "base.yaml",
     SystemId.ADAPTED: "adapted.yaml",
     SystemId.CTC_HEAD_LM: "head.yaml",
+    SystemId.CTC_HEAD_CHARACTER_LM: "characters.yaml",
     SystemId.ADAPTED_LM: "tuned.yaml",
     SystemId.HMM: "baselines/hmm/tuned.yaml",
     SystemId.HYBRID_HMM: "baselines/hybrid-hmm/tuned.yaml",
@@ -96,6 +97,10 @@ class RunLayout:
     @property
     def piece_lm(self) -> Path:
         return self.root / "pieces.bin"
+
+    @property
+    def character_lm(self) -> Path:
+        return self.root / "characters.bin"
 
     @property
     def cache(self) -> Path:

@@ -15,6 +15,8 @@ from lm.ngram.model import NgramModel
 
 _MIN_BYTES_FOR_4_GRAM = 1_000_000
 _CHARACTER_ORDER = 5
+_SPELLING_ORDER = 6
+_WORD_BOUNDARY = "|"  # one of the signs that the search knows
 _PIECE_CONTEXT_WORDS = 3
 _MAX_PIECE_ORDER = 9
 _MIN_OOV_RATE_FOR_PIECES = 0.01
@@ -48,6 +50,11 @@ class LmText:
     def character_ngram(self) -> NgramModel:
         """Estimate an n-gram of characters, which suits a script without spaces and any vocabulary."""
         return NgramModel.estimate((list("".join(sentence.split())) for sentence in self), _CHARACTER_ORDER)
+
+    def spelling_ngram(self) -> NgramModel:
+        """Estimate an n-gram of characters and word boundaries, for a CTC head that writes characters."""
+        sentences = (list(sentence.replace(" ", _WORD_BOUNDARY)) for sentence in self)
+        return NgramModel.estimate(sentences, _SPELLING_ORDER)
 
     def piece_ngram(self) -> NgramModel:
         """Estimate an n-gram of the model's subword pieces, whose order spans about three words."""

@@ -88,6 +88,6 @@ METHODS = {method.name: method for method in (WHOLE_MODEL, JOINT, ENCODER, POLIS
 LOW_MEMORY_OPTIONS = {"model.adaptation.way": "lora", "model.gradient_checkpointing": True}
 """The changes to a method that trains the encoder, where the optimiser's state would not fit the memory."""
 
-SINGLE_PASS_OPTIONS = {"model.adaptation.single_pass": True}
-"""The changes to `WHOLE_MODEL` for Whisper on a CPU that has time for under `MAX_PASSES_AS_SINGLE` passes."""
-MAX_PASSES_AS_SINGLE = 2
+FEW_PASSES_OPTIONS = {"model.adaptation.few_passes": True}
+"""The changes to `WHOLE_MODEL` for Whisper on a CPU that has time for under `FEW_PASSES` passes."""
+FEW_PASSES = 4

@@ -45,6 +45,9 @@ USER_RECIPE_TIME = StageId("make ready for recipe")
 TRAIN_USER_RECIPE = StageId("train recipe", "Training with your recipe")
 SCORE_ON_DEV = StageId("score on dev", "Scoring the trained model on the dev set")
 HEADS_FOR_LM = StageId("heads for the LM")
+NEEDS_CHARACTER_LM = StageId("needs character LM")
+CHARACTER_LM = StageId("character LM", "Building a character language model, for words that the text lacks")
+TIME_FOR_JOINT_SEARCH = StageId("time for the joint search")
 CALIBRATE = StageId("calibrate", "Calibrating the confidences on the dev set, and saving the model")
 HMM_MAY_WIN = StageId("HMM may win")
 RUN_OFF = StageId("run-off", "Scoring the untouched model on more dev clips, to be sure of the choice")
@@ -56,6 +59,7 @@ _TUNING_KEYS = {
     SystemId.BEAM_PIECE_LM: "tune piece LM",
     SystemId.NETWORK_AND_HMM: "tune both",
     SystemId.CTC_HEAD_LM: "tune the head",
+    SystemId.CTC_HEAD_CHARACTER_LM: "tune character LM",
     SystemId.ADAPTED_LM: "tune",
     SystemId.HMM: "tune HMM",
     SystemId.HYBRID_HMM: "tune hybrid HMM",

@@ -29,6 +29,11 @@ class SystemId(Enum):
     UNTOUCHED_LM = "untouched + LM", "untouched + LM", "the starting model with the language model"
     ADAPTED = "adapted", "adapted", "the adapted model"
     CTC_HEAD_LM = "CTC head + LM", "CTC head + LM", "the CTC head alone with the language model"
+    CTC_HEAD_CHARACTER_LM = (
+        "CTC head + character LM",
+        "CTC head + character LM",
+        "the CTC head alone with the character language model",
+    )
     ADAPTED_LM = "adapted + LM", "adapted + LM", "the adapted model with the language model"
     HMM = "HMM", "HMM", "the hidden Markov model baseline"
     HYBRID_HMM = "hybrid HMM", "hybrid HMM", "the HMM whose states the network's encoder scores"
@@ -55,6 +60,7 @@ _TITLES_WITHOUT_LM = {
     SystemId.BEAM_PIECE_LM: "wide beam, tuned",
     SystemId.UNTOUCHED_LM: "untouched, tuned",
     SystemId.CTC_HEAD_LM: "CTC head, tuned",
+    SystemId.CTC_HEAD_CHARACTER_LM: "CTC head, tuned",
     SystemId.ADAPTED_LM: "adapted, tuned",
 }
 
@@ -91,3 +97,11 @@ class System:
         if self.config and trials_path(self.config).exists():
             return read_record(trials_path(self.config))
         return None
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A system with its errors in each dev clip."""
+
+    system: System
+    errors: np.ndarray

@@ -57,8 +57,8 @@ class Adaptation:
         merged_frames: The share of Whisper's frames that training merges into similar neighbours, which
             makes a step faster. The last tenth of training merges none, and at most six frames become one.
             auto is 0.5 on a CPU. It is 0 on a GPU, for a small network, and with a CTC head.
-        single_pass: Use the defaults for about one epoch: halve the learning rate, and freeze the lowest
-            third of the encoder's blocks.
+        few_passes: Use the defaults for up to about four epochs: halve the learning rate, and freeze the
+            lowest third of the encoder's blocks.
     """
 
     way: Method = "auto"
@@ -70,7 +70,7 @@ class Adaptation:
     keep: float | Literal["auto"] = 0.0
     as_written: bool = False
     merged_frames: float | Literal["auto"] = "auto"
-    single_pass: bool = False
+    few_passes: bool = False
 
     def __post_init__(self) -> None:
         is_weight = self.keep == "auto" or 0 <= self.keep < 1
@@ -92,7 +92,7 @@ class Adaptation:
             )
         width = getattr(start.network.encoder, "width", _REFERENCE_WIDTH)
         default_lr = _LORA_LR if method == "lora" else _FINETUNING_LR * min(1.0, _REFERENCE_WIDTH / width)
-        return replace(self, way=method, lr=self.lr or default_lr / (2 if self.single_pass else 1))
+        return replace(self, way=method, lr=self.lr or default_lr / (2 if self.few_passes else 1))
 
     def merged_share(self, network: Network, device: torch.device, progress: float) -> float:
         """Return the share of the frames that the encoder merges, when that share of training is done."""
@@ -154,7 +154,7 @@ class Adaptation:
             trained.append(getattr(heads["decoder"], "layers", heads["decoder"]))
         if not self.freezes_encoder:
             blocks = _encoder_blocks(network.encoder)
-            lowest = len(blocks) // 3 if self.single_pass else 0
+            lowest = len(blocks) // 3 if self.few_passes else 0
             trained.append(blocks[-self.blocks :] if self.way == "top" else blocks[lowest:])
         if self.way == "lora":
             linear = {layer for layer in trained.modules() if isinstance(layer, nn.Linear)}

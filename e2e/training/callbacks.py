@@ -3,11 +3,15 @@
 import json
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from e2e.evaluation.progress import format_duration
@@ -27,6 +31,31 @@ _METRIC_FORMATS = {
     "dev_wer": "dev WER {:.1%}",
     "dev_cer": "dev CER {:.1%}",
 }
+
+
+class _UnbufferedCheckpointIO(TorchCheckpointIO):
+    """Writes straight to the file. Lightning first builds it in memory, at 12 bytes for each weight."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        try:
+            with Path(path).open("wb") as file:
+                torch.save(checkpoint, file)
+        except RuntimeError as error:
+            if isinstance(error.__context__, OSError):  # such as a full disk, which torch's own error hides
+                raise error.__context__ from None
+            raise
+
+
+@contextmanager
+def _unbuffered_checkpoints(trainer: Trainer) -> Iterator[None]:
+    """Use `_UnbufferedCheckpointIO` in this block, unless the user has given a plugin of their own."""
+    previous = trainer.strategy.checkpoint_io
+    if type(previous) is TorchCheckpointIO:
+        trainer.strategy.checkpoint_io = _UnbufferedCheckpointIO()
+    try:
+        yield
+    finally:
+        trainer.strategy.checkpoint_io = previous
 
 
 class LastCheckpoint(Checkpoint):
@@ -57,7 +86,7 @@ class LastCheckpoint(Checkpoint):
 
     def _save(self, trainer: Trainer) -> None:
         if trainer.is_global_zero:
-            with atomic_path(self.files.last) as temporary:
+            with atomic_path(self.files.last) as temporary, _unbuffered_checkpoints(trainer):
                 trainer.save_checkpoint(temporary, weights_only=False)
                 if self.files.last.exists():
                     self.files.last.replace(self.files.previous)

@@ -14,6 +14,7 @@ from e2e.training.callbacks import History, LastCheckpoint
 from e2e.training.checkpoints import Checkpoints
 from e2e.training.config import FitConfig
 from e2e.training.folder import RunFolder
+from e2e.training.hardware import release_memory
 from e2e.training.process_state import training_process
 from e2e.training.ranks import on_sigterm
 from e2e.training.result import FitResult, read_history
@@ -122,6 +123,9 @@ def _export(session: TrainerSession, folder: RunFolder) -> None:
     steps = session.trainer.global_step
     if not steps:
         log.warning("The Trainer's limits allowed no step, so the weights are untrained.")
+    for optimizer in session.trainer.optimizers:  # which makes room for the pretrained weights of WiSE-FT
+        optimizer.state.clear()
+    release_memory()
     model.ema.swap(model.network)
     model.export(folder.model)
     recorded = model.recorded_schedule.batches

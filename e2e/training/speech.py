@@ -111,7 +111,11 @@ class SpeechModel(TrainingModule):
     @property
     def reads_encoder_cache(self) -> bool:
         """Whether batches hold the frozen encoder's cached output in place of samples."""
-        return bool(self.finetune_state) and not _has_trainable_weights(self.network.encoder)
+        if not self.finetune_state:
+            return False
+        # Once its adapters are merged, such an encoder has no weight that learns.
+        had_adapters = any(name.startswith("encoder.") for name in self.finetune_state.lora)
+        return not (had_adapters or _has_trainable_weights(self.network.encoder))
 
     @property
     def recognizer(self) -> TorchRecognizer:

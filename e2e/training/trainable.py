@@ -166,6 +166,11 @@ class TrainingModule(LightningModule, ABC):
             return progress, self.optimization.lr
         return progress, self.optimization.learning_rate(progress, progress + 1 / self._total_steps)
 
+    def on_train_batch_end(self, *args: Any) -> None:
+        """Validate where a time limit ends training, also if that epoch is not due for it."""
+        if self.trainer.should_stop and self.trainer.check_val_every_n_epoch:
+            self.trainer.check_val_every_n_epoch = 1
+
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Skip a step with a non-finite gradient. DDP has reduced it by now, so all ranks skip together."""
         gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]

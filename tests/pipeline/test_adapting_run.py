@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import numpy as np
@@ -8,6 +9,8 @@ import soundfile
 import e2e
 from e2e.data.manifest import read_manifest
 from e2e.pipeline.decisions import Choices
+from e2e.pipeline.lm_text import LmText
+from e2e.search import CtcBeamSearch
 from e2e.text.normalizer import Normalizer
 from tests import tones
 
@@ -80,6 +83,45 @@ def test_a_stopped_run_goes_on_with_its_plan(cli, random_whisper, few, tmp_path,
     assert (tmp_path / "joint" / "model.e2e").stat().st_mtime_ns == trained
     assert "of the words wrong" in " ".join(done.out.split())
     assert e2e.load(tmp_path).language == "fr"
+
+
+@pytest.mark.parametrize("has_time", [True, False])
+def test_a_new_language_gets_a_character_lm_and_the_slow_search_only_if_there_is_time(
+    cli, random_whisper, few, tmp_path, monkeypatch, has_time
+):
+    data = shutil.copytree(few, tmp_path / "data")
+    (data / "dev.jsonl").write_text(re.sub(r"\b(bad|cab|ace)\b", r"\1e", (few / "dev.jsonl").read_text()))
+    if not has_time:
+        monkeypatch.setattr("e2e.pipeline.lm_tuning._JOINT_DEV_PASSES", 10**9)
+    out = tmp_path / "run"
+    done = cli("run", data, "--from", random_whisper, "--language", "fr", "--out", out, *BRIEF)
+    assert done.status == 0, done.err
+    assert e2e.load(out / "model.e2e", config=out / "characters.yaml").settings.search == "ctc"
+    assert (out / "tuned.yaml").exists() == has_time
+    assert ("There is no time to try the decoder" in done.err) != has_time
+
+
+def test_a_character_lm_mends_the_spelling_of_a_word_that_its_text_lacks(tmp_path):
+    (tmp_path / "text.txt").write_text("a cab\nbe bad\nabed\ndabbed\nbed dad\n")
+    text = LmText([tmp_path / "text.txt"], tmp_path / "no model", Normalizer())
+    labels = ["", " ", *"abcde"]
+    probs = np.full((7, len(labels)), 0.001)
+    probs[np.arange(7), [labels.index(each) for each in ("c", "a", "b", "", "b", "e", "d")]] = 1
+    probs[5, labels.index("c")] = 2  # it sounds more like "cabbcd" than "cabbed"
+    log_probs = np.log(probs / probs.sum(1, keepdims=True))
+    assert CtcBeamSearch(labels, 0).decode(log_probs).text == "cabbcd"
+    assert CtcBeamSearch(labels, 0, lm=text.spelling_ngram()).decode(log_probs).text == "cabbed"
+
+
+def test_a_model_too_large_for_the_memory_learns_by_lora(cli, random_whisper, few, tmp_path, monkeypatch):
+    low_memory = Choices(methods=["all"], saves_memory=True)
+    monkeypatch.setattr("e2e.pipeline.planning.choose", lambda *_, **__: low_memory)
+    done = cli("run", few, "--from", random_whisper, "--language", "en", "--out", tmp_path, *BRIEF)
+    assert done.status == 0, done.err
+    assert "way: lora" in (tmp_path / "all" / "config.yaml").read_text()
+    assert "of the pretrained weights, which suits dev best" in done.err
+    base, adapted = (e2e.load(tmp_path / name).network.encoder for name in ("base.e2e", "model.e2e"))
+    assert not base.layers[0].fc1.weight.equal(adapted.layers[0].fc1.weight)
 
 
 def test_a_costly_script_gets_a_ctc_head_in_place_of_the_decoder(cli, random_whisper, few, tmp_path):

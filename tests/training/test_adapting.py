@@ -123,9 +123,9 @@ def test_frames_are_merged_until_the_end_of_training_and_never_in_validation(
     assert {share for is_training, share in calls if not is_training} == {1}
 
 
-def test_a_single_pass_freezes_the_lowest_third_of_the_encoder(few, tmp_path):
+def test_few_passes_freeze_the_lowest_third_of_the_encoder(few, tmp_path):
     start = pretrained.whisper(tmp_path / "start", encoder_layers=3)
-    model = adapt("all", start, few, tmp_path / "run", "--model.adaptation.single_pass=true")
+    model = adapt("all", start, few, tmp_path / "run", "--model.adaptation.few_passes=true")
     assert parts(changed(start, model)) == DECODER | {"encoder.layers.1", "encoder.layers.2"}
 
 

@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ import yaml
 import e2e
 from e2e.data.workspace import exclusive_lock
 from e2e.recipes import recipe_names
+from e2e.training.callbacks import _UnbufferedCheckpointIO
 from tests import tiny
 from tests.training.plugins import option
 
@@ -202,6 +204,20 @@ def test_a_time_budget_stretches_the_schedule(fit, tmp_path):
     assert fit("--trainer.max_epochs", -1, "--trainer.max_time", "00:00:00:02").status == 0
     checkpoint = torch.load(tmp_path / "run" / "checkpoints" / "last.ckpt")
     assert 0 <= checkpoint["optimizer_states"][0]["param_groups"][0]["lr"] < 0.02
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that acts as a full disk")
+def test_a_checkpoint_on_a_full_disk_names_the_cause():
+    with pytest.raises(OSError, match="No space left"):
+        _UnbufferedCheckpointIO().save_checkpoint({"weights": torch.zeros(100_000)}, "/dev/full")
+
+
+def test_training_that_a_time_limit_ends_is_validated(fit, tmp_path):
+    limits = "--trainer.max_epochs=-1", "--trainer.max_time=00:00:00:01"
+    assert fit(*limits, "--trainer.check_val_every_n_epoch=1000").status == 0
+    (row,) = json.loads((tmp_path / "run" / "history.json").read_text())["rows"]
+    assert row["step"] == json.loads((tmp_path / "run" / "schedule.json").read_text())["steps"]
+    assert row["dev_loss"] > 0
 
 
 @pytest.mark.parametrize("new_tokenizer", [False, True])

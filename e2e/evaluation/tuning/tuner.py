@@ -157,7 +157,7 @@ def _run_trials(
         best = min(map(objective.record.rate, finished))
         progress(f"Trial {len(finished)}: the best dev {objective.metric.name.upper()} so far is {best:.2%}.")
         if not trial.without_lm and time.monotonic() > deadline:
-            log.info(f"Stopped at the time limit, after {len(finished)} trials.")
+            log.info(f"Stopped at the time limit, after trial {len(finished)}.")
             break
     return list(finished)
 
