@@ -90,4 +90,4 @@ LOW_MEMORY_OPTIONS = {"model.adaptation.way": "lora", "model.gradient_checkpoint
 
 FEW_PASSES_OPTIONS = {"model.adaptation.few_passes": True}
 """The changes to `WHOLE_MODEL` for Whisper on a CPU that has time for under `FEW_PASSES` passes."""
-FEW_PASSES = 4
+FEW_PASSES = 2

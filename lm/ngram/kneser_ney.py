@@ -25,6 +25,7 @@ from lm.support.errors import InputError, abbreviated_list
 log = logging.getLogger(__name__)
 
 FALLBACK_DISCOUNTS = (0.0, 0.5, 1.0, 1.5)
+_MAX_ALPHABET_UNITS = 256
 _MARKERS = (UNKNOWN, START, END)
 _START_ID = 1
 _END_ID = 2
@@ -154,7 +155,9 @@ def _interpolate(counts: Sequence[_Counts], kept: Sequence[np.ndarray]) -> list[
             NgramLevel(level.codes, np.log(probs).astype(np.float32), np.zeros(len(probs), np.float32))
         )
     levels[0].log_probs[_START_ID] = IMPOSSIBLE
-    if fallback_orders:
+    # In any text each character follows many others, so the unigrams of an alphabet always fall back.
+    is_alphabet = fallback_orders == [1] and len(counts) > 1 and len(kept[0]) <= _MAX_ALPHABET_UNITS
+    if fallback_orders and not is_alphabet:
         log.warning(
             "The text is too small or too regular to estimate discounts for order "
             f"{abbreviated_list(fallback_orders)}. Using the fallback discounts 0.5, 1 and 1.5 there."

@@ -136,3 +136,11 @@ def test_sentence_markers_in_the_text_are_skipped():
 def test_bad_requests_are_refused(text, order, prune, cause):
     with pytest.raises(InputError, match=cause):
         NgramModel.estimate(text, order, prune=prune)
+
+
+def test_the_unigrams_of_an_alphabet_fall_back_without_a_notice(caplog):
+    random = np.random.default_rng(0)
+    letters = list("abcdefghijklmnopqrstuvwxyz")
+    shares = 1 / np.arange(1, 27)
+    NgramModel.estimate(random.choice(letters, (100, 20), p=shares / shares.sum()).tolist(), 2)
+    assert not caplog.text
