@@ -15,7 +15,7 @@ from e2e.pipeline import stage_ids, stages
 from e2e.pipeline.context import RunContext
 from e2e.pipeline.layout import Subset
 from e2e.pipeline.methods import (
-    FEW_PASSES,
+    FEW_PASSES_LIMIT,
     FEW_PASSES_OPTIONS,
     JOINT,
     LOW_MEMORY_OPTIONS,
@@ -165,7 +165,7 @@ def _method_config(
         validate_every_epochs=epochs_between_validations(epochs),
     )
     config = _with_default_options(config, method.options)
-    if method is WHOLE_MODEL and plan.choices.merges_frames and stage.passes < FEW_PASSES:
+    if method is WHOLE_MODEL and plan.choices.merges_frames and stage.passes < FEW_PASSES_LIMIT:
         config = _with_default_options(config, FEW_PASSES_OPTIONS)
     if plan.choices.saves_memory and not method.freezes_encoder:
         config = _with_default_options(config, LOW_MEMORY_OPTIONS)

@@ -306,7 +306,9 @@ def _tune_piece_lm(context: RunContext, model: Path, dev: Path, budget: _TimeBud
     piece_lm = context.layout.piece_lm
     text = stages.lm_text(context, model)
     inputs = [model, *text.paths]
-    if not context.run_stage(stage_ids.NEEDS_PIECE_LM, [*inputs, dev], [], lambda: text.needs_piece_lm(dev)):
+    if not context.run_stage(
+        stage_ids.NEEDS_PIECE_LM, [*inputs, dev], [], lambda: text.needs_subword_lm(dev)
+    ):
         return None
     context.run_stage(stage_ids.PIECE_LM, inputs, [piece_lm], lambda: text.piece_ngram().save(piece_lm))
     system = System(SystemId.BEAM_PIECE_LM, model, lm=piece_lm)

@@ -24,7 +24,7 @@ def guarded_folder(request: RunRequest) -> OutputFolder:
     # Which stages of a run that has begun will be repeated shows only later, when each file is written.
     if not is_run:
         settings = [layout.root / name for name in ("config.yaml", "tuned.yaml", "best.json", "history.json")]
-        models = [layout.model, layout.base_model, layout.word_lm, layout.piece_lm]
+        models = [layout.model, layout.base_model, layout.word_lm, layout.piece_lm, layout.character_lm]
         recipe = [] if request.recipe or request.start else [layout.recipe]
         guard.check(path.name for path in [layout.report, *settings, *models, *recipe])
     return guard

@@ -15,8 +15,8 @@ from lm.ngram.model import NgramModel
 
 _MIN_BYTES_FOR_4_GRAM = 1_000_000
 _CHARACTER_ORDER = 5
-_SPELLING_ORDER = 6
-_WORD_BOUNDARY = "|"  # one of the signs that the search knows
+_SPACED_CHARACTER_ORDER = 6
+_WORD_BOUNDARY = "|"  # the search takes this symbol for a space
 _PIECE_CONTEXT_WORDS = 3
 _MAX_PIECE_ORDER = 9
 _MIN_OOV_RATE_FOR_PIECES = 0.01
@@ -51,10 +51,10 @@ class LmText:
         """Estimate an n-gram of characters, which suits a script without spaces and any vocabulary."""
         return NgramModel.estimate((list("".join(sentence.split())) for sentence in self), _CHARACTER_ORDER)
 
-    def spelling_ngram(self) -> NgramModel:
+    def character_ngram_with_spaces(self) -> NgramModel:
         """Estimate an n-gram of characters and word boundaries, for a CTC head that writes characters."""
         sentences = (list(sentence.replace(" ", _WORD_BOUNDARY)) for sentence in self)
-        return NgramModel.estimate(sentences, _SPELLING_ORDER)
+        return NgramModel.estimate(sentences, _SPACED_CHARACTER_ORDER)
 
     def piece_ngram(self) -> NgramModel:
         """Estimate an n-gram of the model's subword pieces, whose order spans about three words."""
@@ -63,7 +63,7 @@ class LmText:
         order = min(round(_PIECE_CONTEXT_WORDS * pieces_per_word), _MAX_PIECE_ORDER)
         return self._estimate(order, self.tokenizer.units)
 
-    def needs_piece_lm(self, dev: Path) -> bool:
+    def needs_subword_lm(self, dev: Path) -> bool:
         """Whether so many words of `dev` are out of vocabulary (OOV) that a subword LM is worth its cost."""
         vocabulary = Counter(word for sentence in self for word in sentence.split())
         dev_words = [word for sentence in read_sentences(dev, self.normalizer) for word in sentence.split()]

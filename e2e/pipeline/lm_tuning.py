@@ -1,4 +1,4 @@
-"""The stage of a run that adapts in which n-gram LMs are built, tuned, and kept if they help on dev."""
+"""Building and tuning n-gram LMs after adaptation, and keeping the one that helps most on dev."""
 
 import logging
 from pathlib import Path
@@ -17,28 +17,28 @@ log = logging.getLogger(__name__)
 
 # Shares of the time that is left for tuning.
 _CTC_HEAD_SHARE = 0.25
-_LAST_SEARCH_SHARE = 0.5  # since two trials may follow its deadline
+_LAST_SEARCH_SHARE = 0.5  # since tuning can overrun by two trials
 
 # Where tuning starts.
 _CHARACTER_LM_WEIGHTS = {"lm_weight": 0.65, "length_bonus": 1.5}
-_NEW_LANGUAGE_WEIGHTS = {"ctc_weight": 0.5, "lm_weight": 0.3}  # where the decoder is no better than the head
+_JOINT_WORD_LM_WEIGHTS = {"ctc_weight": 0.5, "lm_weight": 0.3}  # the decoder is no better than the head
 _JOINT_CHARACTER_LM_WEIGHTS = {"ctc_weight": 0.6, "lm_weight": 0.5, "length_bonus": 1.4}
 
-# The passes that the joint search with an LM takes at least.
+# How often the joint search with an LM has to decode dev and test, at least.
 _JOINT_DEV_PASSES = 3  # a trial with the LM, one without, and the calibration
 _JOINT_TEST_PASSES = 2  # with the LM and without
 
 
 def with_lm_if_it_helps(
-    context: RunContext, plan: AdaptationPlan, plain: Candidate, clip_seconds: float
+    context: RunContext, plan: AdaptationPlan, without_lm: Candidate, clip_seconds: float
 ) -> Candidate:
-    """Tune the searches with an LM if the plan has one, and return the best of them or else `plain`.
+    """Tune the searches with an LM if the plan has one, and return the best or else `without_lm`.
 
-    `clip_seconds` is the time that `plain` took for a dev clip.
+    `clip_seconds` is the time that `without_lm` took for a dev clip.
     """
-    if not (plan.choices.uses_lm and plain.errors.any()):
-        return plain
-    model = plain.system.model
+    if not (plan.choices.uses_lm and without_lm.errors.any()):
+        return without_lm
+    model = without_lm.system.model
     dev = context.layout.subset(Subset.TUNING)
     text = stages.lm_text(context, context.layout.base_model)
     word_lm = stages.build_word_lm(context, text, model_has_pieces=False)
@@ -63,22 +63,22 @@ def with_lm_if_it_helps(
         tuned.append(tune(system, _CTC_HEAD_SHARE, _CHARACTER_LM_WEIGHTS, search="ctc"))
 
     if is_joint and tuned:
-        if _has_time_for_joint_search(context, plan, model, clip_seconds):
-            lm = best_on_dev(tuned).lm
-            weights = _NEW_LANGUAGE_WEIGHTS if lm == word_lm else _JOINT_CHARACTER_LM_WEIGHTS
+        lm = best_on_dev(tuned).lm
+        if _has_time_for_joint_search(context, plan, [model, lm], clip_seconds):
+            weights = _JOINT_WORD_LM_WEIGHTS if lm == word_lm else _JOINT_CHARACTER_LM_WEIGHTS
             tuned.append(tune(System(SystemId.ADAPTED_LM, model, lm=lm), _LAST_SEARCH_SHARE, weights))
     elif heads:
-        weights = _NEW_LANGUAGE_WEIGHTS if distrusts_decoder else {}
+        weights = _JOINT_WORD_LM_WEIGHTS if distrusts_decoder else {}
         tuned.append(tune(System(SystemId.ADAPTED_LM, model, lm=word_lm), _LAST_SEARCH_SHARE, weights))
 
-    best = plain
-    for system in tuned:
+    best = without_lm
+    for system in reversed(tuned):  # so that a tie goes to the quicker search
         # An LM nearly always helps a CTC head, which knows no words. A decoder has an LM of its own.
         needs_proof = "ctc" not in heads or system.has_lm_weight_zero
         errors = system.dev_errors
         if errors is not None and replaces(best.errors, errors, needs_proof):
             best = Candidate(system, errors)
-    if best is plain:
+    if best is without_lm:
         log.info("The language model gives no clear gain on dev, so the run goes on without it.")
     return best
 
@@ -96,7 +96,7 @@ def _heads_for_lm(model: Path, lm: Path) -> list[str]:
 
 def _character_lm(context: RunContext, text: LmText, model: Path) -> Path | None:
     """Build a character LM, if the CTC head writes characters and the text lacks many of dev's words."""
-    if context.profile.is_spaceless:  # its only LM counts characters already
+    if context.profile.is_spaceless:  # its main LM is over characters already
         return None
     dev = context.layout.subset(Subset.TUNING)
     path = context.layout.character_lm
@@ -104,17 +104,19 @@ def _character_lm(context: RunContext, text: LmText, model: Path) -> Path | None
     def is_needed() -> bool:
         spellings = load_for_finetuning(model).heads["ctc"].vocabulary.spellings
         labels = [spelling.decode(errors="replace") for spelling in spellings]
-        return " " in labels and max(map(len, labels)) == 1 and text.needs_piece_lm(dev)
+        return " " in labels and max(map(len, labels)) == 1 and text.needs_subword_lm(dev)
 
     if not context.run_stage(stage_ids.NEEDS_CHARACTER_LM, [model, *text.paths, dev], [], is_needed):
         return None
     inputs = [text.normalizer.stage_input, *text.paths]
-    context.run_stage(stage_ids.CHARACTER_LM, inputs, [path], lambda: text.spelling_ngram().save(path))
+    context.run_stage(
+        stage_ids.CHARACTER_LM, inputs, [path], lambda: text.character_ngram_with_spaces().save(path)
+    )
     return path
 
 
 def _has_time_for_joint_search(
-    context: RunContext, plan: AdaptationPlan, model: Path, clip_seconds: float
+    context: RunContext, plan: AdaptationPlan, inputs: list[Path | None], clip_seconds: float
 ) -> bool:
     """Whether the decoder can be tuned with an LM too, and then tested, within the time limit."""
 
@@ -125,4 +127,4 @@ def _has_time_for_joint_search(
         log.info("There is no time to try the decoder with a language model too, as its search is slow.")
         return False
 
-    return context.run_stage(stage_ids.TIME_FOR_JOINT_SEARCH, [model], [], work)
+    return context.run_stage(stage_ids.TIME_FOR_JOINT_SEARCH, inputs, [], work)

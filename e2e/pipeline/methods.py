@@ -89,5 +89,5 @@ LOW_MEMORY_OPTIONS = {"model.adaptation.way": "lora", "model.gradient_checkpoint
 """The changes to a method that trains the encoder, where the optimiser's state would not fit the memory."""
 
 FEW_PASSES_OPTIONS = {"model.adaptation.few_passes": True}
-"""The changes to `WHOLE_MODEL` for Whisper on a CPU that has time for under `FEW_PASSES` passes."""
-FEW_PASSES = 2
+"""The changes to `WHOLE_MODEL` for Whisper on a CPU that has time for under `FEW_PASSES_LIMIT` passes."""
+FEW_PASSES_LIMIT = 2

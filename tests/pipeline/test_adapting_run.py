@@ -110,7 +110,7 @@ def test_a_character_lm_mends_the_spelling_of_a_word_that_its_text_lacks(tmp_pat
     probs[5, labels.index("c")] = 2  # it sounds more like "cabbcd" than "cabbed"
     log_probs = np.log(probs / probs.sum(1, keepdims=True))
     assert CtcBeamSearch(labels, 0).decode(log_probs).text == "cabbcd"
-    assert CtcBeamSearch(labels, 0, lm=text.spelling_ngram()).decode(log_probs).text == "cabbed"
+    assert CtcBeamSearch(labels, 0, lm=text.character_ngram_with_spaces()).decode(log_probs).text == "cabbed"
 
 
 def test_a_model_too_large_for_the_memory_learns_by_lora(cli, random_whisper, few, tmp_path, monkeypatch):
