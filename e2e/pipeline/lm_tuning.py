@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 from e2e.pipeline import stage_ids, stages
 from e2e.pipeline.context import RunContext
@@ -49,7 +50,7 @@ def with_lm_if_it_helps(
     is_joint = "ctc" in heads and len(heads) > 1
     distrusts_decoder = is_joint and plan.choices.is_mostly_wrong
 
-    def tune(system: System, share: float, initial: dict[str, float], **settings: str) -> System:
+    def tune(system: System, share: float, initial: dict[str, float], **settings: Any) -> System:
         seconds_left = min(2 * plan.tuning_seconds, context.clock.remaining_seconds - plan.testing_seconds)
         return stages.tune_system(context, system, dev, share * seconds_left, initial=initial, **settings)
 
