@@ -11,7 +11,7 @@ from e2e.pipeline.layout import Subset
 from e2e.pipeline.lm_text import LmText
 from e2e.pipeline.plan import AdaptationPlan
 from e2e.pipeline.systems import Candidate, System, SystemId
-from e2e.training.finetuning import load_for_finetuning
+from e2e.recognizers.neural import NeuralRecognizer
 from lm.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ def with_lm_if_it_helps(
     text = stages.lm_text(context, context.layout.base_model)
     word_lm = stages.build_word_lm(context, text, model_has_pieces=False)
     heads = context.run_stage(
-        stage_ids.HEADS_FOR_LM, [model, word_lm], [], lambda: _heads_for_lm(model, word_lm)
+        stage_ids.HEADS_FOR_LM, [model, word_lm], [], lambda: _heads_for_lm(context, model, word_lm)
     )
     is_plain_text = context.normalizer.lowercase and context.normalizer.strip_punctuation
     is_joint = "ctc" in heads and len(heads) > 1
@@ -84,9 +84,16 @@ def with_lm_if_it_helps(
     return best
 
 
-def _heads_for_lm(model: Path, lm: Path) -> list[str]:
+def _open_network(context: RunContext, model: Path) -> NeuralRecognizer:
+    """Return the trained model from the run's cache, which tuning uses too."""
+    recognizer = context.models.recognizer(model)
+    assert isinstance(recognizer, NeuralRecognizer)
+    return recognizer
+
+
+def _heads_for_lm(context: RunContext, model: Path, lm: Path) -> list[str]:
     """Return the names of the model's heads, or none if its search cannot use the LM."""
-    recognizer = load_for_finetuning(model)
+    recognizer = _open_network(context, model)
     try:
         recognizer.resolve(recognizer.settings.updated(lm=lm))
     except InputError as error:
@@ -103,7 +110,7 @@ def _character_lm(context: RunContext, text: LmText, model: Path) -> Path | None
     path = context.layout.character_lm
 
     def is_needed() -> bool:
-        spellings = load_for_finetuning(model).heads["ctc"].vocabulary.spellings
+        spellings = _open_network(context, model).heads["ctc"].vocabulary.spellings
         labels = [spelling.decode(errors="replace") for spelling in spellings]
         return " " in labels and max(map(len, labels)) == 1 and text.needs_subword_lm(dev)
 
