@@ -57,8 +57,8 @@ class Adaptation:
         merged_frames: The share of Whisper's frames that training merges into similar neighbours, which
             makes a step faster. The last tenth of training merges none, and at most six frames become one.
             auto is 0.5 on a CPU. It is 0 on a GPU, for a small network, and with a CTC head.
-        few_passes: Use the defaults for under two epochs: halve the learning rate, and freeze the lowest
-            third of the encoder's blocks.
+        few_passes: Halve the default learning rate, and freeze the lowest third of the encoder's blocks.
+            This suits training of under two passes over the corpus.
     """
 
     way: Method = "auto"

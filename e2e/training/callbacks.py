@@ -34,7 +34,7 @@ _METRIC_FORMATS = {
 
 
 class _UnbufferedCheckpointIO(TorchCheckpointIO):
-    """Writes straight to the file. Lightning first builds it in memory, at 12 bytes for each weight."""
+    """Writes a checkpoint straight to its file. Lightning's own plugin first copies it all in memory."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         try:

@@ -123,7 +123,8 @@ def _export(session: TrainerSession, folder: RunFolder) -> None:
     steps = session.trainer.global_step
     if not steps:
         log.warning("The Trainer's limits allowed no step, so the weights are untrained.")
-    for optimizer in session.trainer.optimizers:  # which makes room for the pretrained weights of WiSE-FT
+    # Freeing the optimiser's state makes room for the pretrained weights, which WiSE-FT loads again.
+    for optimizer in session.trainer.optimizers:
         optimizer.state.clear()
     release_memory()
     model.ema.swap(model.network)

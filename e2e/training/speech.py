@@ -113,7 +113,7 @@ class SpeechModel(TrainingModule):
         """Whether batches hold the frozen encoder's cached output in place of samples."""
         if not self.finetune_state:
             return False
-        # Once its adapters are merged, such an encoder has no weight that learns.
+        # An encoder looks frozen once its LoRA adapters are merged, but its output was never cached.
         had_adapters = any(name.startswith("encoder.") for name in self.finetune_state.lora)
         return not (had_adapters or _has_trainable_weights(self.network.encoder))
 

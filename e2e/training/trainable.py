@@ -167,7 +167,7 @@ class TrainingModule(LightningModule, ABC):
         return progress, self.optimization.learning_rate(progress, progress + 1 / self._total_steps)
 
     def on_train_batch_end(self, *args: Any) -> None:
-        """Validate where a time limit ends training, also if that epoch is not due for it."""
+        """Force a last validation when training stops early, whatever check_val_every_n_epoch says."""
         if self.trainer.should_stop and self.trainer.check_val_every_n_epoch:
             self.trainer.check_val_every_n_epoch = 1
 

@@ -25,7 +25,7 @@ from lm.support.errors import InputError, abbreviated_list
 log = logging.getLogger(__name__)
 
 FALLBACK_DISCOUNTS = (0.0, 0.5, 1.0, 1.5)
-_MAX_ALPHABET_UNITS = 256
+_MAX_SMALL_VOCABULARY = 256
 _MARKERS = (UNKNOWN, START, END)
 _START_ID = 1
 _END_ID = 2
@@ -155,9 +155,10 @@ def _interpolate(counts: Sequence[_Counts], kept: Sequence[np.ndarray]) -> list[
             NgramLevel(level.codes, np.log(probs).astype(np.float32), np.zeros(len(probs), np.float32))
         )
     levels[0].log_probs[_START_ID] = IMPOSSIBLE
-    # In any text each character follows many others, so the unigrams of an alphabet always fall back.
-    is_alphabet = fallback_orders == [1] and len(counts) > 1 and len(kept[0]) <= _MAX_ALPHABET_UNITS
-    if fallback_orders and not is_alphabet:
+    # Estimating discounts needs low continuation counts, which the unigrams of a small vocabulary, such as
+    # an alphabet, lack even in a large text. That fallback deserves no warning.
+    is_expected = fallback_orders == [1] and len(counts) > 1 and len(kept[0]) <= _MAX_SMALL_VOCABULARY
+    if fallback_orders and not is_expected:
         log.warning(
             "The text is too small or too regular to estimate discounts for order "
             f"{abbreviated_list(fallback_orders)}. Using the fallback discounts 0.5, 1 and 1.5 there."
