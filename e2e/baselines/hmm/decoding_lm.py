@@ -1,7 +1,7 @@
 """The first-pass language model of the HMM decoder: a word n-gram or a grammar, as one kind of automaton."""
 
 import logging
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from lm.support.errors import InputError, abbreviated_list
 from lm.support.jit import kernel
 
 log = logging.getLogger(__name__)
-_NO_ARCS = np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0)
+_NO_ARCS = np.zeros(0, np.int64), np.zeros(0, np.int64)
 
 
 class LmAutomaton(NamedTuple):
@@ -24,9 +24,9 @@ class LmAutomaton(NamedTuple):
 
     Words are numbered from 0, and the next number, `end`, is the end of the sentence.
 
-    For an n-gram, word w has the id ids[w] in `table`. For a grammar `ids` is empty, and arc i has the key
-    keys[i] = state * (end + 1) + word, the next state targets[i] and the weight log_probs[i]. Keys are
-    sorted.
+    For an n-gram, word w has the id ids[w] in `table`, and log_probs[w] is added to that id's score. For a
+    grammar `ids` is empty, and arc i has the key keys[i] = state * (end + 1) + word, the next state
+    targets[i] and the weight log_probs[i]. Keys are sorted.
     """
 
     start: int
@@ -43,7 +43,7 @@ def lm_step(automaton: LmAutomaton, state: int, word: int) -> tuple[float, int]:
     """Return log P(word | state) and the next LM state. The score is -inf if a grammar forbids the word."""
     if len(automaton.ids):
         log_prob, target = advance(automaton.table, state, automaton.ids[word])
-        return float(log_prob), target
+        return float(log_prob) + automaton.log_probs[word], target
     key = state * (automaton.end + 1) + word
     low = 0
     high = len(automaton.keys) - 1
@@ -60,7 +60,7 @@ class DecodingLm:
     Attributes:
         unigrams: Each word's unigram log-probability, for LM look-ahead.
         unknown: Whether each word is out of the n-gram's vocabulary (OOV).
-        favours: What is added to each word's log-probability, to boost keywords.
+        boosts: What is added to each word's log-probability, to boost keywords.
     """
 
     words: Sequence[str]
@@ -71,12 +71,19 @@ class DecodingLm:
     boosts: np.ndarray | float = 0.0
 
     @classmethod
-    def from_ngram(cls, model: NgramModel, vocabulary: Iterable[str]) -> "DecodingLm":
-        """Decode `vocabulary` with an n-gram. Words that the n-gram lacks are scored as ``<unk>``."""
-        words = sorted(set(vocabulary))
+    def from_ngram(
+        cls, model: NgramModel, vocabulary: Iterable[str], oov_words: Mapping[str, float] | None = None
+    ) -> "DecodingLm":
+        """Decode `vocabulary` with an n-gram. Words that the n-gram lacks are scored as ``<unk>``.
+
+        `oov_words` are more such words, each with a term that is added to the log-probability of ``<unk>``.
+        """
+        terms = {**(oov_words or {}), **dict.fromkeys(vocabulary, 0.0)}
+        words = sorted(terms)
+        log_probs = np.array([*map(terms.get, words), 0.0])
         ids = np.array([*map(model.index, words), model.end], np.int64)
-        automaton = LmAutomaton(model.start_state, len(words), model.table, ids, *_NO_ARCS)
-        return cls(words, automaton, model.unigrams[ids[:-1]], ids[:-1] == model.unknown, model)
+        automaton = LmAutomaton(model.start_state, len(words), model.table, ids, *_NO_ARCS, log_probs)
+        return cls(words, automaton, (model.unigrams[ids] + log_probs)[:-1], ids[:-1] == model.unknown, model)
 
     @classmethod
     def from_grammar(cls, grammar: Grammar, lexicon: Lexicon, unused_table: Table, name: str) -> "DecodingLm":
@@ -116,7 +123,9 @@ class DecodingLm:
         """
         if self.ngram is None:
             return self
-        extended = DecodingLm.from_ngram(self.ngram, {*self.words, *words})
+        extended = DecodingLm.from_ngram(
+            self.ngram, words, dict(zip(self.words, self.automaton.log_probs[:-1], strict=True))
+        )
         is_boosted = np.array([word in words for word in extended.words])
         return replace(
             extended, boosts=np.where(is_boosted, np.maximum(min_log_prob - extended.unigrams, 0), 0)

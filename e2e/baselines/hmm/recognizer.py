@@ -18,6 +18,7 @@ from e2e.baselines.hmm.fmllr_adaptation import FmllrAdapter
 from e2e.baselines.hmm.gmm import best_emissions
 from e2e.baselines.hmm.graph import NO_WORD, STATE, UNIT, TrainingGraph
 from e2e.baselines.hmm.lattice import EDGE, WordLattice
+from e2e.baselines.hmm.lexicon_words import lexicon_words
 from e2e.baselines.hmm.rescoring import LatticeRescorer, TextScores, text_scores
 from e2e.baselines.hmm.trellis import StateAlignment, viterbi
 from e2e.baselines.runtime import require_cpu_float32
@@ -310,9 +311,10 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
     def _graph(self, settings: SearchSettings) -> DecodingGraph:
         """Return the decoding graph of the settings' grammar or word n-gram, from the cache if possible."""
         ngram = self._word_ngram(settings.lm) if settings.lm else None
-        if not (name := settings.grammar or (ngram and settings.lm)):
+        name = settings.grammar or (settings.lm if ngram else None)
+        if not name and (settings.closed_vocabulary or not self._adds_lexicon_words):
             return self._default_graph
-        key = file_cache_key(name), settings.grammar, settings.closed_vocabulary
+        key = name and file_cache_key(name), settings.grammar, settings.closed_vocabulary
         graphs = self._cache.graphs
         if (graph := graphs.get(key)) is None:
             language = self._decoding_lm(name, ngram, settings.closed_vocabulary)
@@ -321,20 +323,36 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
                 graphs.pop(old_key, None)  # another thread may have removed it already
         return graph
 
-    def _decoding_lm(self, name: str, ngram: NgramModel | None, is_closed: bool) -> DecodingLm:
-        """Return the first-pass LM of the file `name`, which is a grammar if `ngram` is None."""
-        if ngram is None:
-            grammar = read_grammar(name, self.normalizer)
-            return DecodingLm.from_grammar(grammar, self.model.lexicon, self.ngram.table, name)
-        training_words = () if is_closed else self._default_graph.language.words
-        return DecodingLm.from_ngram(
-            ngram, [*spellable_words(ngram, self.model.lexicon, name), *training_words]
-        )
+    def _decoding_lm(self, name: str | None, ngram: NgramModel | None, is_closed: bool) -> DecodingLm:
+        """Return the first-pass LM of the file `name`, which is a grammar if `ngram` is None.
+
+        Without a file, it is the n-gram of the training transcripts.
+        """
+        lexicon = self.model.lexicon
+        if name and ngram is None:
+            return DecodingLm.from_grammar(
+                read_grammar(name, self.normalizer), lexicon, self.ngram.table, name
+            )
+        ngram = ngram or self.ngram
+        words = spellable_words(ngram, lexicon, name) if name else set()
+        if is_closed:
+            return DecodingLm.from_ngram(ngram, words)
+        oov_words = lexicon_words(ngram, lexicon) if self._adds_lexicon_words else {}
+        return DecodingLm.from_ngram(ngram, words | self._training_words, oov_words)
+
+    @property
+    def _adds_lexicon_words(self) -> bool:
+        """Whether the vocabulary also has words that only the lexicon knows, as an LF-MMI hybrid's does."""
+        return not isinstance(self.model, AcousticModel) and self.model.lexicon.kind == "phones"
+
+    @property
+    def _training_words(self) -> set[str]:
+        return set(filter(self.model.lexicon.pronounce, words_of(self.ngram)))
 
     @property
     def _default_graph(self) -> DecodingGraph:
         """The decoding graph of the n-gram of the training transcripts."""
         if self._cache.default_graph is None:
-            words = filter(self.model.lexicon.pronounce, words_of(self.ngram))
-            self._cache.default_graph = DecodingGraph.of(DecodingLm.from_ngram(self.ngram, words), self.model)
+            language = DecodingLm.from_ngram(self.ngram, self._training_words)
+            self._cache.default_graph = DecodingGraph.of(language, self.model)
         return self._cache.default_graph
