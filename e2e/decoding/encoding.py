@@ -1,7 +1,7 @@
 """A network's output for one clip, before any search."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 HeadOutputs = Mapping[str, Any]
@@ -20,6 +20,8 @@ class Encoding:
     seconds: float
     silent: bool = False
     """Whether the VAD found no speech in the clip, which then gets no words."""
+    log_probs: dict[Hashable, float] = field(default_factory=dict, init=False, compare=False, repr=False)
+    """The heads' scores of the texts that a system combination has asked for. Tuning asks many times."""
 
     @property
     def nbytes(self) -> int:

@@ -1,11 +1,12 @@
 """Two-pass decoding: one head's search, and then n-best rescoring by other heads and by a neural LM."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from e2e.decoding.base import Decoding, SearchContext, with_parts
-from e2e.decoding.defaults import searching_head
+from e2e.decoding.defaults import is_joint, searching_head
 from e2e.decoding.encoding import Encoding
 from e2e.decoding.frame_synchronous import FrameSynchronousDecoding
 from e2e.decoding.hotword_spelling import HotwordSpelling, hotword_spelling
@@ -64,6 +65,32 @@ class DecodingPasses:
             for encoding, text in zip(encodings, self.head.best_texts(encodings, context), strict=True)
         ]
 
+    def score_parts(self, encoding: Encoding, text: str) -> dict[str, float]:
+        """Return the weighted terms that the passes would give any `text`, with the heads' as one."""
+        weights = self.settings.term_weights()
+        if is_joint(self.heads, self.settings):
+            acoustic = sum(
+                weights[name] * self._log_prob(head, encoding, text)
+                for name, head in self.heads.items()
+                if weights[name]
+            )
+        else:
+            acoustic = self._log_prob(self.head, encoding, text)
+        ngram = self.lms.ngram
+        units = ngram.units.split(text) if ngram else text.split()
+        tokens = self.head.tokenize(text)
+        parts = {"acoustic": acoustic, "length": weights["length"] * len(units)}
+        if ngram and weights["lm"]:
+            oov_letters = sum(len(unit) for unit in units if unit not in ngram)
+            is_forbidden = oov_letters and self.settings.closed_vocabulary
+            parts["lm"] = weights["lm"] * ngram.score(units)
+            parts["unknown"] = -math.inf if is_forbidden else -weights["unknown"] * oov_letters
+        if self.internal_lm and weights["prior"]:
+            parts["prior"] = -weights["prior"] * self.internal_lm.log_prob(tokens)
+        for score in self._neural_lm_scores([tokens], [text]):
+            parts[self._neural_lm_term] = self._neural_lm_weight * score
+        return parts
+
     def streaming_search(self) -> PrefixSearch | None:
         """Return the first pass's search if it can go a chunk at a time, and otherwise None."""
         if isinstance(self.head, FrameSynchronousDecoding):
@@ -106,6 +133,22 @@ class DecodingPasses:
             settings, self.normalizer, self.heads, self.lms.ngram, neural, self.internal_lm, self.threads
         )
 
+    def _log_prob(self, head: Decoding, encoding: Encoding, text: str) -> float:
+        key = head.name, text, self.settings.language, self.settings.prompt
+        if key not in encoding.log_probs:
+            (encoding.log_probs[key],) = head.log_probs(
+                encoding, [head.tokenize(text)], self.settings.language
+            )
+        return encoding.log_probs[key]
+
+    def _neural_lm_scores(self, sentences: Sequence[Sequence[int]], texts: Sequence[str]) -> Sequence[float]:
+        """Return the neural LM's log-probability of each sentence, or nothing if none has a weight."""
+        if not self._neural_lm_weight:
+            return []
+        if self.lms.neural:
+            return self.lms.neural.sentence_scores(sentences)
+        return self.lms.rescorer.scores(texts) if self.lms.rescorer else []
+
     def _rescored(self, encoding: Encoding, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
         sentences = [each.tokens for each in hypotheses]
         texts = [each.text for each in hypotheses]
@@ -116,10 +159,8 @@ class DecodingPasses:
             tokens = sentences if shares_tokens else list(map(head.tokenize, texts))
             unweighted[name] = head.log_probs(encoding, tokens, self.settings.language)
             unweighted[self.head.name] = [terms[self.head.name] for terms in parts]
-        if self.lms.neural and self._neural_lm_weight:
-            unweighted[self._neural_lm_term] = self.lms.neural.sentence_scores(sentences)
-        if self.lms.rescorer and self._neural_lm_weight:
-            unweighted[self._neural_lm_term] = self.lms.rescorer.scores(texts)
+        if len(lm_scores := self._neural_lm_scores(sentences, texts)):
+            unweighted[self._neural_lm_term] = lm_scores
         weights = self.settings.term_weights()
         for name, scores in unweighted.items():
             for terms, score in zip(parts, scores, strict=True):

@@ -9,7 +9,7 @@ _TRAINING_RTF_PER_MILLION_PARAMETERS = 1 / 400
 _HMM_TRAINING_RTF = 0.02
 _HMM_CLOSED_VOCABULARY_RTF = 0.025
 _HMM_OPEN_VOCABULARY_RTF = 0.06
-_HYBRID_HMM_RTF = 0.02
+_HYBRID_HMM_RTF = 0.04
 _ALIGNMENT_RTF = 0.004  # to decode the audio files and align them
 _PIECE_LM_SECONDS_PER_MEGABYTE = 2.0
 _OVERHEAD_SECONDS = 10.0  # to save a small model, load it and report on it
@@ -36,9 +36,12 @@ class CostModel:
         rtf = _HMM_CLOSED_VOCABULARY_RTF if self.profile.has_closed_vocabulary else _HMM_OPEN_VOCABULARY_RTF
         return rtf * audio_seconds
 
-    def hybrid_hmm_seconds(self, dev_seconds: float, test_seconds: float) -> float:
-        """Return the time to align the training set, and to score the hybrid alone and in a combination."""
-        return _ALIGNMENT_RTF * self.profile.seconds + 2 * _HYBRID_HMM_RTF * (dev_seconds + test_seconds)
+    def alignment_seconds(self) -> float:
+        return _ALIGNMENT_RTF * self.profile.seconds
+
+    def hybrid_hmm_seconds(self, audio_seconds: float) -> float:
+        """Return the time to recognise the audio with a hybrid HMM, alone and in a system combination."""
+        return _HYBRID_HMM_RTF * audio_seconds
 
     def piece_lm_seconds(self, text_bytes: int) -> float:
         return _PIECE_LM_SECONDS_PER_MEGABYTE * text_bytes / 1e6

@@ -31,6 +31,7 @@ from e2e.pipeline.systems import System, SystemId
 from e2e.recipes import find_recipe
 from e2e.recognizers.neural import DEFAULT_CHUNK_SECONDS
 from e2e.training.config import FitConfig
+from e2e.training.hybrid_targets import HYBRID_HMM_FILENAME
 from lm.support.atomic import write_text
 
 log = logging.getLogger(__name__)
@@ -40,6 +41,7 @@ _ENOUGH_HOURS_FOR_OPEN_VOCABULARY = 100
 _MIN_DEV_AUDIO_SECONDS = 600
 _MAX_HOURS_WITH_FREE_HMM = 2  # up to about here, training needs the same HMM for its alignments anyway
 _NO_EPOCH_LIMIT = -1
+_COMBINATION_TRIALS = 6  # only the first of them has to search
 
 # Shares of the time limit.
 _MIN_TRAINING_SHARE = 0.25
@@ -141,18 +143,21 @@ class _TimeBudget:
         later = 2 * self.costs.overhead_seconds + self.costs.recognition_seconds(self.test_audio_seconds)
         if self.includes_hmm:
             later += self._hmm_recognition_seconds
+        if self.context.layout.model.with_name(HYBRID_HMM_FILENAME).exists():
+            later += self._hybrid_hmm_seconds
         spare = clock.remaining_seconds - later
         return min(MAX_TUNING_SECONDS, 2 * _TUNING_SHARE * clock.limit_seconds, spare / 2)
 
     def training_seconds(self, limit: int) -> float:
         """Return the time that is left now, less an estimate of all that has to follow."""
         profile = self.context.profile
-        later = self.costs.overhead_seconds + 2 * min(MAX_TUNING_SECONDS, _TUNING_SHARE * limit)
+        tuning_seconds = min(MAX_TUNING_SECONDS, _TUNING_SHARE * limit)
+        later = self.costs.overhead_seconds + 2 * tuning_seconds
         later += self.costs.recognition_seconds(self.dev_audio_seconds + self.test_audio_seconds)
         if lm_text := self.context.request.lm_text:
             later += self.costs.piece_lm_seconds(lm_text.stat().st_size)
         if _has_hybrid_hmm(self.context):
-            later += self.costs.hybrid_hmm_seconds(self.dev_audio_seconds, self.test_audio_seconds)
+            later += self.costs.alignment_seconds() + tuning_seconds + self._hybrid_hmm_seconds
         if self.includes_hmm:
             later += self._hmm_recognition_seconds
         elif profile.suits_hmm:  # training will first make a small HMM for its alignments, at half the cost
@@ -163,6 +168,10 @@ class _TimeBudget:
             overrun = format_duration(minimum - available)
             log.warning(f"--time is short for this corpus: the run will take about {overrun} more.")
         return max(available, minimum)
+
+    @property
+    def _hybrid_hmm_seconds(self) -> float:
+        return self.costs.hybrid_hmm_seconds(self.dev_audio_seconds + self.test_audio_seconds)
 
     @property
     def _hmm_recognition_seconds(self) -> float:
@@ -318,11 +327,18 @@ def _tune_piece_lm(context: RunContext, model: Path, dev: Path, budget: _TimeBud
 def _tune_combination(
     context: RunContext, network: System, baselines: list[System], dev: Path
 ) -> System | None:
-    """Score the system combination of the network and the HMM on dev, if that is worth trying."""
+    """Tune the system combination of the network and the HMM, if that is worth trying."""
     hmm = hmm_to_combine_with(network, baselines)
     if hmm is None or context.request.streaming:
         return None
     combination = replace(network, id=SystemId.NETWORK_AND_HMM)
     return stages.tune_system(
-        context, combination, dev, MAX_TUNING_SECONDS, trials=1, start=network.config, second=hmm.model.parent
+        context,
+        combination,
+        dev,
+        MAX_TUNING_SECONDS,
+        trials=_COMBINATION_TRIALS,
+        start=network.config,
+        only="second_weight",
+        second=hmm.model.parent,
     )

@@ -12,9 +12,8 @@ from e2e.pipeline.profile import CorpusProfile
 from e2e.text.tokenizer import Tokenizer, TokenizerConfig
 
 _MAX_SAMPLE_RATE = 16000
-_WINDOW_SECONDS = 0.032
-_HOP_SECONDS = 0.02
 _MAX_TOKENS_PER_FRAME = 0.95  # CTC needs a frame for each token
+_MIN_HOURS_FOR_FINE_RESOLUTION = 3
 _MIN_BATCH_SECONDS = 10
 _EPOCHS_BY_HOURS = {0.15: 100, 0.63: 32, 2: 30, 10: 28, 100: 20}
 _MIN_EPOCHS = 12  # a time limit that allows fewer gets a smaller network
@@ -24,6 +23,19 @@ _ATTENTION_DECODER = {
     "decoder": {"class_path": "e2e.models.TransformerDecoder", "init_args": {"width": 64, "blocks": 1}},
     "objective": {"ctc_weight": 0.7, "guided_attention": 0.5},
 }
+
+
+class _TimeResolution(NamedTuple):
+    """The frontend's window and hop in seconds, and the subsampling factors to try, from the largest."""
+
+    window: float
+    hop: float
+    subsamplings: tuple[int, ...]
+
+
+_COARSE = _TimeResolution(0.032, 0.02, (3, 2, 1))
+_FINE = _TimeResolution(0.025, 0.01, (4, 3, 2))  # hours of an open vocabulary repay its cost
+_FINE_STREAMING = _FINE._replace(subsamplings=(6, 4, 2))  # the chunks of training suit frames of 60 ms
 
 
 class _NetworkSize(NamedTuple):
@@ -79,7 +91,9 @@ def choose_recipe(
     """
     size = _network_size(profile, cpu_seconds)
     is_small = size.width == _SIZES[0].width
-    augmentation = _augmentation(profile)
+    has_hybrid_hmm = from_scratch and not streaming and profile.suits_hybrid_hmm
+    resolution = _time_resolution(profile, streaming)
+    augmentation = _augmentation(profile, resolution)
     tokenizer_config = _tokenizer_config(profile, size)
     texts = profile.word_counts if profile.has_closed_vocabulary else (each.text for each in profile.sample)
     tokenizer = Tokenizer.train(texts, tokenizer_config.kind, tokenizer_config.size, quiet=True)
@@ -90,15 +104,16 @@ def choose_recipe(
     frontend = {
         "sample_rate": min(sample_rate, _MAX_SAMPLE_RATE),
         "mels": size.mels,
-        "window": _WINDOW_SECONDS,
-        "hop": _HOP_SECONDS,
+        "window": resolution.window,
+        "hop": resolution.hop,
     }
+    subsampling = _subsampling(profile, tokenizer, resolution, augmentation["tempo"])
     encoder = {
         "width": size.width,
         "blocks": size.blocks,
         "heads": size.heads,
         "kernel": size.kernel,
-        "subsampling": _subsampling(profile, tokenizer, augmentation["tempo"]),
+        "subsampling": subsampling,
         "attend_every": size.attend_every,
         "dropout": size.dropout,
         "patch_filters": 64,
@@ -114,13 +129,13 @@ def choose_recipe(
             "encoder": {"class_path": "e2e.models.Conformer", "init_args": encoder},
             "augmentation": augmentation,
             "optimization": {"lr": size.lr, "weight_decay": size.weight_decay},
-            **_second_head(profile, size, streaming),
+            **_heads(profile, size, streaming, has_hybrid_hmm),
         },
         "data": {
             "batch_seconds": profile.batch_seconds(_MIN_BATCH_SECONDS, size.batch_seconds),
             "join": 0.4 if is_small and not profile.suits_hmm else 0.0,
             "hmm": "auto" if profile.suits_hmm else None,
-            "hybrid_hmm": from_scratch and not streaming and profile.suits_hybrid_hmm,
+            "hybrid_hmm": has_hybrid_hmm,
         },
     }
 
@@ -148,14 +163,24 @@ def _epochs(hours: float) -> int:
     return round(np.interp(log_hours, np.log(list(_EPOCHS_BY_HOURS)), list(_EPOCHS_BY_HOURS.values())))
 
 
-def _second_head(profile: CorpusProfile, size: _NetworkSize, streaming: bool) -> dict[str, Any]:
-    """Return the settings of the attention decoder or RNN-T that is trained beside CTC, if there is one."""
+def _time_resolution(profile: CorpusProfile, streaming: bool) -> _TimeResolution:
+    if profile.has_closed_vocabulary or profile.hours < _MIN_HOURS_FOR_FINE_RESOLUTION:
+        return _COARSE
+    return _FINE_STREAMING if streaming else _FINE
+
+
+def _heads(
+    profile: CorpusProfile, size: _NetworkSize, streaming: bool, has_hybrid_hmm: bool
+) -> dict[str, Any]:
+    """Return the attention decoder or RNN-T that is trained beside CTC, if any, and the losses' weights."""
     if profile.has_closed_vocabulary:
         return _transducer(hidden=96) if streaming else _ATTENTION_DECODER
     # An RNN-T's search scores every token for every prefix, which is slow with thousands of characters.
     if profile.is_spaceless or not size.joiner_width:
         return {}
     objective = {"ctc_weight": 0.25, "frame_weight": 0.4, "band": 4}
+    if has_hybrid_hmm:
+        objective |= {"frame_weight": 0.7, "mmi_weight": 1.5}
     return _transducer(hidden=size.joiner_width, dropout=size.dropout) | {"objective": objective}
 
 
@@ -163,7 +188,7 @@ def _transducer(**arguments: float) -> dict[str, Any]:
     return {"decoder": {"class_path": "e2e.models.Transducer", "init_args": arguments}}
 
 
-def _augmentation(profile: CorpusProfile) -> dict[str, float]:
+def _augmentation(profile: CorpusProfile, resolution: _TimeResolution) -> dict[str, float]:
     """Return the augmentation. Lists and commands vary far more in speaking rate than running speech does."""
     if profile.has_closed_vocabulary:
         settings = {"tempo": 0.6, "warp": 0.18, "noise": 0.3}
@@ -173,9 +198,11 @@ def _augmentation(profile: CorpusProfile) -> dict[str, float]:
         recut_share = 0.8
     if not profile.has_many_speakers:
         settings["warp"] = 0.08
+    masks_per_second = 1 if profile.hours <= 5 else 1.5
+    mask_seconds = 0.08 if profile.hours <= 2 else 0.12
     return settings | {
-        "time_masks": 2 if profile.hours <= 5 else 3,
-        "time_width": 4 if profile.hours <= 2 else 6,
+        "time_masks": round(100 * resolution.hop * masks_per_second, 1),
+        "time_width": round(mask_seconds / resolution.hop),
         "recut": recut_share if profile.suits_hmm else 0.0,  # it cuts at the HMM's word boundaries
         "recut_seconds": round(np.clip(2 * profile.mean_clip_seconds, 3, 8)),
     }
@@ -190,11 +217,14 @@ def _tokenizer_config(profile: CorpusProfile, size: _NetworkSize) -> TokenizerCo
     return TokenizerConfig("bpe", len(profile.alphabet) + special_tokens + size.bpe_merges)
 
 
-def _subsampling(profile: CorpusProfile, tokenizer: Tokenizer, tempo: float) -> int:
+def _subsampling(
+    profile: CorpusProfile, tokenizer: Tokenizer, resolution: _TimeResolution, tempo: float
+) -> int:
     """Return the largest subsampling that leaves CTC enough frames in 99% of the utterances, even sped up."""
     tokens_per_frame = [
-        len(tokenizer.encode(utterance.text)) / ((utterance.duration or 0) / _HOP_SECONDS + 1)
+        len(tokenizer.encode(utterance.text)) / ((utterance.duration or 0) / resolution.hop + 1)
         for utterance in profile.sample
     ]
     fastest = np.quantile(tokens_per_frame, 0.99) * (1 + tempo)
-    return next((factor for factor in (3, 2) if factor * fastest <= _MAX_TOKENS_PER_FRAME), 1)
+    factors = resolution.subsamplings
+    return next((factor for factor in factors if factor * fastest <= _MAX_TOKENS_PER_FRAME), factors[-1])

@@ -5,7 +5,7 @@ stages.json stores the inputs of a stage in their order. Changing them makes rel
 
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -160,6 +160,7 @@ def tune_system(
     beam_by_search: Mapping[str, int] | None = None,
     start: Path | None = None,
     initial: Mapping[str, float] | None = None,
+    only: str | None = None,
     **settings: Any,
 ) -> System:
     """Tune a system's search weights on `dev`, and return it with the file of its tuned settings.
@@ -169,6 +170,7 @@ def tune_system(
         beam_by_search: The beam to use in place of the default one, by the name of the model's search.
         start: Tuned settings to start from. All their weights are tuned again.
         initial: Weights to start from in place of the model's defaults.
+        only: The one weight to tune, if the others are to stay as `start` has them.
         settings: Search settings that the system keeps.
     """
     config = context.layout.tuned_settings(system.id)
@@ -180,9 +182,18 @@ def tune_system(
         if beam_by_search and search in beam_by_search:
             recognizer = recognizer.with_settings(recognizer.settings.updated(beam=beam_by_search[search]))
         encodings = context.models.encodings(system.model, recognizer, dev)
-        fixed = () if start or initial else None
+        fixed: Collection[str] | None = () if start or initial else None
+        if only:
+            fixed = recognizer.tunable(recognizer.resolve(recognizer.settings)).keys() - {only}
         tuning = tune(
-            recognizer, encodings, config, trials, seconds=max(0, seconds), fixed=fixed, metric=context.metric
+            recognizer,
+            encodings,
+            config,
+            trials,
+            seconds=max(0, seconds),
+            fixed=fixed,
+            metric=context.metric,
+            tries_without_lm=not only,
         )
         log.info(tuning)
         return tuning.rate

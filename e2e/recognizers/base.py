@@ -68,6 +68,8 @@ class Recognizer(ABC, Generic[Encoded]):
     """Whether a speaker's clips should reach `encode` in one call, to be normalised or adapted together."""
     may_stop_early: bool = False
     """Whether it may leave out a clip's last sentences, as Whisper does, which are then decoded again."""
+    has_lattices: bool = False
+    """Whether its search yields a word lattice, so that long n-best lists with word times cost little."""
     clip_seconds: float = 10.0
     """The mean length of the training clips. Long recordings are cut to suit it."""
     max_batch_seconds: float = 120
@@ -134,6 +136,14 @@ class Recognizer(ABC, Generic[Encoded]):
     def fit_of(self, encoded: Encoded, text: str) -> float:
         """Return the forced-alignment score of `text`. A subclass may skip the word times of `align`."""
         return self.align(encoded, text).score
+
+    def score_parts(self, encoded: Encoded, text: str, settings: SearchSettings) -> dict[str, float]:
+        """Return the weighted terms that a search with resolved `settings` would give the normalised `text`.
+
+        The audio's term is ``acoustic``, and hotwords have none. Raises InputError if the text cannot fit.
+        """
+        length = (settings.length_bonus or 0.0) * len(text.split())
+        return {"acoustic": self.fit_of(encoded, text), "length": length}
 
     def language_probabilities(self, encoded: Encoded) -> dict[str, float] | None:
         """Return the probability of each language's code, or None if this model does not detect languages."""

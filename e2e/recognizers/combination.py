@@ -4,26 +4,28 @@ import math
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
-import lm
 from e2e.audio.reading import Clip, resample
 from e2e.decoding.alignment_map import AlignmentMap
 from e2e.decoding.base import with_parts
-from e2e.decoding.hotword_spelling import HotwordSpelling, hotword_spelling
+from e2e.decoding.hotword_spelling import hotword_spelling
 from e2e.hypothesis import Hypothesis, Word, join_words
 from e2e.recognizers.base import Recognizer
 from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from lm.support.errors import InputError
 
-_DEFAULT_SECOND_WEIGHT = 0.45
+_DEFAULT_SECOND_WEIGHT = 0.5
+_LATTICE_NBEST = 30
+_BYTES_PER_WORD = 200
 _UNALIGNABLE_SCORE = -1e4  # not -inf, so that the other recogniser can still choose between two such texts
+_plain = lru_cache(maxsize=10_000)(Normalizer())
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,15 @@ class PairedEncoding:
     first: Any
     second: Any
     second_hypothesis: Hypothesis
-    acoustic_scores: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """Both recognisers' scores of each text so far. Tuning asks for the same texts again and again."""
+    second_parts: dict[str, dict[str, float]] = field(default_factory=dict)
+    """The terms of the second's score of each text so far. Tuning asks for the same texts again and again."""
+    first_result: dict[SearchSettings, Hypothesis] = field(default_factory=dict)
+    """The first's latest result, by its settings. Tuning the second's weight alone needs no new search."""
 
     @property
     def nbytes(self) -> int:
-        return sum(getattr(each, "nbytes", 0) for each in (self.first, self.second))
+        words = sum(len(each.words) for each in self.second_hypothesis.nbest)
+        return _BYTES_PER_WORD * words + sum(getattr(each, "nbytes", 0) for each in (self.first, self.second))
 
 
 class SystemCombination(Recognizer[PairedEncoding]):
@@ -46,9 +51,10 @@ class SystemCombination(Recognizer[PairedEncoding]):
 
     The result is the first one's words, with the second one's in each stretch where those score higher::
 
-        (1 - second_weight) * first's acoustic score + second_weight * second's + the LM and length terms
+        (1 - second_weight) * first's score + second_weight * second's score + the hotwords' bonus
 
-    The `settings` are those of the first recogniser. The second keeps its own.
+    Each recogniser scores a text as its own search does, with its own LM and weights. The `settings` are
+    those of the first, and the second keeps its own. A second that has lattices offers its n-best list.
     """
 
     kind = "seconded"  # as result.json has it
@@ -63,7 +69,6 @@ class SystemCombination(Recognizer[PairedEncoding]):
         self.pools_speakers = first.pools_speakers or second.pools_speakers
         self.may_stop_early = first.may_stop_early
         self.padded_seconds = first.padded_seconds
-        self._open_lm = lru_cache(maxsize=1)(lambda name: lm.load(name, self.normalizer))
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
         if settings.task == "translate":
@@ -79,7 +84,7 @@ class SystemCombination(Recognizer[PairedEncoding]):
         first = self.first.with_settings(without_second(settings))
         if not settings.second or settings.second != self.settings.second:
             return combined(first, settings)
-        own = copy(self)  # it shares the second model and the opened LM
+        own = copy(self)  # it shares the second model
         own.first = first
         if settings.vad != self.second.settings.vad:
             own.second = self.second.with_settings(self.second.settings.updated(vad=settings.vad))
@@ -104,12 +109,13 @@ class SystemCombination(Recognizer[PairedEncoding]):
         second_encodings = self.second.encode(
             [replace(clip, samples=resample(clip.samples, *rates)) for clip in clips]
         )
-        second_hypotheses = self.second.decode(second_encodings, self.second.settings)
+        settings = self.second.settings.updated(nbest=_LATTICE_NBEST if self.second.has_lattices else 1)
+        second_hypotheses = self.second.decode(second_encodings, settings)
         return list(map(PairedEncoding, self.first.encode(clips), second_encodings, second_hypotheses))
 
     def decode(self, encoded: Sequence[PairedEncoding], settings: SearchSettings) -> list[Hypothesis]:
         settings = self.resolve(settings)
-        found = self.first.decode([each.first for each in encoded], without_second(settings))
+        found = self._first_results(encoded, without_second(settings))
         return [self._combine(*pair, settings) for pair in zip(encoded, found, strict=True)]
 
     def align(self, encoded: PairedEncoding, text: str) -> Hypothesis:
@@ -128,64 +134,122 @@ class SystemCombination(Recognizer[PairedEncoding]):
         # Stored tuning trials are found by a digest of this config, which must not depend on the machine.
         settings["device"] = "cpu"
         del settings["precision"]
-        config = {"first": ours, "second": theirs, "settings": settings}
+        config = {"first": ours, "second": theirs, "settings": settings, "nbest": _LATTICE_NBEST}
         return config, arrays | {f"second.{name}": array for name, array in more.items()}
 
     @classmethod
     def from_state(cls, *state: Any) -> NoReturn:
         raise TypeError("Each of the two is stored by itself.")
 
+    def _first_results(self, encoded: Sequence[PairedEncoding], settings: SearchSettings) -> list[Hypothesis]:
+        """Run the first recogniser's search, except on the clips whose last search had the same settings."""
+        new = [each for each in encoded if settings not in each.first_result]
+        for each, found in zip(new, self.first.decode([each.first for each in new], settings), strict=True):
+            each.first_result.clear()
+            each.first_result[settings] = found
+        return [each.first_result[settings] for each in encoded]
+
     def _combine(self, encoding: PairedEncoding, found: Hypothesis, settings: SearchSettings) -> Hypothesis:
-        """Return `found` with the second recogniser's words in each disagreement that they win."""
-
-        @cache
-        def score(words: tuple[Word, ...]) -> float:
-            return sum(self._score_terms(encoding, join_words(words), settings).values())
-
-        ours = words = found.words
-        for start, end, theirs in reversed(list(_disagreements(ours, encoding.second_hypothesis.words))):
-            if settings.second_weight and score(ours[:start] + theirs + ours[end:]) > score(ours):
-                words = words[:start] + theirs + words[end:]
-        if words is ours:
+        """Return `found` with those of the second recogniser's alternatives that raise its score."""
+        if not settings.second_weight:
             return found
-        parts = self._score_terms(encoding, join_words(words), settings)
+        ours = found.words
+        scorer = _Scorer(self.first, self.second, encoding, settings)
+        second = encoding.second_hypothesis
+        alternatives = {
+            alternative.key: alternative
+            for theirs in reversed(second.nbest or [second])
+            for alternative in _disagreements(ours, theirs.words)
+        }
+        gains = [(scorer.gain(ours, each.applied_to(ours)), each) for each in alternatives.values()]
+        taken: list[_Alternative] = []
+        for gain, alternative in sorted(gains, key=lambda pair: -pair[0]):
+            if gain > 0 and not any(map(alternative.touches, taken)):
+                taken.append(alternative)
+        if not taken:
+            return found
+        words = ours
+        for alternative in sorted(taken, key=lambda each: -each.start):
+            words = alternative.applied_to(words)
         best = replace(
-            with_parts(found, parts),
+            with_parts(found, scorer.parts(words)),
             text=join_words(words),
             words=_without_overlaps(words),
             tokens=(),
             nbest=(),
         )
-        best = self._hotwords(settings).as_typed(best)
+        best = scorer.hotwords.as_typed(best)
         return replace(best, nbest=(best, *found.nbest[:-1])) if found.nbest else best
 
-    def _hotwords(self, settings: SearchSettings) -> HotwordSpelling:
-        return hotword_spelling(settings.all_hotwords, self.normalizer, None)
 
-    def _score_terms(self, encoding: PairedEncoding, text: str, settings: SearchSettings) -> dict[str, float]:
-        """Return the weighted terms of a text's combined score."""
-        if text not in encoding.acoustic_scores:
-            encoding.acoustic_scores[text] = (
-                _acoustic_score(self.first, encoding.first, text),
-                _acoustic_score(self.second, encoding.second, text),
-            )
-        first, second = encoding.acoustic_scores[text]
-        share = settings.second_weight or 0
-        weights = settings.term_weights()
-        model = self._open_lm(settings.lm) if settings.lm else None
-        text = self.normalizer(text)
-        units = model.units.split(text) if model else text.split()
-        parts = {
-            "first": (1 - share) * first,
-            "second": share * second,
-            "length": weights["length"] * len(units),
-        }
-        parts["hotwords"] = weights["hotwords"] * len(list(self._hotwords(settings).matches(text)))
-        if model and weights["lm"]:
-            new = sum(len(unit) for unit in units if unit not in model)
-            parts["lm"] = weights["lm"] * model.score(units)
-            parts["unknown"] = -math.inf if new and settings.closed_vocabulary else -weights["unknown"] * new
+class _Alternative(NamedTuple):
+    """The second recogniser's `words` for the stretch of the first one's from `start` to `end`."""
+
+    start: int
+    end: int
+    words: tuple[Word, ...]
+
+    @property
+    def key(self) -> tuple[int, int, str]:
+        return self.start, self.end, join_words(self.words)
+
+    def applied_to(self, words: tuple[Word, ...]) -> tuple[Word, ...]:
+        return words[: self.start] + self.words + words[self.end :]
+
+    def touches(self, other: "_Alternative") -> bool:
+        return self.start <= other.end and other.start <= self.end
+
+
+class _Scorer:
+    """Scores versions of one clip's words with both recognisers, under the combination's settings."""
+
+    def __init__(
+        self, first: Recognizer, second: Recognizer, encoding: PairedEncoding, settings: SearchSettings
+    ) -> None:
+        self.second_weight = settings.second_weight or 0.0
+        self.hotwords = hotword_spelling(settings.all_hotwords, first.normalizer, None)
+        self._hotword_weight = settings.hotword_weight
+        self._normalizer = first.normalizer
+        self._first_parts = cache(partial(_score_parts, first, encoding.first, without_second(settings)))
+        self._second = second
+        self._encoding = encoding
+
+    def gain(self, words: Sequence[Word], changed: Sequence[Word]) -> float:
+        """Return how much higher `changed` scores than `words`, which are the first recogniser's result.
+
+        No text scores better for the first than its own result. So a change that the second does not prefer
+        cannot gain, and the first need not score it.
+        """
+        if self._second_score(changed) <= self._second_score(words):
+            return 0.0
+        return sum(self.parts(changed).values()) - sum(self.parts(words).values())
+
+    def parts(self, words: Sequence[Word]) -> dict[str, float]:
+        """Return the weighted terms of the combined score."""
+        text = join_words(words)
+        parts = {"hotwords": self._hotword_bonus(text)}
+        for side, share, own_parts in (
+            ("first", 1 - self.second_weight, self._first_parts(text)),
+            ("second", self.second_weight, self._second_parts(text)),
+        ):
+            for name, part in own_parts.items():
+                name = side if name == "acoustic" else name
+                parts[name] = parts.get(name, 0.0) + (share * part if math.isfinite(part) else part)
         return parts
+
+    def _second_score(self, words: Sequence[Word]) -> float:
+        text = join_words(words)
+        return sum(self._second_parts(text).values()) + self._hotword_bonus(text)
+
+    def _second_parts(self, text: str) -> dict[str, float]:
+        known = self._encoding.second_parts
+        if text not in known:
+            settings = self._second.resolve(self._second.settings)
+            known[text] = _score_parts(self._second, self._encoding.second, settings, text)
+        return known[text]
+
+    def _hotword_bonus(self, text: str) -> float:
+        return self._hotword_weight * len(list(self.hotwords.matches(self._normalizer(text))))
 
 
 def combined(first: Recognizer, settings: SearchSettings) -> Recognizer:
@@ -211,23 +275,24 @@ def without_second(settings: SearchSettings) -> SearchSettings:
     return settings.updated(second=None, second_weight=None)
 
 
-def _acoustic_score(recognizer: Recognizer, encoded: Any, text: str) -> float:
-    """Return the score of the text's forced alignment."""
+def _score_parts(
+    recognizer: Recognizer, encoded: Any, settings: SearchSettings, text: str
+) -> dict[str, float]:
+    """Return the terms of a recogniser's score of any text, even one that it cannot align."""
     try:
-        return recognizer.fit_of(encoded, recognizer.normalizer(text))
+        parts = recognizer.score_parts(encoded, recognizer.normalizer(text), settings)
     except InputError:
-        return _UNALIGNABLE_SCORE
+        return {"acoustic": _UNALIGNABLE_SCORE}
+    return parts | {"acoustic": max(parts["acoustic"], _UNALIGNABLE_SCORE)}
 
 
-def _disagreements(
-    ours: Sequence[Word], theirs: tuple[Word, ...]
-) -> Iterator[tuple[int, int, tuple[Word, ...]]]:
-    """Yield the start and end of each stretch of `ours` that differs from `theirs`, with their words."""
+def _disagreements(ours: Sequence[Word], theirs: tuple[Word, ...]) -> Iterator[_Alternative]:
+    """Yield each stretch of `ours` that differs from `theirs`, with their words."""
     start = their_start = 0
-    plain = ([Normalizer()(word.text) for word in words] for words in (ours, theirs))
+    plain = ([_plain(word.text) for word in words] for words in (ours, theirs))
     for end, their_end, shared in Levenshtein.opcodes(*plain).as_matching_blocks():
         if (start, their_start) != (end, their_end):
-            yield start, end, theirs[their_start:their_end]
+            yield _Alternative(start, end, theirs[their_start:their_end])
         start, their_start = end + shared, their_end + shared
 
 

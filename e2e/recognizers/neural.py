@@ -219,6 +219,9 @@ class NeuralRecognizer(Recognizer[Encoding]):
         (score,) = head.log_probs(encoded, [tokens], language)
         return Hypothesis(text, score, {head.name: score}, words, tuple(tokens))
 
+    def score_parts(self, encoded: Encoding, text: str, settings: SearchSettings) -> dict[str, float]:
+        return self._passes(settings).score_parts(encoded, text)
+
     def alignment_map(self, encoded: Encoding, hypothesis: Hypothesis) -> AlignmentMap:
         heads = list(self._prompted_heads(self.settings).values())
         head = next((each for each in reversed(heads) if each.name in hypothesis.parts), heads[0])

@@ -88,7 +88,7 @@ class SearchSettings:
     chunk: float | None = _setting(None, float, "chunk size of a streaming model, in seconds", (0.01, 10))
     second: str | None = _setting(None, Path, "a second MODEL for system combination where the two disagree")
     second_weight: float | None = _setting(
-        None, float, "the second model's share of the acoustic score", (0, 1)
+        None, float, "the second model's share of the combined score", (0, 1)
     )
     precision: str = _setting("auto", str, "auto takes the fastest that keeps the accuracy", PRECISIONS)
     vad: str = _setting(

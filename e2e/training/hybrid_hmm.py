@@ -20,13 +20,13 @@ from e2e.training.procedure import fit
 _RECIPE = "hmm/hybrid"
 # The defaults at these hours of speech. Between them they are interpolated on a logarithmic scale.
 _HOURS = (1, 10)
-_EPOCHS = (16, 8)
+_EPOCHS = (16, 12)
 _WIDTHS = (192, 320)
-_BLOCKS = (5, 8)
+_BLOCKS = (6, 10)
 _DROPOUTS = (0.1, 0.0)
-_BATCH_SECONDS = (30, 60)
+_BATCH_SECONDS = (30, 80)
 _TEMPO_RANGES = (0.3, 0.1)  # the more often an utterance is seen, the more it is perturbed
-_TIME_MASKS = (2, 0)
+_TIME_MASKS = (1, 0.5)
 _WIDTH_MULTIPLE = 32
 _BOTTLENECK_SHARE = 0.3  # of the width
 _BPE_MERGES = 50  # in the vocabulary of the auxiliary CTC head

@@ -87,7 +87,7 @@ def test_a_hybrid_hmm_trains_beside_ctc_and_resumes_exactly(cli, tmp_path):
         *(each.model.network.state_dict() for each in (whole, resumed)), atol=0, rtol=0
     )
 
-    assert whole.model.frame_seconds == pytest.approx(0.03)
+    assert whole.model.frame_seconds == pytest.approx(0.04)
     assert list(e2e.load(tmp_path / "whole" / "model.e2e").network.heads) == ["ctc"]
     singular_values = torch.linalg.svdvals(whole.model.network.encoder.blocks[0].reduce)
     assert singular_values.max() < 1.1 * singular_values.min()

@@ -158,6 +158,10 @@ class DtwRecognizer(Recognizer[DtwEncodedClip]):
             aligned_words.append(self.timed(words[unit // 2], encoded, start, last + 1, word_confidence))
         return Hypothesis(" ".join(words), -cost, {"acoustic": -cost}, tuple(aligned_words))
 
+    def score_parts(self, encoded: DtwEncodedClip, text: str, settings: SearchSettings) -> dict[str, float]:
+        ngram = self._open_lm(settings.lm) if settings.lm else None
+        return {"acoustic": self.fit_of(encoded, text)} | _text_parts(text.split(), settings, ngram)
+
     def alignment_map(self, encoded: DtwEncodedClip, hypothesis: Hypothesis) -> AlignmentMap:
         weights = np.zeros((len(hypothesis.words), encoded.length), np.float32)
         for row, word in zip(weights, hypothesis.words, strict=True):
@@ -210,10 +214,7 @@ class DtwRecognizer(Recognizer[DtwEncodedClip]):
                 words.append(self.timed(vocabulary[unit], clip, start, end, confidence(lattice, last, unit)))
         texts = [word.text for word in words]
         parts = {"acoustic": -sum((float(lattice.costs[last, unit]) for last, unit in path), 0.0)}
-        parts["length"] = (settings.length_bonus or 0.0) * len(words)
-        if ngram:
-            parts["lm"] = (settings.lm_weight or 0.0) * ngram.score(texts)
-            parts["unknown"] = -(settings.unknown_penalty or 0.0) * sum(text not in ngram for text in texts)
+        parts |= _text_parts(texts, settings, ngram)
         return Hypothesis(" ".join(texts), sum(parts.values()), parts, tuple(words))
 
     def timed(self, text: str, clip: DtwEncodedClip, start: int, end: int, certainty: float) -> Word:
@@ -227,3 +228,12 @@ class DtwRecognizer(Recognizer[DtwEncodedClip]):
 def _alignment_confidence(cost: float) -> float:
     """Return an aligned word's confidence from its cost per frame. A cost of 1 gives 0.5."""
     return 1 / (1 + cost**_CONFIDENCE_STEEPNESS)
+
+
+def _text_parts(words: Sequence[str], settings: SearchSettings, ngram: NgramModel | None) -> dict[str, float]:
+    """Return the weighted terms of a score that do not depend on the audio."""
+    parts = {"length": (settings.length_bonus or 0.0) * len(words)}
+    if ngram:
+        parts["lm"] = (settings.lm_weight or 0.0) * ngram.score(words)
+        parts["unknown"] = -(settings.unknown_penalty or 0.0) * sum(word not in ngram for word in words)
+    return parts

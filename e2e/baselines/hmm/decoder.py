@@ -1,5 +1,6 @@
 """The first-pass HMM decoder: from one clip's frames to a word lattice and its best hypotheses."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -19,6 +20,7 @@ TOKENS_PER_BEAM = 100
 """Active tokens for each unit of ``--beam``: one hypothesis is spread over about this many states."""
 _RETRY_BEAM_FACTORS = (1, 2, 8)  # factors on the score beam, tried in turn while no path reaches the end
 _RETRY_MAX_ACTIVE = 10_000  # tokens, which are multiplied by the factor too
+_RARE_WORD_TERM = -3.0  # added to the log-probability of <unk>, for a word outside the vocabulary
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,20 @@ class HmmDecoder:
         )
         text = self.space.lexicon.join(word.text for word in words)
         return Hypothesis(text, score, {"acoustic": score - sum(parts.values()), **parts}, words)
+
+    def text_parts(self, words: Sequence[str]) -> dict[str, float]:
+        """Return the weighted terms of any sentence's score, apart from the acoustic one.
+
+        A word outside the vocabulary counts as a rare OOV word. A grammar adds no term.
+        """
+        language = self.space.language
+        parts = {"length": self.length_bonus * len(words)}
+        if ngram := language.ngram:
+            oov_words = [word for word in words if word not in ngram]
+            terms = sum(language.oov_terms.get(word, _RARE_WORD_TERM) for word in oov_words)
+            parts["lm"] = self.lm_weight * (ngram.score(words) + terms)
+            parts["unknown"] = -self.unknown_penalty * len(oov_words)
+        return parts
 
     @cached_property
     def _weights(self) -> SearchWeights:

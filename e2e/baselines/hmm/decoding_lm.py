@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -116,6 +117,13 @@ class DecodingLm:
         automaton = LmAutomaton(start, len(words), unused_table, np.zeros(0, np.int64), *arrays)
         return cls(words, automaton, np.zeros(len(words)), np.zeros(len(words), bool))
 
+    @cached_property
+    def oov_terms(self) -> dict[str, float]:
+        """What is added to the log-probability of ``<unk>`` for each word that the n-gram lacks."""
+        return {
+            self.words[word]: float(self.automaton.log_probs[word]) for word in np.flatnonzero(self.unknown)
+        }
+
     def with_boosted_words(self, words: Set[str], min_log_prob: float) -> "DecodingLm":
         """Return a copy that includes `words`, each boosted to a unigram score of at least `min_log_prob`.
 
@@ -123,9 +131,7 @@ class DecodingLm:
         """
         if self.ngram is None:
             return self
-        extended = DecodingLm.from_ngram(
-            self.ngram, words, dict(zip(self.words, self.automaton.log_probs[:-1], strict=True))
-        )
+        extended = DecodingLm.from_ngram(self.ngram, words, dict.fromkeys(self.words, 0.0) | self.oov_terms)
         is_boosted = np.array([word in words for word in extended.words])
         return replace(
             extended, boosts=np.where(is_boosted, np.maximum(min_log_prob - extended.unigrams, 0), 0)

@@ -88,7 +88,7 @@ def train_hmm(
 
     chosen = even_sample(utterances, 3600 * config.max_hours / max(seconds, 1e-9))
     if len(chosen) < len(utterances):
-        log.info("Training on %g of the %.1f hours. --max-hours sets that.", config.max_hours, seconds / 3600)
+        log.info("Training the HMM on a sample of %g of the %.1f hours.", config.max_hours, seconds / 3600)
     for_gmm = chosen
     has_tdnnf = config.has_tdnnf(min(seconds / 3600, config.max_hours))
     if has_tdnnf:

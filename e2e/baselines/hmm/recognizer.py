@@ -98,6 +98,7 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
     """
 
     kind = "hmm"
+    has_lattices = True
 
     def __init__(
         self,
@@ -223,6 +224,10 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
 
     def fit_of(self, encoded: HmmEncodedClip, text: str) -> float:
         return self.model.scale * self._forced_alignment(encoded, text)[1].log_likelihood
+
+    def score_parts(self, encoded: HmmEncodedClip, text: str, settings: SearchSettings) -> dict[str, float]:
+        text_parts = self.decoder(settings).text_parts(self.model.lexicon.split(text))
+        return {"acoustic": self.fit_of(encoded, text)} | text_parts
 
     def alignment_map(self, encoded: HmmEncodedClip, hypothesis: Hypothesis) -> AlignmentMap:
         """Return the forced alignment of the hypothesis, with a row for each unit on the best path."""

@@ -89,10 +89,12 @@ def tune(
     seed: int = 0,
     fixed: Collection[str] | None = None,
     metric: str | None = None,
+    tries_without_lm: bool = True,
 ) -> TuningResult:
     """Tune the weights, starting from `recognizer.settings`. `e2e.tune` describes the arguments.
 
     The weights that `fixed` names keep their values. By default those are the ones that the settings give.
+    Without `tries_without_lm`, the LMs are taken to help, which saves at least one search.
     """
     deadline = time.monotonic() + (math.inf if seconds is None else seconds)
     given = recognizer.settings
@@ -103,7 +105,7 @@ def tune(
     ranges = {name: (low, high) for name, (low, high) in tunable.items() if name not in fixed and low < high}
     _check_options(trials, grid, seed, len(ranges))
     record_path = None if out is None else trials_path(Path(out))
-    no_lm_settings = _no_lm_settings(resolved, tunable)
+    no_lm_settings = _no_lm_settings(resolved, tunable) if tries_without_lm else {}
     objective = TuningObjective(recognizer, manifest, record_path, ranges, no_lm_settings, metric)
     if left_out := [name for name in ranges if name not in objective.ranges]:
         log.info(f"{len(objective.references)} dev utterances are too few to tune {', '.join(left_out)}.")
