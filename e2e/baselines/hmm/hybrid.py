@@ -17,6 +17,7 @@ from e2e.models.network import FRAME_HEAD, Network
 
 ACOUSTIC_SCALE = 0.5
 """The scale of the log-likelihoods. MMI training uses it too, after which an LM weight near 1 is right."""
+_DELAYS = (-1 / 3, 0, 1 / 3)  # in frames of the encoder
 
 
 @dataclass(frozen=True)
@@ -63,11 +64,25 @@ class HybridModel(HmmSet):
 
     @torch.inference_mode()
     def inputs(self, samples: np.ndarray) -> np.ndarray:
-        """Return what `scorer` takes: each frame's bottleneck and the log of its softmax denominator."""
-        memory, _ = self.network(*pad([torch.tensor(samples, dtype=torch.float32)]))
-        states = self._head.bottleneck(memory)[0]
+        """Return what `scorer` takes: each frame's bottleneck and the log of its softmax denominator.
+
+        A network's output depends on where its long frames happen to begin. So the bottleneck is averaged
+        over copies of the audio that are delayed by parts of a frame, which is test-time augmentation.
+        """
+        waveform = torch.tensor(samples, dtype=torch.float32)
+        frame_samples = self.network.frame_seconds * self.network.frontend.sample_rate
+        outputs = []
+        for delay in _DELAYS:
+            memory, _ = self.network(*pad([_delayed(waveform, round(delay * frame_samples))]))
+            outputs.append(_delayed(self._head.bottleneck(memory)[0], -round(delay * self._head.upsampling)))
+        states = torch.stack(outputs).mean(0)
         return pad_to_lanes(torch.column_stack([states, self._head.output(states).logsumexp(dim=1)]).numpy())
 
     @property
     def _head(self) -> SenoneHead:
         return cast(SenoneHead, self.network.heads[FRAME_HEAD])
+
+
+def _delayed(rows: torch.Tensor, delay: int) -> torch.Tensor:
+    """Return as many rows, each `delay` places later. The first or the last row fills the gap."""
+    return rows[(torch.arange(len(rows)) - delay).clamp(0, max(len(rows) - 1, 0))]
