@@ -66,7 +66,7 @@ class DecodingPasses:
         ]
 
     def score_parts(self, encoding: Encoding, text: str) -> dict[str, float]:
-        """Return the weighted terms that the passes would give any `text`, with the heads' as one."""
+        """Return the weighted terms of any `text`'s score. The heads' scores are summed into ``acoustic``."""
         weights = self.settings.term_weights()
         if is_joint(self.heads, self.settings):
             acoustic = sum(
@@ -81,7 +81,8 @@ class DecodingPasses:
         tokens = self.head.tokenize(text)
         parts = {"acoustic": acoustic, "length": weights["length"] * len(units)}
         if ngram and weights["lm"]:
-            oov_letters = sum(len(unit) for unit in units if unit not in ngram)
+            in_hotwords = {word for phrase in self.hotwords.searched for word in phrase.split()}
+            oov_letters = sum(len(unit) for unit in units if not (unit in ngram or unit in in_hotwords))
             is_forbidden = oov_letters and self.settings.closed_vocabulary
             parts["lm"] = weights["lm"] * ngram.score(units)
             parts["unknown"] = -math.inf if is_forbidden else -weights["unknown"] * oov_letters

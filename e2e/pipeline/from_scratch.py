@@ -31,7 +31,6 @@ from e2e.pipeline.systems import System, SystemId
 from e2e.recipes import find_recipe
 from e2e.recognizers.neural import DEFAULT_CHUNK_SECONDS
 from e2e.training.config import FitConfig
-from e2e.training.hybrid_targets import HYBRID_HMM_FILENAME
 from lm.support.atomic import write_text
 
 log = logging.getLogger(__name__)
@@ -41,7 +40,7 @@ _ENOUGH_HOURS_FOR_OPEN_VOCABULARY = 100
 _MIN_DEV_AUDIO_SECONDS = 600
 _MAX_HOURS_WITH_FREE_HMM = 2  # up to about here, training needs the same HMM for its alignments anyway
 _NO_EPOCH_LIMIT = -1
-_COMBINATION_TRIALS = 6  # only the first of them has to search
+_COMBINATION_TRIALS = 6  # these share one search, if the dev set fits in memory
 
 # Shares of the time limit.
 _MIN_TRAINING_SHARE = 0.25
@@ -92,7 +91,7 @@ def train_from_scratch(context: RunContext) -> RunResult:
     tuned = [stages.tune_system(context, with_word_lm, dev, budget.tuning_seconds())]
     if with_piece_lm:
         tuned.append(with_piece_lm)
-    if combination := _tune_combination(context, best_on_dev(tuned), baselines, dev):
+    if combination := _tune_combination(context, best_on_dev(tuned), baselines, dev, budget.tuning_seconds()):
         tuned.append(combination)
 
     greedy = System(SystemId.GREEDY, model)
@@ -143,7 +142,7 @@ class _TimeBudget:
         later = 2 * self.costs.overhead_seconds + self.costs.recognition_seconds(self.test_audio_seconds)
         if self.includes_hmm:
             later += self._hmm_recognition_seconds
-        if self.context.layout.model.with_name(HYBRID_HMM_FILENAME).exists():
+        if self.context.layout.model.exists() and _has_hybrid_hmm(self.context):
             later += self._hybrid_hmm_seconds
         spare = clock.remaining_seconds - later
         return min(MAX_TUNING_SECONDS, 2 * _TUNING_SHARE * clock.limit_seconds, spare / 2)
@@ -213,7 +212,7 @@ def _wanted_baselines(budget: _TimeBudget) -> list[SystemId]:
     if not context.request.baselines:
         return []
     if context.profile.suits_hmm and not budget.includes_hmm:
-        log.info("The time limit leaves no room for the HMM and DTW baselines.")
+        log.info("The time limit leaves no room for the GMM-HMM and DTW baselines.")
         return []
     return context.profile.baselines
 
@@ -325,7 +324,7 @@ def _tune_piece_lm(context: RunContext, model: Path, dev: Path, budget: _TimeBud
 
 
 def _tune_combination(
-    context: RunContext, network: System, baselines: list[System], dev: Path
+    context: RunContext, network: System, baselines: list[System], dev: Path, seconds: float
 ) -> System | None:
     """Tune the system combination of the network and the HMM, if that is worth trying."""
     hmm = hmm_to_combine_with(network, baselines)
@@ -336,7 +335,7 @@ def _tune_combination(
         context,
         combination,
         dev,
-        MAX_TUNING_SECONDS,
+        seconds,
         trials=_COMBINATION_TRIALS,
         start=network.config,
         only="second_weight",

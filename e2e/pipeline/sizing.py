@@ -34,8 +34,8 @@ class _TimeResolution(NamedTuple):
 
 
 _COARSE = _TimeResolution(0.032, 0.02, (3, 2, 1))
-_FINE = _TimeResolution(0.025, 0.01, (4, 3, 2))  # hours of an open vocabulary repay its cost
-_FINE_STREAMING = _FINE._replace(subsamplings=(6, 4, 2))  # the chunks of training suit frames of 60 ms
+_FINE = _TimeResolution(0.025, 0.01, (4, 3, 2))  # worth its compute on hours of open-vocabulary speech
+_FINE_STREAMING = _FINE._replace(subsamplings=(6, 4, 2))  # training's chunk sizes assume 60 ms frames
 
 
 class _NetworkSize(NamedTuple):
@@ -92,7 +92,7 @@ def choose_recipe(
     size = _network_size(profile, cpu_seconds)
     is_small = size.width == _SIZES[0].width
     has_hybrid_hmm = from_scratch and not streaming and profile.suits_hybrid_hmm
-    resolution = _time_resolution(profile, streaming)
+    resolution = _time_resolution(profile, streaming) if from_scratch else _COARSE
     augmentation = _augmentation(profile, resolution)
     tokenizer_config = _tokenizer_config(profile, size)
     texts = profile.word_counts if profile.has_closed_vocabulary else (each.text for each in profile.sample)

@@ -168,7 +168,7 @@ def tune_system(
     Args:
         seconds: No trial starts after this time.
         beam_by_search: The beam to use in place of the default one, by the name of the model's search.
-        start: Tuned settings to start from. All their weights are tuned again.
+        start: Tuned settings to start from. Their weights are tuned again, unless `only` names one.
         initial: Weights to start from in place of the model's defaults.
         only: The one weight to tune, if the others are to stay as `start` has them.
         settings: Search settings that the system keeps.

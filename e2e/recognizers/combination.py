@@ -24,7 +24,7 @@ from lm.support.errors import InputError
 _DEFAULT_SECOND_WEIGHT = 0.5
 _LATTICE_NBEST = 30
 _BYTES_PER_WORD = 200
-_UNALIGNABLE_SCORE = -1e4  # not -inf, so that the other recogniser can still choose between two such texts
+_UNALIGNABLE_SCORE = -1e4  # finite, so that two such scores can be subtracted
 _plain = lru_cache(maxsize=10_000)(Normalizer())
 
 
@@ -217,8 +217,8 @@ class _Scorer:
     def gain(self, words: Sequence[Word], changed: Sequence[Word]) -> float:
         """Return how much higher `changed` scores than `words`, which are the first recogniser's result.
 
-        No text scores better for the first than its own result. So a change that the second does not prefer
-        cannot gain, and the first need not score it.
+        Barring search errors, no text scores better for the first than its own result. So a change that the
+        second does not prefer cannot gain, and the first need not score it.
         """
         if self._second_score(changed) <= self._second_score(words):
             return 0.0
@@ -245,7 +245,9 @@ class _Scorer:
         known = self._encoding.second_parts
         if text not in known:
             settings = self._second.resolve(self._second.settings)
-            known[text] = _score_parts(self._second, self._encoding.second, settings, text)
+            parts = _score_parts(self._second, self._encoding.second, settings, text)
+            # The second's closed vocabulary limits its own search, and not the first's words.
+            known[text] = {name: part for name, part in parts.items() if math.isfinite(part)}
         return known[text]
 
     def _hotword_bonus(self, text: str) -> float:

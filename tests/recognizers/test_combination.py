@@ -115,6 +115,7 @@ def test_the_second_models_own_weights_count():
         ("hybrid-v1.e2e", {"ctc_weight": 0.4}),
         ("transducer-v2.e2e", {"prior_weight": 0.3}),
         ("hmm-hybrid-v3.e2e", {"unknown_penalty": 0.5}),
+        ("hmm-hybrid-v3.e2e", {"unknown_penalty": 0.5, "neural_lm": FIXTURES / "lm-lstm-v1.e2e"}),
         ("dtw-v2.e2e", {"unknown_penalty": 0.5}),
     ],
 )

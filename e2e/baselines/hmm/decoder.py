@@ -20,7 +20,7 @@ TOKENS_PER_BEAM = 100
 """Active tokens for each unit of ``--beam``: one hypothesis is spread over about this many states."""
 _RETRY_BEAM_FACTORS = (1, 2, 8)  # factors on the score beam, tried in turn while no path reaches the end
 _RETRY_MAX_ACTIVE = 10_000  # tokens, which are multiplied by the factor too
-_RARE_WORD_TERM = -3.0  # added to the log-probability of <unk>, for a word outside the vocabulary
+_RARE_WORD_OFFSET = -3.0  # added to the log-probability of <unk>, for a word outside the vocabulary
 
 
 @dataclass(frozen=True)
@@ -123,8 +123,8 @@ class HmmDecoder:
         parts = {"length": self.length_bonus * len(words)}
         if ngram := language.ngram:
             oov_words = [word for word in words if word not in ngram]
-            terms = sum(language.oov_terms.get(word, _RARE_WORD_TERM) for word in oov_words)
-            parts["lm"] = self.lm_weight * (ngram.score(words) + terms)
+            offsets = sum(language.oov_offsets.get(word, _RARE_WORD_OFFSET) for word in oov_words)
+            parts["lm"] = self.lm_weight * (ngram.score(words) + offsets)
             parts["unknown"] = -self.unknown_penalty * len(oov_words)
         return parts
 

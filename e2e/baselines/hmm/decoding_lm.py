@@ -77,11 +77,11 @@ class DecodingLm:
     ) -> "DecodingLm":
         """Decode `vocabulary` with an n-gram. Words that the n-gram lacks are scored as ``<unk>``.
 
-        `oov_words` are more such words, each with a term that is added to the log-probability of ``<unk>``.
+        `oov_words` are more such words, each with an offset to the log-probability of ``<unk>``.
         """
-        terms = {**(oov_words or {}), **dict.fromkeys(vocabulary, 0.0)}
-        words = sorted(terms)
-        log_probs = np.array([*map(terms.get, words), 0.0])
+        offsets = {**(oov_words or {}), **dict.fromkeys(vocabulary, 0.0)}
+        words = sorted(offsets)
+        log_probs = np.array([*map(offsets.get, words), 0.0])
         ids = np.array([*map(model.index, words), model.end], np.int64)
         automaton = LmAutomaton(model.start_state, len(words), model.table, ids, *_NO_ARCS, log_probs)
         return cls(words, automaton, (model.unigrams[ids] + log_probs)[:-1], ids[:-1] == model.unknown, model)
@@ -118,7 +118,7 @@ class DecodingLm:
         return cls(words, automaton, np.zeros(len(words)), np.zeros(len(words), bool))
 
     @cached_property
-    def oov_terms(self) -> dict[str, float]:
+    def oov_offsets(self) -> dict[str, float]:
         """What is added to the log-probability of ``<unk>`` for each word that the n-gram lacks."""
         return {
             self.words[word]: float(self.automaton.log_probs[word]) for word in np.flatnonzero(self.unknown)
@@ -131,7 +131,7 @@ class DecodingLm:
         """
         if self.ngram is None:
             return self
-        extended = DecodingLm.from_ngram(self.ngram, words, dict.fromkeys(self.words, 0.0) | self.oov_terms)
+        extended = DecodingLm.from_ngram(self.ngram, words, dict.fromkeys(self.words, 0.0) | self.oov_offsets)
         is_boosted = np.array([word in words for word in extended.words])
         return replace(
             extended, boosts=np.where(is_boosted, np.maximum(min_log_prob - extended.unigrams, 0), 0)

@@ -66,8 +66,8 @@ class HybridModel(HmmSet):
     def inputs(self, samples: np.ndarray) -> np.ndarray:
         """Return what `scorer` takes: each frame's bottleneck and the log of its softmax denominator.
 
-        A network's output depends on where its long frames happen to begin. So the bottleneck is averaged
-        over copies of the audio that are delayed by parts of a frame, which is test-time augmentation.
+        Subsampling is not shift-invariant. So the bottleneck is averaged over copies of the audio that are
+        delayed by fractions of a frame, which is test-time augmentation.
         """
         waveform = torch.tensor(samples, dtype=torch.float32)
         frame_samples = self.network.frame_seconds * self.network.frontend.sample_rate

@@ -18,11 +18,11 @@ _SPELLING_ORDER = 7
 _LETTER_BONUS_NATS = 1.0  # without it, the shortest words would be the likeliest
 _SPELLING_SCALE = 0.3  # which flattens the distribution, as spelling says little about a word's frequency
 _MAX_OOV_PROBABILITY = 0.1
-_LEXICON_SHARE = 0.4  # of the OOV words in speech, which a large lexicon has
+_LEXICON_COVERAGE = 0.4  # the fraction of the spoken OOV words that a large lexicon has
 
 
 def lexicon_words(ngram: NgramModel, lexicon: Lexicon) -> dict[str, float]:
-    """Return the likeliest of the lexicon's other words, each with its log-probability less <unk>'s."""
+    """Return the likeliest of the lexicon's other words, each with log P(word) - log P(<unk>)."""
     known = words_of(ngram)
     words = sorted(word for word in lexicon.entries.keys() - known if lexicon.pronounce(word))
     if not (words and known):
@@ -34,7 +34,7 @@ def lexicon_words(ngram: NgramModel, lexicon: Lexicon) -> dict[str, float]:
     log_probs = scores - np.logaddexp.reduce(scores)
     # Kneser-Ney smoothing sets some probability aside for OOV words, and <unk> is one word's share of it.
     # Other toolkits give <unk> all of it, which is why there is an upper limit.
-    class_log_ratio = math.log(_LEXICON_SHARE) + min(
+    class_log_ratio = math.log(_LEXICON_COVERAGE) + min(
         math.log(len(known)), math.log(_MAX_OOV_PROBABILITY) - float(ngram.unigrams[ngram.unknown])
     )
     likeliest = np.argsort(-log_probs, kind="stable")[:_MAX_WORDS]

@@ -226,8 +226,18 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
         return self.model.scale * self._forced_alignment(encoded, text)[1].log_likelihood
 
     def score_parts(self, encoded: HmmEncodedClip, text: str, settings: SearchSettings) -> dict[str, float]:
-        text_parts = self.decoder(settings).text_parts(self.model.lexicon.split(text))
-        return {"acoustic": self.fit_of(encoded, text)} | text_parts
+        words = self.model.lexicon.split(text)
+        decoder = self.decoder(settings)
+        parts = {"acoustic": self.fit_of(encoded, text)} | decoder.text_parts(words)
+        if (rescoring_lm := self._rescoring_lm(settings)) and rescoring_lm.weight:
+            _, scores = self._open_lm(rescoring_lm.name)
+            part, _, weight = rescoring_lm
+            parts["lm"] = parts.get("lm", 0.0) * (1 - weight / decoder.lm_weight)
+            parts[part] = parts.get(part, 0.0) + weight * scores([text])[0]
+        ngram = decoder.space.language.ngram
+        if settings.closed_vocabulary and ngram and not all(word in ngram for word in words):
+            parts["unknown"] = -np.inf
+        return parts
 
     def alignment_map(self, encoded: HmmEncodedClip, hypothesis: Hypothesis) -> AlignmentMap:
         """Return the forced alignment of the hypothesis, with a row for each unit on the best path."""

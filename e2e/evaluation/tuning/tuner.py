@@ -94,7 +94,7 @@ def tune(
     """Tune the weights, starting from `recognizer.settings`. `e2e.tune` describes the arguments.
 
     The weights that `fixed` names keep their values. By default those are the ones that the settings give.
-    Without `tries_without_lm`, the LMs are taken to help, which saves at least one search.
+    If `tries_without_lm` is false, the trials without LMs are skipped.
     """
     deadline = time.monotonic() + (math.inf if seconds is None else seconds)
     given = recognizer.settings
