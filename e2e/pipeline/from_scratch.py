@@ -339,5 +339,6 @@ def _tune_combination(
         trials=_COMBINATION_TRIALS,
         start=network.config,
         only="second_weight",
+        tries_without_lm=False,
         second=hmm.model.parent,
     )

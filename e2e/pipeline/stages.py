@@ -161,6 +161,7 @@ def tune_system(
     start: Path | None = None,
     initial: Mapping[str, float] | None = None,
     only: str | None = None,
+    tries_without_lm: bool = True,
     **settings: Any,
 ) -> System:
     """Tune a system's search weights on `dev`, and return it with the file of its tuned settings.
@@ -171,6 +172,7 @@ def tune_system(
         start: Tuned settings to start from. Their weights are tuned again, unless `only` names one.
         initial: Weights to start from in place of the model's defaults.
         only: The one weight to tune, if the others are to stay as `start` has them.
+        tries_without_lm: Whether to check that the LM helps, which takes at least one more search.
         settings: Search settings that the system keeps.
     """
     config = context.layout.tuned_settings(system.id)
@@ -193,7 +195,7 @@ def tune_system(
             seconds=max(0, seconds),
             fixed=fixed,
             metric=context.metric,
-            tries_without_lm=not only,
+            tries_without_lm=tries_without_lm,
         )
         log.info(tuning)
         return tuning.rate
@@ -245,7 +247,10 @@ def tune_hybrid_hmm(context: RunContext, network: Path, dev: Path, tuning_second
         stage_ids.COPY_HYBRID_HMM, [trained], [model], lambda: load_recognizer(trained).save(model)
     )
     system = System(SystemId.HYBRID_HMM, model, lm=context.layout.word_lm)
-    system = tune_system(context, system, dev, tuning_seconds, trials=_HMM_TUNING_TRIALS)
+    # Without an LM, an HMM of an open vocabulary is useless, and its search is over ten times as slow.
+    system = tune_system(
+        context, system, dev, tuning_seconds, trials=_HMM_TUNING_TRIALS, tries_without_lm=False
+    )
     mark_as_best(model.parent, system)
     return system
 
