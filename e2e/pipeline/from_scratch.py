@@ -7,6 +7,7 @@ estimate of the later stages, and tuning stops early or late to make up for that
 import logging
 import shlex
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
@@ -331,14 +332,9 @@ def _tune_combination(
     if hmm is None or context.request.streaming:
         return None
     combination = replace(network, id=SystemId.NETWORK_AND_HMM)
-    return stages.tune_system(
-        context,
-        combination,
-        dev,
-        seconds,
-        trials=_COMBINATION_TRIALS,
-        start=network.config,
-        only="second_weight",
-        tries_without_lm=False,
-        second=hmm.model.parent,
+    tune = partial(
+        stages.tune_system, context, combination, dev, seconds, start=network.config, second=hmm.model.parent
     )
+    if hmm.id is SystemId.HYBRID_HMM:
+        return tune(trials=_COMBINATION_TRIALS, only="second_weight", tries_without_lm=False)
+    return tune(trials=1)

@@ -68,8 +68,8 @@ class Recognizer(ABC, Generic[Encoded]):
     """Whether a speaker's clips should reach `encode` in one call, to be normalised or adapted together."""
     may_stop_early: bool = False
     """Whether it may leave out a clip's last sentences, as Whisper does, which are then decoded again."""
-    has_lattices: bool = False
-    """Whether its search yields a word lattice, so that long n-best lists with word times cost little."""
+    is_lf_mmi_hybrid: bool = False
+    """Whether it is a hybrid HMM that was trained by LF-MMI."""
     clip_seconds: float = 10.0
     """The mean length of the training clips. Long recordings are cut to suit it."""
     max_batch_seconds: float = 120

@@ -21,9 +21,11 @@ from e2e.search.settings import SearchSettings
 from e2e.text.normalizer import Normalizer
 from lm.support.errors import InputError
 
-_DEFAULT_SECOND_WEIGHT = 0.5
+_DEFAULT_SECOND_WEIGHT = 0.45
+_DEFAULT_HYBRID_WEIGHT = 0.5
 _LATTICE_NBEST = 30
 _BYTES_PER_WORD = 200
+_TEXT_TERMS = ("lm", "length", "unknown")
 _UNALIGNABLE_SCORE = -1e4  # finite, so that two such scores can be subtracted
 _plain = lru_cache(maxsize=10_000)(Normalizer())
 
@@ -35,6 +37,8 @@ class PairedEncoding:
     first: Any
     second: Any
     second_hypothesis: Hypothesis
+    acoustic_scores: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Both recognisers' forced-alignment scores of each text so far."""
     second_parts: dict[str, dict[str, float]] = field(default_factory=dict)
     """The terms of the second's score of each text so far. Tuning asks for the same texts again and again."""
     first_result: dict[SearchSettings, Hypothesis] = field(default_factory=dict)
@@ -51,10 +55,12 @@ class SystemCombination(Recognizer[PairedEncoding]):
 
     The result is the first one's words, with the second one's in each stretch where those score higher::
 
-        (1 - second_weight) * first's score + second_weight * second's score + the hotwords' bonus
+        (1 - second_weight) * first's acoustic score + second_weight * second's + the LM and length terms
 
-    Each recogniser scores a text as its own search does, with its own LM and weights. The `settings` are
-    those of the first, and the second keeps its own. A second that has lattices offers its n-best list.
+    An LF-MMI hybrid HMM as the second offers its whole n-best list, and each recogniser's score then includes
+    its own LM and length terms. With a GMM-HMM, that was no better.
+
+    The `settings` are those of the first recogniser. The second keeps its own.
     """
 
     kind = "seconded"  # as result.json has it
@@ -77,7 +83,11 @@ class SystemCombination(Recognizer[PairedEncoding]):
         return (
             self.first.resolve(without_second(settings))
             .updated(**both)
-            .with_defaults(second_weight=_DEFAULT_SECOND_WEIGHT)
+            .with_defaults(
+                second_weight=_DEFAULT_HYBRID_WEIGHT
+                if self.second.is_lf_mmi_hybrid
+                else _DEFAULT_SECOND_WEIGHT
+            )
         )
 
     def with_settings(self, settings: SearchSettings) -> Recognizer:
@@ -109,7 +119,7 @@ class SystemCombination(Recognizer[PairedEncoding]):
         second_encodings = self.second.encode(
             [replace(clip, samples=resample(clip.samples, *rates)) for clip in clips]
         )
-        settings = self.second.settings.updated(nbest=_LATTICE_NBEST if self.second.has_lattices else 1)
+        settings = self.second.settings.updated(nbest=_LATTICE_NBEST if self.second.is_lf_mmi_hybrid else 1)
         second_hypotheses = self.second.decode(second_encodings, settings)
         return list(map(PairedEncoding, self.first.encode(clips), second_encodings, second_hypotheses))
 
@@ -134,7 +144,7 @@ class SystemCombination(Recognizer[PairedEncoding]):
         # Stored tuning trials are found by a digest of this config, which must not depend on the machine.
         settings["device"] = "cpu"
         del settings["precision"]
-        config = {"first": ours, "second": theirs, "settings": settings, "nbest": _LATTICE_NBEST}
+        config = {"first": ours, "second": theirs, "settings": settings}
         return config, arrays | {f"second.{name}": array for name, array in more.items()}
 
     @classmethod
@@ -154,7 +164,8 @@ class SystemCombination(Recognizer[PairedEncoding]):
         if not settings.second_weight:
             return found
         ours = found.words
-        scorer = _Scorer(self.first, self.second, encoding, settings)
+        kind = _WholeScorer if self.second.is_lf_mmi_hybrid else _AcousticScorer
+        scorer = kind(self.first, self.second, encoding, settings)
         second = encoding.second_hypothesis
         alternatives = {
             alternative.key: alternative
@@ -200,8 +211,8 @@ class _Alternative(NamedTuple):
         return self.start <= other.end and other.start <= self.end
 
 
-class _Scorer:
-    """Scores versions of one clip's words with both recognisers, under the combination's settings."""
+class _AcousticScorer:
+    """Scores versions of one clip's words with both recognisers' acoustic models, and the first's LM."""
 
     def __init__(
         self, first: Recognizer, second: Recognizer, encoding: PairedEncoding, settings: SearchSettings
@@ -209,23 +220,47 @@ class _Scorer:
         self.second_weight = settings.second_weight or 0.0
         self.hotwords = hotword_spelling(settings.all_hotwords, first.normalizer, None)
         self._hotword_weight = settings.hotword_weight
-        self._normalizer = first.normalizer
         self._first_parts = cache(partial(_score_parts, first, encoding.first, without_second(settings)))
+        self._first = first
         self._second = second
         self._encoding = encoding
 
     def gain(self, words: Sequence[Word], changed: Sequence[Word]) -> float:
-        """Return how much higher `changed` scores than `words`, which are the first recogniser's result.
-
-        Barring search errors, no text scores better for the first than its own result. So a change that the
-        second does not prefer cannot gain, and the first need not score it.
-        """
-        if self._second_score(changed) <= self._second_score(words):
-            return 0.0
+        """Return how much higher `changed` scores than `words`, which are the first recogniser's result."""
         return sum(self.parts(changed).values()) - sum(self.parts(words).values())
 
     def parts(self, words: Sequence[Word]) -> dict[str, float]:
         """Return the weighted terms of the combined score."""
+        text = join_words(words)
+        encoding = self._encoding
+        if text not in encoding.acoustic_scores:
+            encoding.acoustic_scores[text] = (
+                _acoustic_score(self._first, encoding.first, text),
+                _acoustic_score(self._second, encoding.second, text),
+            )
+        first, second = encoding.acoustic_scores[text]
+        text_parts = {name: part for name, part in self._first_parts(text).items() if name in _TEXT_TERMS}
+        return text_parts | {
+            "first": (1 - self.second_weight) * first,
+            "second": self.second_weight * second,
+            "hotwords": self._hotword_bonus(text),
+        }
+
+    def _hotword_bonus(self, text: str) -> float:
+        return self._hotword_weight * len(list(self.hotwords.matches(self._first.normalizer(text))))
+
+
+class _WholeScorer(_AcousticScorer):
+    """Interpolates the scores that the two recognisers' own searches would give, LMs included."""
+
+    def gain(self, words: Sequence[Word], changed: Sequence[Word]) -> float:
+        # Barring search errors, no text scores better for the first than its own result. So a change that
+        # the second does not prefer cannot gain, and the first need not score it.
+        if self._second_score(changed) <= self._second_score(words):
+            return 0.0
+        return super().gain(words, changed)
+
+    def parts(self, words: Sequence[Word]) -> dict[str, float]:
         text = join_words(words)
         parts = {"hotwords": self._hotword_bonus(text)}
         for side, share, own_parts in (
@@ -250,9 +285,6 @@ class _Scorer:
             known[text] = {name: part for name, part in parts.items() if math.isfinite(part)}
         return known[text]
 
-    def _hotword_bonus(self, text: str) -> float:
-        return self._hotword_weight * len(list(self.hotwords.matches(self._normalizer(text))))
-
 
 def combined(first: Recognizer, settings: SearchSettings) -> Recognizer:
     """Wrap `first` in a system combination if the settings name a second model."""
@@ -275,6 +307,14 @@ def combined(first: Recognizer, settings: SearchSettings) -> Recognizer:
 def without_second(settings: SearchSettings) -> SearchSettings:
     """Return the settings for the first recogniser by itself."""
     return settings.updated(second=None, second_weight=None)
+
+
+def _acoustic_score(recognizer: Recognizer, encoded: Any, text: str) -> float:
+    """Return the score of the text's forced alignment."""
+    try:
+        return recognizer.fit_of(encoded, recognizer.normalizer(text))
+    except InputError:
+        return _UNALIGNABLE_SCORE
 
 
 def _score_parts(

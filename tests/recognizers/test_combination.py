@@ -73,7 +73,7 @@ def test_a_second_model_is_tuned_stored_and_used(cli, toy_hybrid, toy_data, tmp_
 class NbestRecognizer(FixedRecognizer):
     """Has an n-best list of `texts`, and counts its searches."""
 
-    has_lattices = True
+    is_lf_mmi_hybrid = True
 
     def __init__(self, *texts, **word_scores):
         super().__init__(texts[0], **word_scores)
@@ -101,8 +101,8 @@ def test_the_best_compatible_alternatives_of_a_whole_nbest_list_are_taken_with_o
     assert first.searches == 1
 
 
-def test_the_second_models_own_weights_count():
-    second = FixedRecognizer("the cat")
+def test_a_hybrid_hmms_own_weights_count():
+    second = NbestRecognizer("the cat")
     both = SystemCombination(FixedRecognizer("the cat sat", sat=1), second)
     second.settings = SearchSettings(length_bonus=-2)
     assert both.recognize([Clip(np.zeros(100, np.float32))])[0].text == "the cat"

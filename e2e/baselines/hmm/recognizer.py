@@ -98,7 +98,6 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
     """
 
     kind = "hmm"
-    has_lattices = True
 
     def __init__(
         self,
@@ -113,6 +112,7 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
         self.pools_speakers = isinstance(model, AcousticModel) and (
             model.unadapted is not None or model.frontend.config.normalize == "speaker"
         )
+        self.is_lf_mmi_hybrid = not isinstance(model, AcousticModel)
         self._cache = _SharedCache()
 
     def resolve(self, settings: SearchSettings) -> SearchSettings:
@@ -358,7 +358,7 @@ class HmmRecognizer(Recognizer[HmmEncodedClip]):
     @property
     def _adds_lexicon_words(self) -> bool:
         """Whether the vocabulary also has words that only the lexicon knows, as an LF-MMI hybrid's does."""
-        return not isinstance(self.model, AcousticModel) and self.model.lexicon.kind == "phones"
+        return self.is_lf_mmi_hybrid and self.model.lexicon.kind == "phones"
 
     @property
     def _training_words(self) -> set[str]:
