@@ -121,7 +121,8 @@ class DecodingLm:
     def oov_offsets(self) -> dict[str, float]:
         """What is added to the log-probability of ``<unk>`` for each word that the n-gram lacks."""
         return {
-            self.words[word]: float(self.automaton.log_probs[word]) for word in np.flatnonzero(self.unknown)
+            self.words[word]: float(self.automaton.log_probs[word])
+            for word in np.flatnonzero(self.unknown).tolist()
         }
 
     def with_boosted_words(self, words: Set[str], min_log_prob: float) -> "DecodingLm":
