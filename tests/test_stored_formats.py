@@ -27,7 +27,8 @@ def test_a_model_and_its_tuned_settings(name, attention, ctc):
 
 
 @pytest.mark.parametrize(("version", "acoustic"), [(2, 70.42), (3, 49.10)])
-def test_a_hybrid_hmm(version, acoustic):
+def test_a_hybrid_hmm(version, acoustic, monkeypatch):
+    monkeypatch.setattr("e2e.baselines.hmm.hybrid._DELAYS", (0,))  # the scores are of the audio as it is
     model = e2e.load(FIXTURES / f"hmm-hybrid-v{version}.e2e")
     heard = model.transcribe(tones.say("bad ace", np.random.default_rng(0)), tones.RATE)
     assert heard.text == "bad ace"

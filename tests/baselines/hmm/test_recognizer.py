@@ -152,3 +152,15 @@ def test_arrays_that_do_not_fit_never_reach_a_kernel(letter_hmm, name):
     damaged = arrays | {name: arrays[name][: len(arrays[name]) // 2]}
     with pytest.raises(ValueError, match="disagree"):
         HmmRecognizer.from_state(config, damaged, RATE, letter_hmm.normalizer)
+
+
+def test_averaging_over_delays_makes_a_hybrid_less_sensitive_to_where_its_frames_begin(monkeypatch):
+    model = e2e.load(FIXTURES / "hmm-hybrid-v3.e2e").model
+    samples = clip_of("bad ace cab").samples
+
+    def change_by_10_ms():
+        return np.abs(model.inputs(samples) - model.inputs(np.roll(samples, RATE // 100))).mean()
+
+    averaged = change_by_10_ms()
+    monkeypatch.setattr("e2e.baselines.hmm.hybrid._DELAYS", (0,))
+    assert averaged < change_by_10_ms()
