@@ -81,8 +81,9 @@ class DecodingPasses:
         tokens = self.head.tokenize(text)
         parts = {"acoustic": acoustic, "length": weights["length"] * len(units)}
         if ngram and weights["lm"]:
-            in_hotwords = {word for phrase in self.hotwords.searched for word in phrase.split()}
-            oov_letters = sum(len(unit) for unit in units if not (unit in ngram or unit in in_hotwords))
+            oov_letters = sum(
+                len(unit) for unit in units if not (unit in ngram or unit in self._hotword_words)
+            )
             is_forbidden = oov_letters and self.settings.closed_vocabulary
             parts["lm"] = weights["lm"] * ngram.score(units)
             parts["unknown"] = -math.inf if is_forbidden else -weights["unknown"] * oov_letters
@@ -115,6 +116,11 @@ class DecodingPasses:
             wanted = beam if settings.rescore else min(beam, _MAX_RESCORED_TEXTS)
             settings = settings.updated(nbest=max(settings.nbest, wanted))
         return self._context(settings)
+
+    @cached_property
+    def _hotword_words(self) -> set[str]:
+        """The single words of the hotword phrases, which pay no OOV penalty."""
+        return {word for phrase in self.hotwords.searched for word in phrase.split()}
 
     @property
     def _neural_lm_term(self) -> str:

@@ -24,10 +24,10 @@ from lm.support.errors import InputError
 _DEFAULT_SECOND_WEIGHT = 0.45
 _DEFAULT_HYBRID_WEIGHT = 0.5
 _LATTICE_NBEST = 30
-_BYTES_PER_WORD = 200
+_BYTES_PER_WORD = 200  # a rough size in memory of each word of an n-best list
 _TEXT_TERMS = ("lm", "length", "unknown")
 _UNALIGNABLE_SCORE = -1e4  # finite, so that two such scores can be subtracted
-_plain = lru_cache(maxsize=10_000)(Normalizer())
+_normalized = lru_cache(maxsize=10_000)(Normalizer())
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class SystemCombination(Recognizer[PairedEncoding]):
         (1 - second_weight) * first's acoustic score + second_weight * second's + the LM and length terms
 
     An LF-MMI hybrid HMM as the second offers its whole n-best list, and each recogniser's score then includes
-    its own LM and length terms. With a GMM-HMM, that was no better.
+    its own LM and length terms. With a GMM-HMM as the second, that rule makes slightly more errors.
 
     The `settings` are those of the first recogniser. The second keeps its own.
     """
@@ -80,14 +80,11 @@ class SystemCombination(Recognizer[PairedEncoding]):
         if settings.task == "translate":
             raise InputError("--task translate cannot be used with --second, which compares spoken words.")
         both = {"second": settings.second, "second_weight": settings.second_weight}
+        default_weight = _DEFAULT_HYBRID_WEIGHT if self.second.is_lf_mmi_hybrid else _DEFAULT_SECOND_WEIGHT
         return (
             self.first.resolve(without_second(settings))
             .updated(**both)
-            .with_defaults(
-                second_weight=_DEFAULT_HYBRID_WEIGHT
-                if self.second.is_lf_mmi_hybrid
-                else _DEFAULT_SECOND_WEIGHT
-            )
+            .with_defaults(second_weight=default_weight)
         )
 
     def with_settings(self, settings: SearchSettings) -> Recognizer:
@@ -164,7 +161,7 @@ class SystemCombination(Recognizer[PairedEncoding]):
         if not settings.second_weight:
             return found
         ours = found.words
-        kind = _WholeScorer if self.second.is_lf_mmi_hybrid else _AcousticScorer
+        kind = _InterpolatingScorer if self.second.is_lf_mmi_hybrid else _AcousticScorer
         scorer = kind(self.first, self.second, encoding, settings)
         second = encoding.second_hypothesis
         alternatives = {
@@ -212,7 +209,7 @@ class _Alternative(NamedTuple):
 
 
 class _AcousticScorer:
-    """Scores versions of one clip's words with both recognisers' acoustic models, and the first's LM."""
+    """Scores hypotheses of one clip with both recognisers' acoustic models, and the first's LM."""
 
     def __init__(
         self, first: Recognizer, second: Recognizer, encoding: PairedEncoding, settings: SearchSettings
@@ -250,7 +247,7 @@ class _AcousticScorer:
         return self._hotword_weight * len(list(self.hotwords.matches(self._first.normalizer(text))))
 
 
-class _WholeScorer(_AcousticScorer):
+class _InterpolatingScorer(_AcousticScorer):
     """Interpolates the scores that the two recognisers' own searches would give, LMs included."""
 
     def gain(self, words: Sequence[Word], changed: Sequence[Word]) -> float:
@@ -331,7 +328,7 @@ def _score_parts(
 def _disagreements(ours: Sequence[Word], theirs: tuple[Word, ...]) -> Iterator[_Alternative]:
     """Yield each stretch of `ours` that differs from `theirs`, with their words."""
     start = their_start = 0
-    plain = ([_plain(word.text) for word in words] for words in (ours, theirs))
+    plain = ([_normalized(word.text) for word in words] for words in (ours, theirs))
     for end, their_end, shared in Levenshtein.opcodes(*plain).as_matching_blocks():
         if (start, their_start) != (end, their_end):
             yield _Alternative(start, end, theirs[their_start:their_end])

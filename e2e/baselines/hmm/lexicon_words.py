@@ -1,7 +1,7 @@
 """Words that the pronunciation lexicon has and the n-gram lacks, which a hybrid HMM can still recognise.
 
-They are a word class behind the n-gram's ``<unk>``. Within the class, a word is the likelier the more its
-spelling resembles the n-gram's words, as that of an inflection does.
+They are a word class behind the n-gram's ``<unk>``. A character n-gram of the known words gives each
+word's probability within the class, so inflections of known words are the likeliest.
 """
 
 import math
