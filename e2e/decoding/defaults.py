@@ -40,7 +40,7 @@ def searching_head(heads: Mapping[str, Decoding], search: str) -> Decoding:
 
 def is_joint(heads: Mapping[str, Decoding], settings: SearchSettings) -> bool:
     """Whether CTC shares the acoustic score with another head, by joint decoding or by rescoring."""
-    searches_alone = isinstance(searching_head(heads, settings.search), FrameSynchronousDecoding)
+    searches_alone = searching_head(heads, settings.search).name == "ctc"
     if settings.task == "translate":  # CTC scores the spoken words, and not their translation
         return False
     return "ctc" in heads and len(heads) > 1 and (settings.rescore or not searches_alone)
@@ -69,6 +69,9 @@ def resolve(
     settings = settings.updated(search=head.name)
     if not is_joint(heads, settings):
         settings = settings.updated(ctc_weight=ctc_weight_alone)
+    elif isinstance(head, FrameSynchronousDecoding) and not settings.rescore:
+        # Settings that were tuned for a transducer alone name no CTC weight, so CTC joins only on request.
+        settings = settings.with_defaults(ctc_weight=0.0)
     defaults = head.defaults
     settings = settings.with_defaults(
         beam=defaults.beam,

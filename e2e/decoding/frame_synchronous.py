@@ -1,7 +1,7 @@
 """What CTC and transducer decoding share: a frame-synchronous prefix beam search, which can also stream."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from e2e.search.prefixes.search import PrefixSearch
 class FrameSynchronousDecoding(Decoding[np.ndarray]):
     """A decoding whose output for a clip has one row for each frame.
 
-    Other heads take no part in its search, and can only rescore its n-best lists.
+    An attention decoder takes no part in its search, and can only rescore its n-best lists.
     """
 
     @abstractmethod
@@ -31,14 +31,20 @@ class FrameSynchronousDecoding(Decoding[np.ndarray]):
     def prepare(self, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
         return list(rows)
 
+    def search_input(self, outputs: Mapping[str, np.ndarray], context: SearchContext) -> np.ndarray:
+        """Return the frames that `prefix_search` takes, given each head's output for them."""
+        return outputs[self.name]
+
     def search(self, encodings: Sequence[Encoding], context: SearchContext) -> list[list[Hypothesis]]:
-        found = self.prefix_search(context).decode_batch(list(map(self.output, encodings)), context.threads)
+        inputs = (self.search_input(encoding.outputs, context) for encoding in encodings)
+        found = self.prefix_search(context).decode_batch(inputs, context.threads)
         return [list(best.nbest or [best]) for best in found]
 
     def best_texts(self, encodings: Sequence[Encoding], context: SearchContext) -> list[str]:
         """Return only the best text of each clip's `search`, which saves the forced alignment."""
         search = self.prefix_search(replace(context, settings=context.settings.updated(nbest=1)))
-        return search.decode_texts(list(map(self.output, encodings)), context.threads)
+        inputs = (self.search_input(encoding.outputs, context) for encoding in encodings)
+        return search.decode_texts(inputs, context.threads)
 
     def search_options(self, context: SearchContext) -> dict[str, Any]:
         """Return the keyword arguments that every `PrefixSearch` takes."""

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from e2e.decoding.base import Decoding, SearchContext, with_parts
 from e2e.decoding.defaults import is_joint, searching_head
 from e2e.decoding.encoding import Encoding
@@ -44,7 +46,7 @@ class DecodingPasses:
 
     @property
     def rescoring_heads(self) -> dict[str, Decoding]:
-        """The heads that rescore the n-best list, because a frame-synchronous search cannot consult them."""
+        """The heads that rescore the n-best list, in place of taking part in a frame-synchronous search."""
         if not (self.settings.rescore and isinstance(self.head, FrameSynchronousDecoding)):
             return {}
         return {name: head for name, head in self.heads.items() if head is not self.head}
@@ -98,6 +100,11 @@ class DecodingPasses:
         if isinstance(self.head, FrameSynchronousDecoding):
             return self.head.prefix_search(self._first_pass)
         return None
+
+    def streaming_input(self, outputs: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return what `streaming_search` takes, given each head's output for the same frames."""
+        assert isinstance(self.head, FrameSynchronousDecoding)
+        return self.head.search_input(outputs, self._first_pass)
 
     def after_first_pass(
         self, encodings: Sequence[Encoding], lists: Sequence[list[Hypothesis]]

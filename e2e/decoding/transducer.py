@@ -1,6 +1,6 @@
 """Decoding a transducer (RNN-T; Graves, 2012): beam search and forced alignment."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +19,7 @@ from e2e.search.transducer.search import TransducerSearch
 class TransducerDecoding(FrameSynchronousDecoding):
     """The decoding of a transducer, whose output for a clip is the joiner's input [frames, hidden]."""
 
-    defaults = DecodingDefaults(beam=16, lm_weight=0.4)
+    defaults = DecodingDefaults(beam=16, lm_weight=0.4, ctc_weight_range=(0.0, 0.8))
     has_internal_lm = True
 
     @cached_property
@@ -31,8 +31,14 @@ class TransducerDecoding(FrameSynchronousDecoding):
             self.model,
             prior=context.internal_lm,
             prior_weight=context.settings.term_weights()["prior"],
+            ctc_weight=_first_pass_ctc_weight(context),
             **self.search_options(context),
         )
+
+    def search_input(self, outputs: Mapping[str, np.ndarray], context: SearchContext) -> np.ndarray:
+        if _first_pass_ctc_weight(context):
+            return np.concatenate([outputs[self.name], outputs["ctc"]], axis=1)
+        return outputs[self.name]
 
     def log_probs(
         self, encoding: Encoding, sentences: Sequence[Sequence[int]], language: str | None
@@ -56,3 +62,8 @@ class TransducerDecoding(FrameSynchronousDecoding):
         return rnnt_forward_backward(
             rnnt_lattice(self.model, self.output(encoding), tokens, self.vocabulary.blank), True
         )
+
+
+def _first_pass_ctc_weight(context: SearchContext) -> float:
+    """Return CTC's weight in the search itself. With ``rescore``, CTC scores only the n-best list."""
+    return 0.0 if context.settings.rescore else context.settings.ctc_weight or 0.0

@@ -37,6 +37,7 @@ from lm.support.atomic import write_text
 log = logging.getLogger(__name__)
 
 _PIECE_LM_BEAMS = {"ctc": 128, "transducer": 64}  # a subword LM scores a word late, so a wide beam helps
+_OPEN_VOCABULARY_WORD_LM_BEAMS = {"transducer": 64}
 _ENOUGH_HOURS_FOR_OPEN_VOCABULARY = 100
 _MIN_DEV_AUDIO_SECONDS = 600
 _MAX_HOURS_WITH_FREE_HMM = 2  # up to about here, training needs the same HMM for its alignments anyway
@@ -89,7 +90,8 @@ def train_from_scratch(context: RunContext) -> RunResult:
     # A subword LM is the likelier to win, so it is tuned first, while time lasts.
     with_piece_lm = _tune_piece_lm(context, model, dev, budget)
     with_word_lm = System(SystemId.BEAM_WORD_LM, model, lm=word_lm)
-    tuned = [stages.tune_system(context, with_word_lm, dev, budget.tuning_seconds())]
+    beams = _OPEN_VOCABULARY_WORD_LM_BEAMS if with_piece_lm else None
+    tuned = [stages.tune_system(context, with_word_lm, dev, budget.tuning_seconds(), beam_by_search=beams)]
     if with_piece_lm:
         tuned.append(with_piece_lm)
     if combination := _tune_combination(context, best_on_dev(tuned), baselines, dev, budget.tuning_seconds()):

@@ -37,7 +37,7 @@ class StreamingNetwork:
         outputs, self._encoder_cache = self._recognizer.run_encoder_chunk(samples, self._encoder_cache)
         for name, rows in outputs.items():
             self._outputs[name] = np.concatenate([self._outputs.get(name, rows[:0]), rows])
-        return self._passes.hotwords.text_as_typed(self._beam.advance(outputs[self._passes.head.name]))
+        return self._passes.hotwords.text_as_typed(self._beam.advance(self._passes.streaming_input(outputs)))
 
     def hypothesis(self, frames: int | None = None) -> Hypothesis:
         outputs = {name: rows[:frames] for name, rows in self._outputs.items()}
@@ -53,7 +53,7 @@ class StreamingNetwork:
     def restart(self, frames: int) -> None:
         self._outputs = {name: rows[frames:] for name, rows in self._outputs.items()}
         self._beam = self._search.live(self._max_frames)
-        self._beam.advance(self._outputs[self._passes.head.name])
+        self._beam.advance(self._passes.streaming_input(self._outputs))
 
     def reset(self) -> None:
         self._encoder_cache = ()

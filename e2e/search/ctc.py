@@ -50,7 +50,7 @@ class CtcBeamSearch(PrefixSearch):
         return to_log_probs(output, self._labels)
 
     def _make_advance(self, beams: Sequence[Beam], neural_scores: LmScores) -> Advance:
-        return lambda outputs: neural_scores.run_searches(
+        return lambda outputs, _: neural_scores.run_searches(
             beams, lambda index, scores: search_ctc(beams[index], self._config, outputs[index], scores)
         )
 

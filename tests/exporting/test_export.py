@@ -103,10 +103,13 @@ def test_other_networks_of_ours_search_as_their_originals(tmp_path, encoder, dec
     assert_alike(original, e2e.load(tmp_path), beam=3)
 
 
-def test_a_stream_gives_the_originals_results(toy_transducer, tmp_path):
+@pytest.mark.parametrize("ctc_weight", [None, 0.4])
+def test_a_stream_gives_the_originals_results(toy_transducer, tmp_path, ctc_weight):
     write_export(e2e.load(toy_transducer), tmp_path)
     samples = np.concatenate([CLIPS[0].samples, np.zeros(2 * RATE, np.float32), CLIPS[2].samples])
-    streams = [e2e.load(model, chunk=0.2).stream() for model in (toy_transducer, tmp_path)]
+    streams = [
+        e2e.load(model, chunk=0.2, ctc_weight=ctc_weight).stream() for model in (toy_transducer, tmp_path)
+    ]
     expected, found = (
         [(each.text, each.final, each.start, each.end) for each in (*stream.feed(samples), *stream.finish())]
         for stream in streams

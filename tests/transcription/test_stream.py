@@ -91,9 +91,10 @@ def test_speech_without_a_pause_is_cut_between_words(request, model):
     assert len(heard) > 2 and " ".join(heard).split() == said
 
 
-def test_lms_and_second_passes_work_live(toy_transducer, toy_data, talk, tmp_path, cli):
+@pytest.mark.parametrize("use_of_ctc", [{"rescore": True}, {"ctc_weight": 0.4}])
+def test_lms_and_both_heads_work_live(toy_transducer, toy_data, talk, tmp_path, cli, use_of_ctc):
     cli("lm", "ngram", toy_data / "train.jsonl", "--out", tmp_path / "lm.bin")
-    recognizer = e2e.load(toy_transducer, lm=tmp_path / "lm.bin", prior_weight=0.2, rescore=True, nbest=2)
+    recognizer = e2e.load(toy_transducer, lm=tmp_path / "lm.bin", prior_weight=0.2, nbest=2, **use_of_ctc)
     results = run(recognizer, [talk[0]])
     assert finals(results) == list(SAID)
     assert all(results[-1].hypothesis.parts[name] for name in ("ctc", "transducer", "lm", "prior"))

@@ -35,6 +35,7 @@ _TRIALS_PER_NO_LM_TRIAL = 8
 _EDGE_SHARE = 0.1  # a weight within this share of its range from one end counts as at that end
 _ILM_START_LM_FACTOR = 1.4  # times the default LM weight
 _ILM_START_SUBTRACTED_SHARE = 0.8  # the internal LM's weight, as a share of the external LM's
+_JOINT_TRANSDUCER_START = {"ctc_weight": 0.4, "lm_weight": 0.65, "prior_weight": 0.4}
 
 
 @dataclass(frozen=True)
@@ -151,14 +152,19 @@ def tune(
 def _run_trials(
     objective: TuningObjective, trials: int, grid: int | None, seed: int, deadline: float
 ) -> list[Trial]:
-    """Run trials until the `deadline`. At least one with the LMs and one without run, however late it is."""
+    """Run trials until the `deadline`.
+
+    However late it is, one runs without the LMs, one with them, and one that subtracts any internal LM.
+    """
+    min_lm_trials = 2 if _ilm_subtraction_starts(_untuned(objective)) and not objective.is_slow else 1
     finished: dict[Trial, None] = {}  # an ordered set, since weights may be proposed twice
     progress = ProgressLogger()
     for trial in _proposed_trials(objective, trials, grid, seed):
         finished[trial] = None
         best = min(map(objective.record.rate, finished))
         progress(f"Trial {len(finished)}: the best dev {objective.metric.name.upper()} so far is {best:.2%}.")
-        if not trial.without_lm and time.monotonic() > deadline:
+        lm_trials = sum(not each.without_lm for each in finished)
+        if not trial.without_lm and lm_trials >= min_lm_trials and time.monotonic() > deadline:
             log.info(f"Stopped at the time limit, after trial {len(finished)}.")
             break
     return list(finished)
@@ -177,10 +183,7 @@ def _proposed_trials(objective: TuningObjective, trials: int, grid: int | None, 
         run = partial(objective.run, without_lm=without_lm)
         if grid:
             return grid_trials(run, ranges, start, grid, seed)
-        starts = [start]
-        if {"lm_weight", "prior_weight"} <= ranges.keys():
-            starts.append(_ilm_subtraction_start(start))
-        return tpe_trials(run, ranges, starts, count, seed)
+        return tpe_trials(run, ranges, [start, *_ilm_subtraction_starts(start)], count, seed)
 
     with_lm = search(objective.ranges, untuned, lm_count, without_lm=False)
     if objective.no_lm_settings:
@@ -204,13 +207,17 @@ def _untuned_without_lm(objective: TuningObjective) -> Weights:
     return {name: untuned[name] for name in _no_lm_ranges(objective)}
 
 
-def _ilm_subtraction_start(untuned: Weights) -> Weights:
-    """Return weights at which the external LM replaces most of the decoder's internal LM (ILM).
+def _ilm_subtraction_starts(untuned: Weights) -> list[Weights]:
+    """Return weights at which the external LM replaces most of the decoder's internal LM (ILM), if any.
 
     The good weights lie on a narrow ridge where the two rise together, which random trials are slow to find.
+    Where CTC could join the search and does not yet, a start with it comes first.
     """
+    if not {"lm_weight", "prior_weight"} <= untuned.keys():
+        return []
     lm_weight = _ILM_START_LM_FACTOR * untuned["lm_weight"]
-    return untuned | {"lm_weight": lm_weight, "prior_weight": _ILM_START_SUBTRACTED_SHARE * lm_weight}
+    start = untuned | {"lm_weight": lm_weight, "prior_weight": _ILM_START_SUBTRACTED_SHARE * lm_weight}
+    return [untuned | _JOINT_TRANSDUCER_START, start] if untuned.get("ctc_weight") == 0 else [start]
 
 
 def _slow_search_trials(

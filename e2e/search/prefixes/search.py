@@ -22,8 +22,8 @@ from lm.ngram.model import NgramModel
 from lm.support.errors import InputError
 
 Result = TypeVar("Result")
-Advance = Callable[[Sequence[np.ndarray]], None]
-"""Advances a group of beams, given each utterance's frames from its start to the latest."""
+Advance = Callable[[Sequence[np.ndarray], bool], None]
+"""Advances a group of beams, given each utterance's frames so far, and whether those are all."""
 
 _TASKS_PER_THREAD = 32  # so that the threads finish at about the same time
 # A word's lattice confidence is 1 - _DOUBT_AT_TIE * exp(-margin / _MARGIN_SCALE_NATS).
@@ -140,9 +140,9 @@ class PrefixSearch(ABC):
     def _align(self, output: np.ndarray, tokens: np.ndarray) -> Alignment:
         """Return the forced alignment of `tokens` with one utterance's output."""
 
-    def _parts(self, tokens: np.ndarray) -> dict[str, float]:
-        """Return the terms of a sentence's score, apart from the acoustic model's and the neural LM's."""
-        return self._fusion.parts(tokens)
+    def _parts(self, output: np.ndarray, tokens: np.ndarray, alignment: Alignment) -> dict[str, float]:
+        """Return the terms of a sentence's score, apart from the neural LM's."""
+        return {self.role: alignment.log_prob} | self._fusion.parts(tokens)
 
     def _map(
         self, report: Callable[[np.ndarray, PrefixLattice], Result], batch: list[Any], threads: int
@@ -156,7 +156,7 @@ class PrefixSearch(ABC):
             for group in groups:
                 outputs = [self._checked(batch, index) for index in group]
                 beams = _BeamGroup(self, list(map(len, outputs)))
-                beams.advance(outputs)
+                beams.advance(outputs, True)
                 results += map(report, outputs, beams.lattices())
             return results
 
@@ -194,7 +194,7 @@ class PrefixSearch(ABC):
             words = alignment.words(
                 self._frame_seconds, _confidences(alignment.acoustic_confidences, own_margins)
             )
-            parts = {self.role: alignment.log_prob} | self._parts(tokens) | neural_part
+            parts = self._parts(output, tokens, alignment) | neural_part
             text = " ".join(alignment.texts)
             hypotheses.append(Hypothesis(text, sum(parts.values()), parts, words, tuple(tokens.tolist())))
         if self._nbest == 1:
@@ -242,13 +242,14 @@ class LiveSearch:
         self._chunks = [np.concatenate([*self._chunks, self._search._read(output)])]
         if len(self._chunks[0]) > self._max_frames:
             raise ValueError(f"The search has room for {self._max_frames} frames.")
-        self._group.advance(self._chunks)
+        self._group.advance(self._chunks, False)
         (beam,) = self._group.beams
         tokens, _ = traceback(beam.tree, beam.prefixes["node"][0])
         return self._search._labels.text(tokens.tolist())
 
     def finish(self) -> Hypothesis:
         """End the utterance, and return its best hypothesis."""
+        self._group.advance(self._chunks, True)
         return self._search._hypothesis(self._chunks[0], *self._group.lattices())
 
 

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from e2e.search.alignment import Alignment
+from e2e.search.alignment import Alignment, ctc_log_prob
 from e2e.search.internal_lm import START, InternalLm
 from e2e.search.log_probs import LOG_PROB_FLOOR
 from e2e.search.prefixes.beam import NONE, Beam
-from e2e.search.prefixes.kernels import KernelConfig, step_transducer
+from e2e.search.prefixes.kernels import step_transducer
 from e2e.search.prefixes.neural_lm import LmScores
 from e2e.search.prefixes.search import Advance, PrefixSearch
+from e2e.search.transducer.ctc_prefix import MARGIN_FRAMES, CtcPrefixScores
 from e2e.search.transducer.model import TransducerModel, align
 from lm.support.errors import InputError
 
@@ -19,12 +20,14 @@ from lm.support.errors import InputError
 class TransducerSearch(PrefixSearch):
     """RNN-T beam search with shallow fusion and internal LM subtraction. A beam of 1 is greedy search.
 
-    An utterance is the encoder's input to the joiner, [frames, hidden].
+    An utterance is the encoder's input to the joiner, [frames, hidden]. With a `ctc_weight`, each frame is
+    followed by CTC's log-probabilities of the same labels, so it is [frames, hidden + labels].
 
     Args:
         model: The predictor and the joiner.
         prior: The estimate of the internal LM (LODR).
         prior_weight: The weight with which its log-probability is subtracted from each score.
+        ctc_weight: CTC's share of the acoustic score, for joint CTC/transducer decoding.
 
     The other arguments are those of `e2e.search.CtcBeamSearch`.
     """
@@ -37,12 +40,14 @@ class TransducerSearch(PrefixSearch):
         *args: Any,
         prior: InternalLm | None = None,
         prior_weight: float = 0.0,
+        ctc_weight: float = 0.0,
         **options: Any,
     ) -> None:
         self._model = model
         self._context_tokens = model.context
         self._internal_lm = prior if prior_weight else None
         self._internal_lm_weight = prior_weight
+        self._ctc_weight = ctc_weight
         super().__init__(*args, **options)
 
     @property
@@ -58,17 +63,22 @@ class TransducerSearch(PrefixSearch):
         return encoded
 
     def _make_advance(self, beams: Sequence[Beam], neural_scores: LmScores) -> Advance:
-        ilm_scores = None
-        if self._internal_lm:
-            ilm_scores = self._internal_lm.log_probs * np.float32(-self._internal_lm_weight)
-            ilm_scores[:, self._labels.blank] = 0
-        return _BatchStepper(self._model, self._config, ilm_scores, beams, neural_scores).advance
+        return _BatchStepper(self, beams, neural_scores).advance
+
+    def _split(self, output: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return an utterance's input to the joiner, and CTC's log-probabilities if the search is joint."""
+        hidden = output.shape[1] - (len(self._labels) if self._ctc_weight else 0)
+        return output[:, :hidden], output[:, hidden:]
 
     def _align(self, output: np.ndarray, tokens: np.ndarray) -> Alignment:
-        return align(self._model, output, tokens, self._labels)
+        return align(self._model, self._split(output)[0], tokens, self._labels)
 
-    def _parts(self, tokens: np.ndarray) -> dict[str, float]:
-        parts = super()._parts(tokens)
+    def _parts(self, output: np.ndarray, tokens: np.ndarray, alignment: Alignment) -> dict[str, float]:
+        parts = super()._parts(output, tokens, alignment)
+        if self._ctc_weight:
+            log_prob = ctc_log_prob(self._split(output)[1], tokens.tolist(), self._labels.blank)
+            parts[self.role] *= 1 - self._ctc_weight
+            parts["ctc"] = self._ctc_weight * max(log_prob, LOG_PROB_FLOOR)
         if self._internal_lm:
             parts["prior"] = -self._internal_lm_weight * self._internal_lm.log_prob(tokens)
         return parts
@@ -78,70 +88,92 @@ class _BatchStepper:
     """Advances a batch of beams, with one call of the joiner and one of the predictor for each frame.
 
     It caches the predictor's output and state for every prefix. Prefix k of beam n has row ``n * width + k``.
-    `ilm_scores` [last token, label] are added to the joiner's scores, to subtract the internal LM.
     """
 
-    def __init__(
-        self,
-        model: TransducerModel,
-        config: KernelConfig,
-        ilm_scores: np.ndarray | None,
-        beams: Sequence[Beam],
-        neural_scores: LmScores,
-    ) -> None:
-        self._model = model
-        self._config = config
-        self._ilm_scores = ilm_scores
+    def __init__(self, search: TransducerSearch, beams: Sequence[Beam], neural_scores: LmScores) -> None:
+        self._search = search
+        self._model = model = search._model
+        self._blank = blank = search._config.blank
         self._beams = beams
         self._neural_scores = neural_scores
         self._width = len(beams[0].prefixes)
         self._frame = 0
-        first = model.predict(np.array([[config.blank]]), np.zeros((1, model.state_size), np.float32))
-        self._predicted, self._states = (each.repeat(len(beams) * self._width, axis=0) for each in first)
-        self._last_tokens = np.full(len(self._states), START)
+        rows = len(beams) * self._width
+        first = model.predict(np.array([[blank]]), np.zeros((1, model.state_size), np.float32))
+        self._predicted, self._states = (each.repeat(rows, axis=0) for each in first)
+        self._last_tokens = np.full(rows, START)
+        self._ctc = CtcPrefixScores(rows, blank) if search._ctc_weight else None
         self._rank_of_node = np.empty(max(len(beam.tree) for beam in beams), np.int32)
         self._backpointers = np.empty((len(beams), 2, self._width), np.int32)
         self._sizes = np.ones(len(beams), np.int64)
 
-    def advance(self, outputs: Sequence[np.ndarray]) -> None:
-        """Search each utterance up to the end of its `outputs`, which begin at its first frame."""
-        lengths = np.array(list(map(len, outputs)))
-        while (active := np.flatnonzero(lengths > self._frame)).size:
-            self._step(active, np.stack([outputs[number][self._frame] for number in active.tolist()]))
-            self._frame += 1
+    def advance(self, outputs: Sequence[np.ndarray], are_complete: bool) -> None:
+        """Search each utterance up to the end of its `outputs`, which begin at its first frame.
 
-    def _step(self, active: np.ndarray, encoded: np.ndarray) -> None:
-        """Advance the beams numbered `active` by one frame each, `encoded` [active, hidden]."""
+        CTC's scores look ahead, so with them the last few frames wait until the outputs `are_complete`.
+        """
+        encoded, ctc_log_probs = zip(*map(self._search._split, outputs), strict=True)
+        lengths = np.array(list(map(len, outputs)))
+        ends = lengths - MARGIN_FRAMES if self._ctc and not are_complete else lengths
+        while (active := np.flatnonzero(ends > self._frame)).size:
+            numbers = active.tolist()
+            frames = np.stack([encoded[number][self._frame] for number in numbers])
+            self._step(active, self._label_scores(active, frames, [ctc_log_probs[each] for each in numbers]))
+            self._frame += 1
+            if self._ctc:
+                for owner in np.flatnonzero(lengths[active] == self._frame).tolist():
+                    prefixes = self._beams[numbers[owner]].live()
+                    rows = numbers[owner] * self._width + np.arange(len(prefixes))
+                    prefixes["score"] += self._search._ctc_weight * self._ctc.end_scores(rows, owner)
+
+    def _label_scores(
+        self, active: np.ndarray, encoded: np.ndarray, ctc_log_probs: list[np.ndarray]
+    ) -> np.ndarray:
+        """Return the scores [prefixes, labels] of the `active` beams at this frame, before shallow fusion."""
+        search = self._search
         owners, ranks = self._live(active)
         live = active[owners] * self._width + ranks
-        log_probs = np.maximum(
+        scores = np.maximum(
             self._model.join(encoded[owners, None], self._predicted[live])[:, 0], LOG_PROB_FLOOR
         )
-        if self._ilm_scores is not None:
-            log_probs += self._ilm_scores[self._last_tokens[live]]
+        if self._ctc:
+            scores += search._ctc_weight * (
+                self._ctc.score(live, owners, ctc_log_probs, self._frame) - scores
+            )
+        if search._internal_lm:
+            ilm_log_probs = search._internal_lm.log_probs[self._last_tokens[live]]
+            ilm_log_probs[:, self._blank] = 0
+            scores -= np.float32(search._internal_lm_weight) * ilm_log_probs
+        return scores
+
+    def _step(self, active: np.ndarray, label_scores: np.ndarray) -> None:
+        """Advance the beams numbered `active` by one frame each."""
         beams = [self._beams[number] for number in active]
-        first_rows = np.flatnonzero(ranks == 0).tolist()
+        sizes = self._sizes[active]
+        first_rows = (sizes.cumsum() - sizes).tolist()
         self._neural_scores.run_searches(
             beams,
-            lambda n, scores: step_transducer(
+            lambda n, lm_scores: step_transducer(
                 beams[n],
-                self._config,
-                log_probs[first_rows[n] :],
-                scores,
+                self._search._config,
+                label_scores[first_rows[n] :],
+                lm_scores,
                 self._rank_of_node,
                 self._backpointers[active[n]],
             ),
         )
         self._sizes[active] = [beam.progress["beam_size"][0] for beam in beams]
-        self._update_predictor(active)
+        self._follow_backpointers(active)
 
-    def _update_predictor(self, active: np.ndarray) -> None:
-        """Reorder the cached rows by the backpointers, and run the predictor on the new tokens."""
+    def _follow_backpointers(self, active: np.ndarray) -> None:
+        """Reorder the cached rows as the beams were, and advance those that have a new token."""
         owners, ranks = self._live(active)
         parent_ranks, tokens = self._backpointers[active[owners], :, ranks].T
         live, sources = (active[owners] * self._width + each for each in (ranks, parent_ranks))
         for column in (self._predicted, self._states, self._last_tokens):
             column[live] = column[sources]
+        if self._ctc:
+            self._ctc.advance(live, owners, sources, tokens.astype(np.int64))
         if (extended := live[tokens != NONE]).size:
             self._last_tokens[extended] = tokens[tokens != NONE]
             self._predicted[extended], self._states[extended] = self._model.predict(
