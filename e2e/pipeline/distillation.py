@@ -8,10 +8,9 @@ import logging
 import math
 from functools import cache
 
-from e2e.audio.reading import estimate_duration
 from e2e.data.manifest import write_manifest
 from e2e.data.workspace import content_digest
-from e2e.evaluation.dataset import digest
+from e2e.evaluation.dataset import MAX_CLIP_SECONDS, digest
 from e2e.evaluation.progress import format_duration
 from e2e.evaluation.scoring.rates import CER
 from e2e.pipeline import stage_ids
@@ -20,7 +19,7 @@ from e2e.pipeline.context import RunContext
 from e2e.pipeline.dev_scores import recognize_in_order
 from e2e.pipeline.layout import Subset
 from e2e.pipeline.profile import total_seconds
-from e2e.pipeline.pseudo_labels import confident_labels, write_pseudo_labels
+from e2e.pipeline.pseudo_labels import confident_labels, unlabeled_seconds, write_pseudo_labels
 from e2e.recognizers.backends.torch.recognizer import TorchRecognizer
 from e2e.recognizers.base import Recognizer
 from e2e.recognizers.loading import load_recognizer
@@ -35,6 +34,7 @@ _MAX_CHARACTER_ERROR_RATE = 0.5
 _MAX_FOREIGN_LETTER_SHARE = 0.5
 _LABELLING_SHARE = 0.4  # of the time limit
 _MIN_LABELLED_RATIO = 0.25  # to the transcribed audio. Less is not worth the teacher's time.
+_MIN_GREEDY_BATCH_SIZE = 32
 _KEPT_SHARE = 0.9  # of the labelled audio, by confidence
 
 
@@ -85,19 +85,32 @@ def add_teacher_labels(context: RunContext, name: str) -> bool:
 
 
 def _open_teacher(context: RunContext, name: str) -> Recognizer:
-    """Load the teacher, fixed to the corpus's language. A network runs on the run's device."""
+    """Load the teacher, fixed to the corpus's language. A network runs on the run's device.
+
+    Under a time limit, an attention decoder searches greedily, so that it labels more of the audio.
+    """
     teacher = load_recognizer(name, language=context.request.language)
     if isinstance(teacher, TorchRecognizer):
         set_language(teacher, context.request.language, context.profile.utterances)
         settings = teacher.settings.with_runtime(context.runtime)
         batch_size = teacher.default_batch_size(settings.runtime)
+        if context.clock.limit_seconds and teacher.resolve(settings).search == "attention":
+            settings = settings.updated(beam=1)
+            batch_size = max(batch_size, _MIN_GREEDY_BATCH_SIZE)
         return teacher.with_settings(settings.updated(batch_size=batch_size))
     return teacher
 
 
 def _checked_rtf(context: RunContext, teacher: Recognizer, name: str) -> float:
     """Try the teacher on a few dev clips, and return its real-time factor, or raise InputError."""
-    clips = context.shuffled_utterances("dev")[:_TRIAL_CLIPS]
+    max_seconds = min(MAX_CLIP_SECONDS, teacher.longest_seconds)
+    dev = context.shuffled_utterances("dev")
+    clips = [each for each in dev if (each.duration or 0) <= max_seconds][:_TRIAL_CLIPS]
+    if not clips:
+        raise InputError(
+            f"--teacher {name}: is tried on dev clips of up to {max_seconds:g} s, and the dev set has none. "
+            "Cut the recordings with `e2e align` first."
+        )
     trial = context.layout.subset(Subset.TRIAL)
     write_manifest(trial, clips)
     texts, clip_seconds = recognize_in_order(teacher, trial, _TRIAL_SECONDS)
@@ -129,10 +142,7 @@ def _labelling_seconds(context: RunContext, rtf: float) -> float:
     if limit is None:
         return math.inf
     seconds = _LABELLING_SHARE * limit
-    audio_seconds = sum(
-        sum(end - start for start, end in each.spans) if each.spans else estimate_duration(each.path)
-        for each in context.unlabeled
-    )
+    audio_seconds = unlabeled_seconds(context)
     for_all = f"--time {math.ceil(rtf * audio_seconds / _LABELLING_SHARE / 60)}m"
     if seconds < rtf * audio_seconds:
         report = (

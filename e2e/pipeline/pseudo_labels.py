@@ -18,7 +18,7 @@ from e2e.evaluation.progress import ProgressLogger, format_duration
 from e2e.formats.segment import Segment
 from e2e.outputs.journal import append_to_journal, read_journal
 from e2e.pipeline.context import RunContext
-from e2e.pipeline.unlabeled import LabeledAudio, UnlabeledAudio, overlaps
+from e2e.pipeline.unlabeled import LabeledAudio, Span, UnlabeledAudio, overlaps
 from e2e.recognizers.base import Recognizer
 from e2e.transcription.transcriber import Transcriber
 from lm.support.errors import InputError
@@ -73,10 +73,7 @@ def write_pseudo_labels(
             done = reached.get(name, 0.0)
             spans = labeled.spans_in(each.path)
             left = (estimate_duration(each.path) or math.inf) - done
-            if (
-                left - (0 if each.spans else sum(end - start for start, end in spans))
-                > _MIN_UNLABELED_SECONDS
-            ):
+            if left - (0 if each.spans else _total_seconds(spans)) > _MIN_UNLABELED_SECONDS:
                 transcribed[name] = spans
                 offsets[name] = 0.0 if each.spans else done
                 recording = Recording(name, partial(stream_audio, each.path, offset=offsets[name]))
@@ -122,6 +119,22 @@ def confident_labels(context: RunContext, journal: Path, share: float) -> list[U
             utterances.append(Utterance(name, row["audio"], text, duration, row["start"]))
             seconds_left -= duration
     return utterances
+
+
+def unlabeled_seconds(context: RunContext) -> float:
+    """Estimate how much of the run's unlabelled audio really has no transcript in any split."""
+    labeled = _labeled_audio(context)
+
+    def seconds_in(audio: UnlabeledAudio) -> float:
+        if audio.spans:
+            return _total_seconds(audio.spans)
+        return max(0.0, estimate_duration(audio.path) - _total_seconds(labeled.spans_in(audio.path)))
+
+    return sum(map(seconds_in, context.unlabeled))
+
+
+def _total_seconds(spans: Sequence[Span]) -> float:
+    return sum(end - start for start, end in spans)
 
 
 def _labeled_audio(context: RunContext) -> LabeledAudio:

@@ -36,7 +36,9 @@ from lm.support.errors import InputError
 
 _PACKED_CHUNK_SECONDS = 4.0  # chunks of about a sentence fill windows well, and make readable segments
 _PACKED_GROUP_WINDOWS = 4
-_MIN_PACKED_BATCH_WINDOWS = 8  # with fewer, a CPU spends the search on reading the decoder's weights
+# With fewer of either, a CPU spends the search on reading the decoder's weights.
+_MIN_PACKED_BATCH_WINDOWS = 8
+_MIN_PACKED_BATCH_HYPOTHESES = 32
 
 
 class Transcriber:
@@ -203,7 +205,9 @@ class Transcriber:
         if len(windows) >= self.recognizer.settings.batch_size:
             return True
         if padded := self.recognizer.padded_seconds:
-            return len(windows) >= max(_MIN_PACKED_BATCH_WINDOWS, self.recognizer.max_batch_seconds / padded)
+            beam = self.recognizer.resolve(self.recognizer.settings).beam or 1
+            min_windows = max(_MIN_PACKED_BATCH_WINDOWS, _MIN_PACKED_BATCH_HYPOTHESES // beam)
+            return len(windows) >= max(min_windows, self.recognizer.max_batch_seconds / padded)
         return sum(window.seconds for window in windows) >= self.recognizer.max_batch_seconds
 
 

@@ -6,6 +6,7 @@ import soundfile
 import e2e
 from e2e.data.manifest import read_manifest, write_manifest
 from e2e.pipeline import distillation, pseudo_labels
+from lm.support.errors import InputError
 from tests import tones
 from tests.transcription.fakes import joined
 
@@ -68,6 +69,23 @@ def test_a_teacher_that_does_not_fit_is_refused_before_training(
     refused = cli("run", tmp_path / "data", "--teacher", toy_hybrid, "--out", tmp_path / "run")
     assert refused.status == 2 and cause in refused.err
     assert not (tmp_path / "run" / "fit.json").exists()
+
+
+def test_the_teacher_is_tried_only_on_dev_clips_that_it_can_take(
+    cli, toy_hybrid, corpus, tmp_path, monkeypatch
+):
+    shortest = min(row.duration for row in read_manifest(corpus[0] / "dev.jsonl"))
+    tried = []
+
+    def record_trial(teacher, manifest, seconds):
+        tried.extend(read_manifest(manifest))
+        raise InputError("as planned")
+
+    monkeypatch.setattr(distillation, "recognize_in_order", record_trial)
+    for limit, message in ((shortest + 0.005, "as planned"), (shortest / 2, "the dev set has none")):
+        monkeypatch.setattr(type(e2e.load(toy_hybrid)), "longest_seconds", limit)
+        assert message in cli("run", corpus[0], "--teacher", toy_hybrid, "--out", tmp_path / "run").err
+    assert [row.duration for row in tried] == [pytest.approx(shortest, abs=0.005)]
 
 
 def test_too_little_time_for_the_teacher_is_refused_before_training(
