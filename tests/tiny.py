@@ -30,6 +30,7 @@ ENCODERS = {
 }
 DECODERS = {
     "speller": lambda vocabulary: Speller(16, vocabulary, hidden=12, attention=8, kernel=5),
+    "speller with readout": lambda vocabulary: Speller(16, vocabulary, 12, 8, kernel=5, readout=20),
     "transformer": lambda vocabulary: TransformerDecoder(16, vocabulary, width=16, blocks=2),
 }
 TRANSDUCERS = {

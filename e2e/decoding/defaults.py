@@ -40,10 +40,15 @@ def searching_head(heads: Mapping[str, Decoding], search: str) -> Decoding:
 
 def is_joint(heads: Mapping[str, Decoding], settings: SearchSettings) -> bool:
     """Whether CTC shares the acoustic score with another head, by joint decoding or by rescoring."""
-    searches_alone = searching_head(heads, settings.search).name == "ctc"
+    head, ctc = searching_head(heads, settings.search), heads.get("ctc")
     if settings.task == "translate":  # CTC scores the spoken words, and not their translation
         return False
-    return "ctc" in heads and len(heads) > 1 and (settings.rescore or not searches_alone)
+    if not isinstance(ctc, FrameSynchronousDecoding) or len(heads) == 1:
+        return False
+    if settings.rescore or not isinstance(head, FrameSynchronousDecoding):
+        return True
+    # Adapting may give a transducer a CTC head with other tokens or another frame rate, which cannot join it.
+    return head is not ctc and head.vocabulary is ctc.vocabulary and head.row_seconds == ctc.row_seconds
 
 
 def resolve(

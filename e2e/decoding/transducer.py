@@ -19,7 +19,7 @@ from e2e.search.transducer.search import TransducerSearch
 class TransducerDecoding(FrameSynchronousDecoding):
     """The decoding of a transducer, whose output for a clip is the joiner's input [frames, hidden]."""
 
-    defaults = DecodingDefaults(beam=16, lm_weight=0.4, ctc_weight_range=(0.0, 0.8))
+    defaults = DecodingDefaults(beam=16, lm_weight=0.4, ctc_weight_range=(0.0, 0.9))
     has_internal_lm = True
 
     @cached_property

@@ -47,8 +47,9 @@ def add_teacher_labels(context: RunContext, name: str) -> bool:
     identity = [content_digest(files) if files else name, language]
     teacher = cache(lambda: _open_teacher(context, name))
     corpus = [layout.manifest(split) for split in ("train", "dev", "test")]
+    inputs = [*identity, *corpus, bool(context.clock.limit_seconds)]  # a limit changes the teacher's beam
     rtf = context.run_stage(
-        stage_ids.CHECK_TEACHER, [*identity, *corpus], [], lambda: _checked_rtf(context, teacher(), name)
+        stage_ids.CHECK_TEACHER, inputs, [], lambda: _checked_rtf(context, teacher(), name)
     )
     if not context.unlabeled:
         log.warning(
@@ -108,7 +109,7 @@ def _checked_rtf(context: RunContext, teacher: Recognizer, name: str) -> float:
     clips = [each for each in dev if (each.duration or 0) <= max_seconds][:_TRIAL_CLIPS]
     if not clips:
         raise InputError(
-            f"--teacher {name}: is tried on dev clips of up to {max_seconds:g} s, and the dev set has none. "
+            f"--teacher {name}: checking it needs dev clips of up to {max_seconds:g} s, and there are none. "
             "Cut the recordings with `e2e align` first."
         )
     trial = context.layout.subset(Subset.TRIAL)
@@ -151,5 +152,5 @@ def _labelling_seconds(context: RunContext, rtf: float) -> float:
         )
         if seconds < rtf * _MIN_LABELLED_RATIO * context.profile.seconds:
             raise InputError(f"--time is too short: {report}. Give {for_all} for all, or a smaller teacher.")
-        log.warning(f"Within the time limit, {report}. All of it needs {for_all}.")
+        log.warning(f"At its speed on the dev clips, {report} in time. All of it needs {for_all}.")
     return seconds

@@ -143,6 +143,7 @@ class _TimeBudget:
             return MAX_TUNING_SECONDS
         # The overhead counts twice, as a margin for the last trial, which ends after its deadline.
         later = 2 * self.costs.overhead_seconds + self.costs.recognition_seconds(self.test_audio_seconds)
+        later += self._live_test_seconds
         if self.includes_hmm:
             later += self._hmm_recognition_seconds
         if self.context.layout.model.exists() and _has_hybrid_hmm(self.context):
@@ -156,6 +157,7 @@ class _TimeBudget:
         tuning_seconds = min(MAX_TUNING_SECONDS, _TUNING_SHARE * limit)
         later = self.costs.overhead_seconds + 2 * tuning_seconds
         later += self.costs.recognition_seconds(self.dev_audio_seconds + self.test_audio_seconds)
+        later += self._live_test_seconds
         if lm_text := self.context.request.lm_text:
             later += self.costs.piece_lm_seconds(lm_text.stat().st_size)
         if _has_hybrid_hmm(self.context):
@@ -170,6 +172,12 @@ class _TimeBudget:
             overrun = format_duration(minimum - available)
             log.warning(f"--time is short for this corpus: the run will take about {overrun} more.")
         return max(available, minimum)
+
+    @property
+    def _live_test_seconds(self) -> float:
+        return (
+            self.costs.streaming_seconds(self.test_audio_seconds) if self.context.request.streaming else 0.0
+        )
 
     @property
     def _hybrid_hmm_seconds(self) -> float:

@@ -247,10 +247,7 @@ def tune_hybrid_hmm(context: RunContext, network: Path, dev: Path, tuning_second
         stage_ids.COPY_HYBRID_HMM, [trained], [model], lambda: load_recognizer(trained).save(model)
     )
     system = System(SystemId.HYBRID_HMM, model, lm=context.layout.word_lm)
-    # Without an LM, an HMM of an open vocabulary is useless, and its search is over ten times as slow.
-    system = tune_system(
-        context, system, dev, tuning_seconds, trials=_HMM_TUNING_TRIALS, tries_without_lm=False
-    )
+    system = tune_system(context, system, dev, tuning_seconds, trials=_HMM_TUNING_TRIALS)
     mark_as_best(model.parent, system)
     return system
 

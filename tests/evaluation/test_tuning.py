@@ -71,9 +71,18 @@ def test_two_trials_find_the_ridge_where_the_lm_replaces_the_internal_lm(dev, ar
 
 
 def test_a_transducer_is_tried_with_ctc_and_internal_lm_subtraction_however_late_it_is(dev, arpa, tmp_path):
-    recognizer = with_errors(lambda s: 2 if s.ctc_weight and s.prior_weight else 20, lm=arpa)
+    recognizer = with_errors(
+        lambda s: 2 if s.ctc_weight and s.prior_weight else 20, lm=arpa, search="transducer"
+    )
     recognizer.tunable = lambda _: {"lm_weight": (0, 1.5), "ctc_weight": (0, 0.8), "prior_weight": (0, 1)}
     assert tune(recognizer, dev, tmp_path / "tuned.yaml", seconds=0).rate == pytest.approx(2 / 80)
+
+
+def test_a_hybrid_hmm_is_never_tried_without_its_lm(dev, arpa, tmp_path):
+    recognizer = with_errors(lambda s: 5, lm=arpa)
+    recognizer.is_lf_mmi_hybrid = True
+    tune(recognizer, dev, tmp_path / "tuned.yaml", trials=10)
+    assert not any(trial.without_lm for trial in read_record(tmp_path / "tuned.trials.json").trials)
 
 
 def test_an_lm_that_only_hurts_gets_weight_zero(dev, arpa, tmp_path):

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 import soundfile
@@ -82,8 +83,8 @@ def test_the_teacher_is_tried_only_on_dev_clips_that_it_can_take(
         raise InputError("as planned")
 
     monkeypatch.setattr(distillation, "recognize_in_order", record_trial)
-    for limit, message in ((shortest + 0.005, "as planned"), (shortest / 2, "the dev set has none")):
-        monkeypatch.setattr(type(e2e.load(toy_hybrid)), "longest_seconds", limit)
+    for limit, message in ((shortest + 0.005, "as planned"), (shortest / 2, "there are none")):
+        monkeypatch.setattr(distillation, "_open_teacher", Mock(return_value=Mock(longest_seconds=limit)))
         assert message in cli("run", corpus[0], "--teacher", toy_hybrid, "--out", tmp_path / "run").err
     assert [row.duration for row in tried] == [pytest.approx(shortest, abs=0.005)]
 

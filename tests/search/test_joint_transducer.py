@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import log_softmax
 
 from e2e.search.prefixes.beam import NONE
-from e2e.search.transducer.ctc_prefix import MARGIN_FRAMES, CtcPrefixScores
+from e2e.search.transducer.ctc_prefix import MAX_OFFSET_FRAMES, CtcPrefixScores
 from e2e.search.transducer.search import TransducerSearch
 from tests.search.test_transducer_search import LABELS, problem, seeds
 
@@ -33,20 +33,20 @@ def score_along(path, log_probs):
     return total + scores.end_scores(row, 0)[0]
 
 
-@given(seeds, st.lists(st.integers(0, 3), min_size=1, max_size=MARGIN_FRAMES + 1))
+@given(seeds, st.lists(st.integers(0, 3), min_size=1, max_size=MAX_OFFSET_FRAMES + 1))
 def test_the_scores_along_any_path_add_up_to_the_ctc_probability_of_its_tokens(seed, path):
     log_probs = random_log_probs(seed, len(path))
     expected = torch_ctc_log_prob(log_probs, list(filter(None, path)))
     assert max(score_along(path, log_probs), -40) == pytest.approx(max(expected, -40), abs=1e-3)
 
 
-@pytest.mark.parametrize("delay", range(-MARGIN_FRAMES - 1, MARGIN_FRAMES + 2))
+@pytest.mark.parametrize("delay", range(-MAX_OFFSET_FRAMES - 1, MAX_OFFSET_FRAMES + 2))
 def test_ctc_may_emit_a_token_earlier_or_later_by_the_margin_and_no_more(delay):
     path = np.zeros(60, np.int64)
     path[[10, 13, 30, 31, 45]] = 1, 1, 2, 3, 2
     log_probs = log_softmax(15 * np.eye(4, dtype=np.float32)[np.roll(path, delay)], axis=1)
     score = score_along(path, log_probs)
-    assert score > -0.01 if abs(delay) <= MARGIN_FRAMES else score < -10
+    assert score > -0.01 if abs(delay) <= MAX_OFFSET_FRAMES else score < -10
 
 
 @given(seeds, st.integers(1, 4))
@@ -84,3 +84,16 @@ def test_chunks_and_batches_change_nothing(seed, cuts):
     for chunk in np.split(frames, sorted(cuts)):
         live.advance(chunk)
     assert live.finish() == search.decode(frames) == search.decode_batch([frames[:7], frames, frames[3:]])[1]
+
+
+def test_an_unlikely_early_emission_does_not_fix_the_window_of_a_token():
+    joint, _ = problem(0, 1)
+    joint.rows[:] = 0
+    encoded, ctc_logits = np.zeros((2, 30, 4), np.float32)
+    encoded[:, 0] = ctc_logits[:, 0] = 20
+    encoded[5, 1] = 17  # "a" enters the beam here, too early for CTC's spike
+    encoded[9, 1] = encoded[20, 2] = ctc_logits[13, 1] = ctc_logits[20, 2] = 40
+    ctc_logits[5, 1] = 16
+    ctc_logits[13, 3] = encoded[13, 3] = 15
+    search = TransducerSearch(joint, LABELS, 0, beam=4, ctc_weight=0.5)
+    assert search.decode(np.hstack([encoded, log_softmax(ctc_logits, axis=1)])).tokens == (1, 2)

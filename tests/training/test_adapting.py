@@ -96,6 +96,13 @@ def test_each_way_changes_its_own_layers_and_resumes_exactly(
     assert json.loads(scored.out)["dev_loss"] == pytest.approx(last["dev_loss"], rel=1e-4)
 
 
+def test_a_new_ctc_head_of_characters_stays_out_of_a_transducers_search(toy_transducer, few, tmp_path):
+    adapted = e2e.load(adapt("head", toy_transducer, few, tmp_path), search="transducer", ctc_weight=0.4)
+    assert adapted.heads["ctc"].vocabulary is not adapted.heads["transducer"].vocabulary
+    assert adapted.resolve(adapted.settings).ctc_weight == 0
+    assert "ctc_weight" not in adapted.tunable(adapted.settings)
+
+
 def test_lora_is_merged_as_a_change_of_low_rank(cli, random_whisper, few, tmp_path):
     model = adapt("lora", random_whisper, few, tmp_path, "--model.adaptation.rank=2")
     before, after = (e2e.load(each).network.state_dict() for each in (random_whisper, model))

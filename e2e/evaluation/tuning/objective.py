@@ -56,7 +56,8 @@ class TuningObjective:
         self.positions = sorted(self.data.short_positions)
         self.references = [self.data.references[position] for position in self.positions]
         self.lengths = self.metric.lengths(self.references)
-        self.ranges = supported_ranges(ranges, self.references)
+        self.may_add_ctc = is_transducer_alone(recognizer.resolve(recognizer.settings))
+        self.ranges = supported_ranges(ranges, self.references, "ctc_weight" if self.may_add_ctc else None)
         self.is_slow = recognizer.has_slow_search(recognizer.settings)
         self.nbest_pool = NbestPool(len(self.data))
         self.record = self._open_record()
@@ -127,6 +128,11 @@ class TuningObjective:
         except InputError as error:
             log.warning(f"{error} Tuning starts again from the first trial.")
         return TuningRecord(fingerprint, self.metric.name, int(self.lengths.sum()))
+
+
+def is_transducer_alone(resolved: SearchSettings) -> bool:
+    """Whether the search is a transducer's without CTC. Tuning may then make it joint decoding."""
+    return resolved.search == "transducer" and not resolved.ctc_weight
 
 
 def _check_clip_lengths(data: EvaluationSet) -> None:

@@ -15,12 +15,12 @@ _WORDS_PER_WEIGHT = 150
 _MOST_USEFUL_FIRST = ("lm_weight", "length_bonus", "ctc_weight", "second_weight", "neural_lm_weight")
 
 
-def supported_ranges(ranges: Ranges, references: Sequence[str]) -> Ranges:
+def supported_ranges(ranges: Ranges, references: Sequence[str], least_useful: str | None = None) -> Ranges:
     """Return the ranges of as many weights as a dev set with these references has the data to tune."""
     words = sum(len(reference.split()) for reference in references)
     count = max(len(references) // _UTTERANCES_PER_WEIGHT, words // _WORDS_PER_WEIGHT)
     in_order = dict.fromkeys(name for name in (*_MOST_USEFUL_FIRST, *ranges) if name in ranges)
-    supported = list(in_order)[:count]
+    supported = sorted(in_order, key=lambda name: name == least_useful)[:count]
     return {name: bounds for name, bounds in ranges.items() if name in supported}
 
 

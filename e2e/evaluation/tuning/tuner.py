@@ -16,7 +16,7 @@ from e2e.evaluation.encodings import EncodedSet
 from e2e.evaluation.progress import ProgressLogger
 from e2e.evaluation.scoring.bootstrap import Difference, gain_holds, paired_difference
 from e2e.evaluation.tuning.mert import mert_trials
-from e2e.evaluation.tuning.objective import TuningObjective
+from e2e.evaluation.tuning.objective import TuningObjective, is_transducer_alone
 from e2e.evaluation.tuning.plateau import plateau_centre
 from e2e.evaluation.tuning.proposals import grid_trials, tpe_trials
 from e2e.evaluation.tuning.resampling import confirmed
@@ -35,6 +35,7 @@ _TRIALS_PER_NO_LM_TRIAL = 8
 _EDGE_SHARE = 0.1  # a weight within this share of its range from one end counts as at that end
 _ILM_START_LM_FACTOR = 1.4  # times the default LM weight
 _ILM_START_SUBTRACTED_SHARE = 0.8  # the internal LM's weight, as a share of the external LM's
+# Between the best weights for a word LM and for a piece LM, on librispeech-10h's dev set.
 _JOINT_TRANSDUCER_START = {"ctc_weight": 0.4, "lm_weight": 0.65, "prior_weight": 0.4}
 
 
@@ -104,8 +105,12 @@ def tune(
     resolved = recognizer.resolve(given)
     tunable = recognizer.tunable(resolved)
     ranges = {name: (low, high) for name, (low, high) in tunable.items() if name not in fixed and low < high}
+    if grid and is_transducer_alone(resolved):  # one more axis would make the grid several times as large
+        ranges.pop("ctc_weight", None)
     _check_options(trials, grid, seed, len(ranges))
     record_path = None if out is None else trials_path(Path(out))
+    # Without its LM, a hybrid HMM is far worse, and its search can be over ten times as slow.
+    tries_without_lm = tries_without_lm and not recognizer.is_lf_mmi_hybrid
     no_lm_settings = _no_lm_settings(resolved, tunable) if tries_without_lm else {}
     objective = TuningObjective(recognizer, manifest, record_path, ranges, no_lm_settings, metric)
     if left_out := [name for name in ranges if name not in objective.ranges]:
@@ -154,9 +159,10 @@ def _run_trials(
 ) -> list[Trial]:
     """Run trials until the `deadline`.
 
-    However late it is, one runs without the LMs, one with them, and one that subtracts any internal LM.
+    Even after it, the untuned weights are tried, and so is TPE's first start that subtracts an internal LM.
     """
-    min_lm_trials = 2 if _ilm_subtraction_starts(_untuned(objective)) and not objective.is_slow else 1
+    uses_tpe = not (grid or objective.is_slow)
+    min_lm_trials = 2 if uses_tpe and _ilm_subtraction_starts(objective, _untuned(objective)) else 1
     finished: dict[Trial, None] = {}  # an ordered set, since weights may be proposed twice
     progress = ProgressLogger()
     for trial in _proposed_trials(objective, trials, grid, seed):
@@ -183,7 +189,7 @@ def _proposed_trials(objective: TuningObjective, trials: int, grid: int | None, 
         run = partial(objective.run, without_lm=without_lm)
         if grid:
             return grid_trials(run, ranges, start, grid, seed)
-        return tpe_trials(run, ranges, [start, *_ilm_subtraction_starts(start)], count, seed)
+        return tpe_trials(run, ranges, [start, *_ilm_subtraction_starts(objective, start)], count, seed)
 
     with_lm = search(objective.ranges, untuned, lm_count, without_lm=False)
     if objective.no_lm_settings:
@@ -207,17 +213,19 @@ def _untuned_without_lm(objective: TuningObjective) -> Weights:
     return {name: untuned[name] for name in _no_lm_ranges(objective)}
 
 
-def _ilm_subtraction_starts(untuned: Weights) -> list[Weights]:
+def _ilm_subtraction_starts(objective: TuningObjective, untuned: Weights) -> list[Weights]:
     """Return weights at which the external LM replaces most of the decoder's internal LM (ILM), if any.
 
     The good weights lie on a narrow ridge where the two rise together, which random trials are slow to find.
-    Where CTC could join the search and does not yet, a start with it comes first.
+    A transducer with a CTC head is tried with joint decoding first, and then alone.
     """
     if not {"lm_weight", "prior_weight"} <= untuned.keys():
         return []
     lm_weight = _ILM_START_LM_FACTOR * untuned["lm_weight"]
     start = untuned | {"lm_weight": lm_weight, "prior_weight": _ILM_START_SUBTRACTED_SHARE * lm_weight}
-    return [untuned | _JOINT_TRANSDUCER_START, start] if untuned.get("ctc_weight") == 0 else [start]
+    if objective.may_add_ctc and "ctc_weight" in untuned:
+        return [untuned | _JOINT_TRANSDUCER_START, start]
+    return [start]
 
 
 def _slow_search_trials(

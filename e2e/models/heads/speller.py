@@ -22,6 +22,7 @@ class Speller(Decoder):
         attention: int = 64,
         kernel: int = 31,
         dropout: float = 0.1,
+        readout: int = 0,
     ) -> None:
         """For each token, from the one before it and the last attention weights `a`::
 
@@ -38,10 +39,13 @@ class Speller(Decoder):
             attention: Size of the space in which frames are scored.
             kernel: Frames of the last attention weights that each frame sees, most of them behind it.
             dropout: Applied to the tokens' embeddings and ahead of the output layer.
+            readout: The size of a hidden layer between [state, context] and the logits, or 0 for none.
         """
         super().__init__()
         if kernel <= _MAX_BACKWARD_JUMP:
             raise InputError(f"A speller's kernel spans more than {_MAX_BACKWARD_JUMP} frames.")
+        if readout < 0:
+            raise InputError("A speller's readout is at least 0.")
         forward = torch.arange(kernel - 1 - _MAX_BACKWARD_JUMP, -_MAX_BACKWARD_JUMP - 1, -1.0)
         self.jumps = nn.Parameter(torch.where(forward > 0, -0.15 * forward, 1.5 * forward - 1.5))
         self.embedding = nn.Embedding(vocabulary, hidden // 2)
@@ -51,7 +55,9 @@ class Speller(Decoder):
         self.location = nn.Linear(kernel + 1, attention, bias=False)
         self.energy = nn.Linear(attention, 1, bias=False)
         self.dropout = Dropout(dropout)
-        self.output = nn.Linear(hidden + memory_size, vocabulary)
+        self.output: nn.Module = nn.Linear(readout or hidden + memory_size, vocabulary)
+        if readout:
+            self.output = nn.Sequential(nn.Linear(hidden + memory_size, readout), nn.SiLU(), self.output)
 
     def forward(self, memory: Tensor, valid: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
         stepper = self.stepper(memory, valid)

@@ -96,12 +96,12 @@ def step_transducer(
     Like `search_ctc`, it returns False instead if a prefix lacks its row of `lm_scores`.
 
     `backpointers` [2, width] is filled with each new prefix's rank in the old beam, and with its new token
-    or NONE. `rank_of_node` is scratch space, as long as the beam's tree.
+    or NONE. Where two paths to a prefix were summed, they follow the likelier. `rank_of_node` is scratch
+    space, as long as the beam's tree.
     """
     progress = beam.progress[0]
     cutoff = -np.inf
     best_token_score = -np.inf
-    old_tree_size = progress.tree_size
     old = beam.prefixes[: progress.beam_size]
     margin = config.margin if progress.pruning else _EXACT_SEARCH_MARGIN
     for index, prefix in enumerate(old):
@@ -124,9 +124,9 @@ def step_transducer(
         )
     _prune(beam, count, margin, config.margin)
     for index, prefix in enumerate(beam.prefixes[: progress.beam_size]):
-        is_new = prefix.node >= old_tree_size
-        backpointers[0, index] = rank_of_node[prefix.parent if is_new else prefix.node]
-        backpointers[1, index] = prefix.last_token if is_new else NONE
+        was_extended = prefix.token_score > prefix.blank_score
+        backpointers[0, index] = rank_of_node[prefix.parent if was_extended else prefix.node]
+        backpointers[1, index] = prefix.last_token if was_extended else NONE
     return True
 
 
@@ -275,6 +275,7 @@ def _insert_or_merge(beam: Beam, index: int) -> bool:
         if old.key == new.key:
             old.token_score = log_add(old.token_score, new.token_score)
             old.score = log_add(old.score, new.token_score)
+            old.parent = new.parent  # the parent may have left the beam and come back as another node
             return False
         if old.recombination_key == new.recombination_key and progress.pruning:
             new.slot = old.slot

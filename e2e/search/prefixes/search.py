@@ -23,7 +23,7 @@ from lm.support.errors import InputError
 
 Result = TypeVar("Result")
 Advance = Callable[[Sequence[np.ndarray], bool], None]
-"""Advances a group of beams, given each utterance's frames so far, and whether those are all."""
+"""Advances a group of beams, given each utterance's frames so far, and whether the utterances have ended."""
 
 _TASKS_PER_THREAD = 32  # so that the threads finish at about the same time
 # A word's lattice confidence is 1 - _DOUBT_AT_TIE * exp(-margin / _MARGIN_SCALE_NATS).

@@ -12,7 +12,7 @@ from e2e.search.prefixes.beam import NONE, Beam
 from e2e.search.prefixes.kernels import step_transducer
 from e2e.search.prefixes.neural_lm import LmScores
 from e2e.search.prefixes.search import Advance, PrefixSearch
-from e2e.search.transducer.ctc_prefix import MARGIN_FRAMES, CtcPrefixScores
+from e2e.search.transducer.ctc_prefix import MAX_OFFSET_FRAMES, CtcPrefixScores
 from e2e.search.transducer.model import TransducerModel, align
 from lm.support.errors import InputError
 
@@ -20,8 +20,8 @@ from lm.support.errors import InputError
 class TransducerSearch(PrefixSearch):
     """RNN-T beam search with shallow fusion and internal LM subtraction. A beam of 1 is greedy search.
 
-    An utterance is the encoder's input to the joiner, [frames, hidden]. With a `ctc_weight`, each frame is
-    followed by CTC's log-probabilities of the same labels, so it is [frames, hidden + labels].
+    An utterance is the encoder's input to the joiner, [frames, hidden]. With a `ctc_weight`, CTC's
+    log-probabilities of the same labels are concatenated to it, which gives [frames, hidden + labels].
 
     Args:
         model: The predictor and the joiner.
@@ -107,14 +107,14 @@ class _BatchStepper:
         self._backpointers = np.empty((len(beams), 2, self._width), np.int32)
         self._sizes = np.ones(len(beams), np.int64)
 
-    def advance(self, outputs: Sequence[np.ndarray], are_complete: bool) -> None:
+    def advance(self, outputs: Sequence[np.ndarray], is_final: bool) -> None:
         """Search each utterance up to the end of its `outputs`, which begin at its first frame.
 
-        CTC's scores look ahead, so with them the last few frames wait until the outputs `are_complete`.
+        CTC's scores look ahead, so with them the last few frames wait until the input `is_final`.
         """
         encoded, ctc_log_probs = zip(*map(self._search._split, outputs), strict=True)
         lengths = np.array(list(map(len, outputs)))
-        ends = lengths - MARGIN_FRAMES if self._ctc and not are_complete else lengths
+        ends = lengths - MAX_OFFSET_FRAMES if self._ctc and not is_final else lengths
         while (active := np.flatnonzero(ends > self._frame)).size:
             numbers = active.tolist()
             frames = np.stack([encoded[number][self._frame] for number in numbers])
@@ -166,7 +166,7 @@ class _BatchStepper:
         self._follow_backpointers(active)
 
     def _follow_backpointers(self, active: np.ndarray) -> None:
-        """Reorder the cached rows as the beams were, and advance those that have a new token."""
+        """Reorder the cached rows by the backpointers, and advance those that have a new token."""
         owners, ranks = self._live(active)
         parent_ranks, tokens = self._backpointers[active[owners], :, ranks].T
         live, sources = (active[owners] * self._width + each for each in (ranks, parent_ranks))
