@@ -7,9 +7,9 @@ estimate of the later stages, and tuning stops early or late to make up for that
 import logging
 import shlex
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -94,7 +94,7 @@ def train_from_scratch(context: RunContext) -> RunResult:
     tuned = [stages.tune_system(context, with_word_lm, dev, budget.tuning_seconds(), beam_by_search=beams)]
     if with_piece_lm:
         tuned.append(with_piece_lm)
-    if combination := _tune_combination(context, best_on_dev(tuned), baselines, dev, budget.tuning_seconds()):
+    if combination := _tune_combination(context, tuned, baselines, dev, budget.tuning_seconds()):
         tuned.append(combination)
 
     greedy = System(SystemId.GREEDY, model)
@@ -335,16 +335,25 @@ def _tune_piece_lm(context: RunContext, model: Path, dev: Path, budget: _TimeBud
 
 
 def _tune_combination(
-    context: RunContext, network: System, baselines: list[System], dev: Path, seconds: float
+    context: RunContext, networks: list[System], baselines: list[System], dev: Path, seconds: float
 ) -> System | None:
-    """Tune the system combination of the network and the HMM, if that is worth trying."""
+    """Tune the system combination of the HMM and one of the tuned `networks`, if that is worth trying."""
+    network = best_on_dev(networks)
     hmm = hmm_to_combine_with(network, baselines)
     if hmm is None or context.request.streaming:
         return None
-    combination = replace(network, id=SystemId.NETWORK_AND_HMM)
-    tune = partial(
-        stages.tune_system, context, combination, dev, seconds, start=network.config, second=hmm.model.parent
-    )
+    options: dict[str, Any] = {"trials": 1}
     if hmm.id is SystemId.HYBRID_HMM:
-        return tune(trials=_COMBINATION_TRIALS, only="second_weight", tries_without_lm=False)
-    return tune(trials=1)
+        # A combination gains from systems that differ. The hybrid HMM has the word LM, and scores each frame
+        # by itself as CTC does. So the network brings its piece LM, and its transducer searches alone.
+        network = next((each for each in networks if each.id is SystemId.BEAM_PIECE_LM), network)
+        options = {
+            "trials": _COMBINATION_TRIALS,
+            "initial": network.best_weights_without_ctc,
+            "only": "second_weight",
+            "tries_without_lm": False,
+        }
+    combination = replace(network, id=SystemId.NETWORK_AND_HMM)
+    return stages.tune_system(
+        context, combination, dev, seconds, start=network.config, second=hmm.model.parent, **options
+    )

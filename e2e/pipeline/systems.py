@@ -93,6 +93,14 @@ class System:
             return None
         return record.trials[record.chosen].errors
 
+    @property
+    def best_weights_without_ctc(self) -> dict[str, float] | None:
+        """The weights of the best tuning trial with an LM and a CTC weight of 0, or None without one."""
+        record = self._tuning_record()
+        trials = [] if record is None else record.trials
+        without_ctc = [each for each in trials if each.weights.get("ctc_weight") == 0 and not each.without_lm]
+        return min(without_ctc, key=lambda trial: trial.total_errors).weights if without_ctc else None
+
     def _tuning_record(self) -> TuningRecord | None:
         if self.config and trials_path(self.config).exists():
             return read_record(trials_path(self.config))

@@ -159,10 +159,10 @@ def _run_trials(
 ) -> list[Trial]:
     """Run trials until the `deadline`.
 
-    Even after it, the untuned weights are tried, and so is TPE's first start that subtracts an internal LM.
+    Even after it, the untuned weights are tried, and so are TPE's starts that subtract an internal LM.
     """
     uses_tpe = not (grid or objective.is_slow)
-    min_lm_trials = 2 if uses_tpe and _ilm_subtraction_starts(objective, _untuned(objective)) else 1
+    min_lm_trials = 1 + (len(_ilm_subtraction_starts(objective, _untuned(objective))) if uses_tpe else 0)
     finished: dict[Trial, None] = {}  # an ordered set, since weights may be proposed twice
     progress = ProgressLogger()
     for trial in _proposed_trials(objective, trials, grid, seed):
