@@ -1,4 +1,4 @@
-# Open-vocabulary CTC on ten hours of read English. Results: docs/results.md.
+# Open-vocabulary CTC on ten hours of read English. librispeech-10h/las is more accurate.
 auto_precision: true
 trainer:
   max_epochs: 28
