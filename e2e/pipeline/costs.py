@@ -6,7 +6,7 @@ from e2e.pipeline.profile import CorpusProfile
 
 _SMALL_NETWORK_RTF = 0.012  # to recognise with one of the networks that a run trains from scratch
 _TRAINING_RTF_PER_MILLION_PARAMETERS = 1 / 400
-_STREAMING_RTF = 0.04  # likewise, a chunk at a time
+_STREAMING_RTF = 0.04  # to recognise a stream with such a network, a chunk at a time
 _HMM_TRAINING_RTF = 0.02
 _HMM_CLOSED_VOCABULARY_RTF = 0.025
 _HMM_OPEN_VOCABULARY_RTF = 0.06

@@ -34,7 +34,7 @@ _MAX_CHARACTER_ERROR_RATE = 0.5
 _MAX_FOREIGN_LETTER_SHARE = 0.5
 _LABELLING_SHARE = 0.4  # of the time limit
 _MIN_LABELLED_RATIO = 0.25  # to the transcribed audio. Less is not worth the teacher's time.
-_MIN_GREEDY_BATCH_SIZE = 32
+_MIN_GREEDY_BATCH_SIZE = 32  # clips, so that each step of the decoder has enough hypotheses
 _KEPT_SHARE = 0.9  # of the labelled audio, by confidence
 
 

@@ -16,7 +16,10 @@ _MOST_USEFUL_FIRST = ("lm_weight", "length_bonus", "ctc_weight", "second_weight"
 
 
 def supported_ranges(ranges: Ranges, references: Sequence[str], least_useful: str | None = None) -> Ranges:
-    """Return the ranges of as many weights as a dev set with these references has the data to tune."""
+    """Return the ranges of as many weights as a dev set with these references has the data to tune.
+
+    If there is too little data for all, the weight that `least_useful` names is the first to be left out.
+    """
     words = sum(len(reference.split()) for reference in references)
     count = max(len(references) // _UTTERANCES_PER_WEIGHT, words // _WORDS_PER_WEIGHT)
     in_order = dict.fromkeys(name for name in (*_MOST_USEFUL_FIRST, *ranges) if name in ranges)

@@ -124,7 +124,7 @@ def _advance(
     tokens: np.ndarray,
     blank: int,
 ) -> None:
-    """Move each state's window on by a frame, in offset, and extend its prefix unless its token is NONE."""
+    """Move each state's window on by a frame, in place, and extend its prefix unless its token is NONE."""
     for row, state in enumerate(states):
         last, token, window = last_tokens[row], tokens[row], windows[utterances[row]]
         p_blank, p_token = _forward(state[_BLANK], state[_TOKEN], _emission(state, 0), window[0], last, blank)
